@@ -1,0 +1,52 @@
+"""Lowtide's Python client.
+
+The names in `__all__`, and the stubs in `lowtide.v1`, are the public interface and keep working from
+release to release. Every other module, here and in the `lowtide_*` packages, is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from lowtide.client.asynchronous import AsyncClient
+    from lowtide.client.blocking import Client
+    from lowtide.client.results import BacktestResult, Result
+    from lowtide.errors import (
+        DeadlineError,
+        InvalidInputError,
+        LowtideError,
+        NotFoundError,
+        NotReadyError,
+        OverloadedError,
+        PermissionDeniedError,
+        UnauthenticatedError,
+        UnavailableError,
+    )
+    from lowtide.series import Basis
+
+__all__ = [
+    "AsyncClient",
+    "BacktestResult",
+    "Basis",
+    "Client",
+    "DeadlineError",
+    "InvalidInputError",
+    "LowtideError",
+    "NotFoundError",
+    "NotReadyError",
+    "OverloadedError",
+    "PermissionDeniedError",
+    "Result",
+    "UnauthenticatedError",
+    "UnavailableError",
+]
+
+_HOMES = ("errors", "series", "client.results", "client.blocking")
+
+
+def __getattr__(name: str) -> object:
+    # On demand, so that the services, which share this package, do not load pandas.
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"lowtide.{home}"), name, None):
+            return found
+    raise AttributeError(f"module 'lowtide' has no attribute {name!r}")

@@ -1,0 +1,80 @@
+"""The client for ordinary programs."""
+
+import functools
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from lowtide.client.asynchronous import AsyncClient
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+class _OnBlockingChannel(AsyncClient):
+    _BLOCKING = True
+
+
+def _complete(work: Awaitable[Value]) -> Value:
+    """On a blocking channel nothing ever suspends, so one step runs a coroutine to its end."""
+    try:
+        next(work.__await__())
+    except StopIteration as finished:
+        value: Value = finished.value
+        return value
+    raise RuntimeError("a blocking call was suspended")
+
+
+def _blocking(
+    method: Callable[Concatenate[AsyncClient, Arguments], Coroutine[Any, Any, Value]],
+) -> Callable[Concatenate["Client", Arguments], Value]:
+    @functools.wraps(method)
+    def call(self: "Client", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        return _complete(method(self._inner, *args, **kwargs))
+
+    return call
+
+
+def _iterating(
+    method: Callable[Concatenate[AsyncClient, Arguments], AsyncIterator[Value]],
+) -> Callable[Concatenate["Client", Arguments], Iterator[Value]]:
+    @functools.wraps(method)
+    def iterate(self: "Client", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Iterator[Value]:
+        stream = method(self._inner, *args, **kwargs)
+        try:
+            while True:
+                yield _complete(anext(stream))
+        except StopAsyncIteration:
+            return
+
+    return iterate
+
+
+class Client:
+    """A connection to a gateway, with the methods of `AsyncClient`. It is safe to share between threads."""
+
+    def __init__(
+        self,
+        address: str = "127.0.0.1:50050",
+        *,
+        token: str | None = None,
+        timeout: float | None = 900.0,
+        tls: bool = False,
+        ca: str | os.PathLike[str] | None = None,
+        cert: str | os.PathLike[str] | None = None,
+        key: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._inner = _OnBlockingChannel(address, token=token, timeout=timeout, tls=tls, ca=ca, cert=cert, key=key)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    close = _blocking(AsyncClient.close)
+    forecast = _blocking(AsyncClient.forecast)
+    impute = _blocking(AsyncClient.impute)
+    backtest = _blocking(AsyncClient.backtest)
+    models = _blocking(AsyncClient.models)
+    set_model = _blocking(AsyncClient.set_model)

@@ -1,0 +1,141 @@
+"""From the client's arguments to messages."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+
+import pandas as pd
+from google.protobuf.duration_pb2 import Duration
+from google.protobuf.message import Message
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from lowtide import wire
+from lowtide.covariates import Run
+from lowtide.errors import InvalidInputError
+from lowtide.frames import runs_from_table, series_from_table, to_seconds
+from lowtide.series import Basis, Series
+from lowtide.times import HOUR, parse_duration
+from lowtide.v1 import common_pb2, pipeline_pb2
+
+Data: TypeAlias = "pd.DataFrame | pd.Series[Any] | str | Sequence[str] | Sequence[Series]"
+CovariateTables: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame] | None
+Time: TypeAlias = datetime | str
+Span: TypeAlias = timedelta | str | float  # A number is hours.
+ModeName: TypeAlias = Literal["zero-shot", "fine-tuned"]
+AnyMessage = TypeVar("AnyMessage", bound=Message)
+
+MODES = {"zero-shot": pipeline_pb2.MODE_ZERO_SHOT, "fine-tuned": pipeline_pb2.MODE_FINE_TUNED}
+INTERVALS = {
+    "adaptive": common_pb2.INTERVAL_METHOD_ADAPTIVE,
+    "carbonx": common_pb2.INTERVAL_METHOD_CARBONX,
+    "none": common_pb2.INTERVAL_METHOD_NONE,
+}
+_REQUEST_BYTES = 32 << 20
+_REQUEST_SERIES = 5_000
+
+
+class ForecastOptions(TypedDict, total=False):
+    """The fields of `lowtide.v1.ForecastOptions` and `ModelOptions`, which document them."""
+
+    model: str | None
+    mode: ModeName | None
+    horizon: Span
+    coverage: float
+    intervals: Literal["adaptive", "carbonx", "none"]
+    imputer: str | None
+    lookback: Span | None
+    seed: int
+    emission_factors: Mapping[str, float]
+    source_models: Mapping[str, str]
+    quantiles: bool
+
+
+def timestamp(time: Time | None) -> Timestamp | None:
+    return None if time is None else wire.timestamp(int(to_seconds([time])[0]))
+
+
+def duration(span: Span | None) -> Duration | None:
+    if span is None:
+        return None
+    if isinstance(span, str):
+        span = timedelta(seconds=min(parse_duration(span), 1e12))
+    seconds = span.total_seconds() if isinstance(span, timedelta) else span * HOUR
+    if not abs(seconds) < 1e11:
+        raise InvalidInputError("a duration is out of range")
+    return wire.duration(round(seconds))
+
+
+Choice = TypeVar("Choice")
+
+
+def one_of(choices: Mapping[str, Choice], name: str | None) -> Choice | None:
+    if name is not None and name not in choices:
+        raise InvalidInputError(f"{name!r} is not one of {', '.join(choices)}")
+    return None if name is None else choices[name]
+
+
+def forecast_options(options: ForecastOptions) -> pipeline_pb2.ForecastOptions:
+    if unknown := set(options) - set(ForecastOptions.__annotations__):
+        raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
+    return pipeline_pb2.ForecastOptions(
+        model=options.get("model") or "",
+        mode=one_of(MODES, options.get("mode")) or pipeline_pb2.MODE_UNSPECIFIED,
+        horizon=duration(options.get("horizon")),
+        coverage=options.get("coverage"),
+        interval_method=one_of(INTERVALS, options.get("intervals")) or common_pb2.INTERVAL_METHOD_UNSPECIFIED,
+        imputer=options.get("imputer") or "",
+        include_quantiles=options.get("quantiles", False),
+        model_options=common_pb2.ModelOptions(
+            lookback=duration(options.get("lookback")),
+            seed=options.get("seed", 0),
+            emission_factors=options.get("emission_factors"),
+            source_models=options.get("source_models"),
+        ),
+    )
+
+
+def as_series(data: Data, basis: Basis | None) -> Sequence[Series | str]:
+    """Series, or the ids of stored grids."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return series_from_table(data, basis)
+    if not data:
+        raise InvalidInputError("no series was given")
+    return [data] if isinstance(data, str) else data
+
+
+def series_message(series: Series | str) -> common_pb2.Series:
+    return common_pb2.Series(grid=series) if isinstance(series, str) else wire.encode_series(series)
+
+
+def runs_by_grid(covariates: CovariateTables) -> dict[str | None, list[Run]]:
+    merged: dict[str | None, list[Run]] = {}
+    for table in [covariates] if isinstance(covariates, pd.DataFrame) else covariates or []:
+        for grid, runs in runs_from_table(table).items():
+            merged.setdefault(grid, []).extend(runs)
+    return merged
+
+
+def forecast_inputs(
+    series: Sequence[Series | str], covariates: CovariateTables
+) -> Iterator[pipeline_pb2.ForecastInput]:
+    runs = runs_by_grid(covariates)
+    messages = [series_message(one) for one in series]
+    if runs and None not in runs and not any(message.grid in runs for message in messages):
+        raise InvalidInputError(f"the covariates are for other grids than the data: {', '.join(map(str, runs))}")
+    for message in messages:
+        own = runs.get(None, []) + runs.get(message.grid, [])
+        yield pipeline_pb2.ForecastInput(series=message, covariates=wire.encode_runs(own))
+
+
+def in_batches(messages: Iterable[AnyMessage]) -> Iterator[list[AnyMessage]]:
+    """Batches well inside a gateway's default limits."""
+    batch: list[AnyMessage] = []
+    size = 0
+    for message in messages:
+        if batch and (size + message.ByteSize() > _REQUEST_BYTES or len(batch) == _REQUEST_SERIES):
+            yield batch
+            batch, size = [], 0
+        batch.append(message)
+        size += message.ByteSize()
+    if batch:
+        yield batch

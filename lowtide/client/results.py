@@ -1,0 +1,170 @@
+"""From the gateway's messages to data frames."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lowtide import wire
+from lowtide.errors import LowtideError, summarised
+from lowtide.frames import to_times
+from lowtide.scores import score
+from lowtide.series import Floats, Series
+from lowtide.v1 import common_pb2, pipeline_pb2
+
+Columns = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The answer for a batch of grids.
+
+    `table` has a row per step. `details` has a row per forecast or series: the model and its version,
+    the unit, the basis, whether the interval is calibrated, and any notes. `errors` holds, by grid,
+    why a grid is missing in whole or in part.
+    """
+
+    table: pd.DataFrame
+    details: pd.DataFrame
+    errors: Mapping[str, LowtideError]
+
+
+@dataclass(frozen=True)
+class BacktestResult(Result):
+    """`scores` has a row per grid. `cpu_seconds` and `energy_joules` are what the model services spent."""
+
+    scores: pd.DataFrame
+    cpu_seconds: float
+    energy_joules: float | None
+
+
+def stack(blocks: Sequence[Columns]) -> pd.DataFrame:
+    """One frame from blocks of rows. A block's scalars are repeated, and a column that it lacks is NaN."""
+    sizes = [len(block["time"]) for block in blocks]
+    columns: dict[str, Any] = {}
+    for name in dict.fromkeys(name for block in blocks for name in block):
+        parts = [block.get(name, np.float32(np.nan)) for block in blocks]
+        if name == "grid":
+            columns[name] = pd.array(parts, dtype="str").repeat(sizes)
+        else:
+            joined = np.concatenate([np.broadcast_to(part, size) for part, size in zip(parts, sizes, strict=True)])
+            columns[name] = to_times(joined) if name.endswith("time") else joined
+    return pd.DataFrame(columns)
+
+
+def moment(seconds: int) -> pd.Timestamp:
+    return pd.Timestamp(seconds, unit="s", tz="UTC")
+
+
+def split_outcomes(
+    results: Iterable[pipeline_pb2.ForecastResult | pipeline_pb2.ImputeResult],
+) -> tuple[list[Any], dict[str, LowtideError]]:
+    """The answers, and each grid's first error. With no answer at all, the errors are raised."""
+    answers, errors = [], dict[str, LowtideError]()
+    for result in results:
+        if result.HasField("error"):
+            errors.setdefault(result.grid, wire.decode_error(result.error))
+        else:
+            answers.append(getattr(result, str(result.WhichOneof("outcome"))))
+    if not answers:
+        raise summarised(list(errors.values()))
+    return answers, errors
+
+
+def forecast_result(
+    forecasts: Sequence[pipeline_pb2.Forecast], errors: Mapping[str, LowtideError], *, issue_column: bool = False
+) -> Result:
+    blocks = [_forecast_block(forecast, issue_column) for forecast in forecasts]
+    details = pd.DataFrame([_forecast_details(forecast) for forecast in forecasts])
+    for name in ("issue_time", "data_end_time"):
+        details[name] = to_times(details[name].to_numpy())
+    return Result(stack(blocks), details, errors)
+
+
+def backtest_scores(forecasts: Sequence[pipeline_pb2.Forecast], truth: Mapping[str, Series]) -> pd.DataFrame:
+    by_grid: dict[str, list[Columns]] = {}
+    for forecast in forecasts:
+        block = _forecast_block(forecast, issue_column=False)
+        by_grid.setdefault(forecast.grid, []).append({**block, "actual": truth[forecast.grid].at(block["time"])})
+
+    def matrix(blocks: list[Columns], name: str) -> Floats:
+        steps = min(len(block["time"]) for block in blocks)
+        return np.array([np.broadcast_to(block[name], len(block["time"]))[:steps] for block in blocks])
+
+    scores = {
+        grid: {"forecasts": len(blocks)} | score(*(matrix(blocks, n) for n in ("forecast", "actual", "lower", "upper")))
+        for grid, blocks in by_grid.items()
+    }
+    return pd.DataFrame.from_dict(scores, orient="index").rename_axis("grid")
+
+
+def imputation_result(imputations: Sequence[pipeline_pb2.Imputation], errors: Mapping[str, LowtideError]) -> Result:
+    blocks, details = [], []
+    for answer in imputations:
+        series = wire.decode_series(answer.series)
+        rows = {"grid": series.grid, "time": series.times, "carbon_intensity": series.values}
+        blocks.append(rows | {"imputed": np.asarray(answer.imputed, bool)} | _bounds(answer.interval))
+        details.append(_provenance(series.grid, answer, answer.series.basis))
+    return Result(stack(blocks), pd.DataFrame(details), errors)
+
+
+def model_table(response: pipeline_pb2.ListModelsResponse) -> pd.DataFrame:
+    """A service that did not answer has one row, with an empty id."""
+    rows = [
+        {
+            "id": model.id,
+            "service": model.service,
+            "ready": model.ready,
+            "version": model.version if model.ready else "",
+            "base_model": model.base_model,
+            "default_for": [choice.grid or "*" for choice in response.defaults if choice.model == model.id]
+            * (model.service != "imputation"),
+            "reason": model.reason,
+        }
+        for model in response.models
+    ]
+    absent = {"id": "", "service": "", "ready": False, "version": "", "base_model": "", "default_for": []}
+    return pd.DataFrame(rows + [absent | {"reason": error.message} for error in response.errors])
+
+
+def _bounds(interval: common_pb2.Interval) -> dict[str, Any]:
+    if not interval.lower:
+        return dict.fromkeys(("lower", "upper"), np.float32(np.nan))
+    return {"lower": wire.floats(interval.lower), "upper": wire.floats(interval.upper)}
+
+
+def _forecast_block(forecast: pipeline_pb2.Forecast, issue_column: bool) -> Columns:
+    return {
+        "grid": forecast.grid,
+        **({"issue_time": forecast.issue_time.seconds} if issue_column else {}),
+        "time": forecast.start_time.seconds + forecast.step.seconds * np.arange(len(forecast.values)),
+        "forecast": wire.floats(forecast.values),
+        **_bounds(forecast.interval),
+        **wire.decode_columns(forecast.mix),
+        **{f"q{quantile.level:g}": wire.floats(quantile.values) for quantile in forecast.quantiles},
+    }
+
+
+def _provenance(
+    grid: str, answer: pipeline_pb2.Forecast | pipeline_pb2.Imputation, basis: common_pb2.Basis
+) -> dict[str, Any]:
+    return {
+        "grid": grid,
+        "model": answer.model.id,
+        "version": answer.model.version,
+        "unit": answer.unit,
+        "basis": str(wire.decode_basis(basis)),
+        "calibrated": answer.interval.calibrated,
+        "notes": list(answer.notes),
+    }
+
+
+def _forecast_details(forecast: pipeline_pb2.Forecast) -> Columns:
+    return _provenance(forecast.grid, forecast, forecast.basis) | {
+        "issue_time": forecast.issue_time.seconds,
+        "data_end_time": forecast.data_end_time.seconds,
+        "imputed_count": forecast.imputed_count,
+        "weights": {weight.model.id: wire.floats(weight.shares) for weight in forecast.weights},
+    }

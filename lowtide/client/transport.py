@@ -1,0 +1,72 @@
+"""The gateway's RPCs over an asyncio channel or a blocking one, behind one asynchronous interface."""
+
+import os
+from collections.abc import AsyncIterator, Iterable
+from pathlib import Path
+from typing import Any
+
+import grpc
+from google.protobuf.message import Message
+
+from lowtide.errors import InvalidInputError
+from lowtide.serving.channels import channel_options, from_status, target_of
+from lowtide.serving.security import channel_credentials
+from lowtide.v1 import gateway_pb2
+from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
+
+_SERVICE = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
+
+
+class Transport:
+    """With `blocking`, its coroutines block the thread and never suspend, so they need no event loop."""
+
+    def __init__(
+        self,
+        address: str,
+        *,
+        blocking: bool,
+        token: str | None,
+        timeout: float | None,
+        tls: bool,
+        pem_files: Iterable[str | os.PathLike[str] | None],
+    ) -> None:
+        if token and not (token.isascii() and token.isprintable()):
+            raise InvalidInputError("a token is printable ASCII")
+        self._blocking, self._timeout, self._peer = blocking, timeout, f"the gateway at {address}"
+        self._metadata = (("authorization", f"Bearer {token}"),) if token else ()
+        api: Any = grpc if blocking else grpc.aio
+        # The gateway retries its own calls; retrying here as well would multiply them.
+        target, options = target_of(address), channel_options(_SERVICE, retry=False)
+        paths = [Path(name) if name else None for name in pem_files]
+        if tls or any(paths):
+            self._channel = api.secure_channel(target, channel_credentials(*paths), options)
+        else:
+            self._channel = api.insecure_channel(target, options)
+        self._stub = GatewayServiceStub(self._channel)
+
+    async def call(self, method: str, request: Message | Iterable[Message]) -> Any:
+        try:
+            reply = getattr(self._stub, method)(request, timeout=self._timeout, metadata=self._metadata)
+            return reply if self._blocking else await reply
+        except grpc.RpcError as error:
+            raise from_status(error, self._peer) from None
+
+    async def stream(self, method: str, request: Message) -> AsyncIterator[Any]:
+        """Streams have no deadline: they report progress, or wait for news."""
+        replies = getattr(self._stub, method)(request, metadata=self._metadata)
+        try:
+            if self._blocking:
+                for reply in replies:
+                    yield reply
+            else:
+                async for reply in replies:
+                    yield reply
+        except grpc.RpcError as error:
+            raise from_status(error, self._peer) from None
+        finally:
+            replies.cancel()
+
+    async def close(self) -> None:
+        closing = self._channel.close()
+        if not self._blocking:
+            await closing

@@ -1,0 +1,80 @@
+"""Errors that cross service boundaries, each with the gRPC status that it travels as."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import grpc
+
+
+class LowtideError(Exception):
+    """Base of every error that Lowtide reports. `code` is its gRPC status."""
+
+    code: ClassVar[grpc.StatusCode] = grpc.StatusCode.INTERNAL
+
+
+class InvalidInputError(LowtideError, ValueError):
+    """The request or file cannot be used as it is."""
+
+    code = grpc.StatusCode.INVALID_ARGUMENT
+
+
+class NotFoundError(LowtideError):
+    """No such grid, forecast or job is stored."""
+
+    code = grpc.StatusCode.NOT_FOUND
+
+
+class NotReadyError(LowtideError):
+    """The request is sound, but something that it needs is missing: weights, data or a fit."""
+
+    code = grpc.StatusCode.FAILED_PRECONDITION
+
+
+class UnavailableError(LowtideError):
+    """A service, database or provider cannot be reached. Trying again may help."""
+
+    code = grpc.StatusCode.UNAVAILABLE
+
+
+class OverloadedError(LowtideError):
+    """A limit on size or queued work was reached."""
+
+    code = grpc.StatusCode.RESOURCE_EXHAUSTED
+
+
+class DeadlineError(LowtideError):
+    """The call's deadline passed."""
+
+    code = grpc.StatusCode.DEADLINE_EXCEEDED
+
+
+class UnauthenticatedError(LowtideError):
+    """The bearer token is missing or unknown."""
+
+    code = grpc.StatusCode.UNAUTHENTICATED
+
+
+class PermissionDeniedError(LowtideError):
+    """The bearer token is read-only."""
+
+    code = grpc.StatusCode.PERMISSION_DENIED
+
+
+_BY_NUMBER = {kind.code.value[0]: kind for kind in LowtideError.__subclasses__()}
+
+
+def error_for(status_number: int, message: str) -> LowtideError:
+    return _BY_NUMBER.get(status_number, LowtideError)(message)
+
+
+def about(subject: str, error: LowtideError) -> LowtideError:
+    """The same error, with its message led by the series that it concerns."""
+    prefix = f"series {subject!r}: "
+    return error if str(error).startswith(prefix) else type(error)(prefix + str(error))
+
+
+def summarised(errors: Sequence[LowtideError]) -> LowtideError:
+    """One error for a batch in which nothing succeeded."""
+    causes = list(dict.fromkeys(map(str, errors)))
+    more = f"; and {len(causes) - 3} more" if len(causes) > 3 else ""
+    return type(errors[0])("; ".join(causes[:3]) + more)

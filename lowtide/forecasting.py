@@ -1,0 +1,111 @@
+"""From a question to a checked prediction: what is the same for every forecaster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lowtide.arrays import refine
+from lowtide.covariates import Covariates
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
+from lowtide.mix import emission_factors
+from lowtide.models import MAX_HORIZON, BatchForecaster, Card, Learner, Parameters, Prediction
+from lowtide.past import Options, Origin, Past, scaled, view
+from lowtide.series import MAX_INTENSITY, Floats, Series
+from lowtide.times import HOUR, format_duration, format_time, steps_in
+
+# In hours, or in steps of a coarser series: the longest horizon, from data that is as stale again.
+MAX_REACH = 2 * MAX_HORIZON // HOUR
+
+
+@dataclass(frozen=True, slots=True)
+class Inputs:
+    model_id: str
+    series: Series
+    covariates: Covariates
+    options: Options
+
+    @classmethod
+    def of(cls, model_id: str, series: Series, covariates: Covariates, options: Options) -> "Inputs":
+        factors = emission_factors(series.basis.scope, options.factors)
+        return cls(model_id, series, covariates, replace(options, factors=factors))
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    inputs: Inputs
+    origin: Origin
+    fills: Floats | None = None
+    with_quantiles: bool = True
+
+
+def fit(learner: Learner, inputs: Inputs, cutoff: int) -> Parameters:
+    question = Question(inputs, Origin(cutoff, cutoff, 1))
+    return learner.fit(_past_for(learner.card, question, scaled(learner.card.fit_window, inputs.series.step)))
+
+
+def answer(model: BatchForecaster, questions: list[Question]) -> list[Prediction | LowtideError]:
+    """Answer together the questions that need as many steps, so that none depends on another's horizon."""
+    answers: dict[int, Prediction | LowtideError] = {}
+    groups: dict[int, dict[int, Past]] = {}
+    for index, question in enumerate(questions):
+        try:
+            past = _past_for(model.card, question, _context(model.card, question.inputs))
+            groups.setdefault(_steps_to_run(past, question), {})[index] = past
+        except LowtideError as error:
+            answers[index] = error
+    for steps, pasts in groups.items():
+        predictions = model.forecast_batch(list(pasts.values()), steps)
+        for (index, past), prediction in zip(pasts.items(), predictions, strict=True):
+            answers[index] = _finish(prediction, past, questions[index])
+    return [answers[index] for index in range(len(questions))]
+
+
+def _context(card: Card, inputs: Inputs) -> int:
+    usual, most = (scaled(span, inputs.series.step) for span in (card.context, max(card.context, card.max_context)))
+    return min(most, inputs.options.lookback or usual)
+
+
+def _past_for(card: Card, question: Question, context: int) -> Past:
+    inputs = question.inputs
+    step, model = inputs.series.step, inputs.model_id
+    if card.needs_hourly and step > HOUR:
+        raise InvalidInputError(f"{model} needs steps of an hour or less, not {format_duration(step)}")
+    past = view(inputs.series, inputs.covariates, question.origin, context, inputs.options, question.fills)
+    have, need = len(past.values) * step, max(step, scaled(card.min_history, step))
+    if have < need:
+        raise InvalidInputError(
+            f"too short for {model}, which needs {format_duration(need)} of history "
+            f"before {format_time(question.origin.start)} and has {format_duration(have)}"
+        )
+    if card.needs_mix and not past.mix:
+        raise InvalidInputError(f"{model} needs the generation mix, and there is none")
+    return past if card.takes_fine_steps or step >= HOUR else past.hourly()
+
+
+def _steps_to_run(past: Past, question: Question) -> int:
+    """From the last observation, which may lie before the origin, to the end of the horizon."""
+    origin, step = question.origin, question.inputs.series.step
+    if origin.steps < 1 or (origin.start - past.end) % step:
+        raise InvalidInputError("an origin needs a positive step_count and a start on the series' time axis")
+    reach = origin.start - past.end + origin.steps * step
+    if reach > MAX_REACH * max(step, HOUR):
+        raise InvalidInputError(f"the data ends at {format_time(past.end)}, too long before the end of the horizon")
+    return steps_in(reach, past.step)
+
+
+def _finish(prediction: Prediction, past: Past, question: Question) -> Prediction | LowtideError:
+    origin, step = question.origin, question.inputs.series.step
+    levels = sorted(prediction.quantiles) if question.with_quantiles else []
+    rows = np.array([prediction.values, *(prediction.quantiles[level] for level in levels)])
+    if not np.abs(rows).max() <= 10 * MAX_INTENSITY:
+        return NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
+    first = (origin.start - past.end) // step
+    rescale: Callable[[Floats], Floats] = np.asarray if past.step == step else lambda v: refine(v, past.step // step)
+
+    def cut(values: Floats) -> Floats:
+        return rescale(np.maximum(values, 0))[first : first + origin.steps]
+
+    quantiles = dict(zip(levels, np.sort([cut(row) for row in rows[1:]], axis=0), strict=True)) if levels else {}
+    mix = {source: cut(amounts) for source, amounts in prediction.mix.items()}
+    return Prediction(cut(rows[0]), quantiles, mix, prediction.notes)

@@ -1,0 +1,144 @@
+"""From rows, in any order and with any missing, to series and covariate runs on a regular axis."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lowtide.covariates import Run
+from lowtide.errors import InvalidInputError, about
+from lowtide.mix import SOURCES, emission_factors, intensity
+from lowtide.series import MAX_STEPS, Basis, Floats, Ints, Scope, Series
+from lowtide.times import HOUR, WEEK, format_duration, format_time
+
+UNNAMED_GRID = "grid"
+
+
+def to_seconds(times: Any) -> Ints:
+    """Times without a zone are UTC."""
+    try:
+        index = pd.DatetimeIndex(pd.to_datetime(times, utc=True, format="ISO8601"))
+    except (ValueError, TypeError) as error:
+        raise InvalidInputError(f"a time cannot be read: {str(error).splitlines()[0]}") from None
+    if index.hasnans:
+        raise InvalidInputError("a row has no time")
+    return index.round("s").as_unit("s").tz_localize(None).to_numpy().astype(np.int64)
+
+
+def to_times(seconds: Ints) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(seconds.astype("datetime64[s]"), tz="UTC")
+
+
+def step_of(times: Ints) -> int:
+    """The spacing of sorted, distinct times: the commonest one, or a part of it that is also common."""
+    spacings, counts = np.unique(np.diff(times), return_counts=True)
+    if not len(spacings):
+        return HOUR
+    step = int(spacings[counts >= 0.05 * counts.max()][0])
+    if ((times - times[0]) % step).any():
+        phases, slots = np.unique(times % step, return_inverse=True)
+        stray = times[times % step != phases[np.bincount(slots).argmax()]][0]
+        raise InvalidInputError(
+            f"the time {format_time(int(stray))} is off the {format_duration(step)} spacing of the rest"
+        )
+    return step
+
+
+def regular(times: Ints, columns: Mapping[str, Floats]) -> tuple[int, int, dict[str, Floats]]:
+    """The start, the step, and each column with NaN for the missing rows. Repeated rows must agree."""
+    distinct, slots = np.unique(times, return_inverse=True)
+    step = step_of(distinct)
+    positions = ((distinct - distinct[0]) // step)[slots]
+    if positions.max() >= MAX_STEPS:
+        span = f"{format_time(int(distinct[0]))} to {format_time(int(distinct[-1]))}"
+        raise InvalidInputError(f"{span} at {format_duration(step)} passes the limit of {MAX_STEPS:,} steps")
+    laid = {}
+    for name, values in columns.items():
+        known = ~np.isnan(values)
+        laid[name] = np.full(positions.max() + 1, np.nan, np.float32)
+        laid[name][positions[known]] = values[known]
+        if (
+            len(distinct) < len(times)
+            and (clashes := known & (laid[name][positions] != values.astype(np.float32))).any()
+        ):
+            raise InvalidInputError(f"it has two different values of {name} at {format_time(int(times[clashes][0]))}")
+    return int(distinct[0]), step, laid
+
+
+def scope_of(series: Series) -> Scope:
+    """Direct if the series' first weeks are just what its mix gives under the direct factors, else lifecycle."""
+    sample = series.trimmed().cut(0, 2 * WEEK // series.step + 1)
+    if sample.mix and len(sample.values):
+        direct, lifecycle = (
+            np.abs(intensity(sample.mix, emission_factors(scope, {}), series.step) - sample.values)
+            for scope in ("direct", "lifecycle")
+        )
+        if np.nansum(direct) < min(0.02 * np.nansum(sample.values), 0.25 * np.nansum(lifecycle)):
+            return "direct"
+    return "lifecycle"
+
+
+def series_from_table(table: "pd.DataFrame | pd.Series[Any]", basis: Basis | None) -> list[Series]:
+    """The plain table: `time` (or a time index), `carbon_intensity` or generation, and optionally `grid`."""
+    if isinstance(table, pd.Series):
+        named = {} if table.name in (None, "carbon_intensity") else {"grid": str(table.name)}
+        table = table.to_frame("carbon_intensity").assign(**named)
+    names = [name for name in ("carbon_intensity", *SOURCES) if name in table]
+    if not names or table.empty:
+        raise InvalidInputError("the table is empty" if names else "the table has no carbon_intensity or generation")
+    found = []
+    for grid, rows in _by_grid(table):
+        try:
+            start, step, mix = regular(_times(rows, "time"), {name: _numbers(rows, name) for name in names})
+        except InvalidInputError as error:
+            raise about(grid or UNNAMED_GRID, error) from None
+        values = mix.pop("carbon_intensity", np.zeros(0, np.float32))
+        mix = {source: amounts for source, amounts in mix.items() if not np.isnan(amounts).all()}
+        series = Series(grid or UNNAMED_GRID, start, step, values, mix=mix)
+        found.append(replace(series, basis=basis or Basis(scope_of(series))))
+    return found
+
+
+def runs_from_table(table: pd.DataFrame) -> dict[str | None, list[Run]]:
+    """Covariate runs by grid, or under None if the table has no `grid` and so applies to all."""
+    names = [name for name in table.columns if name not in ("grid", "issue_time", "time")]
+    if not names:
+        raise InvalidInputError("the covariates have no column besides grid, issue_time and time")
+    found: dict[str | None, list[Run]] = {}
+    for grid, rows in _by_grid(table):
+        issued, times = _times(rows, "issue_time"), _times(rows, "time")
+        columns = {str(name): values for name in names if not np.isnan(values := _numbers(rows, name)).all()}
+        order = np.argsort(issued, kind="stable")
+        for run in np.split(order, np.flatnonzero(np.diff(issued[order])) + 1) if columns else []:
+            start, step, variables = regular(times[run], {name: values[run] for name, values in columns.items()})
+            found.setdefault(grid, []).append(Run(int(issued[run[0]]), start, step, variables))
+    return found
+
+
+def _by_grid(table: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
+    if "grid" not in table:
+        yield None, table
+    elif table["grid"].isna().any():
+        raise InvalidInputError("a row has no grid")
+    else:
+        yield from ((str(grid), rows) for grid, rows in table.groupby("grid", sort=False, observed=True))
+
+
+def _times(rows: pd.DataFrame, name: str) -> Ints:
+    if name in rows:
+        if pd.api.types.is_numeric_dtype(rows[name]):
+            raise InvalidInputError(f"{name} holds numbers, not times")
+        return to_seconds(rows[name])
+    if name == "time" and isinstance(rows.index, pd.DatetimeIndex):
+        return to_seconds(rows.index)
+    raise InvalidInputError(f"the table has no {name} column")
+
+
+def _numbers(rows: pd.DataFrame, name: str) -> Floats:
+    try:
+        with np.errstate(over="ignore"):
+            return rows[name].to_numpy(np.float32, na_value=np.nan)
+    except (ValueError, TypeError):
+        raise InvalidInputError(f"{name} holds something other than numbers") from None

@@ -1,0 +1,94 @@
+"""The training loop behind pretraining and fine-tuning."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_model
+from torch import Tensor, nn
+from tqdm import tqdm
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    learning_rate: float
+    weight_decay: float = 0.0
+    validations: int = 10
+    # Muon on the hidden matrices converges in far fewer steps from scratch; AdamW suits tuning.
+    orthogonalize: bool = False
+
+
+@dataclass(frozen=True)
+class Outcome:
+    error_before: float
+    error_after: float
+    best_step: int
+
+
+def train(
+    module: nn.Module,
+    next_loss: Callable[[], Tensor],
+    validation_error: Callable[[], float],
+    schedule: Schedule,
+    checkpoint: Path | None = None,
+) -> Outcome:
+    """Train the parameters that require gradients, and leave `module` at its best validation error.
+
+    The starting point competes too, so the result is never worse on the validation data.
+    """
+    trainable = {name: value for name, value in module.named_parameters() if value.requires_grad}
+    optimizers = _optimizers(trainable, schedule)
+
+    def validate() -> float:
+        module.eval()
+        with torch.no_grad():
+            return validation_error()
+
+    def snapshot() -> dict[str, Tensor]:
+        return {name: copy.deepcopy(value.detach()) for name, value in trainable.items()}
+
+    before = best = validate()
+    best_step, best_weights = 0, snapshot()
+    every = max(1, schedule.steps // schedule.validations)
+    progress = tqdm(range(1, schedule.steps + 1), desc="training", unit="step", mininterval=1)
+    for step in progress:
+        module.train()
+        module.zero_grad()
+        torch.autograd.backward(next_loss())
+        nn.utils.clip_grad_norm_(trainable.values(), 1.0)
+        for optimizer in optimizers:
+            for group in optimizer.param_groups:
+                group["lr"] = schedule.learning_rate * _warm_then_cosine(step / (schedule.steps + 1))
+            optimizer.step()
+        if step % every == 0 or step == schedule.steps:
+            error = validate()
+            progress.set_postfix(validation=f"{error:.4f}")
+            if error < best:
+                best, best_step, best_weights = error, step, snapshot()
+                if checkpoint:
+                    save_model(module, str(checkpoint))
+    module.load_state_dict(best_weights, strict=False)
+    module.eval()
+    return Outcome(before, best, best_step)
+
+
+def _optimizers(named: dict[str, nn.Parameter], schedule: Schedule) -> list[torch.optim.Optimizer]:
+    def is_hidden_matrix(name: str) -> bool:
+        return schedule.orthogonalize and name.endswith("weight") and named[name].ndim == 2 and "head" not in name
+
+    matrices = [value for name, value in named.items() if is_hidden_matrix(name)]
+    others = [value for name, value in named.items() if not is_hidden_matrix(name)]
+    optimizers: list[torch.optim.Optimizer] = [torch.optim.AdamW(others, weight_decay=0.0)]
+    if matrices:
+        optimizers.append(
+            torch.optim.Muon(matrices, weight_decay=schedule.weight_decay, adjust_lr_fn="match_rms_adamw")
+        )
+    return optimizers
+
+
+def _warm_then_cosine(done: float) -> float:
+    return min(1.0, done / 0.03) * (1 + math.cos(math.pi * done)) / 2

@@ -1,0 +1,39 @@
+"""The bundled networks ship as ONNX alone. Their weights keep their names there, so torch can read them back."""
+
+import logging
+import warnings
+from pathlib import Path
+
+import onnx
+import torch
+from onnx import numpy_helper
+from torch import Tensor, nn
+
+
+def export_network(network: nn.Module, example: dict[str, Tensor], path: Path) -> None:
+    """`example` holds a batch of at least two for each argument of `forward`."""
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        program = torch.onnx.export(
+            network.eval(),
+            tuple(example.values()),
+            input_names=list(example),
+            output_names=["output"],
+            dynamic_shapes=[{0: "batch"} for _ in example],
+            optimize=False,  # It would fold and rename weights. ONNX Runtime does the same on loading.
+            verbose=False,
+        )
+    assert program is not None
+    model = program.model_proto
+    # The exporter's notes hold stack traces, with the paths of the machine that ran it.
+    graph = model.graph
+    for part in (model, graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        part.ClearField("metadata_props")
+    onnx.save(model, path)
+
+
+def load_weights(network: nn.Module, path: Path) -> None:
+    stored = {tensor.name: tensor for tensor in onnx.load(path).graph.initializer}
+    network.load_state_dict({name: torch.tensor(numpy_helper.to_array(stored[name])) for name in network.state_dict()})
+    network.eval()

@@ -1,0 +1,23 @@
+"""Which earlier forecasts a forecast is judged by. The gateway makes them and the conformal service keeps them."""
+
+from typing import TypeVar
+
+import numpy as np
+
+from lowtide.past import period_of
+from lowtide.series import Ints
+from lowtide.times import HOUR
+
+WINDOW_CYCLES = 75
+
+_Instants = TypeVar("_Instants", int, Ints)
+
+
+def replay_starts(start: int, step: int) -> Ints:
+    """The same time of day on each of the last 75 days, oldest first. Errors depend on it as much as on the lead."""
+    return start - period_of(step) * step * np.arange(WINDOW_CYCLES, 0, -1)
+
+
+def slot_of(start: _Instants) -> _Instants:
+    """Forecasts that start within one clock hour stand in for each other, and only one is kept."""
+    return start // HOUR

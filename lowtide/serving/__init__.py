@@ -1,0 +1,1 @@
+"""The runtime that all five services share."""

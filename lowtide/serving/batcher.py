@@ -1,0 +1,145 @@
+"""Runs model work off the event loop, batched across callers."""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from lowtide.errors import LowtideError, OverloadedError
+from lowtide.serving.gate import as_reported
+from lowtide.serving.metrics import BATCH_SIZE, QUEUED_ITEMS
+from lowtide.serving.usage import Meter, Usage
+
+Key = TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(eq=False, slots=True)
+class _Ticket(Generic[Result]):
+    """One caller's items."""
+
+    done: "asyncio.Future[None]"
+    waiting: int
+    results: dict[int, Result | LowtideError] = field(default_factory=dict)
+    costs: dict[int, Usage] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
+class _Entry(Generic[Item, Result]):
+    ticket: _Ticket[Result]
+    index: int
+    item: Item
+
+
+class Batcher(Generic[Key, Item, Result]):
+    """A free worker takes what is queued under one key at once; nothing waits for a batch to fill.
+
+    Keys take turns, so a long queue for one model does not hold up another. A batch that fails,
+    out of memory or on one bad item, is halved until the failure stands alone.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        run: Callable[[Key, list[Item]], Sequence[Result | LowtideError]],
+        *,
+        workers: int,
+        max_batch: int,
+        max_queued: int,
+        meter: Meter,
+    ) -> None:
+        self._name, self._run, self._meter = name, run, meter
+        self._max_batch, self._max_queued = max_batch, max_queued
+        self._queues: dict[Key, deque[_Entry[Item, Result]]] = {}
+        self._held = 0  # Counts running items too: they take room until they end, caller or no caller.
+        self._closed = False
+        self._changed = threading.Condition()
+        self._batch_sizes = BATCH_SIZE.labels(name)
+        QUEUED_ITEMS.labels(name).set_function(lambda: self._held)
+        for _ in range(workers):
+            threading.Thread(target=self._work, name=name, daemon=True).start()
+
+    async def submit(self, items: Sequence[tuple[Key, Item]]) -> list[tuple[Result | LowtideError, Usage]]:
+        """Each item's result or error, and its share of the cost."""
+        if not items:
+            return []
+        ticket = _Ticket[Result](asyncio.get_running_loop().create_future(), len(items))
+        with self._changed:
+            if self._held + len(items) > self._max_queued:
+                raise OverloadedError(
+                    f"{self._name} cannot queue {len(items)} more: it holds {self._held} of {self._max_queued}"
+                )
+            self._held += len(items)
+            for index, (key, item) in enumerate(items):
+                self._queues.setdefault(key, deque()).append(_Entry(ticket, index, item))
+            self._changed.notify(-(-len(items) // self._max_batch))
+        await ticket.done
+        return [(ticket.results[index], ticket.costs[index]) for index in range(len(items))]
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify_all()
+
+    def _work(self) -> None:
+        while taken := self._take():
+            key, batch = taken
+            self._batch_sizes.observe(len(batch))
+            with self._meter.span() as spent:
+                results = self._run_apart(key, [entry.item for entry in batch])
+            share = Usage(spent.cpu_seconds / len(batch), spent.joules and spent.joules / len(batch))
+            self._hand_out(batch, results, share)
+
+    def _take(self) -> tuple[Key, list[_Entry[Item, Result]]] | None:
+        with self._changed:
+            while not self._closed:
+                if not self._queues:
+                    self._changed.wait()
+                    continue
+                key = next(iter(self._queues))
+                queue, batch = self._queues.pop(key), list[_Entry[Item, Result]]()
+                while queue and len(batch) < self._max_batch:
+                    entry = queue.popleft()
+                    if entry.ticket.done.cancelled():
+                        self._held -= 1
+                    else:
+                        batch.append(entry)
+                if queue:
+                    self._queues[key] = queue
+                if batch:
+                    return key, batch
+        return None
+
+    def _run_apart(self, key: Key, items: list[Item]) -> Sequence[Result | LowtideError]:
+        try:
+            return self._run(key, items)
+        except Exception as error:
+            if len(items) == 1:
+                return [as_reported(error)]
+        # Outside the handler, so that the failed attempt's memory is free again.
+        half = len(items) // 2
+        return [*self._run_apart(key, items[:half]), *self._run_apart(key, items[half:])]
+
+    def _hand_out(
+        self, batch: list[_Entry[Item, Result]], results: Sequence[Result | LowtideError], share: Usage
+    ) -> None:
+        finished = []
+        with self._changed:
+            self._held -= len(batch)
+            for entry, result in zip(batch, results, strict=True):
+                ticket = entry.ticket
+                ticket.results[entry.index], ticket.costs[entry.index] = result, share
+                ticket.waiting -= 1
+                if not ticket.waiting:
+                    finished.append(ticket.done)
+        if finished and not self._closed:
+            finished[0].get_loop().call_soon_threadsafe(_resolve, finished)
+
+
+def _resolve(futures: "list[asyncio.Future[None]]") -> None:
+    for future in futures:
+        if not future.done():
+            future.set_result(None)

@@ -1,0 +1,36 @@
+"""What follows a call from service to service: its id, its deadline and its rights."""
+
+import re
+import secrets
+import time
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+REQUEST_ID_KEY = "x-request-id"
+_PLAIN_ID = re.compile(r"[\w.:-]{1,64}", re.ASCII)
+
+
+def request_id(offered: object = None) -> str:
+    """The caller's id if it is safe to log and pass on, else a new one."""
+    return offered if isinstance(offered, str) and _PLAIN_ID.fullmatch(offered) else secrets.token_hex(8)
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    id: str = field(default_factory=request_id)
+    deadline: float | None = None  # On the monotonic clock.
+    may_write: bool = True
+
+    def time_left(self, cap: float) -> float:
+        """The timeout for an onward call, keeping a margin in which to report its failure."""
+        if self.deadline is None:
+            return cap
+        left = self.deadline - time.monotonic()
+        return min(cap, max(0.001, left - min(0.25, left / 10)))
+
+
+current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
+
+
+def this_call() -> Call:
+    return current_call.get() or Call()

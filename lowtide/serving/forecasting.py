@@ -1,0 +1,156 @@
+"""The servicer that both the tsfm and the statistical service run, over their own models."""
+
+import asyncio
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from lowtide import forecasting, wire
+from lowtide.artefacts import Artefact
+from lowtide.errors import InvalidInputError, LowtideError
+from lowtide.forecasting import Inputs, Question
+from lowtide.models import AnyForecaster, BatchForecaster, Learner, Prediction
+from lowtide.past import Origin
+from lowtide.series import check_series
+from lowtide.serving.batcher import Batcher
+from lowtide.serving.gate import Gate
+from lowtide.serving.registry import Registry
+from lowtide.serving.server import Service
+from lowtide.serving.usage import Meter, Usage
+from lowtide.settings import Settings
+from lowtide.v1 import forecasting_pb2 as pb
+
+_CACHED_ARTEFACTS = 256
+
+
+@dataclass(frozen=True, slots=True)
+class _FitJob:
+    model_id: str
+    learner: Learner
+    inputs: Inputs
+    cutoff: int
+
+
+class ForecastingService(Service):
+    descriptor = pb.DESCRIPTOR.services_by_name["ForecastingService"]
+
+    def __init__(
+        self,
+        name: str,
+        settings: Settings,
+        load_models: Callable[[], Mapping[str, AnyForecaster]],
+        *,
+        workers: int,
+        max_batch: int,
+    ) -> None:
+        self.name, self._load_models = name, load_models
+        self._models = Registry[BatchForecaster | Learner](name, {})
+        self._fitted = functools.lru_cache(_CACHED_ARTEFACTS)(self._load_artefact)
+        meter, queued = Meter(), settings.limits.queued_series
+        self._forecasts = Batcher(
+            name, forecasting.answer, workers=workers, max_batch=max_batch, max_queued=queued, meter=meter
+        )
+        # Fits take seconds, so they queue apart from the forecasts.
+        self._fits = Batcher(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
+
+    async def start(self, gate: Gate) -> None:
+        self._models = Registry(self.name, await asyncio.to_thread(self._load_models))
+
+    async def close(self) -> None:
+        self._forecasts.close()
+        self._fits.close()
+
+    async def ListForecasters(self, request: pb.ListForecastersRequest) -> pb.ListForecastersResponse:
+        return pb.ListForecastersResponse(models=self._models.describe())
+
+    async def Predict(self, request: pb.PredictRequest) -> pb.PredictResponse:
+        response = pb.PredictResponse()
+        work: list[tuple[BatchForecaster, Question]] = []
+        accepted = []
+        for task in request.tasks:
+            result = response.results.add()
+            try:
+                card, model = self._models.ready(task.model).card, await self._forecaster(task)
+                inputs = _decode_inputs(task)
+                work += [(model, _decode_question(inputs, origin, task.include_quantiles)) for origin in task.origins]
+                result.model.id, result.model.version = task.model, card.version
+                accepted.append((result, len(task.origins)))
+            except LowtideError as error:
+                result.error.CopyFrom(wire.encode_error(error))
+        answers = iter(await self._forecasts.submit(work))
+        for result, count in accepted:
+            usage = Usage()
+            for _ in range(count):
+                prediction, cost = next(answers)
+                _encode_prediction(prediction, result.predictions.add())
+                usage.add(cost.cpu_seconds, cost.joules)
+            result.usage.CopyFrom(usage.encode())
+        return response
+
+    async def Fit(self, request: pb.FitRequest) -> pb.FitResponse:
+        return pb.FitResponse(results=await asyncio.gather(*map(self._fit_one, request.tasks)))
+
+    async def _fit_one(self, task: pb.FitTask) -> pb.FitResult:
+        try:
+            learner = self._models.ready(task.model)
+            if not isinstance(learner, Learner):
+                raise InvalidInputError(f"model {task.model} is not fitted per grid")
+            job = _FitJob(task.model, learner, _decode_inputs(task), wire.instant(task.cutoff_time))
+            [(artefact, cost)] = await self._fits.submit([(task.model, job)])
+            if isinstance(artefact, LowtideError):
+                raise artefact
+        except LowtideError as error:
+            return pb.FitResult(error=wire.encode_error(error))
+        return pb.FitResult(artefact=artefact, usage=cost.encode())
+
+    async def _forecaster(self, task: pb.PredictTask) -> BatchForecaster:
+        model = self._models.ready(task.model)
+        if not isinstance(model, Learner):
+            return model
+        if not task.artefact:
+            raise InvalidInputError(f"model {task.model} needs an artefact from Fit")
+        artefact, forecaster = await asyncio.to_thread(self._fitted, task.model, model, task.artefact)
+        if artefact.step != task.series.step.seconds:
+            raise InvalidInputError("the artefact was fitted at another step")
+        if any(origin.start_time.seconds < artefact.cutoff for origin in task.origins):
+            raise InvalidInputError("the artefact was fitted on data from after the origin")
+        return forecaster
+
+    @staticmethod
+    def _load_artefact(model_id: str, learner: Learner, data: bytes) -> tuple[Artefact, BatchForecaster]:
+        artefact = Artefact.load(data)
+        if (artefact.model, artefact.version) != (model_id, learner.card.version):
+            raise InvalidInputError(f"the artefact is of {artefact.model} version {artefact.version}; fit again")
+        forecaster = learner.load(artefact.parameters)
+        forecaster.card = learner.card
+        return artefact, forecaster
+
+
+def _fit(_: str, jobs: list[_FitJob]) -> list[bytes]:
+    [job] = jobs
+    parameters = forecasting.fit(job.learner, job.inputs, job.cutoff)
+    return [Artefact(job.model_id, job.learner.card.version, job.cutoff, job.inputs.series.step, parameters).dump()]
+
+
+def _decode_inputs(task: pb.PredictTask | pb.FitTask) -> Inputs:
+    series = wire.decode_series(task.series)
+    check_series(series)
+    return Inputs.of(task.model, series, wire.decode_runs(task.covariates), wire.decode_options(task.options))
+
+
+def _decode_question(inputs: Inputs, origin: pb.Origin, with_quantiles: bool) -> Question:
+    start = wire.instant(origin.start_time)
+    issued = wire.instant(origin.issue_time) if origin.HasField("issue_time") else start
+    fills = wire.floats(origin.fills) if origin.fills else None
+    return Question(inputs, Origin(start, issued, origin.step_count), fills, with_quantiles)
+
+
+def _encode_prediction(prediction: Prediction | LowtideError, into: pb.Prediction) -> None:
+    if isinstance(prediction, LowtideError):
+        into.error.CopyFrom(wire.encode_error(prediction))
+        return
+    into.values.extend(wire.listed(prediction.values))
+    for level, values in prediction.quantiles.items():
+        into.quantiles.add(level=level, values=wire.listed(values))
+    into.mix.extend(wire.encode_columns(prediction.mix))
+    into.notes.extend(prediction.notes)

@@ -1,0 +1,80 @@
+"""What happens around every call, on any transport: rights, admission, deadline, errors, metrics and a log line."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from lowtide.errors import LowtideError, OverloadedError, PermissionDeniedError
+from lowtide.serving.calls import Call, current_call, request_id
+from lowtide.serving.logs import get_logger
+from lowtide.serving.metrics import CALL_SECONDS
+from lowtide.serving.security import may_write
+from lowtide.settings import Settings
+
+_log = get_logger("calls")
+
+
+class Gate:
+    """Admission is counted here and not by gRPC, whose own limit would turn health checks away too."""
+
+    def __init__(self, service: str, settings: Settings) -> None:
+        self._service = service
+        self._security = settings.security
+        self._limits = {"calls": settings.limits.calls, "streams": settings.limits.streams}
+        self._open = {"calls": 0, "streams": 0}
+
+    async def idle(self) -> None:
+        """Wait until no call is open."""
+        while any(self._open.values()):  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
+
+    @contextmanager
+    def admit(
+        self,
+        method: str,
+        *,
+        authorization: object,
+        offered_id: object,
+        time_left: float | None = None,
+        writes: bool = False,
+        watching: bool = False,
+    ) -> Iterator[Call]:
+        """Run a call. Whatever goes wrong inside comes out as a `LowtideError`."""
+        began, kind, code, detail = time.monotonic(), "streams" if watching else "calls", "OK", ""
+        call = Call(request_id(offered_id), None if time_left is None else began + time_left)
+        current_call.set(call)
+        self._open[kind] += 1
+        try:
+            if not may_write(self._security, authorization):
+                if writes:
+                    raise PermissionDeniedError(f"{method} needs a read-write token")
+                current_call.set(call := Call(call.id, call.deadline, may_write=False))
+            if self._open[kind] > self._limits[kind]:
+                raise OverloadedError(f"{self._service} is at its limit of {self._limits[kind]} open {kind}")
+            yield call
+        except (asyncio.CancelledError, GeneratorExit):
+            code = "CANCELLED"
+            raise
+        except Exception as error:
+            reported = as_reported(error)
+            code, detail = reported.code.name, str(reported)
+            raise reported from None
+        finally:
+            self._open[kind] -= 1
+            seconds = time.monotonic() - began
+            CALL_SECONDS.labels(self._service, method, code).observe(seconds)
+            if _log.isEnabledFor(logging.INFO):
+                fields = {"method": method, "code": code, "ms": round(seconds * 1000, 1)}
+                _log.info(detail or "call", extra={"fields": fields})
+
+
+def as_reported(error: BaseException) -> LowtideError:
+    """The error that a caller gets to see. The details of a bug go to the log alone."""
+    if isinstance(error, LowtideError):
+        return error
+    if isinstance(error, MemoryError):
+        return OverloadedError("out of memory")
+    _log.error("unexpected error", exc_info=error)
+    return LowtideError(f"internal error ({type(error).__name__}); the server's log has the details")

@@ -1,0 +1,36 @@
+"""A service's models by id."""
+
+from collections.abc import Mapping
+from typing import Generic, Protocol, TypeVar
+
+from lowtide import wire
+from lowtide.errors import InvalidInputError, NotReadyError
+from lowtide.models import Absent, Card
+from lowtide.v1 import common_pb2 as pb
+
+
+class _HasCard(Protocol):
+    @property
+    def card(self) -> Card: ...
+
+
+Model = TypeVar("Model", bound=_HasCard)
+
+
+class Registry(Generic[Model]):
+    def __init__(self, service: str, models: Mapping[str, Model | Absent]) -> None:
+        self._service, self._models = service, models
+
+    def ready(self, model_id: str) -> Model:
+        model = self._models.get(model_id)
+        if model is None:
+            raise InvalidInputError(f"unknown model {model_id!r}; {self._service} has {', '.join(self._models)}")
+        if isinstance(model, Absent):
+            raise NotReadyError(f"model {model_id} is not ready: {model.reason}")
+        return model
+
+    def describe(self) -> list[pb.Model]:
+        return [
+            wire.encode_model(model_id, self._service, model.card, model if isinstance(model, Absent) else None)
+            for model_id, model in self._models.items()
+        ]

@@ -1,0 +1,226 @@
+"""Configuration: one TOML file, overridden by the environment, overridden by flags."""
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from lowtide.errors import InvalidInputError
+from lowtide.mix import emission_factors
+from lowtide.series import Scope, check_grid_id
+from lowtide.times import DAY, HOUR, parse_duration
+
+BACKENDS = ("tsfm", "statistical", "imputation", "conformal")
+SERVICES = (*BACKENDS, "gateway")
+_PREFIX = "LOWTIDE_"
+
+Seconds = Annotated[
+    float, BeforeValidator(lambda v: parse_duration(v) if isinstance(v, str) and v[-1:].isalpha() else v), Field(ge=0)
+]
+Port = Annotated[int, Field(ge=0, le=65535)]
+ProviderName = Literal["electricitymaps", "eia", "entsoe", "neso"]
+
+
+def _split(value: object) -> object:
+    return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _default_database() -> SecretStr:
+    data_home = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share")
+    return SecretStr(f"sqlite:///{data_home / 'lowtide' / 'lowtide.db'}")
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class Addresses(_Section):
+    """Where the gateway finds the other services: `host:port`, several with commas, or a gRPC target."""
+
+    tsfm: str = "127.0.0.1:50051"
+    statistical: str = "127.0.0.1:50052"
+    imputation: str = "127.0.0.1:50053"
+    conformal: str = "127.0.0.1:50054"
+
+
+class Security(_Section):
+    tls: bool = False  # For a client that trusts the system's roots. A certificate or an authority implies it.
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_ca: Path | None = None
+    mutual_tls: bool = False
+    read_tokens: Annotated[list[SecretStr], BeforeValidator(_split)] = []
+    write_tokens: Annotated[list[SecretStr], BeforeValidator(_split)] = []
+    token: SecretStr | None = None
+    allow_insecure: bool = False
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if bool(self.tls_cert) != bool(self.tls_key):
+            raise ValueError("tls_cert and tls_key go together")
+        if self.mutual_tls and not (self.tls_cert and self.tls_ca):
+            raise ValueError("mutual_tls needs tls_cert, tls_key and tls_ca")
+        if not all(token.get_secret_value().strip() for token in self.read_tokens + self.write_tokens):
+            raise ValueError("a token is empty")
+        return self
+
+
+class Limits(_Section):
+    message_mb: Annotated[int, Field(gt=0, lt=2048)] = 128
+    batch_series: PositiveInt = 10_000
+    queued_series: PositiveInt = 20_000
+    calls: PositiveInt = 128
+    streams: PositiveInt = 1_000
+    backtest_forecasts: PositiveInt = 1_000_000
+    call_time: Seconds = HOUR
+
+
+class Compute(_Section):
+    device: str = "auto"
+    dtype: Literal["float32", "bfloat16", "float16"] = "float32"
+    threads: PositiveInt = Field(default_factory=lambda: min(8, usable_cores()))
+    max_batch: PositiveInt = 32
+    watts_per_core: PositiveFloat = 10.0
+
+
+class Provider(_Section):
+    key: SecretStr | None = None
+    url: str | None = None
+    retry_wait: Seconds = 1.0
+
+
+class Grid(_Section):
+    provider: ProviderName | None = None
+    zone: str | None = None
+    scope: Scope | None = None
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    model: str = ""
+    factors: dict[str, float] = {}
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.latitude is None) != (self.longitude is None):
+            raise ValueError("latitude and longitude go together")
+        emission_factors("direct", self.factors)
+        return self
+
+
+class Refresh(_Section):
+    enabled: bool = True
+    every: Annotated[Seconds, Field(gt=0)] = HOUR
+    horizon: Annotated[Seconds, Field(ge=HOUR, le=504 * HOUR)] = 96 * HOUR
+    coverage: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    backfill: Seconds = 90 * DAY
+    refetch: Seconds = 72 * HOUR
+
+
+class Settings(_Section):
+    version: Literal[1] = 1
+    host: str = "127.0.0.1"
+    port: Port | None = None
+    http_port: Port | None = None
+    probe_port: Port | None = None
+    metrics_port: Port | None = None
+    db: SecretStr = Field(default_factory=_default_database)
+    model: str = "auto"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    drain_pause: Seconds = 0.0
+    drain_time: Seconds = 20.0
+    connection_age: Annotated[Seconds, Field(gt=0)] = 60.0
+    services: Addresses = Addresses()
+    security: Security = Security()
+    limits: Limits = Limits()
+    compute: Compute = Field(default_factory=Compute)
+    refresh: Refresh = Refresh()
+    checkpoints: dict[str, str] = {}
+    providers: dict[ProviderName | Literal["openmeteo"], Provider] = {}
+    grids: dict[str, Grid] = {}
+    regions: dict[str, str] = {}
+
+    @field_validator("grids")
+    @classmethod
+    def _ids_are_valid(cls, grids: dict[str, Grid]) -> dict[str, Grid]:
+        for grid in grids:
+            check_grid_id(grid)
+        return grids
+
+    def with_changes(self, **changes: Any) -> "Settings":
+        return _validate(_merge(self.model_dump(), changes))
+
+    def reveal(self) -> str:
+        """As JSON with the secrets in clear, for handing to a child process."""
+        return json.dumps(
+            self.model_dump(), default=lambda v: v.get_secret_value() if isinstance(v, SecretStr) else str(v)
+        )
+
+
+def load_settings(path: Path | None = None, **flags: Any) -> Settings:
+    """Read `path`, else $LOWTIDE_CONFIG, else `lowtide.toml` if there is one. Flags that are None are unset."""
+    named = path or os.environ.get(f"{_PREFIX}CONFIG")
+    path = Path(named or "lowtide.toml")
+    try:
+        from_file = tomllib.loads(path.read_text("utf-8-sig")) if named or path.exists() else {}
+    except (OSError, ValueError) as error:
+        raise InvalidInputError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
+    return _validate(_merge(_merge(from_file, _from_environment(os.environ)), flags))
+
+
+def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
+    """`LOWTIDE_PORT` sets `port`, and `LOWTIDE_LIMITS__CALLS` sets `calls` under `[limits]`."""
+    values: dict[str, Any] = {}
+    for name, text in environment.items():
+        keys = name.removeprefix(_PREFIX).lower().split("__")
+        if not name.startswith(_PREFIX) or (len(keys) == 1 and keys[0] not in Settings.model_fields):
+            continue
+        if len(keys) > 1 and keys[0] in ("checkpoints", "regions", "grids"):
+            # Variable names cannot hold hyphens, and grid ids are upper case.
+            keys[1] = (keys[1].upper() if keys[0] == "grids" else keys[1]).replace("_", "-")
+        nested: Any = text
+        for key in reversed(keys):
+            nested = {key: nested}
+        values = _merge(values, nested)
+    return values
+
+
+def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        if isinstance(value, Mapping):
+            below = merged.get(key)
+            merged[key] = _merge(below if isinstance(below, Mapping) else {}, value)
+        elif value is not None:
+            merged[key] = value
+    return merged
+
+
+def _validate(values: dict[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(values)
+    except ValidationError as error:
+        # Only keys and causes: pydantic's own text would repeat the values, secrets included.
+        problems = (
+            f"{'.'.join(map(str, problem['loc']))}: "
+            + ("unknown key" if problem["type"] == "extra_forbidden" else problem["msg"].removeprefix("Value error, "))
+            for problem in error.errors()
+        )
+        raise InvalidInputError(f"configuration: {'; '.join(problems)}") from None

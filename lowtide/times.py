@@ -1,0 +1,49 @@
+"""Instants and durations. Inside Lowtide both are whole seconds, instants since the Unix epoch."""
+
+import re
+from datetime import UTC, datetime
+
+from lowtide.errors import InvalidInputError
+
+MINUTE = 60
+HOUR = 3600
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+YEAR = 31_556_952  # The Gregorian mean.
+MONTH = YEAR // 12
+
+_UNITS = {"s": 1, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": WEEK}
+_TERM = re.compile(r"(\d+(?:\.\d+)?)\s*(min|[smhdw])\s*")
+
+
+def format_time(instant: int) -> str:
+    return datetime.fromtimestamp(instant, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def parse_time(text: str) -> int:
+    """Read ISO 8601. A time without a zone is UTC."""
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise InvalidInputError(f"{text!r} is not a time such as 2021-07-01T06:00") from None
+    return int((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp())
+
+
+def format_duration(seconds: int) -> str:
+    for unit, size in (("h", HOUR), ("min", MINUTE)):
+        if seconds % size == 0:
+            return f"{seconds // size} {unit}"
+    return f"{seconds} s"
+
+
+def parse_duration(text: str) -> int:
+    """Read `90min`, `1.5h` or `1d12h`."""
+    compact = text.strip().lower()
+    if not compact or _TERM.sub("", compact):
+        raise InvalidInputError(f"{text!r} is not a duration such as 90min, 3h or 2d")
+    return round(sum(float(amount) * _UNITS[unit] for amount, unit in _TERM.findall(compact)))
+
+
+def steps_in(seconds: int, step: int) -> int:
+    """How many steps it takes to cover a duration."""
+    return -(-seconds // step)

@@ -1,0 +1,160 @@
+"""Between domain objects and protobuf messages."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from google.protobuf.duration_pb2 import Duration
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from lowtide.covariates import MAX_VARIABLES, Covariates, Run
+from lowtide.errors import InvalidInputError, LowtideError, error_for
+from lowtide.mix import check_source
+from lowtide.models import Absent, Card
+from lowtide.past import Options
+from lowtide.series import Basis, Floats, Series
+from lowtide.v1 import common_pb2 as pb
+
+_LATEST_TIME = 7_258_118_400  # The year 2200; what lies beyond is usually milliseconds.
+
+
+def floats(field: Sequence[float]) -> Floats:
+    return np.asarray(field, dtype=np.float32)
+
+
+def listed(values: Floats) -> list[float]:
+    """Protobuf takes a list about seven times faster than an array."""
+    plain: list[float] = values.tolist()
+    return plain
+
+
+def timestamp(instant: int) -> Timestamp:
+    return Timestamp(seconds=instant)
+
+
+def duration(seconds: int) -> Duration:
+    return Duration(seconds=seconds)
+
+
+def instant(stamp: Timestamp) -> int:
+    if not 0 <= stamp.seconds < _LATEST_TIME:
+        raise InvalidInputError(f"the time {stamp.seconds} s after 1970 is outside the years 1970 to 2199")
+    return stamp.seconds
+
+
+def check_coverage(coverage: float) -> None:
+    if not 0 < coverage < 1:
+        raise InvalidInputError(f"the coverage must lie above 0 and below 1, not {coverage:g}")
+
+
+def encode_error(error: LowtideError) -> pb.Error:
+    return pb.Error(code=error.code.value[0], message=str(error))
+
+
+def decode_error(error: pb.Error) -> LowtideError:
+    return error_for(error.code, error.message)
+
+
+def encode_basis(basis: Basis) -> pb.Basis:
+    return pb.Basis(
+        scope=pb.SCOPE_DIRECT if basis.scope == "direct" else pb.SCOPE_LIFECYCLE,
+        signal=pb.SIGNAL_MARGINAL if basis.signal == "marginal" else pb.SIGNAL_AVERAGE,
+    )
+
+
+def decode_basis(basis: pb.Basis) -> Basis:
+    if basis.scope not in pb.Scope.values() or basis.signal not in pb.Signal.values():
+        raise InvalidInputError("its basis is unknown")
+    return Basis(
+        "direct" if basis.scope == pb.SCOPE_DIRECT else "lifecycle",
+        "marginal" if basis.signal == pb.SIGNAL_MARGINAL else "average",
+    )
+
+
+def encode_columns(columns: Mapping[str, Floats]) -> list[pb.Column]:
+    return [pb.Column(name=name, values=listed(values)) for name, values in columns.items()]
+
+
+def decode_columns(columns: Sequence[pb.Column]) -> dict[str, Floats]:
+    decoded = {column.name: floats(column.values) for column in columns}
+    if len(decoded) < len(columns):
+        raise InvalidInputError("two columns have the same name")
+    return decoded
+
+
+def encode_series(series: Series, *, mix: bool = True) -> pb.Series:
+    return pb.Series(
+        grid=series.grid,
+        start_time=timestamp(series.start),
+        step=duration(series.step),
+        values=listed(series.values),
+        basis=encode_basis(series.basis),
+        mix=encode_columns(series.mix) if mix else None,
+        estimated=series.estimated.tolist() if series.estimated is not None and series.estimated.any() else None,
+    )
+
+
+def decode_series(series: pb.Series) -> Series:
+    if (series.values or series.mix) and not series.HasField("start_time"):
+        raise InvalidInputError("it has no start_time")
+    mix = decode_columns(series.mix)
+    for source in mix:
+        check_source(source)
+    start, basis = instant(series.start_time), decode_basis(series.basis)
+    if start + len(series.values) * series.step.seconds > _LATEST_TIME:
+        raise InvalidInputError("it runs past the year 2199; is its step in seconds?")
+    estimated = np.asarray(series.estimated, bool) if series.estimated else None
+    return Series(series.grid, start, series.step.seconds, floats(series.values), basis, mix, estimated)
+
+
+def encode_runs(runs: Iterable[Run]) -> list[pb.CovariateRun]:
+    return [
+        pb.CovariateRun(
+            issue_time=timestamp(run.issued),
+            start_time=timestamp(run.start),
+            step=duration(run.step),
+            variables=encode_columns(run.variables),
+        )
+        for run in runs
+    ]
+
+
+def decode_runs(messages: Iterable[pb.CovariateRun]) -> Covariates:
+    runs = []
+    for message in messages:
+        if not (message.HasField("issue_time") and message.HasField("start_time")):
+            raise InvalidInputError("a covariate run lacks its issue_time or start_time")
+        variables = decode_columns(message.variables)
+        runs.append(Run(instant(message.issue_time), instant(message.start_time), message.step.seconds, variables))
+        runs[-1].check()
+    covariates = Covariates(runs)
+    if len(covariates.names) > MAX_VARIABLES:
+        raise InvalidInputError(f"it has {len(covariates.names)} covariates; the limit is {MAX_VARIABLES}")
+    return covariates
+
+
+def decode_options(options: pb.ModelOptions) -> Options:
+    if options.HasField("lookback") and options.lookback.seconds <= 0:
+        raise InvalidInputError("the lookback must be positive")
+    lookback = options.lookback.seconds or None
+    return Options(lookback, options.seed, dict(options.emission_factors), dict(options.source_models))
+
+
+def encode_model(model_id: str, service: str, card: Card, absent: Absent | None) -> pb.Model:
+    return pb.Model(
+        id=model_id,
+        version=card.version,
+        service=service,
+        ready=absent is None,
+        reason=absent.reason if absent else "",
+        min_history=duration(card.min_history),
+        context=duration(card.context),
+        max_horizon=duration(card.max_horizon),
+        fit_window=duration(card.fit_window) if card.fit_window else None,
+        auto_history=duration(card.auto_history) if card.auto_history else None,
+        uses_mix=card.uses_mix,
+        needs_mix=card.needs_mix,
+        uses_covariates=card.uses_covariates,
+        needs_hourly=card.needs_hourly,
+        base_model=card.base_model,
+        tuned_grids=card.tuned_grids,
+    )
