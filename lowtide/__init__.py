@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from lowtide.client.asynchronous import AsyncClient
     from lowtide.client.blocking import Client
+    from lowtide.client.planning import Job, Plan, Schedule, Slot
     from lowtide.client.results import BacktestResult, Result
+    from lowtide.client.stored import Stored
     from lowtide.errors import (
         DeadlineError,
         InvalidInputError,
@@ -31,17 +33,22 @@ __all__ = [
     "Client",
     "DeadlineError",
     "InvalidInputError",
+    "Job",
     "LowtideError",
     "NotFoundError",
     "NotReadyError",
     "OverloadedError",
     "PermissionDeniedError",
+    "Plan",
     "Result",
+    "Schedule",
+    "Slot",
+    "Stored",
     "UnauthenticatedError",
     "UnavailableError",
 ]
 
-_HOMES = ("errors", "series", "client.results", "client.blocking")
+_HOMES = ("errors", "series", "client.results", "client.stored", "client.planning", "client.blocking")
 
 
 def __getattr__(name: str) -> object:

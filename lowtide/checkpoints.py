@@ -60,7 +60,7 @@ class Checkpoint:
         return cls(folder, manifest.family if manifest else _family_of(config, folder), config, manifest)
 
     def serves(self, task: Task) -> bool:
-        return self.manifest.task == task if self.manifest else task == "forecast" or self.family == "moment"
+        return self.manifest.task == task if self.manifest else task == "forecast" or self.family in (MINI, "moment")
 
     def describe(self, card: Card) -> Card:
         """The card with this checkpoint's version and lineage."""
@@ -78,7 +78,7 @@ class Checkpoint:
 
 
 def load_checkpoints(
-    sources: Mapping[str, str], task: Task, families: Mapping[str, Callable[[Checkpoint], Model]]
+    sources: Mapping[str, str], task: Task, families: Mapping[str, Callable[[Checkpoint], Model]], bundled: Path
 ) -> dict[str, Model | Absent]:
     """Every family under its own name and every configured checkpoint for this task, loaded or with the reason."""
     no_torch = missing_extra("tsfm", *TORCH_MODULES)
@@ -86,7 +86,7 @@ def load_checkpoints(
         family: Absent(no_torch or f"no weights; set checkpoints.{family} to a folder or a hub id")
         for family in families
     }
-    for name, source in sources.items():
+    for name, source in ((MINI, str(bundled)), *sources.items()):
         checkpoint = None
         try:
             checkpoint = Checkpoint.open(source)

@@ -15,7 +15,7 @@ from lowtide.series import MAX_INTENSITY, Floats, Series
 from lowtide.times import HOUR, format_duration, format_time, steps_in
 
 # In hours, or in steps of a coarser series: the longest horizon, from data that is as stale again.
-MAX_REACH = 2 * MAX_HORIZON // HOUR
+MAX_REACH = 2 * MAX_HORIZON // HOUR + 48
 
 
 @dataclass(frozen=True, slots=True)

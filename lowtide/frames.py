@@ -1,6 +1,6 @@
 """From rows, in any order and with any missing, to series and covariate runs on a regular axis."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -67,6 +67,14 @@ def regular(times: Ints, columns: Mapping[str, Floats]) -> tuple[int, int, dict[
     return int(distinct[0]), step, laid
 
 
+def basis_in(labels: Iterable[str]) -> Basis:
+    """From a table's `basis` column, such as `direct` or `lifecycle marginal`."""
+    found = {frozenset(label.lower().split()) - {"lifecycle", "average"} for label in labels}
+    if len(found) != 1 or not (words := found.pop()) <= {"direct", "marginal"}:
+        raise InvalidInputError("a series has one basis: lifecycle or direct, and average or marginal")
+    return Basis("direct" if "direct" in words else "lifecycle", "marginal" if "marginal" in words else "average")
+
+
 def scope_of(series: Series) -> Scope:
     """Direct if the series' first weeks are just what its mix gives under the direct factors, else lifecycle."""
     sample = series.trimmed().cut(0, 2 * WEEK // series.step + 1)
@@ -88,16 +96,19 @@ def series_from_table(table: "pd.DataFrame | pd.Series[Any]", basis: Basis | Non
     names = [name for name in ("carbon_intensity", *SOURCES) if name in table]
     if not names or table.empty:
         raise InvalidInputError("the table is empty" if names else "the table has no carbon_intensity or generation")
+    names += ["estimated"] * ("estimated" in table)
     found = []
-    for grid, rows in _by_grid(table):
+    for grid, rows in by_grid(table):
         try:
-            start, step, mix = regular(_times(rows, "time"), {name: _numbers(rows, name) for name in names})
+            start, step, mix = regular(times_in(rows, "time"), {name: numbers_in(rows, name) for name in names})
         except InvalidInputError as error:
             raise about(grid or UNNAMED_GRID, error) from None
+        estimated = mix.pop("estimated") > 0 if "estimated" in mix else None
         values = mix.pop("carbon_intensity", np.zeros(0, np.float32))
         mix = {source: amounts for source, amounts in mix.items() if not np.isnan(amounts).all()}
-        series = Series(grid or UNNAMED_GRID, start, step, values, mix=mix)
-        found.append(replace(series, basis=basis or Basis(scope_of(series))))
+        series = Series(grid or UNNAMED_GRID, start, step, values, mix=mix, estimated=estimated)
+        stated = basis_in(map(str, rows["basis"].unique())) if "basis" in rows else None
+        found.append(replace(series, basis=basis or stated or Basis(scope_of(series))))
     return found
 
 
@@ -107,9 +118,9 @@ def runs_from_table(table: pd.DataFrame) -> dict[str | None, list[Run]]:
     if not names:
         raise InvalidInputError("the covariates have no column besides grid, issue_time and time")
     found: dict[str | None, list[Run]] = {}
-    for grid, rows in _by_grid(table):
-        issued, times = _times(rows, "issue_time"), _times(rows, "time")
-        columns = {str(name): values for name in names if not np.isnan(values := _numbers(rows, name)).all()}
+    for grid, rows in by_grid(table):
+        issued, times = times_in(rows, "issue_time"), times_in(rows, "time")
+        columns = {str(name): values for name in names if not np.isnan(values := numbers_in(rows, name)).all()}
         order = np.argsort(issued, kind="stable")
         for run in np.split(order, np.flatnonzero(np.diff(issued[order])) + 1) if columns else []:
             start, step, variables = regular(times[run], {name: values[run] for name, values in columns.items()})
@@ -117,7 +128,7 @@ def runs_from_table(table: pd.DataFrame) -> dict[str | None, list[Run]]:
     return found
 
 
-def _by_grid(table: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
+def by_grid(table: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
     if "grid" not in table:
         yield None, table
     elif table["grid"].isna().any():
@@ -126,7 +137,7 @@ def _by_grid(table: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
         yield from ((str(grid), rows) for grid, rows in table.groupby("grid", sort=False, observed=True))
 
 
-def _times(rows: pd.DataFrame, name: str) -> Ints:
+def times_in(rows: pd.DataFrame, name: str) -> Ints:
     if name in rows:
         if pd.api.types.is_numeric_dtype(rows[name]):
             raise InvalidInputError(f"{name} holds numbers, not times")
@@ -136,7 +147,7 @@ def _times(rows: pd.DataFrame, name: str) -> Ints:
     raise InvalidInputError(f"the table has no {name} column")
 
 
-def _numbers(rows: pd.DataFrame, name: str) -> Floats:
+def numbers_in(rows: pd.DataFrame, name: str) -> Floats:
     try:
         with np.errstate(over="ignore"):
             return rows[name].to_numpy(np.float32, na_value=np.nan)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from lowtide.errors import InvalidInputError
-from lowtide.series import Floats, Scope
+from lowtide.series import Floats, Scope, Series
 from lowtide.times import HOUR, WEEK
 
 SOURCES = ("coal", "gas", "oil", "nuclear", "hydro", "wind", "solar", "biomass", "geothermal", "other")
@@ -44,7 +45,18 @@ def intensity(mix: Mapping[str, Floats], factors: Mapping[str, float], step: int
     """The generation-weighted mean of the factors. A step in which a source that matters went unreported is a gap."""
     amounts = _settle(np.array(list(mix.values()), dtype=np.float64), step).clip(0)
     total, emitted = amounts.sum(0), np.array([factors[source] for source in mix]) @ amounts
-    return np.divide(emitted, total, out=np.full(len(total), np.nan), where=total > 0).astype(np.float32)
+    return np.asarray(np.divide(emitted, total, out=np.full(len(total), np.nan), where=total > 0).astype(np.float32))
+
+
+def with_intensity(series: Series, factor_overrides: Mapping[str, float]) -> Series:
+    """A series that has generation alone gets its intensity from it."""
+    if len(series.values) or not series.mix:
+        return series
+    if len({len(amounts) for amounts in series.mix.values()}) > 1:
+        raise InvalidInputError("the columns of its mix differ in length")
+    factors = emission_factors(series.basis.scope, factor_overrides)
+    with np.errstate(invalid="ignore"):
+        return replace(series, values=intensity(series.mix, factors, series.step))
 
 
 def combine(parts: Sequence[tuple[str, Floats]], step: int) -> dict[str, Floats]:

@@ -35,9 +35,9 @@ def concordance(forecast: Floats, actual: Floats) -> float:
     for first in range(0, len(actual), 512):  # In slices, to bound memory at fine steps.
         rises = actual[first : first + 512, None] < actual
         ours = forecast[first : first + 512, None]
-        pairs += np.count_nonzero(rises)
-        agreed += np.count_nonzero(rises & (ours < forecast))
-        tied += np.count_nonzero(rises & (ours == forecast))
+        pairs += int(np.count_nonzero(rises))
+        agreed += int(np.count_nonzero(rises & (ours < forecast)))
+        tied += int(np.count_nonzero(rises & (ours == forecast)))
     return (agreed + tied / 2) / pairs if pairs else np.nan
 
 

@@ -86,6 +86,7 @@ class Security(_Section):
 
 class Limits(_Section):
     message_mb: Annotated[int, Field(gt=0, lt=2048)] = 128
+    import_mb: PositiveInt = 2048
     batch_series: PositiveInt = 10_000
     queued_series: PositiveInt = 20_000
     calls: PositiveInt = 128
@@ -163,6 +164,9 @@ class Settings(_Section):
         for grid in grids:
             check_grid_id(grid)
         return grids
+
+    def factors_of(self, grid: str) -> Mapping[str, float]:
+        return self.grids[grid].factors if grid in self.grids else {}
 
     def with_changes(self, **changes: Any) -> "Settings":
         return _validate(_merge(self.model_dump(), changes))

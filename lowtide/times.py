@@ -1,6 +1,7 @@
 """Instants and durations. Inside Lowtide both are whole seconds, instants since the Unix epoch."""
 
 import re
+import time
 from datetime import UTC, datetime
 
 from lowtide.errors import InvalidInputError
@@ -16,7 +17,11 @@ _UNITS = {"s": 1, "m": MINUTE, "min": MINUTE, "h": HOUR, "d": DAY, "w": WEEK}
 _TERM = re.compile(r"(\d+(?:\.\d+)?)\s*(min|[smhdw])\s*")
 
 
-def format_time(instant: int) -> str:
+def now() -> float:
+    return time.time()
+
+
+def format_time(instant: float) -> str:
     return datetime.fromtimestamp(instant, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
@@ -34,6 +39,15 @@ def format_duration(seconds: int) -> str:
         if seconds % size == 0:
             return f"{seconds // size} {unit}"
     return f"{seconds} s"
+
+
+def format_age(seconds: float) -> str:
+    """Rounded, for people."""
+    return (
+        f"{seconds / DAY:.0f} days"
+        if seconds >= 3 * DAY
+        else format_duration(round(seconds / MINUTE) * MINUTE if seconds < HOUR else round(seconds / HOUR) * HOUR)
+    )
 
 
 def parse_duration(text: str) -> int:

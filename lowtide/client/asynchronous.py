@@ -1,22 +1,24 @@
 """The client for asyncio programs. The blocking client runs these same methods."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any, ClassVar, Self, Unpack
 
 import pandas as pd
+from google.protobuf.timestamp_pb2 import Timestamp
 
 from lowtide import wire
-from lowtide.client import requests, results
+from lowtide.client import planning, requests, results, stored
+from lowtide.client.planning import Job, JobOptions, Schedule
 from lowtide.client.requests import CovariateTables, Data, ForecastOptions, ModeName, Span, Time
 from lowtide.client.results import BacktestResult, Result
+from lowtide.client.stored import Stored
 from lowtide.client.transport import Transport
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.mix import emission_factors, intensity
+from lowtide.mix import with_intensity
 from lowtide.series import Basis, Series
 from lowtide.serving.usage import Usage
-from lowtide.v1 import pipeline_pb2
+from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 
 
 class AsyncClient:
@@ -128,11 +130,15 @@ class AsyncClient:
                 if progress:
                     progress((sent + part.progress * len(batch)) / len(series))
             sent += len(batch)
-        order = {one if isinstance(one, str) else one.grid: one for one in series}
-        rank = {grid: position for position, grid in enumerate(order)}
-        forecasts, errors = results.split_outcomes(sorted(outcomes, key=lambda outcome: rank[outcome.grid]))
-        factors = options.get("emission_factors", {})
-        truth = {grid: await self._truth(order[grid], factors) for grid in {forecast.grid for forecast in forecasts}}
+        sent_series = {one.grid: one for one in series if not isinstance(one, str)}
+        position = {grid: n for n, grid in enumerate(sent_series)}
+        forecasts, errors = results.split_outcomes(sorted(outcomes, key=lambda outcome: position.get(outcome.grid, 0)))
+        truth = {
+            grid: with_intensity(
+                sent_series.get(grid) or await self._history(grid), options.get("emission_factors", {})
+            )
+            for grid in {forecast.grid for forecast in forecasts}
+        }
         plain, scores = (
             results.forecast_result(forecasts, errors, issue_column=True),
             results.backtest_scores(forecasts, truth),
@@ -149,11 +155,130 @@ class AsyncClient:
         choice = pipeline_pb2.DefaultModel(grid=grid or "", model=model or "", mode=chosen)
         await self._gateway.call("SetDefaultModel", pipeline_pb2.SetDefaultModelRequest(default_model=choice))
 
-    async def _truth(self, series: Series | str, factors: Any) -> Series:
-        assert isinstance(series, Series)
-        if len(series.values):
-            return series
-        return replace(series, values=intensity(series.mix, emission_factors(series.basis.scope, factors), series.step))
+    async def grids(self) -> pd.DataFrame:
+        """The stored grids, with their coverage, freshness and recent accuracy."""
+        return stored.grid_table(await self._gateway.call("ListGrids", grids_pb2.ListGridsRequest()))
+
+    async def history(
+        self, grid: str, *, date: Time | None = None, start: Time | None = None, end: Time | None = None
+    ) -> pd.DataFrame:
+        """A grid's observations as the plain table: all, one UTC `date`, or from `start` until before `end`."""
+        first, stop = requests.time_range(date, start, end)
+        return stored.history_table(await self._history(grid, first, stop))
+
+    async def stored_forecast(
+        self,
+        grid: str,
+        *,
+        date: Time | None = None,
+        issue_time: Time | None = None,
+        model: str | None = None,
+        intervals: bool = True,
+    ) -> Result:
+        """The current forecast, the last one issued on a UTC `date`, or the last by `issue_time`. Computes nothing."""
+        request = requests.stored_forecast(grid, date, issue_time, model)
+        request.omit_interval = not intervals
+        response = await self._gateway.call("GetForecast", request)
+        result = results.forecast_result([response.forecast], {})
+        result.details["data_age"] = pd.Timedelta(seconds=response.data_age.seconds)
+        return result
+
+    async def accuracy(
+        self,
+        grid: str,
+        *,
+        date: Time | None = None,
+        issue_time: Time | None = None,
+        model: str | None = None,
+        allow_partial: bool = False,
+    ) -> pd.DataFrame:
+        """One row of scores for a stored forecast, chosen as in `stored_forecast`."""
+        chosen = requests.stored_forecast(grid, date, issue_time, model)
+        request = grids_pb2.GetAccuracyRequest(forecast=chosen, allow_partial=allow_partial)
+        return stored.accuracy_table(await self._gateway.call("GetAccuracy", request))
+
+    async def push(self, data: Data, *, basis: Basis | None = None) -> Stored:
+        """Store observations, all or none. A value replaces the one stored for its time."""
+        messages = (requests.series_message(one) for one in requests.as_series(data, basis))
+        parts = [grids_pb2.ImportObservationsRequest(series=batch) for batch in requests.in_batches(messages)]
+        parts[-1].last = True
+        response = await self._gateway.call("ImportObservations", iter(parts))
+        return Stored(response.added_count, response.revised_count)
+
+    async def push_covariates(self, covariates: CovariateTables, *, grid: str | None = None) -> None:
+        """Store covariate runs. `grid` is for tables that have no such column. Each grid's are stored atomically."""
+        runs = requests.runs_by_grid(covariates)
+        if None in runs and not grid:
+            raise InvalidInputError("the covariates have no grid column, so name their grid")
+        entries = (
+            grids_pb2.GridCovariates(grid=name or grid or "", runs=wire.encode_runs(own)) for name, own in runs.items()
+        )
+        for batch in requests.in_batches(entries):
+            await self._gateway.call("PushCovariates", grids_pb2.PushCovariatesRequest(grids=batch))
+
+    async def watch_forecasts(self, grids: str | Sequence[str] = ()) -> AsyncIterator[Result]:
+        """Each grid's current forecast, and then every new one. With no grids, all."""
+        request = grids_pb2.WatchForecastsRequest(grids=[grids] if isinstance(grids, str) else grids)
+        async for response in self._gateway.stream("WatchForecasts", request):
+            yield results.forecast_result([response.forecast], {})
+
+    async def schedule(
+        self,
+        data: "Data | None" = None,
+        covariates: CovariateTables = None,
+        *,
+        forecasts: pd.DataFrame | None = None,
+        model: str | None = None,
+        coverage: float = 0.95,
+        basis: Basis | None = None,
+        **job: Unpack[JobOptions],
+    ) -> Schedule:
+        """Find the cleanest time and grid for a job.
+
+        The candidates are `data` (stored grids, cloud regions or histories) and `forecasts`, the
+        caller's own table of `time, forecast` and optionally `grid` and `upper`. With neither, they
+        are all stored grids.
+        """
+        series = [] if data is None else requests.as_series(data, basis)
+        request = scheduling_pb2.ScheduleRequest(
+            job=planning.job_spec([one for one in series if isinstance(one, str)], job),
+            inputs=requests.forecast_inputs([one for one in series if not isinstance(one, str)], covariates),
+            forecasts=None if forecasts is None else planning.own_forecasts(forecasts, basis),
+            options=requests.forecast_options({"model": model, "coverage": coverage}),
+        )
+        return planning.schedule_of((await self._gateway.call("Schedule", request)).schedule)
+
+    async def create_job(
+        self, grids: str | Sequence[str] = (), *, job_id: str | None = None, **job: Unpack[JobOptions]
+    ) -> Job:
+        """Store a job, which is re-planned until it starts. With a `job_id`, repeating the call is safe."""
+        spec = planning.job_spec([grids] if isinstance(grids, str) else grids, job)
+        response = await self._gateway.call("CreateJob", scheduling_pb2.CreateJobRequest(job=spec, id=job_id or ""))
+        return planning.job_of(response.job)
+
+    async def job(self, job_id: str) -> Job:
+        return planning.job_of((await self._gateway.call("GetJob", scheduling_pb2.GetJobRequest(id=job_id))).job)
+
+    async def jobs(self) -> list[Job]:
+        found, request = list[Job](), scheduling_pb2.ListJobsRequest(page_size=1000)
+        while True:
+            response = await self._gateway.call("ListJobs", request)
+            found += map(planning.job_of, response.jobs)
+            if not response.next_page_token:
+                return found
+            request.page_token = response.next_page_token
+
+    async def cancel_job(self, job_id: str) -> Job:
+        return planning.job_of((await self._gateway.call("CancelJob", scheduling_pb2.CancelJobRequest(id=job_id))).job)
+
+    async def watch_job(self, job_id: str) -> AsyncIterator[Job]:
+        """The job as it stands and on each change, until it starts or is cancelled."""
+        async for response in self._gateway.stream("WatchJob", scheduling_pb2.WatchJobRequest(id=job_id)):
+            yield planning.job_of(response.job)
+
+    async def _history(self, grid: str, start: Timestamp | None = None, end: Timestamp | None = None) -> Series:
+        request = grids_pb2.GetHistoryRequest(grid=grid, start_time=start, end_time=end, include_mix=True)
+        return wire.decode_series((await self._gateway.call("GetHistory", request)).series)
 
     async def _in_batches(self, method: str, template: Any, inputs: Sequence[Any], outcome: type[Any]) -> list[Any]:
         """A batch that fails as a whole fails only its own grids, unless it is the only one."""

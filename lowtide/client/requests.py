@@ -1,7 +1,7 @@
 """From the client's arguments to messages."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import date, timedelta
 from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 import pandas as pd
@@ -14,12 +14,12 @@ from lowtide.covariates import Run
 from lowtide.errors import InvalidInputError
 from lowtide.frames import runs_from_table, series_from_table, to_seconds
 from lowtide.series import Basis, Series
-from lowtide.times import HOUR, parse_duration
-from lowtide.v1 import common_pb2, pipeline_pb2
+from lowtide.times import DAY, HOUR, parse_duration
+from lowtide.v1 import common_pb2, grids_pb2, pipeline_pb2
 
 Data: TypeAlias = "pd.DataFrame | pd.Series[Any] | str | Sequence[str] | Sequence[Series]"
 CovariateTables: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame] | None
-Time: TypeAlias = datetime | str
+Time: TypeAlias = date | str  # A datetime is a date too.
 Span: TypeAlias = timedelta | str | float  # A number is hours.
 ModeName: TypeAlias = Literal["zero-shot", "fine-tuned"]
 AnyMessage = TypeVar("AnyMessage", bound=Message)
@@ -54,6 +54,24 @@ def timestamp(time: Time | None) -> Timestamp | None:
     return None if time is None else wire.timestamp(int(to_seconds([time])[0]))
 
 
+def time_range(date: Time | None, start: Time | None, end: Time | None) -> tuple[Timestamp | None, Timestamp | None]:
+    if date is None:
+        return timestamp(start), timestamp(end)
+    if start is not None or end is not None:
+        raise InvalidInputError("give a date or a time, not both")
+    midnight = int(to_seconds([date])[0]) // DAY * DAY
+    return wire.timestamp(midnight), wire.timestamp(midnight + DAY)
+
+
+def stored_forecast(
+    grid: str, date: Time | None, issue_time: Time | None, model: str | None
+) -> grids_pb2.GetForecastRequest:
+    first, last = time_range(date, None, issue_time)
+    if first is not None and last is not None:
+        last.seconds -= 1
+    return grids_pb2.GetForecastRequest(grid=grid, earliest_issue_time=first, issue_time=last, model=model or "")
+
+
 def duration(span: Span | None) -> Duration | None:
     if span is None:
         return None
@@ -74,9 +92,13 @@ def one_of(choices: Mapping[str, Choice], name: str | None) -> Choice | None:
     return None if name is None else choices[name]
 
 
-def forecast_options(options: ForecastOptions) -> pipeline_pb2.ForecastOptions:
-    if unknown := set(options) - set(ForecastOptions.__annotations__):
+def check_keywords(given: Mapping[str, object], accepted: type) -> None:
+    if unknown := given.keys() - accepted.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
+
+
+def forecast_options(options: ForecastOptions) -> pipeline_pb2.ForecastOptions:
+    check_keywords(options, ForecastOptions)
     return pipeline_pb2.ForecastOptions(
         model=options.get("model") or "",
         mode=one_of(MODES, options.get("mode")) or pipeline_pb2.MODE_UNSPECIFIED,
@@ -120,7 +142,7 @@ def forecast_inputs(
 ) -> Iterator[pipeline_pb2.ForecastInput]:
     runs = runs_by_grid(covariates)
     messages = [series_message(one) for one in series]
-    if runs and None not in runs and not any(message.grid in runs for message in messages):
+    if runs and messages and None not in runs and not any(message.grid in runs for message in messages):
         raise InvalidInputError(f"the covariates are for other grids than the data: {', '.join(map(str, runs))}")
     for message in messages:
         own = runs.get(None, []) + runs.get(message.grid, [])

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +27,14 @@ class Outcome:
     error_before: float
     error_after: float
     best_step: int
+
+
+def only_training(module: nn.Module, parameters: Iterable[nn.Parameter]) -> None:
+    """Freeze all of a module but these parameters."""
+    chosen = list(parameters)
+    module.requires_grad_(False)
+    for parameter in chosen:
+        parameter.requires_grad_(True)
 
 
 def train(

@@ -25,11 +25,6 @@ class Gate:
         self._limits = {"calls": settings.limits.calls, "streams": settings.limits.streams}
         self._open = {"calls": 0, "streams": 0}
 
-    async def idle(self) -> None:
-        """Wait until no call is open."""
-        while any(self._open.values()):  # noqa: ASYNC110
-            await asyncio.sleep(0.05)
-
     @contextmanager
     def admit(
         self,

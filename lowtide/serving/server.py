@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractContextManager, aclosing, suppress
+from contextlib import AbstractContextManager, aclosing
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import grpc
@@ -56,13 +56,32 @@ def port_taken(host: str, port: int) -> InvalidInputError:
     return InvalidInputError(f"cannot listen on {join_address(host, port)}: the port is taken or the host is not local")
 
 
+class _Health(health.aio.HealthServicer):
+    """Clients watch health for as long as they are connected, and a drain would wait out its whole grace for that."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._ending = asyncio.Event()
+
+    async def Watch(self, request: health_pb2.HealthCheckRequest, context: Any) -> None:
+        either = [asyncio.ensure_future(super().Watch(request, context)), asyncio.ensure_future(self._ending.wait())]
+        try:
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for task in either:
+                task.cancel()
+
+    async def end_watches(self) -> None:
+        self._ending.set()
+
+
 class Server:
     def __init__(self, service: Service, settings: Settings) -> None:
         check_exposure(settings.host, settings.security)
         self._service, self._settings = service, settings
         self._gate = Gate(service.name, settings)
         self._started = asyncio.Event()
-        self._health = health.aio.HealthServicer()  # type: ignore[attr-defined]
+        self._health = _Health()
         self._ready_names = ("", READY, service.descriptor.full_name)
         self._servers: list[grpc.aio.Server] = []
         self.port = 0
@@ -101,15 +120,11 @@ class Server:
         await self._report(health_pb2.HealthCheckResponse.NOT_SERVING, *self._ready_names)
         await asyncio.sleep(self._settings.drain_pause)
         self._service.drain()
-        # Clients' health watches never end by themselves, and gRPC would wait out the grace for them.
-        stopping = asyncio.create_task(self._shut(self._settings.drain_time))
-        with suppress(TimeoutError):
-            async with asyncio.timeout(self._settings.drain_time):
-                await self._gate.idle()
-        await asyncio.gather(*(server.stop(min(0.2, self._settings.drain_time)) for server in self._servers), stopping)
+        await self._shut(self._settings.drain_time)
 
     async def _shut(self, grace: float) -> None:
-        await asyncio.gather(*(server.stop(grace) for server in self._servers))
+        servers, self._servers = self._servers, []  # grpc.aio can crash if one server is stopped twice at once.
+        await asyncio.gather(*(server.stop(grace) for server in servers), self._health.end_watches())
         await self._service.close()
         if self._service.database:
             self._service.database.close()
@@ -139,11 +154,11 @@ class Server:
         return server, bound
 
     def _handler(self, method: MethodDescriptor) -> "grpc.RpcMethodHandler[bytes, Message]":
-        answer: Callable[[Message], Any] = getattr(self._service, method.name)
+        answer: Callable[[Any], Any] = getattr(self._service, method.name)
         request_type, writes = GetMessageClass(method.input_type), method.name in self._service.writing
 
         def admit(context: "grpc.aio.ServicerContext[bytes, Message]") -> AbstractContextManager[Call]:
-            metadata = dict(context.invocation_metadata() or ())  # type: ignore[arg-type]
+            metadata = dict(context.invocation_metadata() or ())
             return self._gate.admit(
                 method.name,
                 authorization=metadata.get("authorization"),
@@ -160,11 +175,13 @@ class Server:
             except DecodeError:
                 raise InvalidInputError(f"the request is not a valid {method.input_type.name}") from None
 
-        async def unary(payload: bytes, context: "grpc.aio.ServicerContext[bytes, Message]") -> Any:
+        async def unary(payload: Any, context: "grpc.aio.ServicerContext[bytes, Message]") -> Any:
             try:
                 with admit(context):
                     await self._started.wait()
-                    return await answer(parse(payload))
+                    return await answer(
+                        (parse(part) async for part in payload) if method.client_streaming else parse(payload)
+                    )
             except LowtideError as error:
                 _refuse(context, error)
                 return None
@@ -182,6 +199,8 @@ class Server:
         serialize = GetMessageClass(method.output_type).SerializeToString
         if method.server_streaming:
             return grpc.unary_stream_rpc_method_handler(stream, response_serializer=serialize)
+        if method.client_streaming:
+            return grpc.stream_unary_rpc_method_handler(unary, response_serializer=serialize)
         return grpc.unary_unary_rpc_method_handler(unary, response_serializer=serialize)
 
 

@@ -22,16 +22,18 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from lowtide.v1 import grids_pb2 as lowtide_dot_v1_dot_grids__pb2
 from lowtide.v1 import pipeline_pb2 as lowtide_dot_v1_dot_pipeline__pb2
+from lowtide.v1 import scheduling_pb2 as lowtide_dot_v1_dot_scheduling__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18lowtide/v1/gateway.proto\x12\nlowtide.v1\x1a\x19lowtide/v1/pipeline.proto2\x8a\x03\n\x0eGatewayService\x12\x45\n\x08\x46orecast\x12\x1b.lowtide.v1.ForecastRequest\x1a\x1c.lowtide.v1.ForecastResponse\x12G\n\x08\x42\x61\x63ktest\x12\x1b.lowtide.v1.BacktestRequest\x1a\x1c.lowtide.v1.BacktestResponse0\x01\x12?\n\x06Impute\x12\x19.lowtide.v1.ImputeRequest\x1a\x1a.lowtide.v1.ImputeResponse\x12K\n\nListModels\x12\x1d.lowtide.v1.ListModelsRequest\x1a\x1e.lowtide.v1.ListModelsResponse\x12Z\n\x0fSetDefaultModel\x12\".lowtide.v1.SetDefaultModelRequest\x1a#.lowtide.v1.SetDefaultModelResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18lowtide/v1/gateway.proto\x12\nlowtide.v1\x1a\x16lowtide/v1/grids.proto\x1a\x19lowtide/v1/pipeline.proto\x1a\x1blowtide/v1/scheduling.proto2\xe7\x0b\n\x0eGatewayService\x12\x45\n\x08\x46orecast\x12\x1b.lowtide.v1.ForecastRequest\x1a\x1c.lowtide.v1.ForecastResponse\x12G\n\x08\x42\x61\x63ktest\x12\x1b.lowtide.v1.BacktestRequest\x1a\x1c.lowtide.v1.BacktestResponse0\x01\x12?\n\x06Impute\x12\x19.lowtide.v1.ImputeRequest\x1a\x1a.lowtide.v1.ImputeResponse\x12K\n\nListModels\x12\x1d.lowtide.v1.ListModelsRequest\x1a\x1e.lowtide.v1.ListModelsResponse\x12Z\n\x0fSetDefaultModel\x12\".lowtide.v1.SetDefaultModelRequest\x1a#.lowtide.v1.SetDefaultModelResponse\x12H\n\tListGrids\x12\x1c.lowtide.v1.ListGridsRequest\x1a\x1d.lowtide.v1.ListGridsResponse\x12K\n\nGetHistory\x12\x1d.lowtide.v1.GetHistoryRequest\x1a\x1e.lowtide.v1.GetHistoryResponse\x12N\n\x0bGetForecast\x12\x1e.lowtide.v1.GetForecastRequest\x1a\x1f.lowtide.v1.GetForecastResponse\x12N\n\x0bGetAccuracy\x12\x1e.lowtide.v1.GetAccuracyRequest\x1a\x1f.lowtide.v1.GetAccuracyResponse\x12]\n\x10PushObservations\x12#.lowtide.v1.PushObservationsRequest\x1a$.lowtide.v1.PushObservationsResponse\x12\x65\n\x12ImportObservations\x12%.lowtide.v1.ImportObservationsRequest\x1a&.lowtide.v1.ImportObservationsResponse(\x01\x12W\n\x0ePushCovariates\x12!.lowtide.v1.PushCovariatesRequest\x1a\".lowtide.v1.PushCovariatesResponse\x12Y\n\x0eWatchForecasts\x12!.lowtide.v1.WatchForecastsRequest\x1a\".lowtide.v1.WatchForecastsResponse0\x01\x12\x45\n\x08Schedule\x12\x1b.lowtide.v1.ScheduleRequest\x1a\x1c.lowtide.v1.ScheduleResponse\x12H\n\tCreateJob\x12\x1c.lowtide.v1.CreateJobRequest\x1a\x1d.lowtide.v1.CreateJobResponse\x12?\n\x06GetJob\x12\x19.lowtide.v1.GetJobRequest\x1a\x1a.lowtide.v1.GetJobResponse\x12\x45\n\x08ListJobs\x12\x1b.lowtide.v1.ListJobsRequest\x1a\x1c.lowtide.v1.ListJobsResponse\x12H\n\tCancelJob\x12\x1c.lowtide.v1.CancelJobRequest\x1a\x1d.lowtide.v1.CancelJobResponse\x12G\n\x08WatchJob\x12\x1b.lowtide.v1.WatchJobRequest\x1a\x1c.lowtide.v1.WatchJobResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'lowtide.v1.gateway_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_GATEWAYSERVICE']._serialized_start=68
-  _globals['_GATEWAYSERVICE']._serialized_end=462
+  _globals['_GATEWAYSERVICE']._serialized_start=121
+  _globals['_GATEWAYSERVICE']._serialized_end=1632
 # @@protoc_insertion_point(module_scope)

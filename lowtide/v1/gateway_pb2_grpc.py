@@ -3,7 +3,9 @@
 import grpc
 import warnings
 
+from lowtide.v1 import grids_pb2 as lowtide_dot_v1_dot_grids__pb2
 from lowtide.v1 import pipeline_pb2 as lowtide_dot_v1_dot_pipeline__pb2
+from lowtide.v1 import scheduling_pb2 as lowtide_dot_v1_dot_scheduling__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
 GRPC_VERSION = grpc.__version__
@@ -61,6 +63,76 @@ class GatewayServiceStub:
                 request_serializer=lowtide_dot_v1_dot_pipeline__pb2.SetDefaultModelRequest.SerializeToString,
                 response_deserializer=lowtide_dot_v1_dot_pipeline__pb2.SetDefaultModelResponse.FromString,
                 _registered_method=True)
+        self.ListGrids = channel.unary_unary(
+                '/lowtide.v1.GatewayService/ListGrids',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.ListGridsRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.ListGridsResponse.FromString,
+                _registered_method=True)
+        self.GetHistory = channel.unary_unary(
+                '/lowtide.v1.GatewayService/GetHistory',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.GetHistoryRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.GetHistoryResponse.FromString,
+                _registered_method=True)
+        self.GetForecast = channel.unary_unary(
+                '/lowtide.v1.GatewayService/GetForecast',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.GetForecastRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.GetForecastResponse.FromString,
+                _registered_method=True)
+        self.GetAccuracy = channel.unary_unary(
+                '/lowtide.v1.GatewayService/GetAccuracy',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyResponse.FromString,
+                _registered_method=True)
+        self.PushObservations = channel.unary_unary(
+                '/lowtide.v1.GatewayService/PushObservations',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.PushObservationsRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.PushObservationsResponse.FromString,
+                _registered_method=True)
+        self.ImportObservations = channel.stream_unary(
+                '/lowtide.v1.GatewayService/ImportObservations',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.ImportObservationsRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.ImportObservationsResponse.FromString,
+                _registered_method=True)
+        self.PushCovariates = channel.unary_unary(
+                '/lowtide.v1.GatewayService/PushCovariates',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.FromString,
+                _registered_method=True)
+        self.WatchForecasts = channel.unary_stream(
+                '/lowtide.v1.GatewayService/WatchForecasts',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.WatchForecastsRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.WatchForecastsResponse.FromString,
+                _registered_method=True)
+        self.Schedule = channel.unary_unary(
+                '/lowtide.v1.GatewayService/Schedule',
+                request_serializer=lowtide_dot_v1_dot_scheduling__pb2.ScheduleRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_scheduling__pb2.ScheduleResponse.FromString,
+                _registered_method=True)
+        self.CreateJob = channel.unary_unary(
+                '/lowtide.v1.GatewayService/CreateJob',
+                request_serializer=lowtide_dot_v1_dot_scheduling__pb2.CreateJobRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_scheduling__pb2.CreateJobResponse.FromString,
+                _registered_method=True)
+        self.GetJob = channel.unary_unary(
+                '/lowtide.v1.GatewayService/GetJob',
+                request_serializer=lowtide_dot_v1_dot_scheduling__pb2.GetJobRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_scheduling__pb2.GetJobResponse.FromString,
+                _registered_method=True)
+        self.ListJobs = channel.unary_unary(
+                '/lowtide.v1.GatewayService/ListJobs',
+                request_serializer=lowtide_dot_v1_dot_scheduling__pb2.ListJobsRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_scheduling__pb2.ListJobsResponse.FromString,
+                _registered_method=True)
+        self.CancelJob = channel.unary_unary(
+                '/lowtide.v1.GatewayService/CancelJob',
+                request_serializer=lowtide_dot_v1_dot_scheduling__pb2.CancelJobRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_scheduling__pb2.CancelJobResponse.FromString,
+                _registered_method=True)
+        self.WatchJob = channel.unary_stream(
+                '/lowtide.v1.GatewayService/WatchJob',
+                request_serializer=lowtide_dot_v1_dot_scheduling__pb2.WatchJobRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_scheduling__pb2.WatchJobResponse.FromString,
+                _registered_method=True)
 
 
 class GatewayServiceServicer:
@@ -103,6 +175,104 @@ class GatewayServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ListGrids(self, request, context):
+        """Lists the stored grids with their coverage and freshness.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetHistory(self, request, context):
+        """Reads a grid's observations.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetForecast(self, request, context):
+        """Reads the current forecast, or a past one.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetAccuracy(self, request, context):
+        """Scores a past forecast.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def PushObservations(self, request, context):
+        """Stores observations, atomically and idempotently. Their grids are then refreshed.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ImportObservations(self, request_iterator, context):
+        """The same for more than fits one message.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def PushCovariates(self, request, context):
+        """Stores covariate runs, atomically and idempotently.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def WatchForecasts(self, request, context):
+        """Streams each new current forecast.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Schedule(self, request, context):
+        """Finds the cleanest time and grid for a job.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CreateJob(self, request, context):
+        """Plans a job and keeps it, re-planning until it starts.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetJob(self, request, context):
+        """Reads a stored job.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListJobs(self, request, context):
+        """Lists the stored jobs.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CancelJob(self, request, context):
+        """Withdraws a stored job.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def WatchJob(self, request, context):
+        """Streams a stored job until it starts.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_GatewayServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -130,6 +300,76 @@ def add_GatewayServiceServicer_to_server(servicer, server):
                     servicer.SetDefaultModel,
                     request_deserializer=lowtide_dot_v1_dot_pipeline__pb2.SetDefaultModelRequest.FromString,
                     response_serializer=lowtide_dot_v1_dot_pipeline__pb2.SetDefaultModelResponse.SerializeToString,
+            ),
+            'ListGrids': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListGrids,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.ListGridsRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.ListGridsResponse.SerializeToString,
+            ),
+            'GetHistory': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetHistory,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.GetHistoryRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.GetHistoryResponse.SerializeToString,
+            ),
+            'GetForecast': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetForecast,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.GetForecastRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.GetForecastResponse.SerializeToString,
+            ),
+            'GetAccuracy': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetAccuracy,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyResponse.SerializeToString,
+            ),
+            'PushObservations': grpc.unary_unary_rpc_method_handler(
+                    servicer.PushObservations,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.PushObservationsRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.PushObservationsResponse.SerializeToString,
+            ),
+            'ImportObservations': grpc.stream_unary_rpc_method_handler(
+                    servicer.ImportObservations,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.ImportObservationsRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.ImportObservationsResponse.SerializeToString,
+            ),
+            'PushCovariates': grpc.unary_unary_rpc_method_handler(
+                    servicer.PushCovariates,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.SerializeToString,
+            ),
+            'WatchForecasts': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchForecasts,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.WatchForecastsRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.WatchForecastsResponse.SerializeToString,
+            ),
+            'Schedule': grpc.unary_unary_rpc_method_handler(
+                    servicer.Schedule,
+                    request_deserializer=lowtide_dot_v1_dot_scheduling__pb2.ScheduleRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_scheduling__pb2.ScheduleResponse.SerializeToString,
+            ),
+            'CreateJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.CreateJob,
+                    request_deserializer=lowtide_dot_v1_dot_scheduling__pb2.CreateJobRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_scheduling__pb2.CreateJobResponse.SerializeToString,
+            ),
+            'GetJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetJob,
+                    request_deserializer=lowtide_dot_v1_dot_scheduling__pb2.GetJobRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_scheduling__pb2.GetJobResponse.SerializeToString,
+            ),
+            'ListJobs': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListJobs,
+                    request_deserializer=lowtide_dot_v1_dot_scheduling__pb2.ListJobsRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_scheduling__pb2.ListJobsResponse.SerializeToString,
+            ),
+            'CancelJob': grpc.unary_unary_rpc_method_handler(
+                    servicer.CancelJob,
+                    request_deserializer=lowtide_dot_v1_dot_scheduling__pb2.CancelJobRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_scheduling__pb2.CancelJobResponse.SerializeToString,
+            ),
+            'WatchJob': grpc.unary_stream_rpc_method_handler(
+                    servicer.WatchJob,
+                    request_deserializer=lowtide_dot_v1_dot_scheduling__pb2.WatchJobRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_scheduling__pb2.WatchJobResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -269,6 +509,384 @@ class GatewayService:
             '/lowtide.v1.GatewayService/SetDefaultModel',
             lowtide_dot_v1_dot_pipeline__pb2.SetDefaultModelRequest.SerializeToString,
             lowtide_dot_v1_dot_pipeline__pb2.SetDefaultModelResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListGrids(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/ListGrids',
+            lowtide_dot_v1_dot_grids__pb2.ListGridsRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.ListGridsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetHistory(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/GetHistory',
+            lowtide_dot_v1_dot_grids__pb2.GetHistoryRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.GetHistoryResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetForecast(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/GetForecast',
+            lowtide_dot_v1_dot_grids__pb2.GetForecastRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.GetForecastResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetAccuracy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/GetAccuracy',
+            lowtide_dot_v1_dot_grids__pb2.GetAccuracyRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.GetAccuracyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PushObservations(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/PushObservations',
+            lowtide_dot_v1_dot_grids__pb2.PushObservationsRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.PushObservationsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ImportObservations(request_iterator,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.stream_unary(
+            request_iterator,
+            target,
+            '/lowtide.v1.GatewayService/ImportObservations',
+            lowtide_dot_v1_dot_grids__pb2.ImportObservationsRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.ImportObservationsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def PushCovariates(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/PushCovariates',
+            lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WatchForecasts(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/WatchForecasts',
+            lowtide_dot_v1_dot_grids__pb2.WatchForecastsRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.WatchForecastsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Schedule(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/Schedule',
+            lowtide_dot_v1_dot_scheduling__pb2.ScheduleRequest.SerializeToString,
+            lowtide_dot_v1_dot_scheduling__pb2.ScheduleResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CreateJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/CreateJob',
+            lowtide_dot_v1_dot_scheduling__pb2.CreateJobRequest.SerializeToString,
+            lowtide_dot_v1_dot_scheduling__pb2.CreateJobResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/GetJob',
+            lowtide_dot_v1_dot_scheduling__pb2.GetJobRequest.SerializeToString,
+            lowtide_dot_v1_dot_scheduling__pb2.GetJobResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListJobs(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/ListJobs',
+            lowtide_dot_v1_dot_scheduling__pb2.ListJobsRequest.SerializeToString,
+            lowtide_dot_v1_dot_scheduling__pb2.ListJobsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CancelJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/CancelJob',
+            lowtide_dot_v1_dot_scheduling__pb2.CancelJobRequest.SerializeToString,
+            lowtide_dot_v1_dot_scheduling__pb2.CancelJobResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def WatchJob(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/WatchJob',
+            lowtide_dot_v1_dot_scheduling__pb2.WatchJobRequest.SerializeToString,
+            lowtide_dot_v1_dot_scheduling__pb2.WatchJobResponse.FromString,
             options,
             channel_credentials,
             insecure,

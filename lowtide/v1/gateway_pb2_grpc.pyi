@@ -5,7 +5,9 @@ Lowtide's public interface."""
 
 from collections import abc as _abc
 from grpc import aio as _aio
+from lowtide.v1 import grids_pb2 as _grids_pb2
 from lowtide.v1 import pipeline_pb2 as _pipeline_pb2
+from lowtide.v1 import scheduling_pb2 as _scheduling_pb2
 import abc as _abc_1
 import grpc as _grpc
 import sys
@@ -45,6 +47,34 @@ class GatewayServiceStub:
     """Lists every model, whether it is ready, and why not."""
     SetDefaultModel: _grpc.UnaryUnaryMultiCallable[_pipeline_pb2.SetDefaultModelRequest, _pipeline_pb2.SetDefaultModelResponse]
     """Chooses the model for a grid or for the deployment."""
+    ListGrids: _grpc.UnaryUnaryMultiCallable[_grids_pb2.ListGridsRequest, _grids_pb2.ListGridsResponse]
+    """Lists the stored grids with their coverage and freshness."""
+    GetHistory: _grpc.UnaryUnaryMultiCallable[_grids_pb2.GetHistoryRequest, _grids_pb2.GetHistoryResponse]
+    """Reads a grid's observations."""
+    GetForecast: _grpc.UnaryUnaryMultiCallable[_grids_pb2.GetForecastRequest, _grids_pb2.GetForecastResponse]
+    """Reads the current forecast, or a past one."""
+    GetAccuracy: _grpc.UnaryUnaryMultiCallable[_grids_pb2.GetAccuracyRequest, _grids_pb2.GetAccuracyResponse]
+    """Scores a past forecast."""
+    PushObservations: _grpc.UnaryUnaryMultiCallable[_grids_pb2.PushObservationsRequest, _grids_pb2.PushObservationsResponse]
+    """Stores observations, atomically and idempotently. Their grids are then refreshed."""
+    ImportObservations: _grpc.StreamUnaryMultiCallable[_grids_pb2.ImportObservationsRequest, _grids_pb2.ImportObservationsResponse]
+    """The same for more than fits one message."""
+    PushCovariates: _grpc.UnaryUnaryMultiCallable[_grids_pb2.PushCovariatesRequest, _grids_pb2.PushCovariatesResponse]
+    """Stores covariate runs, atomically and idempotently."""
+    WatchForecasts: _grpc.UnaryStreamMultiCallable[_grids_pb2.WatchForecastsRequest, _grids_pb2.WatchForecastsResponse]
+    """Streams each new current forecast."""
+    Schedule: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.ScheduleRequest, _scheduling_pb2.ScheduleResponse]
+    """Finds the cleanest time and grid for a job."""
+    CreateJob: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.CreateJobRequest, _scheduling_pb2.CreateJobResponse]
+    """Plans a job and keeps it, re-planning until it starts."""
+    GetJob: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.GetJobRequest, _scheduling_pb2.GetJobResponse]
+    """Reads a stored job."""
+    ListJobs: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.ListJobsRequest, _scheduling_pb2.ListJobsResponse]
+    """Lists the stored jobs."""
+    CancelJob: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.CancelJobRequest, _scheduling_pb2.CancelJobResponse]
+    """Withdraws a stored job."""
+    WatchJob: _grpc.UnaryStreamMultiCallable[_scheduling_pb2.WatchJobRequest, _scheduling_pb2.WatchJobResponse]
+    """Streams a stored job until it starts."""
 
 @_typing.type_check_only
 class GatewayServiceAsyncStub(GatewayServiceStub):
@@ -63,6 +93,34 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     """Lists every model, whether it is ready, and why not."""
     SetDefaultModel: _aio.UnaryUnaryMultiCallable[_pipeline_pb2.SetDefaultModelRequest, _pipeline_pb2.SetDefaultModelResponse]  # type: ignore[assignment]
     """Chooses the model for a grid or for the deployment."""
+    ListGrids: _aio.UnaryUnaryMultiCallable[_grids_pb2.ListGridsRequest, _grids_pb2.ListGridsResponse]  # type: ignore[assignment]
+    """Lists the stored grids with their coverage and freshness."""
+    GetHistory: _aio.UnaryUnaryMultiCallable[_grids_pb2.GetHistoryRequest, _grids_pb2.GetHistoryResponse]  # type: ignore[assignment]
+    """Reads a grid's observations."""
+    GetForecast: _aio.UnaryUnaryMultiCallable[_grids_pb2.GetForecastRequest, _grids_pb2.GetForecastResponse]  # type: ignore[assignment]
+    """Reads the current forecast, or a past one."""
+    GetAccuracy: _aio.UnaryUnaryMultiCallable[_grids_pb2.GetAccuracyRequest, _grids_pb2.GetAccuracyResponse]  # type: ignore[assignment]
+    """Scores a past forecast."""
+    PushObservations: _aio.UnaryUnaryMultiCallable[_grids_pb2.PushObservationsRequest, _grids_pb2.PushObservationsResponse]  # type: ignore[assignment]
+    """Stores observations, atomically and idempotently. Their grids are then refreshed."""
+    ImportObservations: _aio.StreamUnaryMultiCallable[_grids_pb2.ImportObservationsRequest, _grids_pb2.ImportObservationsResponse]  # type: ignore[assignment]
+    """The same for more than fits one message."""
+    PushCovariates: _aio.UnaryUnaryMultiCallable[_grids_pb2.PushCovariatesRequest, _grids_pb2.PushCovariatesResponse]  # type: ignore[assignment]
+    """Stores covariate runs, atomically and idempotently."""
+    WatchForecasts: _aio.UnaryStreamMultiCallable[_grids_pb2.WatchForecastsRequest, _grids_pb2.WatchForecastsResponse]  # type: ignore[assignment]
+    """Streams each new current forecast."""
+    Schedule: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.ScheduleRequest, _scheduling_pb2.ScheduleResponse]  # type: ignore[assignment]
+    """Finds the cleanest time and grid for a job."""
+    CreateJob: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.CreateJobRequest, _scheduling_pb2.CreateJobResponse]  # type: ignore[assignment]
+    """Plans a job and keeps it, re-planning until it starts."""
+    GetJob: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.GetJobRequest, _scheduling_pb2.GetJobResponse]  # type: ignore[assignment]
+    """Reads a stored job."""
+    ListJobs: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.ListJobsRequest, _scheduling_pb2.ListJobsResponse]  # type: ignore[assignment]
+    """Lists the stored jobs."""
+    CancelJob: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.CancelJobRequest, _scheduling_pb2.CancelJobResponse]  # type: ignore[assignment]
+    """Withdraws a stored job."""
+    WatchJob: _aio.UnaryStreamMultiCallable[_scheduling_pb2.WatchJobRequest, _scheduling_pb2.WatchJobResponse]  # type: ignore[assignment]
+    """Streams a stored job until it starts."""
 
 class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
     """Composes the four other services. In a batch, a bad series fails alone, in its own result; a
@@ -108,5 +166,117 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_pipeline_pb2.SetDefaultModelResponse, _abc.Awaitable[_pipeline_pb2.SetDefaultModelResponse]]:
         """Chooses the model for a grid or for the deployment."""
+
+    @_abc_1.abstractmethod
+    def ListGrids(
+        self,
+        request: _grids_pb2.ListGridsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_grids_pb2.ListGridsResponse, _abc.Awaitable[_grids_pb2.ListGridsResponse]]:
+        """Lists the stored grids with their coverage and freshness."""
+
+    @_abc_1.abstractmethod
+    def GetHistory(
+        self,
+        request: _grids_pb2.GetHistoryRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_grids_pb2.GetHistoryResponse, _abc.Awaitable[_grids_pb2.GetHistoryResponse]]:
+        """Reads a grid's observations."""
+
+    @_abc_1.abstractmethod
+    def GetForecast(
+        self,
+        request: _grids_pb2.GetForecastRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_grids_pb2.GetForecastResponse, _abc.Awaitable[_grids_pb2.GetForecastResponse]]:
+        """Reads the current forecast, or a past one."""
+
+    @_abc_1.abstractmethod
+    def GetAccuracy(
+        self,
+        request: _grids_pb2.GetAccuracyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_grids_pb2.GetAccuracyResponse, _abc.Awaitable[_grids_pb2.GetAccuracyResponse]]:
+        """Scores a past forecast."""
+
+    @_abc_1.abstractmethod
+    def PushObservations(
+        self,
+        request: _grids_pb2.PushObservationsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_grids_pb2.PushObservationsResponse, _abc.Awaitable[_grids_pb2.PushObservationsResponse]]:
+        """Stores observations, atomically and idempotently. Their grids are then refreshed."""
+
+    @_abc_1.abstractmethod
+    def ImportObservations(
+        self,
+        request_iterator: _MaybeAsyncIterator[_grids_pb2.ImportObservationsRequest],
+        context: _ServicerContext,
+    ) -> _typing.Union[_grids_pb2.ImportObservationsResponse, _abc.Awaitable[_grids_pb2.ImportObservationsResponse]]:
+        """The same for more than fits one message."""
+
+    @_abc_1.abstractmethod
+    def PushCovariates(
+        self,
+        request: _grids_pb2.PushCovariatesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_grids_pb2.PushCovariatesResponse, _abc.Awaitable[_grids_pb2.PushCovariatesResponse]]:
+        """Stores covariate runs, atomically and idempotently."""
+
+    @_abc_1.abstractmethod
+    def WatchForecasts(
+        self,
+        request: _grids_pb2.WatchForecastsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_grids_pb2.WatchForecastsResponse], _abc.AsyncIterator[_grids_pb2.WatchForecastsResponse]]:
+        """Streams each new current forecast."""
+
+    @_abc_1.abstractmethod
+    def Schedule(
+        self,
+        request: _scheduling_pb2.ScheduleRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_scheduling_pb2.ScheduleResponse, _abc.Awaitable[_scheduling_pb2.ScheduleResponse]]:
+        """Finds the cleanest time and grid for a job."""
+
+    @_abc_1.abstractmethod
+    def CreateJob(
+        self,
+        request: _scheduling_pb2.CreateJobRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_scheduling_pb2.CreateJobResponse, _abc.Awaitable[_scheduling_pb2.CreateJobResponse]]:
+        """Plans a job and keeps it, re-planning until it starts."""
+
+    @_abc_1.abstractmethod
+    def GetJob(
+        self,
+        request: _scheduling_pb2.GetJobRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_scheduling_pb2.GetJobResponse, _abc.Awaitable[_scheduling_pb2.GetJobResponse]]:
+        """Reads a stored job."""
+
+    @_abc_1.abstractmethod
+    def ListJobs(
+        self,
+        request: _scheduling_pb2.ListJobsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_scheduling_pb2.ListJobsResponse, _abc.Awaitable[_scheduling_pb2.ListJobsResponse]]:
+        """Lists the stored jobs."""
+
+    @_abc_1.abstractmethod
+    def CancelJob(
+        self,
+        request: _scheduling_pb2.CancelJobRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_scheduling_pb2.CancelJobResponse, _abc.Awaitable[_scheduling_pb2.CancelJobResponse]]:
+        """Withdraws a stored job."""
+
+    @_abc_1.abstractmethod
+    def WatchJob(
+        self,
+        request: _scheduling_pb2.WatchJobRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_scheduling_pb2.WatchJobResponse], _abc.AsyncIterator[_scheduling_pb2.WatchJobResponse]]:
+        """Streams a stored job until it starts."""
 
 def add_GatewayServiceServicer_to_server(servicer: GatewayServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -114,7 +114,7 @@ class ForecastInput(_message.Message):
     COVARIATES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def series(self) -> _common_pb2.Series:
-        """The history. If it has only a `grid`, the stored history and covariates of that grid are used."""
+        """The history. If it has only a `grid`, that stored grid's history and covariates are used."""
 
     @_builtins.property
     def covariates(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.CovariateRun]:

@@ -1,0 +1,70 @@
+"""The store's answers as data frames."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lowtide import wire
+from lowtide.client.results import moment, stack
+from lowtide.series import Basis, Series
+from lowtide.v1 import grids_pb2
+
+_SCORES = {
+    "mape": "mape_percent",
+    "mae": "mae",
+    "concordance": "concordance_percent",
+    "coverage": "coverage_percent",
+    "width": "width_percent",
+}
+_GRID_COLUMNS = [
+    *("grid", "basis", "step", "start_time", "end_time", "observed_percent", "data_age", "intensity_now"),
+    *("forecast_issue_time", "model", "mape", "coverage", "refresh_error"),
+]
+
+
+class Stored(NamedTuple):
+    """How many intensities a push added, and how many it replaced with a different value."""
+
+    added: int
+    revised: int
+
+
+def history_table(series: Series) -> pd.DataFrame:
+    """The plain table. `basis` and `estimated` appear only where leaving them out would lose something."""
+    table = stack([{"grid": series.grid, "time": series.times, "carbon_intensity": series.values, **series.mix}])
+    if series.estimated is not None:
+        table["estimated"] = series.estimated
+    if series.basis != Basis():
+        table["basis"] = str(series.basis)
+    return table
+
+
+def grid_table(response: grids_pb2.ListGridsResponse) -> pd.DataFrame:
+    return pd.DataFrame([_grid_row(grid) for grid in response.grids], columns=_GRID_COLUMNS)
+
+
+def accuracy_table(response: grids_pb2.GetAccuracyResponse) -> pd.DataFrame:
+    forecast = response.forecast
+    row = {"grid": forecast.grid, "issue_time": moment(forecast.issue_time.seconds), "model": forecast.model.id}
+    counts = {"steps": len(forecast.values), "observed": response.accuracy.observed_count}
+    return pd.DataFrame([row | counts | _scores(response.accuracy)])
+
+
+def _scores(accuracy: grids_pb2.Accuracy) -> dict[str, Any]:
+    known = {field.name: value for field, value in accuracy.ListFields()}
+    return {name: known.get(field, np.nan) for name, field in _SCORES.items()}
+
+
+def _grid_row(grid: grids_pb2.Grid) -> dict[str, Any]:
+    row: dict[str, Any] = {"grid": grid.id, "model": grid.model.id, "refresh_error": grid.refresh_error}
+    if grid.HasField("step"):
+        start, end = grid.start_time.seconds, grid.end_time.seconds
+        row |= {"basis": str(wire.decode_basis(grid.basis)), "step": grid.step.ToTimedelta()}
+        row |= {"start_time": moment(start), "end_time": moment(end), "data_age": grid.data_age.ToTimedelta()}
+        row["observed_percent"] = 100 * grid.observed_count * grid.step.seconds / (end - start)
+    if grid.HasField("intensity_now"):
+        row["intensity_now"] = grid.intensity_now
+    if grid.HasField("forecast_issue_time"):
+        row["forecast_issue_time"] = moment(grid.forecast_issue_time.seconds)
+    return row | _scores(grid.recent_accuracy)

@@ -1,0 +1,96 @@
+"""Where torch models run, and how their weights are read and written."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+from torch import Tensor, nn
+
+from lowtide.errors import NotReadyError, OverloadedError
+from lowtide.settings import Compute
+
+WEIGHTS = "model.safetensors"
+
+
+@dataclass(frozen=True)
+class Placement:
+    device: torch.device
+    dtype: torch.dtype
+
+    @classmethod
+    def of(cls, compute: Compute) -> Self:
+        torch.set_num_threads(compute.threads)
+        name = compute.device
+        if name == "auto":
+            name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        try:
+            torch.zeros(1, device=name)
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise NotReadyError(f"the device {name!r} cannot be used: {str(error).splitlines()[0]}") from error
+        return cls(torch.device(name), getattr(torch, compute.dtype))
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Weights and scaling stay in float32: half precision cannot tell 300 from 301."""
+        try:
+            with torch.autocast(self.device.type, self.dtype, enabled=self.dtype != torch.float32):
+                yield
+        except RuntimeError as error:
+            if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):
+                raise OverloadedError("the model ran out of memory") from None
+            raise
+
+
+def load_strictly(module: nn.Module, folder: Path) -> None:
+    """Every tensor must be there, in its shape, and no other."""
+    tensors = {name: value for shard in _shards(folder) for name, value in load_file(shard).items()}
+    wanted = {name: value.shape for name, value in module.state_dict().items()}
+    _check(wanted, {name: value.shape for name, value in tensors.items()})
+    module.load_state_dict({name: value.float() for name, value in tensors.items()}, assign=True)
+
+
+def check_complete(module: nn.Module, folder: Path) -> None:
+    """For modules that transformers loaded: it fills in a missing tensor at random, and only logs that."""
+    stored = set()
+    for shard in _shards(folder):
+        with safe_open(shard, "pt") as file:
+            stored |= set(file.keys())
+    aliases: dict[int, list[str]] = {}
+    for name, value in module.named_parameters(remove_duplicate=False):
+        aliases.setdefault(id(value), []).append(name)
+    renamed = {old for old in stored if not any(old in names for names in aliases.values())}
+    lacking = [names[0] for names in aliases.values() if stored.isdisjoint(names)]
+    # Some of its classes rename tensors as they load, so those count against the ones that seem to lack.
+    if len(lacking) > len(renamed):
+        raise NotReadyError(f"the checkpoint lacks the tensor {lacking[0]}")
+
+
+def save_published(module: nn.Module, config: Mapping[str, Any], folder: Path) -> None:
+    (folder / "config.json").write_text(json.dumps(config, indent=2) + "\n", "utf-8")
+    save_file({name: value.cpu().contiguous() for name, value in module.state_dict().items()}, folder / WEIGHTS)
+
+
+def standardise(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row scaled by its own mean and population standard deviation, and those two."""
+    mean, spread = values.mean(1, keepdim=True), values.std(1, correction=0, keepdim=True) + 1e-5
+    return (values - mean) / spread, mean, spread
+
+
+def _shards(folder: Path) -> list[Path]:
+    if not (shards := sorted(folder.glob("model*.safetensors"))):
+        raise NotReadyError(f"the checkpoint has no {WEIGHTS}")
+    return shards
+
+
+def _check(wanted: Mapping[str, torch.Size], found: Mapping[str, torch.Size]) -> None:
+    for name in sorted(wanted.keys() | found.keys()):
+        if name not in found or name not in wanted:
+            raise NotReadyError(f"the checkpoint {'lacks the' if name in wanted else 'has an unknown'} tensor {name}")
+        if wanted[name] != found[name]:
+            raise NotReadyError(f"{name} has shape {list(found[name])}, but config.json implies {list(wanted[name])}")

@@ -1,0 +1,1 @@
+"""The conformal service: keeps residuals and turns them into intervals."""

@@ -1,0 +1,51 @@
+"""Intervals for imputed values, from trials in which observed values were hidden and imputed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lowtide.arrays import neighbours
+from lowtide.series import Floats, Ints, Mask
+from lowtide_conformal.intervals import Bounds, rough_bounds
+
+_NEIGHBOURS = 300
+
+
+def fill_bounds(observed: Floats, fills: Floats, trials: Sequence[tuple[Ints, Floats]], coverage: float) -> Bounds:
+    """Each gap's value is judged by the trial errors at the positions most like its own."""
+    known = ~np.isnan(observed)
+    depths: list[Floats] = [np.zeros(0)]
+    errors: list[Floats] = [np.zeros(0)]
+    for hidden, guesses in trials:
+        left_over = known.copy()
+        left_over[hidden] = False
+        depths.append(_depth(left_over)[hidden])
+        errors.append(np.abs(observed[hidden] - guesses))
+    order = np.argsort(np.concatenate(depths), kind="stable")
+    trial_depth, trial_error = np.concatenate(depths)[order], np.concatenate(errors)[order]
+    count = min(len(order), max(_NEIGHBOURS, len(order) // 20, int(10 / (1 - coverage))))
+    tried = {position for hidden, _ in trials for position in hidden.tolist()}
+    if (len(tried) + 1) * (1 - coverage) < 1:
+        return rough_bounds(fills, observed, coverage)
+
+    wanted, slots = np.unique(np.round(_depth(known)[~known], 1), return_inverse=True)
+    reach, deepest = np.empty(len(wanted)), trial_depth[-1]
+    for slot, depth in enumerate(wanted):
+        first, stop = np.searchsorted(trial_depth, [depth - 0.05, depth + 0.05])
+        if stop - first < count:
+            first = min(max(0, (first + stop - count) // 2), len(order) - count)
+            stop = first + count
+        level = min(1.0, coverage * (stop - first + 1) / (stop - first))
+        reach[slot] = np.quantile(trial_error[first:stop], level, method="higher")
+    # Beyond the trials' depth, errors may well be larger than any that was seen.
+    return Bounds.of(fills - reach[slots], fills + reach[slots], calibrated=bool((wanted <= deepest + 0.7).all()))
+
+
+def _depth(known: Mask) -> Floats:
+    """The log variance that a random walk would have at each position, given the known values around it."""
+    before, after = neighbours(known)
+    positions = np.arange(len(known))
+    from_left = (before >= 0) / np.maximum(positions - before, 1)
+    from_right = (after < len(known)) / np.maximum(after - positions, 1)
+    depth: Floats = -np.log(from_left + from_right + 1e-12)
+    return depth

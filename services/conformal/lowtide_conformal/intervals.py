@@ -1,0 +1,134 @@
+"""From past forecasts and what then happened to an interval around a new forecast.
+
+`past` and `actual` are [day, lead], oldest day first, with NaN wherever there was no forecast or
+its hour has not been observed yet.
+"""
+
+import math
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from lowtide.series import MAX_INTENSITY, Floats
+
+_MIN_DAYS = 7
+_HALF_LIFE_DAYS = 40
+_PRIOR_DAYS = 2
+_LOG_OFFSET = 0.3  # Of the mean level. Errors do not shrink to nothing as the intensity does.
+_ADAPTATION_RATE = 0.06
+_INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
+
+
+@dataclass(frozen=True)
+class Bounds:
+    lower: Floats
+    upper: Floats
+    calibrated: bool
+
+    @classmethod
+    def of(cls, lower: Floats, upper: Floats, calibrated: bool) -> "Bounds":
+        return cls(lower.clip(0, 10 * MAX_INTENSITY), upper.clip(0, 10 * MAX_INTENSITY), calibrated)
+
+
+def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float) -> Bounds:
+    """As published: add to each lead the plain quantiles of that lead's residuals."""
+    residuals, tail = actual - past, (1 - coverage) / 2
+    counts = (~np.isnan(residuals)).sum(0)
+    ordered, rough = np.sort(residuals, axis=0), rough_bounds(forecast, history, coverage)
+
+    def quantile(level: float) -> Floats:
+        position, leads = np.maximum(counts - 1, 0) * level, np.arange(len(forecast))
+        below, above = (ordered[rounded(position).astype(int), leads] for rounded in (np.floor, np.ceil))
+        between: Floats = below + (above - below) * (position % 1)
+        return between
+
+    enough = counts >= _MIN_DAYS
+    lower = np.where(enough, forecast + quantile(tail), rough.lower)
+    return Bounds.of(lower, np.where(enough, forecast + quantile(1 - tail), rough.upper), bool(enough.all()))
+
+
+def adaptive(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float, period: int) -> Bounds:
+    """Split conformal on scaled log residuals, pooled by lead day, and widened after a run of misses.
+
+    Each day's residuals are divided by a scale that rests on the days before it, so the scores include
+    the surprise of errors growing with the season, and the new forecast is treated just as they were.
+    """
+    offset = np.float32(_LOG_OFFSET * np.nanmean(history) + 1e-3)
+    residuals, tail = np.log((actual + offset) / (past + offset)), (1 - coverage) / 2
+    if np.isnan(residuals).all():
+        return rough_bounds(forecast, history, coverage)
+    scales = _scales(residuals, period)
+    scores = residuals / scales[:-1]
+    reach, calibrated = np.full((2, len(forecast)), np.nan), True
+    for first in range(0, len(forecast), period):
+        leads = slice(first, first + period)
+        pooled = scores[:, leads]
+        known = np.sort(pooled[~np.isnan(pooled)])
+        days = len(known) / pooled.shape[1]
+        calibrated &= days >= _MIN_DAYS and days * period * tail >= 1
+        if days >= _MIN_DAYS / 2:
+            # The finite-sample correction, for the number of scores that are really independent.
+            rank = int(len(known) * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS))))
+            below, above = min(-1e-9, float(known[rank])), max(1e-9, float(known[-1 - rank]))
+            reach[:, leads] = np.outer([below, above], scales[-1, leads]) * _stretch(pooled, below, above, 2 * tail)
+    lower, upper = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
+    if np.isnan(lower).any():
+        rough = rough_bounds(forecast, history, coverage)
+        lower, upper = np.where(np.isnan(lower), (rough.lower, rough.upper), (lower, upper))
+    return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), calibrated)
+
+
+def _scales(residuals: Floats, period: int) -> Floats:
+    """[day, lead]: the typical error size before each day, with a last row for the new forecast."""
+    days, leads = residuals.shape
+    observed = ~np.isnan(residuals)
+    size, known = (_smooth(part, period // 12) for part in (np.where(observed, np.abs(residuals), 0), observed))
+    overall = size.sum(0) / np.maximum(known.sum(0), 1e-9) + 0.02 * size.sum() / known.sum() + 1e-7
+    scales = np.empty((days + 1, leads), np.float32)
+    for first in range(0, leads, period):
+        part, weights = slice(first, first + period), _recency(days, first // period)
+        scales[:, part] = (weights @ size[:, part] + _PRIOR_DAYS * overall[part]) / (
+            weights @ known[:, part] + _PRIOR_DAYS
+        )
+    return scales
+
+
+@lru_cache(64)
+def _recency(days: int, lead_day: int) -> Floats:
+    """[day, earlier day] weights. A lead day's residual is known only that many days later."""
+    age = np.arange(days + 1)[:, None] - np.arange(days)
+    return np.asarray((0.5 ** (age.clip(0) / _HALF_LIFE_DAYS) * (age > lead_day)).astype(np.float32))
+
+
+def _smooth(values: np.ndarray, reach: int) -> Floats:
+    """A moving mean over neighbouring leads, narrower at first where errors grow quickly."""
+    totals = np.zeros((len(values), values.shape[1] + 1), np.float32)
+    np.cumsum(values, 1, out=totals[:, 1:])
+    leads = np.arange(values.shape[1])
+    reaches = np.minimum(reach, leads // 2)
+    first, stop = leads - reaches, np.minimum(leads + reaches + 1, len(leads))
+    mean: Floats = (totals[:, stop] - totals[:, first]) / (stop - first).astype(np.float32)
+    return mean
+
+
+def _stretch(scores: Floats, below: float, above: float, miss_rate: float) -> float:
+    """Replay the days, widening after too many misses and relaxing after too few (Gibbs and Candès).
+
+    It never narrows the plain interval: the scores that set it would flatter it.
+    """
+    excess = np.sort(np.maximum(scores / below, scores / above), axis=1)
+    counts, log_stretch = (~np.isnan(excess)).sum(1), 0.0
+    rate = _ADAPTATION_RATE / math.sqrt(miss_rate / 0.05) / scores.shape[1]
+    for day, count in zip(excess.tolist(), counts.tolist(), strict=True):
+        misses = count - bisect_right(day, math.exp(log_stretch), hi=count)
+        log_stretch = max(0.0, log_stretch + rate * (misses - miss_rate * count))
+    return math.exp(min(1.0, log_stretch))
+
+
+def rough_bounds(forecast: Floats, history: Floats, coverage: float) -> Bounds:
+    """For want of residuals: as wide as the history's own spread, or a tenth of its level."""
+    spread = max(float(np.nanstd(history)), 0.1 * float(np.nanmean(history)))
+    reach = spread * math.sqrt(-2 * math.log(1 - coverage))
+    return Bounds.of(forecast - reach, forecast + reach, calibrated=False)

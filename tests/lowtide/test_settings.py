@@ -1,0 +1,50 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from lowtide import InvalidInputError
+from lowtide.settings import Settings, load_settings
+
+
+def test_flags_beat_the_environment_which_beats_the_file(monkeypatch):
+    Path("lowtide.toml").write_text('port = 1\nhttp_port = 1\nmodel = "ewma"\n[grids.US-CAL-CISO]\nprovider = "eia"')
+    monkeypatch.setenv("LOWTIDE_PORT", "2")
+    monkeypatch.setenv("LOWTIDE_HTTP_PORT", "2")
+    monkeypatch.setenv("LOWTIDE_REFRESH__EVERY", "30min")
+    monkeypatch.setenv("LOWTIDE_GRIDS__US_CAL_CISO__MODEL", "linear")
+    monkeypatch.setenv("LOWTIDE_CHECKPOINTS__TIME_MOE", "weights")
+    settings = load_settings(port=3, host=None)
+    assert (settings.port, settings.http_port, settings.model, settings.host) == (3, 2, "ewma", "127.0.0.1")
+    assert (settings.refresh.every, settings.checkpoints) == (1800, {"time-moe": "weights"})
+    assert (settings.grids["US-CAL-CISO"].provider, settings.grids["US-CAL-CISO"].model) == ("eia", "linear")
+    assert Settings.model_validate_json(settings.reveal()) == settings
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("prot = 1", "prot: unknown key"),
+        ('[providers.eia]\nkee = "hunter2"', "providers.eia.kee: unknown key"),
+        ("[grids.DE]\nlatitude = 51", "latitude and longitude go together"),
+        ("[grids.DE.factors]\npeat = 9", "unknown source 'peat'"),
+        ("version = 2", "version"),
+        ("port = ", "lowtide.toml: "),
+    ],
+)
+def test_mistakes_are_named_without_their_values(text, cause):
+    Path("lowtide.toml").write_text(text)
+    with pytest.raises(InvalidInputError, match=cause) as raised:
+        load_settings()
+    assert "hunter2" not in str(raised.value)
+
+
+def test_the_documented_example_is_valid_and_names_every_key():
+    example = re.search(r"```toml\n(.*?)```", (Path(__file__).parents[2] / "docs/configuration.md").read_text(), re.S)[
+        1
+    ]
+    Path("lowtide.toml").write_text(example)
+    assert load_settings().grids
+    schema = Settings.model_json_schema()
+    keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
+    assert not {key for key in keys if not re.search(rf"\b{key}\b", example)}
