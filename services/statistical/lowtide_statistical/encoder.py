@@ -1,0 +1,162 @@
+"""What a fit fixes about a grid's inputs, and the examples that it learns from."""
+
+import json
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lowtide.arrays import mean_known
+from lowtide.artefacts import pack_text, unpack_text
+from lowtide.covariates import shortfalls
+from lowtide.models import Parameters
+from lowtide.past import Past
+from lowtide.series import Floats, Ints, Mask, take
+from lowtide_statistical import response
+from lowtide_statistical.features import Table, Tabulator
+from lowtide_statistical.windows import (
+    Windows,
+    by_cycle,
+    covariate_reach,
+    cut_windows,
+    training_origins,
+)
+
+_ORIGINS = 700
+_TRAINING_LEADS = np.concatenate([np.arange(96), np.arange(96, 504, 17)])
+_RESPONSE_HOURS = 24
+_HALF_LIFE_CYCLES = 365
+_MINOR_SHARE = 0.005
+
+
+@dataclass(frozen=True)
+class Examples:
+    table: Table
+    target: Floats  # NaN where the truth is missing or imputed.
+    source_targets: Floats
+    weights: Floats  # Per origin: recent ones count for more.
+
+    @property
+    def known(self) -> Mask:
+        return ~np.isnan(self.target)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Which inputs there are, their scales, and the grid's response to them."""
+
+    offset: float  # Keeps the logarithm finite at zero.
+    generation: float
+    sources: list[str]
+    reach: dict[str, int]
+    centre: Floats
+    spread: Floats
+    factors: Floats
+    responses: tuple[Floats, ...] = ()
+
+    @classmethod
+    def fit(cls, past: Past) -> tuple["Encoder", Examples]:
+        reach = covariate_reach(past)
+        means = {source: float(np.nanmean(amounts.clip(0))) for source, amounts in past.mix.items()}
+        total = sum(means.values())
+        sources = [source for source, mean in means.items() if mean > _MINOR_SHARE * total]
+        origins = training_origins(past, _ORIGINS)
+        windows = cut_windows(past, origins, sources, list(reach), cls._ahead(reach))
+        issued = windows.covariates[:, windows.back :].reshape(len(origins) * cls._ahead(reach), len(reach))
+        centre = np.nan_to_num(mean_known(issued, 0))
+        spread = np.sqrt(np.nan_to_num(mean_known((issued - centre) ** 2, 0))) + np.float32(1e-9)
+        encoder = cls(
+            0.02 * float(past.values.mean()) + 1e-3,
+            total or 1.0,
+            sources,
+            reach,
+            centre,
+            spread,
+            np.array([past.options.factors[s] for s in sources], np.float32),
+        )
+
+        weights = 0.5 ** ((len(past.values) - origins) / (_HALF_LIFE_CYCLES * past.period))
+        if reach:
+            near = encoder._targets(past, windows, origins, np.arange(_RESPONSE_HOURS))
+            tiers = encoder._tiers(windows)
+            encoder = replace(encoder, responses=tuple(response.fit_response(windows, t, near, weights) for t in tiers))
+        leads = _TRAINING_LEADS[len(past.values) - origins[0] > _TRAINING_LEADS]
+        targets = encoder._targets(past, windows, origins, leads)
+        return encoder, Examples(encoder._tabulate(windows, leads), targets[..., 0], targets[..., 1:], weights)
+
+    def encode(self, past: Past, steps: int) -> tuple[Table, list[str]]:
+        """The inputs of one forecast, and notes on those that are missing."""
+        names, ahead = list(self.reach), self._ahead(self.reach)
+        windows = cut_windows(past, np.array([len(past.values)]), self.sources, names, ahead)
+        covered = np.full((steps, len(names)), np.nan)
+        covered[:ahead] = windows.covariates[0, windows.back :][:steps]
+        notes = shortfalls(names, covered)
+        if unused := [name for name in past.covariates.names if name not in names]:
+            notes.append(f"covariates not used, for want of enough past runs to learn from: {', '.join(unused)}")
+        if lacking := [s for s in self.sources if s not in past.mix or np.isnan(past.mix[s][-past.period :]).all()]:
+            notes.append(f"no recent generation for {', '.join(lacking)}")
+        return self._tabulate(windows, np.arange(steps)), notes
+
+    def decode(self, table: Table, anomaly: Floats) -> Floats:
+        """Intensities for the one origin of `table`."""
+        return np.asarray(np.exp(table.base[0].astype(np.float64) + anomaly.clip(-5, 5)) - self.offset)
+
+    def dump(self) -> Parameters:
+        header = json.dumps([self.offset, self.generation, self.sources, self.reach, len(self.responses)])
+        responses = {f"response.{tier}": coefficients for tier, coefficients in enumerate(self.responses)}
+        return {
+            "encoder": pack_text(header),
+            "centre": self.centre,
+            "spread": self.spread,
+            "factors": self.factors,
+            **responses,
+        }
+
+    @classmethod
+    def load(cls, parameters: Parameters) -> "Encoder":
+        offset, generation, sources, reach, tiers = json.loads(unpack_text(parameters["encoder"]))
+        responses = tuple(parameters[f"response.{tier}"] for tier in range(tiers))
+        return cls(
+            offset,
+            generation,
+            sources,
+            reach,
+            parameters["centre"],
+            parameters["spread"],
+            parameters["factors"],
+            responses,
+        )
+
+    @staticmethod
+    def _ahead(reach: dict[str, int]) -> int:
+        return max([_RESPONSE_HOURS, *reach.values()]) if reach else 0
+
+    def _standardised(self, windows: Windows) -> Floats:
+        return ((windows.covariates - self.centre) / self.spread).clip(-6, 6)
+
+    def _tiers(self, windows: Windows) -> list[Floats]:
+        """The far-reaching variables alone, then all: a response to all would end with the shortest."""
+        covariates, reach = self._standardised(windows), np.array(list(self.reach.values()))
+        far = reach >= 0.75 * reach.max()
+        if far.all():
+            return [covariates]
+        ended = np.isnan(covariates[..., ~far]).all(2, keepdims=True)
+        return [covariates[..., far], np.where(ended, np.float32(np.nan), covariates)]
+
+    def _history(self, windows: Windows) -> Floats:
+        """[origin, step, output] over the last week: the log intensity, then each source."""
+        logs = np.log(windows.values[:, -windows.back :, None] + np.float32(self.offset))
+        return np.concatenate([logs, windows.mix / np.float32(self.generation)], -1)
+
+    def _targets(self, past: Past, windows: Windows, origins: Ints, leads: Ints) -> Floats:
+        ahead = origins[:, None] + leads
+        truth = [np.log(take(past.observed, ahead) + self.offset)]
+        truth += [take(past.mix[source], ahead).clip(0) / self.generation for source in self.sources]
+        usual = mean_known(by_cycle(self._history(windows), past.period), 1)
+        targets: Floats = (np.stack(truth, -1) - usual[:, leads % past.period]).astype(np.float32)
+        return targets
+
+    def _tabulate(self, windows: Windows, leads: Ints) -> Table:
+        tiers = zip(self._tiers(windows) if self.responses else [], self.responses, strict=True)
+        responses = [response.expected(windows, tier, coefficients) for tier, coefficients in tiers]
+        tabulator = Tabulator(windows, leads, self._history(windows), self.offset, self.factors)
+        return tabulator.table(self._standardised(windows), responses)

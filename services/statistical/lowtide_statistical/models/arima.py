@@ -1,0 +1,62 @@
+"""Seasonal ARIMA with its order chosen on each call, after Hyndman and Khandakar."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from lowtide.models import Card, Forecaster, Prediction
+from lowtide.past import Past
+from lowtide.series import Floats
+from lowtide.times import DAY
+
+_MAX_DEGREES = {"ar": 3, "ma": 2, "seasonal_ar": 1, "seasonal_ma": 1}
+_KPSS_5_PERCENT = 0.463
+_STRONG_SEASON = 0.3
+_MAX_POINTS = 400  # The fit's cost grows with the cube of this.
+
+
+class Arima(Forecaster):
+    card = Card(min_history=3 * DAY, context=14 * DAY)
+
+    def forecast(self, past: Past, steps: int) -> Prediction:
+        from lowtide_statistical.sarima import Fit, Order, fit_and_forecast
+
+        values, period = past.values[-_MAX_POINTS:].astype(np.float64), past.period
+        seasonal = int(period > 1 and _seasonal_strength(values, period) > _STRONG_SEASON)
+        differences = int(_kpss(values[period:] - values[:-period] if seasonal else values) > _KPSS_5_PERCENT)
+        limits = {name: most for name, most in _MAX_DEGREES.items() if period > 1 or "seasonal" not in name}
+
+        @cache
+        def fit(order: Order) -> Fit:
+            return fit_and_forecast(values, order, steps)
+
+        # Change one degree at a time for as long as the information criterion improves.
+        order = Order(1, differences, 0, 0, seasonal, seasonal, period)
+        while True:
+            nearby = [
+                replace(order, **{name: degree})
+                for name, most in limits.items()
+                for degree in (getattr(order, name) - 1, getattr(order, name) + 1)
+                if 0 <= degree <= min(most, len(values) // 8)
+            ]
+            best = min([order, *nearby], key=lambda candidate: fit(candidate).aicc)
+            if best == order:
+                return Prediction(fit(order).forecast)
+            order = best
+
+
+def _seasonal_strength(values: Floats, period: int) -> float:
+    """The share of the variance within cycles that the mean cycle explains."""
+    cycles = values[len(values) % period :].reshape(-1, period)
+    within = cycles - cycles.mean(1, keepdims=True)
+    return float(1 - (within - within.mean(0)).var() / (within.var() + 1e-12))
+
+
+def _kpss(values: Floats) -> float:
+    """The KPSS statistic for stationarity around a level."""
+    residuals, count = values - values.mean(), len(values)
+    lags = min(count - 1, int(12 * (count / 100) ** 0.25))
+    products = np.correlate(residuals, residuals, "full")[count - 1 : count + lags]
+    variance = (products[0] + 2 * products[1:] @ (1 - np.arange(1, lags + 1) / (lags + 1))) / count
+    return float((residuals.cumsum() ** 2).sum() / (count**2 * variance + 1e-12))

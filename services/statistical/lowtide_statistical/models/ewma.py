@@ -1,0 +1,24 @@
+"""An exponentially weighted mean of each time of day."""
+
+import numpy as np
+
+from lowtide.arrays import last
+from lowtide.models import Card, Forecaster, Prediction
+from lowtide.past import Past
+from lowtide.series import Floats
+from lowtide.times import DAY
+
+SMOOTHING = 0.25  # The latest day's weight.
+
+
+def smoothed_cycle(values: Floats, period: int, steps: int) -> Floats:
+    cycles = last(values, -(-len(values) // period) * period).reshape(-1, period)
+    weights = (1 - SMOOTHING) ** np.arange(len(cycles))[::-1, None] * ~np.isnan(cycles)
+    return np.resize((np.nan_to_num(cycles) * weights).sum(0) / weights.sum(0), steps)
+
+
+class Ewma(Forecaster):
+    card = Card(auto_history=DAY, takes_fine_steps=True)
+
+    def forecast(self, past: Past, steps: int) -> Prediction:
+        return Prediction(smoothed_cycle(past.values, past.period, steps))

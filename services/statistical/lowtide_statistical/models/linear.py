@@ -1,0 +1,80 @@
+"""Ridge regressions on the shared features, one for each band of lead times."""
+
+import numpy as np
+
+from lowtide.models import Card, Forecaster, Learner, Parameters, Prediction
+from lowtide.past import Past
+from lowtide.series import Floats, Ints, Mask
+from lowtide.times import DAY
+from lowtide_statistical.encoder import Encoder
+from lowtide_statistical.features import Table
+from lowtide_statistical.ridge import ridge
+
+_BAND_STARTS = np.array([0, 1, 2, 4, 7, 12, 18, 24, 36, 48, 72, 96, 192])
+_PENALTY = 0.15
+_PENALTY_CYCLES = 365  # With less history than this, the penalty grows in proportion.
+
+
+class Linear(Learner):
+    card = Card(min_history=7 * DAY, fit_window=730 * DAY, auto_history=45 * DAY, uses_mix=True, uses_covariates=True)
+
+    def fit(self, past: Past) -> Parameters:
+        encoder, examples = Encoder.fit(past)
+        table, bands = examples.table, _bands(examples.table.leads)
+        weights = np.broadcast_to(examples.weights[:, None], examples.target.shape)
+        parameters, spacing = encoder.dump(), len(past.values) / past.period / len(weights)
+        for tier, (inputs, usable) in enumerate(_designs(table)):
+            coefficients = np.full((len(_BAND_STARTS), inputs.shape[2]), np.nan, np.float32)
+            for band in range(len(_BAND_STARTS)):
+                rows = examples.known & usable & (bands == band)
+                if (cycles := rows.any(1).sum() * spacing) >= 2:
+                    penalty = _PENALTY * max(1.0, _PENALTY_CYCLES / cycles)
+                    coefficients[band] = _robust_ridge(inputs[rows], examples.target[rows], penalty, weights[rows])
+            parameters[f"coefficients.{tier}"] = coefficients
+        return parameters
+
+    def load(self, parameters: Parameters) -> Forecaster:
+        return _Fitted(parameters)
+
+
+class _Fitted(Forecaster):
+    def __init__(self, parameters: Parameters) -> None:
+        self._encoder, self._parameters = Encoder.load(parameters), parameters
+
+    def forecast(self, past: Past, steps: int) -> Prediction:
+        table, notes = self._encoder.encode(past, steps)
+        anomaly = np.zeros(steps)
+        for tier, (inputs, usable) in enumerate(_designs(table)):
+            answer = (inputs[0] * self._parameters[f"coefficients.{tier}"][_bands(table.leads)]).sum(1)
+            anomaly = np.where(usable[0] & ~np.isnan(answer), answer, anomaly)
+        return Prediction(self._encoder.decode(table, anomaly), notes=notes)
+
+
+def _bands(leads: Ints) -> Ints:
+    return np.searchsorted(_BAND_STARTS, leads, side="right") - 1
+
+
+def _designs(table: Table) -> list[tuple[Floats, Mask]]:
+    """Inputs without covariates, then with each further tier of them, and the rows that each can answer.
+
+    Each has coefficients of its own, so that a forecast falls back gently where covariates run out.
+    """
+
+    def by_time_of_day(inputs: Floats) -> Floats:
+        return (inputs[..., None] * table.daily[..., None, ::2]).reshape(*table.base.shape, -1)
+
+    parts = [table.own, table.mix, by_time_of_day(table.own[..., :4])]
+    designs = [(np.nan_to_num(np.concatenate(parts, -1)), np.ones(table.base.shape, bool))]
+    for expected in table.expected:
+        parts += [expected, by_time_of_day(expected[..., :1])]
+        designs.append((np.nan_to_num(np.concatenate([*parts, table.weather], -1)), ~np.isnan(expected[..., 0])))
+    return designs
+
+
+def _robust_ridge(inputs: Floats, target: Floats, penalty: float, weights: Floats) -> Floats:
+    """Reweighted towards least absolute error, so that a few wild days do not set the coefficients."""
+    coefficients = ridge(inputs, target, penalty, weights)
+    for _ in range(2):
+        error = np.abs(target - inputs @ coefficients)
+        coefficients = ridge(inputs, target, penalty, weights / (error + 0.5 * error.mean() + 1e-9) * error.mean())
+    return coefficients

@@ -1,0 +1,45 @@
+"""The SARIMAX of `sarimax` and `litecast`, and its regressors."""
+
+import numpy as np
+
+from lowtide.arrays import interpolate
+from lowtide.covariates import shortfalls
+from lowtide.errors import NotReadyError
+from lowtide.past import Past
+from lowtide.series import Floats
+from lowtide.times import DAY, HOUR
+
+_MIN_KNOWN_SHARE = 0.75
+_DIVERGED = 20  # Times the history's largest value.
+
+
+def seasonal_forecast(values: Floats, steps: int, regressors: Floats | None = None) -> Floats:
+    from lowtide_statistical.sarima import Order, fit_and_forecast
+
+    forecast = fit_and_forecast(values, Order(1, 0, 1, 1, 1, 1, 24), steps, regressors).forecast
+    if not np.abs(forecast).max() <= _DIVERGED * np.abs(values).max() + 1e-6:
+        raise NotReadyError("the SARIMAX fit diverged")
+    return forecast
+
+
+def regressors_for(past: Past, steps: int) -> tuple[Floats, list[str]]:
+    """[history and horizon, variable]: a weekend flag and the covariates, each extended where it ends early.
+
+    The hour of the day needs no regressor: seasonal differencing would cancel it.
+    """
+    back, names = len(past.values), past.covariates.names
+    window = past.covariate_window(names, back, steps)
+    weekday = ((past.start + HOUR * np.arange(back + steps)) // DAY + 3) % 7
+    columns, notes = [(weekday >= 5).astype(np.float64)], shortfalls(names, window[back:])
+    for name, values in zip(names, window.T, strict=True):
+        known = np.flatnonzero(~np.isnan(values))
+        if (known < back).sum() < _MIN_KNOWN_SHARE * back:
+            notes.append(f"covariate {name} not used: it does not cover the history")
+            continue
+        issued = interpolate(values[: known[-1] + 1]).astype(np.float64)
+        if len(issued) < len(values):
+            issued = np.append(issued, seasonal_forecast(issued[-back:], len(values) - len(issued)))
+        # A week of dry days says nothing about a downpour, so stay near the range that was seen.
+        seen, margin = issued[:back], np.ptp(issued[:back]) / 2
+        columns.append(issued.clip(seen.min() - margin, seen.max() + margin))
+    return np.column_stack(columns), notes

@@ -1,0 +1,81 @@
+"""How a grid responds to the weather and the calendar, whatever the lead time.
+
+Wind and demand are far from linear in the weather, and the same curve holds at every lead. So it is
+learned once, from all hours, and what it expects of the intensity and of each source becomes an
+input of the forecasters. Both sides are taken relative to their last week, which removes trends.
+"""
+
+import numpy as np
+
+from lowtide.arrays import mean_known
+from lowtide.series import Floats
+from lowtide.times import DAY, WEEK, YEAR
+from lowtide_statistical.ridge import ridge
+from lowtide_statistical.windows import Windows, by_cycle, harmonics, smoothed
+
+_KNOTS = np.array([-1.0, 0.0, 1.0, 2.0], np.float32)
+_WEEKLY_ORDERS = (1, 2, 3, 4, 5, 6, 8, 9, 13, 15)
+_PENALTY = 0.01
+_MOST_INTERACTING = 8
+_CHUNK = 64  # Origins at a time, to bound memory.
+
+
+def fit_response(windows: Windows, covariates: Floats, targets: Floats, weights: Floats) -> Floats:
+    """`covariates` are standardised; `targets` are anomalies [origin, lead, output] from lead 0 on."""
+    leads, back = targets.shape[1], windows.back
+    parts = []
+    for rows in _chunks(len(targets)):
+        terms = _terms(windows, rows, covariates[rows, : back + leads])
+        usual = by_cycle(terms[:, :back], windows.period).mean(1)
+        parts.append(terms[:, back:] - usual[:, np.arange(leads) % windows.period])
+    usable = ~np.isnan(targets[:, :, 0]) & _mostly_known(covariates[:, back : back + leads])
+    row_weights = np.broadcast_to(weights[:, None], usable.shape)[usable]
+    penalty = _PENALTY * max(1.0, 10_000 / max(1, usable.sum()))
+    return ridge(np.concatenate(parts)[usable], np.nan_to_num(targets[usable]), penalty, row_weights)
+
+
+def expected(windows: Windows, covariates: Floats, coefficients: Floats) -> Floats:
+    """[origin, step, output] over the covariates' whole window, and NaN where they are missing."""
+    parts = [_terms(windows, rows, covariates[rows]) @ coefficients for rows in _chunks(len(covariates))]
+    return np.where(_mostly_known(covariates)[..., None], np.concatenate(parts), np.float32(np.nan))
+
+
+def _chunks(count: int) -> list[slice]:
+    return [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
+
+
+def _mostly_known(covariates: Floats) -> np.ndarray:
+    known: np.ndarray = 4 * np.isnan(covariates).sum(2) <= covariates.shape[2]
+    return known
+
+
+def _terms(windows: Windows, rows: slice, covariates: Floats) -> Floats:
+    steps = np.arange(covariates.shape[1])
+    usual = np.nan_to_num(mean_known(by_cycle(covariates[:, : windows.back], windows.period), 1))
+    now = np.where(np.isnan(covariates), usual[:, steps % windows.period], covariates)
+    times = windows.starts[rows, None] + (steps - windows.back) * windows.step
+    daily, yearly = harmonics(times, DAY, (1, 2)), harmonics(times, YEAR, (1,))
+    around, before = smoothed(now, 3, 3), smoothed(now, 23, 0)
+
+    def products(left: Floats, right: Floats) -> Floats:
+        return (left[..., None] * right[..., None, :]).reshape(*times.shape, -1)
+
+    def bends(values: Floats) -> Floats:
+        return (values[..., None] - _KNOTS).clip(0).reshape(*times.shape, -1)
+
+    first, second = np.triu_indices(min(now.shape[2], _MOST_INTERACTING), 1)
+    linear = [now, around, smoothed(now, 5, 0), before, smoothed(now, 0, 12), smoothed(now, 71, 0)]
+    return np.concatenate(
+        [
+            *linear,
+            bends(now),
+            bends(before),
+            products(now, daily),
+            products(before, daily),
+            products(np.abs(before), daily),
+            products(now, yearly),
+            around[..., first] * around[..., second],
+            harmonics(times, WEEK, _WEEKLY_ORDERS),
+        ],
+        -1,
+    )
