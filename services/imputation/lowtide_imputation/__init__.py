@@ -1,0 +1,1 @@
+"""The imputation service: fills the gaps of a series."""

@@ -1,0 +1,116 @@
+"""Fine-tuning an imputer on one grid or many, by hiding observed values."""
+
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lowtide.arrays import last
+from lowtide.checkpoints import MINI, Checkpoint
+from lowtide.learning.loop import Outcome, Schedule, only_training, train
+from lowtide.learning.portable import export_network, load_weights
+from lowtide.learning.runtime import Placement, save_published
+from lowtide.past import period_of
+from lowtide.series import Floats, Series
+from lowtide.settings import Compute
+from lowtide.tuning import Tuning, too_little
+from lowtide_imputation.mini.examples import Examples
+from lowtide_imputation.mini.model import WINDOW_DAYS
+from lowtide_imputation.mini.network import MiniImputer
+
+_MIN_OBSERVED = 48
+
+
+def finetune(
+    checkpoint: Checkpoint, series: Sequence[Series], tuning: Tuning, compute: Compute, output: Path
+) -> Outcome:
+    """The errors are root mean squares on values hidden in the validation period, relative to the series' own scale."""
+    torch.manual_seed(tuning.seed)
+    cutoff = tuning.cutoff(series)
+    teaching = _enough([one.between(one.start, cutoff) for one in series], "training")
+    checking = _enough([one.between(cutoff, one.end) for one in series], "validation")
+    tune = _tune_mini if checkpoint.family == MINI else _tune_moment
+    return tune(checkpoint, teaching, checking, tuning, Placement.of(compute), output)
+
+
+def _enough(parts: list[Series], name: str) -> list[Series]:
+    if not (kept := [part for part in parts if (~np.isnan(part.values)).sum() >= _MIN_OBSERVED]):
+        raise too_little(f"the {name} period holds fewer than {_MIN_OBSERVED} values")
+    return kept
+
+
+def _stretches(
+    series: Sequence[Series], length: Callable[[int], int], rng: np.random.Generator
+) -> Iterator[tuple[Floats, int]]:
+    """Endless random stretches that hold observations, with their step."""
+    while True:
+        one = series[int(rng.integers(len(series)))]
+        start = rng.integers(max(0, len(one.values) - length(one.step)) + 1)
+        if not np.isnan(values := one.values[start : start + length(one.step)]).all():
+            yield values, one.step
+
+
+def _run(
+    module: nn.Module, head: nn.Module, loss: Callable[[], Tensor], error: Callable[[], float], tuning: Tuning
+) -> Outcome:
+    only_training(module, (head if tuning.mode == "head" else module).parameters())
+    rate = tuning.learning_rate or (5e-4 if tuning.mode == "head" else 1e-4)
+    return train(module, loss, error, Schedule(tuning.steps, rate, validations=6))
+
+
+def _tune_mini(
+    checkpoint: Checkpoint, teaching: list[Series], checking: list[Series], tuning: Tuning, _: Placement, output: Path
+) -> Outcome:
+    network, rng = MiniImputer(), np.random.default_rng(tuning.seed)
+    load_weights(network, checkpoint.folder / "model.onnx")
+
+    def examples(series: list[Series], count: int) -> Examples:
+        stretches = _stretches(series, lambda step: WINDOW_DAYS * period_of(step), rng)
+        return Examples.hide_from((next(stretches) for _ in range(count)), rng)
+
+    lessons, checks = examples(teaching, min(4000, 4 * tuning.steps + 50)), examples(checking, 200)
+    rows = 32 * tuning.batch_size
+    outcome = _run(
+        network, network.head, lambda: lessons.sample_loss(network, rows), lambda: checks.error(network), tuning
+    )
+    export_network(network, {"hints": checks.hints[:2], "facts": checks.facts[:2]}, output / "model.onnx")
+    return outcome
+
+
+def _tune_moment(
+    checkpoint: Checkpoint,
+    teaching: list[Series],
+    checking: list[Series],
+    tuning: Tuning,
+    placement: Placement,
+    output: Path,
+) -> Outcome:
+    from lowtide.learning.moment import Moment, standardise_known
+
+    moment, rng = Moment.load(checkpoint).to(placement.device), np.random.default_rng(tuning.seed)
+
+    def batch(series: list[Series]) -> tuple[Tensor, Tensor]:
+        stretches = _stretches(series, lambda _: moment.length, rng)
+        truth = np.stack([last(next(stretches)[0], moment.length) for _ in range(tuning.batch_size)])
+        patches = rng.random((len(truth), moment.length // moment.patch)) < rng.uniform(0.1, 0.6, (len(truth), 1))
+        hidden = np.repeat(patches, moment.patch, 1)
+        return torch.tensor(truth, device=placement.device), torch.tensor(hidden, device=placement.device)
+
+    def loss(truth: Tensor, hidden: Tensor) -> Tensor:
+        known = ~truth.isnan()
+        with placement.running():
+            rebuilt: Tensor = moment(truth, known.cumsum(1) > 0, known & ~hidden)
+        _, mean, spread = standardise_known(truth, known)
+        errors = (rebuilt - truth.nan_to_num()) / (spread + 0.01 * mean)
+        return (errors.square() * (known & hidden)).sum() / (known & hidden).sum().clamp(min=1)
+
+    checks = [batch(checking) for _ in range(4)]
+
+    def error() -> float:
+        return float(torch.stack([loss(*check) for check in checks]).mean().sqrt())
+
+    outcome = _run(moment, moment.head, lambda: loss(*batch(teaching)), error, tuning)
+    save_published(moment, checkpoint.config, output)
+    return outcome

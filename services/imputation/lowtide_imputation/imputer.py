@@ -1,0 +1,14 @@
+"""What an imputer is."""
+
+from abc import ABC, abstractmethod
+
+from lowtide.models import Card
+from lowtide.series import Floats
+
+
+class Imputer(ABC):
+    card = Card(min_history=0, context=0, max_horizon=0)
+
+    @abstractmethod
+    def fill(self, values: Floats, step: int) -> Floats:
+        """A value for every position. Only those at the gaps are used, so observations cannot change."""

@@ -1,0 +1,38 @@
+"""The classical imputers."""
+
+import numpy as np
+
+from lowtide.arrays import interpolate
+from lowtide.past import period_of
+from lowtide.series import Floats
+from lowtide_imputation.imputer import Imputer
+
+
+class Linear(Imputer):
+    def fill(self, values: Floats, step: int) -> Floats:
+        return interpolate(values)
+
+
+class CubicSpline(Imputer):
+    def fill(self, values: Floats, step: int) -> Floats:
+        from scipy import interpolate as splines
+
+        known = np.flatnonzero(~np.isnan(values))
+        if len(known) < 3:
+            return interpolate(values)
+        # A cubic runs away beyond its last knot, so the ends are held level.
+        return splines.CubicSpline(known, values[known])(np.arange(len(values)).clip(known[0], known[-1]))
+
+
+class NearestDay(Imputer):
+    """The same time of day on the nearest day that has it, the earlier one in a tie."""
+
+    def fill(self, values: Floats, step: int) -> Floats:
+        filled, period = values.copy(), period_of(step)
+        for phase in range(period):
+            same_time = filled[phase::period]
+            known = np.flatnonzero(~np.isnan(same_time))
+            if len(known):
+                nearest = np.searchsorted((known[:-1] + known[1:]) / 2, np.arange(len(same_time)))
+                same_time[:] = same_time[known[nearest]]
+        return interpolate(filled)

@@ -1,0 +1,1 @@
+"""lowtide-mini, the bundled imputer: its inputs, its network, its training and its ONNX runner."""

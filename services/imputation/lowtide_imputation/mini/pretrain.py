@@ -1,0 +1,76 @@
+"""Train lowtide-mini's imputer from scratch: `python -m lowtide_imputation.mini.pretrain --help`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+import torch
+
+from lowtide.arrays import interpolate
+from lowtide.learning.corpus import read_zones
+from lowtide.learning.loop import Schedule, train
+from lowtide.learning.portable import export_network
+from lowtide.series import Floats
+from lowtide.times import HOUR
+from lowtide_imputation.mini.examples import Examples
+from lowtide_imputation.mini.model import WINDOW_DAYS
+from lowtide_imputation.mini.network import MiniImputer
+from lowtide_imputation.mini.simulate import with_fine_detail
+
+
+def draw_windows(
+    zones: list[Floats], half_hourly: Floats, count: int, rng: np.random.Generator
+) -> Iterator[tuple[Floats, int]]:
+    """Mostly real hourly series, some blended from two zones; then simulated finer ones and real half hours."""
+
+    def stretch(values: Floats, length: int) -> Floats:
+        start = rng.integers(len(values) - length + 1)
+        return values[start : start + length]
+
+    for _ in range(count):
+        hours = 24 * WINDOW_DAYS if rng.random() < 0.6 else int(24 * np.exp(rng.uniform(0, 4.3)))
+        kind = rng.random()
+        if kind < 0.04:
+            yield stretch(half_hourly, 2 * hours), HOUR // 2
+            continue
+        first, second = (stretch(zones[zone], hours) for zone in rng.integers(len(zones), size=2))
+        values = first + second * rng.random() if rng.random() < 0.3 else first
+        if np.isnan(values).mean() > 0.2 or np.nanstd(values) == 0:
+            continue
+        per_hour = int(rng.choice([2, 4, 6, 12, 12, 12])) if kind < 0.3 else 1
+        yield (with_fine_detail(interpolate(values), per_hour, rng) if per_hour > 1 else values), HOUR // per_hour
+
+
+@click.command()
+@click.argument("zones_table", type=click.Path(exists=True, path_type=Path))
+@click.argument("half_hourly_table", type=click.Path(exists=True, path_type=Path))
+@click.option("--output", type=click.Path(path_type=Path), required=True, help="Folder for the checkpoint.")
+@click.option("--windows", default=100_000, show_default=True)
+@click.option("--steps", default=8_000, show_default=True)
+@click.option("--seed", default=0, show_default=True)
+def main(zones_table: Path, half_hourly_table: Path, output: Path, windows: int, steps: int, seed: int) -> None:
+    """Train on hourly zones and one half-hourly series, keeping the last 14 weeks of each for validation."""
+    torch.manual_seed(seed)
+    torch.set_num_threads(1)
+    rng, held = np.random.default_rng(seed), 24 * WINDOW_DAYS
+    zones = [zone.values for zone in read_zones(zones_table)]
+    halves = pd.read_parquet(half_hourly_table).set_index("time")["carbon_intensity"].asfreq("30min").to_numpy()
+    checks = Examples.hide_from(draw_windows([z[-held:] for z in zones], halves[-2 * held :], 800, rng), rng)
+    lessons = Examples.hide_from(draw_windows([z[:-held] for z in zones], halves[: -2 * held], windows, rng), rng)
+    network = MiniImputer()
+
+    def next_loss() -> torch.Tensor:
+        with torch.autocast("cpu", torch.bfloat16):
+            return lessons.sample_loss(network, 1024)
+
+    output.mkdir(parents=True, exist_ok=True)
+    schedule = Schedule(steps, learning_rate=2e-3, weight_decay=0.1, orthogonalize=True)
+    outcome = train(network, next_loss, lambda: checks.error(network), schedule, output / "best.progress")
+    export_network(network, {"hints": checks.hints[:2], "facts": checks.facts[:2]}, output / "model.onnx")
+    click.echo(f"validation error {outcome.error_before:.4f} -> {outcome.error_after:.4f} at step {outcome.best_step}")
+
+
+if __name__ == "__main__":
+    main()

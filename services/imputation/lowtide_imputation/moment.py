@@ -1,0 +1,65 @@
+"""MOMENT as an imputer. Needs the `tsfm` extra."""
+
+import numpy as np
+import torch
+
+from lowtide.arrays import interpolate, last, mean_known
+from lowtide.checkpoints import Checkpoint
+from lowtide.learning.moment import Moment
+from lowtide.learning.runtime import Placement
+from lowtide.series import Floats, Mask
+from lowtide.settings import Compute
+from lowtide_imputation.imputer import Imputer
+
+
+class MomentImputer(Imputer):
+    """MOMENT sees a patch whole or not at all, so one missing step would cost it all of the patch's neighbours.
+
+    Patches that are only partly missing are therefore rebuilt in two passes, every other one at a
+    time, while the rest stand in with interpolated values. Each is then shifted to meet its own
+    observed steps. A long series goes in overlapping windows, of which the middles are kept.
+    """
+
+    def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
+        self.placement, self._batch = Placement.of(compute), compute.max_batch
+        self.module = Moment.load(checkpoint).to(self.placement.device)
+        self.card = checkpoint.describe(Imputer.card)
+
+    def fill(self, values: Floats, step: int) -> Floats:
+        length, patch = self.module.length, self.module.patch
+        patches = last(values, -(-len(values) // patch) * patch).reshape(-1, patch)
+        rough = interpolate(patches.ravel())
+        missing = np.isnan(patches).sum(1)
+        missing[0] -= patches.size - len(values)
+        empty, partial = np.isnan(patches).all(1), (missing > 0) & ~np.isnan(patches).all(1)
+        filled = rough.copy()
+        for turn in (0, 1):
+            due = partial & (np.arange(len(patches)) % 2 == turn)
+            wanted = np.repeat(due | (empty & (turn == 0)), patch)
+            rebuilt = self._rebuild(rough, np.repeat(~(due | empty), patch), wanted, length).reshape(-1, patch)
+            rebuilt += np.nan_to_num(mean_known(patches - rebuilt, 1))[:, None]
+            filled[wanted] = rebuilt.ravel()[wanted]
+        return filled[-len(values) :]
+
+    def _rebuild(self, values: Floats, observed: Mask, wanted: Mask, length: int) -> Floats:
+        padding = max(0, length - len(values))
+        present = np.arange(len(values) + padding) >= padding
+        left = (padding, 0)
+        values, observed, wanted = np.pad(values, left), np.pad(observed, left), np.pad(wanted, left)
+        middle = length if len(values) == length else length // 2
+        firsts = np.array(
+            [first for first in range(0, len(values), middle) if wanted[first : first + middle].any()], int
+        )
+        starts = (firsts - length // 4).clip(0, len(values) - length)
+        rebuilt = values.copy()
+        for batch in range(0, len(firsts), self._batch):
+            positions = starts[batch : batch + self._batch, None] + np.arange(length)
+            inputs = (
+                torch.tensor(part[positions], device=self.placement.device) for part in (values, present, observed)
+            )
+            with torch.inference_mode(), self.placement.running():
+                windows = self.module(*inputs).cpu().numpy()
+            for window, covered, first in zip(windows, positions, firsts[batch:], strict=False):
+                if observed[covered].any():  # Deep inside a long outage it has nothing to go by.
+                    rebuilt[first : first + middle] = window[first - covered[0] :][:middle]
+        return rebuilt[padding:]

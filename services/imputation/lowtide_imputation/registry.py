@@ -1,0 +1,27 @@
+"""The imputation service's models."""
+
+from collections.abc import Callable
+
+from lowtide.checkpoints import MINI, Checkpoint, load_checkpoints
+from lowtide.models import Absent
+from lowtide.settings import Settings
+from lowtide_imputation.imputer import Imputer
+from lowtide_imputation.interpolation import CubicSpline, Linear, NearestDay
+from lowtide_imputation.mini.model import BUNDLED, Mini
+
+DEFAULT = MINI
+
+
+def load_models(settings: Settings) -> dict[str, Imputer | Absent]:
+    def moment(checkpoint: Checkpoint) -> Imputer:
+        from lowtide_imputation.moment import MomentImputer
+
+        return MomentImputer(checkpoint, settings.compute)
+
+    families: dict[str, Callable[[Checkpoint], Imputer]] = {MINI: Mini, "moment": moment}
+    return {
+        **load_checkpoints(settings.checkpoints, "impute", families, BUNDLED),
+        "linear": Linear(),
+        "cubic-spline": CubicSpline(),
+        "nearest-day": NearestDay(),
+    }

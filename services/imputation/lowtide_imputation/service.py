@@ -1,0 +1,71 @@
+"""The imputation servicer."""
+
+import asyncio
+
+import numpy as np
+
+from lowtide import wire
+from lowtide.errors import LowtideError, NotReadyError
+from lowtide.series import MAX_INTENSITY, Floats, Series, check_series
+from lowtide.serving.batcher import Batcher
+from lowtide.serving.gate import Gate
+from lowtide.serving.registry import Registry
+from lowtide.serving.server import Service
+from lowtide.serving.usage import Meter
+from lowtide.settings import Settings
+from lowtide.v1 import imputation_pb2 as pb
+from lowtide_imputation.imputer import Imputer
+from lowtide_imputation.registry import DEFAULT, load_models
+
+
+class ImputationService(Service):
+    name = "imputation"
+    descriptor = pb.DESCRIPTOR.services_by_name["ImputationService"]
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._models = Registry[Imputer](self.name, {})
+        # One worker: imputing is mostly short NumPy calls, and a second thread would only wait for the GIL.
+        self._batcher = Batcher(
+            self.name, _fill, workers=1, max_batch=8, max_queued=settings.limits.queued_series, meter=Meter()
+        )
+
+    async def start(self, gate: Gate) -> None:
+        self._models = Registry(self.name, await asyncio.to_thread(load_models, self._settings))
+
+    async def close(self) -> None:
+        self._batcher.close()
+
+    async def ListImputers(self, request: pb.ListImputersRequest) -> pb.ListImputersResponse:
+        return pb.ListImputersResponse(models=self._models.describe())
+
+    async def Fill(self, request: pb.FillRequest) -> pb.FillResponse:
+        response, work, accepted = pb.FillResponse(), [], []
+        for task in request.tasks:
+            result, model_id = response.results.add(), task.model or DEFAULT
+            try:
+                model, series = self._models.ready(model_id), wire.decode_series(task.series)
+                check_series(series)
+            except LowtideError as error:
+                result.error.CopyFrom(wire.encode_error(error))
+                continue
+            result.model.id, result.model.version = model_id, model.card.version
+            work.append((model, series))
+            accepted.append(result)
+        for result, (fills, _) in zip(accepted, await self._batcher.submit(work), strict=True):
+            if isinstance(fills, LowtideError):
+                result.error.CopyFrom(wire.encode_error(fills))
+            else:
+                result.fills.extend(wire.listed(fills))
+        return response
+
+
+def _fill(model: Imputer, batch: list[Series]) -> list[Floats]:
+    answers = []
+    for series in batch:
+        gaps = np.isnan(series.values)
+        fills = model.fill(series.values, series.step)[gaps] if gaps.any() else np.zeros(0)
+        if not np.isfinite(fills).all():
+            raise NotReadyError("the imputer diverged: its values are not finite")
+        answers.append(fills.clip(0, MAX_INTENSITY))
+    return answers
