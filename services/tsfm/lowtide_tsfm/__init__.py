@@ -1,0 +1,1 @@
+"""The tsfm service: pretrained forecasters, batched across callers."""

@@ -1,0 +1,83 @@
+"""What the published families share."""
+
+import logging
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lowtide.checkpoints import Checkpoint
+from lowtide.learning.runtime import Placement
+from lowtide.models import BatchForecaster, Card, Prediction
+from lowtide.past import Past
+from lowtide.settings import Compute
+from lowtide.times import DAY, HOUR
+from lowtide_tsfm.tunable import Tunable, Windows
+
+DECILES = [level / 10 for level in range(1, 10)]
+DEFAULT_CONTEXT = 720  # Hours. CarbonX found 30 days best for four days ahead.
+
+Output = tuple[Tensor, dict[float, Tensor]]  # [series, step]: the point forecast, and quantiles by level.
+
+
+class Foundation(BatchForecaster):
+    def __init__(
+        self, checkpoint: Checkpoint, compute: Compute, module: nn.Module, max_context: int, covariates: bool = False
+    ) -> None:
+        self.placement = Placement.of(compute)
+        self.module = module.to(self.placement.device).eval()
+        self.context_hours, self.max_context = min(max_context, DEFAULT_CONTEXT), max_context
+        card = Card(
+            min_history=0,
+            context=self.context_hours * HOUR,
+            max_context=max_context * HOUR,
+            auto_history=2 * DAY,
+            uses_covariates=covariates,
+        )
+        self.card = checkpoint.describe(card)
+
+    @abstractmethod
+    def predict(self, context: Tensor, steps: int, seed: int) -> Output:
+        """`context` is [series, step] without gaps. No series may affect another's forecast."""
+
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        # Only contexts of one length run together: padding would let batch-mates change an answer.
+        groups: dict[tuple[int, int], list[int]] = {}
+        for index, past in enumerate(pasts):
+            groups.setdefault((min(len(past.values), self.max_context), past.options.seed), []).append(index)
+        predictions: dict[int, Prediction] = {}
+        for (length, seed), indices in groups.items():
+            context = torch.tensor(np.stack([pasts[index].values[-length:] for index in indices]), dtype=torch.float32)
+            with torch.inference_mode(), self.placement.running():
+                output = self.predict(context.to(self.placement.device), steps, seed)
+            predictions |= dict(zip(indices, to_predictions(output), strict=True))
+        return [predictions[index] for index in range(len(pasts))]
+
+
+class TunableFoundation(Foundation, Tunable):
+    def point_forecast(self, windows: Windows) -> Tensor:
+        return self.predict(windows.context, windows.truth.shape[1], seed=0)[0].to(windows.truth.device)
+
+
+def to_predictions(output: Output) -> list[Prediction]:
+    point = output[0].float().cpu().numpy()
+    quantiles = {level: values.float().cpu().numpy() for level, values in output[1].items()}
+    return [Prediction(point[row], {level: q[row] for level, q in quantiles.items()}) for row in range(len(point))]
+
+
+def quietly_from_folder(loader: Any, checkpoint: Checkpoint) -> Any:
+    """`from_pretrained` with no remote code, no pickles, no network and no progress bars."""
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    # Chronos logs a warning for every forecast that rolls past its native horizon.
+    logging.getLogger("chronos").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", "We recommend keeping prediction length")
+    return loader.from_pretrained(
+        checkpoint.folder, dtype=torch.float32, use_safetensors=True, trust_remote_code=False, local_files_only=True
+    )

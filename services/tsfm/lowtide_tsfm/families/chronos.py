@@ -1,0 +1,140 @@
+"""Chronos (T5, Bolt, 2 and later), through chronos-forecasting."""
+
+import inspect
+import threading
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from chronos import BaseChronosPipeline, ChronosBoltPipeline, ChronosPipeline
+from torch import Tensor, nn
+from torch.nn import functional
+
+from lowtide.checkpoints import Checkpoint
+from lowtide.covariates import shortfalls
+from lowtide.learning.runtime import check_complete
+from lowtide.models import Prediction
+from lowtide.past import Past
+from lowtide.settings import Compute
+from lowtide.times import HOUR
+from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, quietly_from_folder, to_predictions
+from lowtide_tsfm.tunable import Windows
+
+# Defaults that would let one caller's series change another's forecast, or round it.
+_ALWAYS_OFF = ("cross_learning", "snap_integers")
+_GLOBAL_GENERATOR = threading.Lock()
+
+
+class _Chronos(TunableFoundation):
+    takes_covariates = False
+
+    def __init__(self, checkpoint: Checkpoint, compute: Compute, pipeline: Any) -> None:
+        self._pipeline = pipeline
+        accepted = inspect.signature(pipeline.predict).parameters
+        self._switches = {name: False for name in _ALWAYS_OFF if name in accepted}
+        super().__init__(checkpoint, compute, pipeline.model, pipeline.model_context_length, self.takes_covariates)
+
+    def predict(self, context: Tensor, steps: int, seed: int) -> Output:
+        return self._call(list(context.cpu()), steps)
+
+    def _call(self, inputs: Sequence[Any], steps: int) -> Output:
+        quantiles, point = self._pipeline.predict_quantiles(
+            inputs, prediction_length=steps, quantile_levels=DECILES, **self._switches
+        )
+        if isinstance(point, list):
+            quantiles, point = torch.cat(quantiles), torch.cat(point)
+        return point, dict(zip(DECILES, quantiles.unbind(2), strict=True))
+
+    def head(self) -> Iterable[nn.Parameter]:
+        return self._pipeline.model.output_patch_embedding.parameters()  # type: ignore[no-any-return]
+
+    def save(self, folder: Path) -> None:
+        self._pipeline.inner_model.save_pretrained(folder)
+
+
+class _Sampling(_Chronos):
+    """The T5 models, which sample tokens."""
+
+    def predict(self, context: Tensor, steps: int, seed: int) -> Output:
+        # It draws from torch's global generator, so each series runs alone and from the seed.
+        outputs = []
+        for series in context.cpu():
+            with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+                torch.manual_seed(seed)
+                outputs.append(self._call([series], steps))
+        point = torch.cat([point for point, _ in outputs])
+        return point, {level: torch.cat([quantiles[level] for _, quantiles in outputs]) for level in DECILES}
+
+    def head(self) -> Iterable[nn.Parameter]:
+        """The output layer shares its weights with the embedding."""
+        model = self._pipeline.inner_model
+        return [*model.lm_head.parameters(), *model.decoder.final_layer_norm.parameters()]
+
+    def loss(self, windows: Windows) -> Tensor:
+        tokenizer, length, device = (
+            self._pipeline.tokenizer,
+            self._pipeline.model_prediction_length,
+            self.placement.device,
+        )
+        truth = functional.pad(windows.truth.cpu(), (0, length), value=torch.nan)[:, :length]
+        tokens, attended, scale = tokenizer.context_input_transform(windows.context.cpu())
+        labels, known = tokenizer.label_input_transform(truth, scale)
+        inputs = {"input_ids": tokens, "attention_mask": attended, "labels": labels.masked_fill(~known, -100)}
+        loss: Tensor = self._pipeline.inner_model(**{name: value.to(device) for name, value in inputs.items()}).loss
+        return loss
+
+
+class _Bolt(_Chronos):
+    def loss(self, windows: Windows) -> Tensor:
+        truth = windows.truth[:, : self._pipeline.model_prediction_length]
+        loss: Tensor = self.module(context=windows.context, target=truth).loss
+        return loss
+
+
+class _WithCovariates(_Chronos):
+    """Chronos-2 and later."""
+
+    takes_covariates = True
+
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        informed = {n: past for n, past in enumerate(pasts) if past.covariates.names and past.step == HOUR}
+        plain = iter(super().forecast_batch([past for n, past in enumerate(pasts) if n not in informed], steps))
+        return [self._informed(past, steps) if n in informed else next(plain) for n, past in enumerate(pasts)]
+
+    def _informed(self, past: Past, steps: int) -> Prediction:
+        names, target = past.covariates.names, past.values[-self.max_context :]
+        window = past.covariate_window(names, len(target), steps)
+        behind, ahead = window[: len(target)], window[len(target) :]
+        usable = [column for column in range(len(names)) if not np.isnan(behind[:, column]).all()]
+        inputs: dict[str, Any] = {
+            "target": target,
+            "past_covariates": {names[column]: behind[:, column].copy() for column in usable},
+            "future_covariates": {names[column]: ahead[:, column].copy() for column in usable},
+        }
+        with torch.inference_mode(), self.placement.running():
+            [prediction] = to_predictions(self._call([inputs], steps))
+        unused = [
+            f"covariate {name} not used: it does not cover the history"
+            for name in names
+            if name not in inputs["past_covariates"]
+        ]
+        return replace(prediction, notes=shortfalls(names, ahead) + unused)
+
+    def loss(self, windows: Windows) -> Tensor:
+        patch = self._pipeline.model.chronos_config.output_patch_size
+        truth = windows.truth[:, : self._pipeline.model_prediction_length]
+        patches = -(-truth.shape[1] // patch)
+        truth = functional.pad(truth, (0, patches * patch - truth.shape[1]), value=torch.nan)
+        loss: Tensor = self.module(context=windows.context, future_target=truth, num_output_patches=patches).loss
+        return loss
+
+
+def load(checkpoint: Checkpoint, compute: Compute) -> TunableFoundation:
+    pipeline = quietly_from_folder(BaseChronosPipeline, checkpoint)
+    check_complete(pipeline.inner_model, checkpoint.folder)
+    if isinstance(pipeline, ChronosPipeline):
+        return _Sampling(checkpoint, compute, pipeline)
+    return (_Bolt if isinstance(pipeline, ChronosBoltPipeline) else _WithCovariates)(checkpoint, compute, pipeline)

@@ -1,0 +1,66 @@
+"""The causal transformer parts that Sundial and Time-MoE share. Attribute names are the checkpoints' own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from lowtide.errors import NotReadyError
+
+Memory = dict[nn.Module, tuple[Tensor, Tensor]]  # One call's keys and values so far, by layer.
+
+
+def check_activation(config: Mapping[str, Any]) -> None:
+    if config.get("hidden_act", "silu") != "silu":
+        raise NotReadyError(f"the activation {config['hidden_act']!r} is not supported")
+
+
+class GatedMlp(nn.Module):
+    def __init__(self, width: int, inner: int) -> None:
+        super().__init__()
+        self.gate_proj = nn.Linear(width, inner, bias=False)
+        self.up_proj = nn.Linear(width, inner, bias=False)
+        self.down_proj = nn.Linear(inner, width, bias=False)
+
+    def forward(self, states: Tensor) -> Tensor:
+        output: Tensor = self.down_proj(functional.silu(self.gate_proj(states)) * self.up_proj(states))
+        return output
+
+
+class CausalAttention(nn.Module):
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        super().__init__()
+        width, heads = config["hidden_size"], config["num_attention_heads"]
+        self._head_size, self._rotary_base = width // heads, float(config.get("rope_theta", 10_000))
+        shared = self._head_size * (config.get("num_key_value_heads") or heads)
+        self.q_proj, self.k_proj, self.v_proj = (nn.Linear(width, size) for size in (width, shared, shared))
+        self.o_proj = nn.Linear(width, width, bias=False)
+
+    def forward(self, states: Tensor, memory: Memory | None = None) -> Tensor:
+        query, key, value = (
+            project(states).unflatten(2, (-1, self._head_size)).transpose(1, 2)
+            for project in (self.q_proj, self.k_proj, self.v_proj)
+        )
+        earlier = memory.get(self) if memory else None
+        done, new = earlier[0].shape[2] if earlier else 0, states.shape[1]
+        query, key, mask = self._rotate(query, done), self._rotate(key, done), None
+        if earlier:
+            key, value = torch.cat([earlier[0], key], 2), torch.cat([earlier[1], value], 2)
+            mask = torch.ones(new, done + new, dtype=torch.bool, device=states.device).tril(done)
+        if memory is not None:
+            memory[self] = key, value
+        mixed = functional.scaled_dot_product_attention(
+            query, key, value, mask, is_causal=mask is None, enable_gqa=key.shape[1] != query.shape[1]
+        )
+        output: Tensor = self.o_proj(mixed.transpose(1, 2).flatten(2))
+        return output
+
+    def _rotate(self, heads: Tensor, first_position: int) -> Tensor:
+        # Computed on each call: tables kept as buffers are what a meta-device load leaves uninitialised.
+        half = self._head_size // 2
+        speeds = self._rotary_base ** (-torch.arange(half, device=heads.device) / half)
+        angles = (first_position + torch.arange(heads.shape[2], device=heads.device))[:, None] * speeds
+        low, high, cos, sin = heads[..., :half], heads[..., half:], angles.cos(), angles.sin()
+        return torch.cat([low * cos - high * sin, high * cos + low * sin], -1).to(heads.dtype)

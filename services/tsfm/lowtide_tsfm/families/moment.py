@@ -1,0 +1,85 @@
+"""MOMENT as a forecaster: zero-shot by rebuilding hidden patches at the end, or through a fine-tuned linear head."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import ClassVar
+
+import torch
+from safetensors.torch import load_file, save_file
+from torch import Tensor, nn
+from torch.nn import functional
+
+from lowtide.checkpoints import Checkpoint
+from lowtide.learning.moment import Moment, standardise_known
+from lowtide.learning.runtime import save_published
+from lowtide.settings import Compute
+from lowtide_tsfm.families.base import Output, TunableFoundation
+from lowtide_tsfm.tunable import Windows, mean_known
+
+HEAD = "forecast_head.safetensors"
+
+
+class MomentForecaster(TunableFoundation):
+    learning_rates: ClassVar[dict[str, float]] = {"head": 1e-4, "full": 1e-4}
+
+    def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
+        self._config, self._moment = checkpoint.config, Moment.load(checkpoint)
+        self._head: nn.Linear | None = None
+        super().__init__(checkpoint, compute, nn.ModuleList([self._moment]), self._moment.length)
+        if (checkpoint.folder / HEAD).exists():
+            tensors = load_file(checkpoint.folder / HEAD)
+            self._add_head(len(tensors["bias"])).load_state_dict(tensors)
+
+    def predict(self, context: Tensor, steps: int, seed: int) -> Output:
+        known = context
+        while (left := steps - (known.shape[1] - context.shape[1])) > 0:
+            known = torch.cat([known, self._next(known, left)], 1)
+        return known[:, context.shape[1] :][:, :steps], {}
+
+    def _next(self, known: Tensor, wanted: int) -> Tensor:
+        moment = self._moment
+        # A context shorter than one patch would be hidden whole, so its first value fills the patch up.
+        known = functional.pad(known[:, None], (max(0, moment.patch - known.shape[1]), 0), "replicate")[:, 0]
+        window = functional.pad(
+            known[:, -moment.length :], (max(0, moment.length - known.shape[1]), 0), value=torch.nan
+        )
+        present = ~window.isnan()
+        scaled, mean, spread = standardise_known(window, present)
+        if self._head:
+            ahead: Tensor = self._head(moment.encode(scaled, present, torch.ones_like(present)).flatten(1)).float()
+            return ahead * spread + mean
+        # Hidden steps push history out of the window, so a long horizon goes a quarter of a window at a time.
+        hidden = -(-min(wanted, moment.length // 4) // moment.patch) * moment.patch
+        scaled, present = (
+            functional.pad(scaled[:, hidden:], (0, hidden)),
+            functional.pad(present[:, hidden:], (0, hidden), value=True),
+        )
+        observed = torch.ones_like(present)
+        observed[:, -hidden:] = False
+        return moment.rebuild(scaled, present, observed)[:, -hidden:] * spread + mean
+
+    def prepare(self, horizon: int) -> None:
+        if not self._head:
+            for parameter in self._add_head(horizon).parameters():
+                nn.init.zeros_(parameter)
+
+    def head(self) -> Iterable[nn.Parameter]:
+        return self._head.parameters() if self._head else []
+
+    def loss(self, windows: Windows) -> Tensor:
+        spread = windows.context.std(1, keepdim=True) + 0.01 * windows.context.mean(1, keepdim=True) + 1e-3
+        return mean_known(((self.point_forecast(windows) - windows.truth.nan_to_num()) / spread) ** 2, windows.truth)
+
+    def save(self, folder: Path) -> None:
+        save_published(self._moment, self._config, folder)
+        if self._head:
+            save_file({name: value.cpu() for name, value in self._head.state_dict().items()}, folder / HEAD)
+
+    def _add_head(self, horizon: int) -> nn.Linear:
+        inputs = self._moment.length // self._moment.patch * self._moment.width
+        self._head = nn.Linear(inputs, horizon, device=self.placement.device)
+        self.module.add_module("forecast_head", self._head)
+        return self._head
+
+
+load = MomentForecaster

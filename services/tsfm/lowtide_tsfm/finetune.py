@@ -1,0 +1,98 @@
+"""Fine-tuning any forecaster on one grid or many."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lowtide.arrays import coarsen, interpolate
+from lowtide.checkpoints import MINI, Checkpoint
+from lowtide.errors import InvalidInputError
+from lowtide.learning.loop import Outcome, Schedule, only_training, train
+from lowtide.series import Series, take
+from lowtide.settings import Compute
+from lowtide.times import HOUR
+from lowtide.tuning import Tuning, too_little
+from lowtide_tsfm.service import load_family
+from lowtide_tsfm.tunable import Tunable, Windows
+
+_VALIDATION_WINDOWS = 96
+_MIN_HISTORY_HOURS = 48
+
+
+def finetune(
+    checkpoint: Checkpoint, series: Sequence[Series], tuning: Tuning, compute: Compute, output: Path
+) -> Outcome:
+    """The errors are mean absolute errors on the validation period, in percent of the mean intensity."""
+    model = _load(checkpoint, compute)
+    torch.manual_seed(tuning.seed)
+    rng, hourly = np.random.default_rng(tuning.seed), [_hourly(one) for one in series]
+    teaching, checking = _origins(hourly, tuning.cutoff(hourly), tuning.horizon)
+    checking = checking[np.linspace(0, len(checking) - 1, min(len(checking), _VALIDATION_WINDOWS)).astype(int)]
+    checks = [
+        _windows(hourly, checking[first : first + tuning.batch_size], model, tuning.horizon)
+        for first in range(0, len(checking), tuning.batch_size)
+    ]
+
+    def validation_error() -> float:
+        with model.placement.running():
+            forecast = torch.cat([model.point_forecast(windows) for windows in checks])
+        truth = torch.cat([windows.truth for windows in checks])
+        return float(100 * (forecast - truth).abs()[~truth.isnan()].mean() / (truth.nanmean() + 1e-9))
+
+    def next_loss() -> torch.Tensor:
+        with model.placement.running():
+            return model.loss(_windows(hourly, rng.choice(teaching, tuning.batch_size), model, tuning.horizon))
+
+    with torch.no_grad():
+        zero_shot = validation_error()
+    model.prepare(tuning.horizon)
+    only_training(model.module, model.head() if tuning.mode == "head" else model.module.parameters())
+    schedule = Schedule(tuning.steps, tuning.learning_rate or model.learning_rates[tuning.mode], validations=6)
+    outcome = train(model.module, next_loss, validation_error, schedule)
+    model.save(output)
+    return replace(outcome, error_before=zero_shot)
+
+
+def _load(checkpoint: Checkpoint, compute: Compute) -> Tunable:
+    if checkpoint.family == MINI:
+        from lowtide_tsfm.mini.tuning import TunableMini
+
+        return TunableMini(checkpoint, compute)
+    if checkpoint.family == "sundial":
+        raise InvalidInputError("sundial is zero-shot only")
+    model = load_family(compute, checkpoint)
+    assert isinstance(model, Tunable)
+    return model
+
+
+def _hourly(series: Series) -> Series:
+    if series.step > HOUR:
+        raise InvalidInputError(f"series {series.grid!r}: fine-tuning needs steps of an hour or less")
+    values = coarsen(series.values, HOUR // series.step)
+    return Series(series.grid, series.end - len(values) * HOUR, HOUR, values)
+
+
+def _origins(series: Sequence[Series], cutoff: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of (series, position): those whose whole horizon lies before the cutoff, and those that start after it."""
+    teaching, checking = [], []
+    for number, one in enumerate(series):
+        positions = np.arange(_MIN_HISTORY_HOURS, len(one.values) - horizon + 1)
+        positions = positions[~np.isnan(one.values[positions - 1] + one.values[positions])]
+        rows, times = np.column_stack([np.full(len(positions), number), positions]), one.start + positions * HOUR
+        teaching.append(rows[times + horizon * HOUR <= cutoff])
+        checking.append(rows[times >= cutoff])
+    for part, name in ((teaching, "training"), (checking, "validation")):
+        if not sum(map(len, part)):
+            raise too_little(f"the {name} period holds no forecast of {horizon} h")
+    return np.concatenate(teaching), np.concatenate(checking)
+
+
+def _windows(series: Sequence[Series], origins: np.ndarray, model: Tunable, horizon: int) -> Windows:
+    length = min(model.context_hours, int(origins[:, 1].max()))
+    rows = np.stack([take(series[number].values, np.arange(at - length, at + horizon)) for number, at in origins])
+    week_hour = [(series[number].start / HOUR + at) % 168 for number, at in origins]
+    parts = (np.stack([interpolate(row[:length]) for row in rows]), rows[:, :length], rows[:, length:], week_hour)
+    return Windows(*(torch.tensor(part, dtype=torch.float32, device=model.placement.device) for part in parts))

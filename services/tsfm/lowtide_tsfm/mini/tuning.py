@@ -1,0 +1,52 @@
+"""lowtide-mini's forecaster in torch again, for fine-tuning."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from lowtide.checkpoints import Checkpoint
+from lowtide.learning.portable import export_network, load_weights
+from lowtide.learning.runtime import Placement
+from lowtide.settings import Compute
+from lowtide_tsfm.mini.loss import forecast_loss
+from lowtide_tsfm.mini.network import MiniEnsemble
+from lowtide_tsfm.mini.shape import CONTEXT
+from lowtide_tsfm.tunable import Tunable, Windows
+
+
+def export_forecaster(network: MiniEnsemble, folder: Path) -> None:
+    example = {"history": torch.rand(3, CONTEXT), "week_hour": torch.zeros(3)}
+    export_network(network.cpu(), example, folder / "model.onnx")
+
+
+class TunableMini(Tunable):
+    module: MiniEnsemble
+    context_hours = CONTEXT
+    learning_rates: ClassVar[dict[str, float]] = {"head": 3e-4, "full": 2e-4}
+
+    def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
+        self.placement, self.module = Placement.of(compute), MiniEnsemble()
+        load_weights(self.module, checkpoint.folder / "model.onnx")
+        self.module.to(self.placement.device)
+
+    def head(self) -> Iterable[nn.Parameter]:
+        return (value for name, value in self.module.named_parameters() if ".head." in name)
+
+    def loss(self, windows: Windows) -> Tensor:
+        history = _padded(windows.observed)
+        return forecast_loss(self.module(history, windows.week_hour), history, windows.truth)
+
+    def point_forecast(self, windows: Windows) -> Tensor:
+        point: Tensor = self.module(_padded(windows.observed), windows.week_hour)[:, 0, : windows.truth.shape[1]]
+        return point
+
+    def save(self, folder: Path) -> None:
+        export_forecaster(self.module, folder)
+
+
+def _padded(observed: Tensor) -> Tensor:
+    return functional.pad(observed, (CONTEXT - observed.shape[1], 0), value=torch.nan)

@@ -1,0 +1,82 @@
+"""Windows of real series for lowtide-mini's forecaster to learn from."""
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
+
+from lowtide.arrays import mean_known
+from lowtide.series import Floats, Ints, Series
+from lowtide.times import HOUR
+from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON
+
+Batch = tuple[Tensor, Tensor, Tensor]  # History, hour of the week, truth.
+
+_FORTNIGHT = 14 * 24
+_VALIDATION_EVERY = 7  # Fortnights, so that validation falls in every season.
+
+
+class Windows:
+    """The zones share one time axis. Every seventh fortnight of the last year is never a training target."""
+
+    def __init__(self, zones: list[Series], seed: int) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._first_hour = zones[0].start // HOUR
+        hours = np.stack([zone.values for zone in zones])
+        age = np.arange(hours.shape[1])[::-1] // _FORTNIGHT
+        self._held_out = (age % _VALIDATION_EVERY == 1) & (age < 26)
+        teaching = np.where(self._held_out, np.float32(np.nan), hours)
+        self._history = sliding_window_view(np.pad(hours, ((0, 0), (CONTEXT, 0)), constant_values=np.nan), CONTEXT, 1)
+        self._teaching, self._truth = (
+            sliding_window_view(np.pad(values, ((0, 0), (0, HORIZON)), constant_values=np.nan), HORIZON, 1)
+            for values in (teaching, hours)
+        )
+        self._usable = np.argwhere(~np.isnan(hours[:, :-1] + teaching[:, 1:])) + np.array([0, 1])
+
+    def validation(self) -> Batch:
+        origins = np.flatnonzero(self._held_out[:-96] & self._held_out[96:])[::41]
+        zones, origins = (axis.ravel() for axis in np.meshgrid(np.arange(len(self._history)), origins))
+        windows = np.hstack([self._history[zones, origins], self._truth[zones, origins, :96]])
+        complete = ~np.isnan(windows[:, CONTEXT - 24 :]).any(1)
+        return self._batch(windows[complete], origins[complete])
+
+    def sample(self, count: int) -> Batch:
+        rng = self._rng
+        zones, origins = self._usable[rng.integers(len(self._usable), size=count)].T
+        windows = self._cut(zones, origins)
+        # A grid is a sum of plants, so a blend of two grids at the same hour of the week is a plausible third.
+        half = count // 2
+        zones, elsewhen = self._usable[rng.integers(len(self._usable), size=half)].T
+        others = self._cut(zones, (elsewhen - (elsewhen - origins[:half]) % 168).clip(0))
+        blend = windows[:half] + others * rng.uniform(0, 1, (half, 1)) * _level(windows[:half]) / _level(others)
+        windows[:half] = np.where(
+            np.isnan(blend[:, CONTEXT - 1 : CONTEXT + 1]).any(1, keepdims=True), windows[:half], blend
+        )
+        self._hide(windows[:, :CONTEXT])
+        windows[rng.random(count) < 0.1] *= -1
+        other_time_zone = rng.integers(-6, 7, count) * (rng.random(count) < 0.5)
+        return self._batch(windows, origins + other_time_zone)
+
+    def _cut(self, zones: Ints, origins: Ints) -> Floats:
+        return np.hstack([self._history[zones, origins], self._teaching[zones, origins]])
+
+    def _hide(self, history: Floats) -> None:
+        """Short histories, outages and scattered gaps. The last hour is always left, as it is when serving."""
+        rng, age = self._rng, np.arange(CONTEXT, 0, -1)
+        short = np.flatnonzero(rng.random(len(history)) < 0.2)
+        kept = 24 * CONTEXT_DAYS ** np.sqrt(rng.random((len(short), 1)))
+        history[short] = np.where(age > kept, np.nan, history[short])
+        broken = np.flatnonzero(rng.random(len(history)) < 0.1)
+        outage_end = rng.integers(2, 400, (len(broken), 1))
+        hidden = (age >= outage_end) & (age < outage_end + rng.integers(1, 120, (len(broken), 1)))
+        hidden |= rng.random(hidden.shape) < rng.uniform(-0.3, 0.5, (len(broken), 1))
+        history[broken] = np.where(hidden & (age > 1), np.nan, history[broken])
+
+    def _batch(self, windows: Floats, origins: Ints) -> Batch:
+        values = torch.from_numpy(windows)
+        week_hour = torch.from_numpy((self._first_hour + origins) % 168).float()
+        return values[:, :CONTEXT], week_hour, values[:, CONTEXT:]
+
+
+def _level(windows: Floats) -> Floats:
+    return mean_known(windows[:, CONTEXT - _FORTNIGHT : CONTEXT], 1)[:, None] + 1

@@ -1,0 +1,38 @@
+"""The tsfm service and its models."""
+
+import importlib
+from collections.abc import Callable
+from functools import partial
+
+from lowtide.checkpoints import MINI, Checkpoint, load_checkpoints
+from lowtide.models import AnyForecaster, BatchForecaster
+from lowtide.serving.forecasting import ForecastingService
+from lowtide.settings import Compute, Settings
+from lowtide_tsfm.mini.model import BUNDLED, Mini
+
+# Each family's module under `families`. They import torch, so none is imported until it has weights.
+FAMILIES = {
+    "chronos": "chronos",
+    "timesfm": "timesfm",
+    "moment": "moment",
+    "sundial": "sundial",
+    "time-moe": "time_moe",
+}
+
+
+def load_family(compute: Compute, checkpoint: Checkpoint) -> BatchForecaster:
+    module = importlib.import_module(f"lowtide_tsfm.families.{FAMILIES[checkpoint.family]}")
+    model: BatchForecaster = module.load(checkpoint, compute)
+    return model
+
+
+def load_models(settings: Settings) -> dict[str, AnyForecaster]:
+    loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: Mini}
+    loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute))
+    return dict(load_checkpoints(settings.checkpoints, "forecast", loaders, BUNDLED))
+
+
+class TsfmService(ForecastingService):
+    def __init__(self, settings: Settings) -> None:
+        compute = settings.compute
+        super().__init__("tsfm", settings, partial(load_models, settings), workers=1, max_batch=compute.max_batch)

@@ -1,0 +1,137 @@
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from safetensors.torch import load_file, save_file
+
+from lowtide import InvalidInputError, NotReadyError
+from lowtide.settings import Settings
+from lowtide_tsfm.service import load_models
+from tests.support.checkpoints import TINY
+from tests.support.hosting import hosted
+from tests.support.hub import serving_hub
+from tests.support.leaks import assert_blind_to_the_future
+from tests.support.tables import plain, windy
+
+every_kind = pytest.mark.parametrize("kind", TINY)
+
+
+@pytest.fixture(scope="module")
+def served(checkpoints, tmp_path_factory):
+    with hosted(
+        checkpoints=checkpoints, compute={"threads": 1}, db=str(tmp_path_factory.mktemp("db") / "db")
+    ) as cluster:
+        yield cluster.client
+
+
+def values(client, table, kind, covariates=None, **options):
+    result = client.forecast(table, covariates, model=kind, intervals="none", stateless=True, **options)
+    assert not result.errors
+    assert set(result.details["model"]) == {kind}
+    return result.table["forecast"].to_numpy()
+
+
+@every_kind
+def test_any_horizon_and_short_or_constant_contexts_are_answered(served, kind):
+    tables = [
+        plain(),
+        plain(1 / 24),
+        plain(0.3),
+        plain(3).assign(carbon_intensity=250),
+        plain(3).assign(carbon_intensity=0),
+    ]
+    for table, horizon in zip(tables, (504, 5, 1, 24, 24), strict=True):
+        answer = values(served, table, kind, horizon=horizon)
+        assert len(answer) == horizon
+        assert (np.isfinite(answer) & (answer >= 0)).all()
+
+
+@every_kind
+def test_batched_concurrent_and_solo_answers_agree(served, kind):
+    tables = [plain(days, f"G{n}", seed=n, level=100 * (n + 1)) for n, days in enumerate((31, 35, 31, 2, 9))]
+    solo = np.concatenate([values(served, table, kind, horizon=40) for table in tables])
+    assert solo.std() > 1
+    np.testing.assert_allclose(values(served, pd.concat(tables), kind, horizon=40), solo, rtol=1e-4, atol=1e-2)
+    with ThreadPoolExecutor(10) as pool:
+        concurrent = pool.map(lambda table: values(served, table, kind, horizon=40), tables * 2)
+    np.testing.assert_allclose(np.concatenate(list(concurrent)), np.tile(solo, 2), rtol=1e-4, atol=1e-2)
+
+
+@every_kind
+def test_no_forecast_or_bound_sees_the_future(served, kind):
+    assert_blind_to_the_future(served, kind, days=9, horizon=6)
+
+
+@every_kind
+def test_the_lookback_is_what_is_read(served, kind):
+    table = plain()
+    short = values(served, table, kind, horizon=8, lookback=48)
+    np.testing.assert_array_equal(short, values(served, table[-48:], kind, horizon=8))
+    assert (short != values(served, table, kind, horizon=8)).any()
+
+
+@pytest.mark.parametrize("kind", ["sundial", "chronos-t5"])
+def test_sampling_follows_the_seed(served, kind):
+    first, again, other = (values(served, plain(), kind, horizon=12, seed=seed) for seed in (1, 1, 2))
+    assert (first == again).all()
+    assert (first != other).any()
+
+
+@pytest.mark.parametrize("kind", ["chronos-2", "chronos-3"])
+def test_covariates_reach_the_models_that_take_them(served, kind):
+    table, weather = windy(10)
+    assert (values(served, table, kind, weather) != values(served, table, kind)).any()
+
+
+def test_quantiles_are_ordered_and_a_caller_cannot_name_a_path(served, checkpoints):
+    table = served.forecast(plain(), model="chronos-bolt", quantiles=True, stateless=True).table
+    assert (np.diff(table.filter(regex=r"^q0").to_numpy()) >= 0).all()
+    assert table.filter(regex=r"^q0").shape[1] == 9
+    with pytest.raises(InvalidInputError, match="unknown model"):
+        served.forecast(plain(), model=checkpoints["sundial"])
+
+
+def test_half_precision_stays_close(checkpoints, served):
+    with hosted(checkpoints={"time-moe": checkpoints["time-moe"]}, compute={"dtype": "bfloat16"}) as cluster:
+        half, full = (values(client, plain(), "time-moe", horizon=8) for client in (cluster.client, served))
+    assert 0 < np.abs(half / full - 1).max() < 0.05
+
+
+def reason(name, source, **changes):
+    return load_models(Settings().with_changes(checkpoints={name: str(source)}, **changes))[name].reason
+
+
+@every_kind
+def test_a_checkpoint_that_lacks_a_tensor_is_not_ready(checkpoints, tmp_path, kind):
+    weights = shutil.copytree(checkpoints[kind], tmp_path / "broken") / "model.safetensors"
+    tensors = load_file(weights)
+    del tensors[max(name for name in tensors if name.endswith("weight") and "norm" in name)]
+    save_file(tensors, weights, {"format": "pt"})
+    assert "lacks the tensor" in reason("broken", weights.parent)
+
+
+def test_other_reasons_for_not_being_ready_are_given(checkpoints, tmp_path, client, monkeypatch):
+    folder = shutil.copytree(checkpoints["sundial"], tmp_path / "copy")
+    assert "is of sundial, not chronos" in reason("chronos", folder)
+    assert "cannot be used" in reason("sundial", folder, compute={"device": "abacus"})
+    (folder / "config.json").write_text(json.dumps(TINY["sundial"] | {"hidden_size": 32}))
+    assert "config.json implies" in reason("sundial", folder)
+    (folder / "model.safetensors").rename(folder / "pytorch_model.bin")
+    assert "pickled weights are never loaded" in reason("sundial", folder)
+    assert "no folder" in reason("sundial", tmp_path / "absent")
+    with pytest.raises(NotReadyError, match=r"no weights; set checkpoints\.chronos"):
+        client.forecast(plain(), model="chronos")
+    monkeypatch.setattr("lowtide.checkpoints.TORCH_MODULES", ("no_such_torch",))
+    assert "the `tsfm` extra" in reason("sundial", checkpoints["sundial"])
+
+
+def test_weights_come_from_a_hub_without_its_code(checkpoints, tmp_path):
+    folder = shutil.copytree(checkpoints["time-moe"], tmp_path / "published")
+    (folder / "modeling.py").write_text("raise SystemExit")
+    with serving_hub("team/model", folder, tmp_path / "cache") as (run_lowtide, fetched):
+        listing = run_lowtide("models", LOWTIDE_CHECKPOINTS__TIME_MOE="team/model")
+    assert next(line for line in listing.splitlines() if line.startswith("time-moe")).split()[2] == "ready", listing
+    assert fetched == {"config.json", "model.safetensors"}

@@ -1,0 +1,93 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from safetensors.torch import load_file
+
+from lowtide import NotReadyError
+from tests.support.hosting import hosted
+from tests.support.tables import plain, with_gaps
+
+RATES = {"head": 0.01, "full": 0.003}
+
+
+@pytest.fixture(autouse=True)
+def history():
+    """With a spike each evening and a weekly dip that no pretrained model expects."""
+    table = pd.concat([plain(60, "A"), with_gaps(plain(60, "B", seed=1), (200, 230))])
+    table["carbon_intensity"] += 150 * (table["time"].dt.hour == 19) - 90 * (table["time"].dt.dayofweek == 2)
+    table.to_csv("history.csv", index=False)
+
+
+def tune(lowtide, *arguments, output="tuned"):
+    code, _, errors = lowtide(
+        "finetune", "history.csv", "--output", output, "--horizon", 24, "--batch-size", 8, *arguments
+    )
+    assert code == 0, errors
+    manifest = json.loads(Path(output, "lowtide.json").read_text())
+    assert manifest["error_after"] < manifest["error_before"]
+    return manifest
+
+
+def answer(client, model, **options):
+    return client.forecast(plain(), model=model, horizon=30, intervals="none", stateless=True, **options)
+
+
+@pytest.mark.parametrize("mode", ["head", "full"])
+@pytest.mark.parametrize(
+    "kind", ["chronos-t5", "chronos-bolt", "chronos-2", "chronos-3", "timesfm-2.0", "timesfm-2.5", "moment", "time-moe"]
+)
+def test_tuning_lowers_the_error_and_is_served_the_same_after_a_restart(lowtide, checkpoints, kind, mode):
+    tune(lowtide, "--checkpoint", checkpoints[kind], "--mode", mode, "--steps", 24, "--learning-rate", RATES[mode])
+    before, after = (load_file(Path(folder, "model.safetensors")) for folder in (checkpoints[kind], "tuned"))
+    changed = np.mean([not before[name].equal(after[name]) for name in before])
+    assert changed > 0.6 if mode == "full" else changed < 0.45
+    answers = []
+    for _ in range(2):
+        with hosted(checkpoints={"tuned": "tuned", "base": checkpoints[kind]}) as cluster:
+            answers += [answer(cluster.client, model).table["forecast"] for model in ("tuned", "base")]
+    assert answers[0].equals(answers[2])
+    assert not answers[0].equals(answers[1])
+
+
+@pytest.mark.parametrize("mode", ["head", "full"])
+@pytest.mark.parametrize("model", ["moment", "lowtide-mini"])
+def test_imputers_are_tuned_and_served_under_their_own_name(lowtide, checkpoints, model, mode):
+    source = ["--checkpoint", checkpoints["moment"], "--learning-rate", RATES[mode]] if model == "moment" else []
+    tune(lowtide, "--task", "impute", "--model", model, "--mode", mode, "--steps", 30, *source)
+    with hosted(checkpoints={"tuned": "tuned", "moment": checkpoints["moment"]}) as cluster:
+        assert cluster.client.models().query("id == 'tuned'")["service"].tolist() == ["imputation"]
+        gappy = with_gaps(plain(), (50, 61))
+        tuned, base = (cluster.client.impute(gappy, model=name).table["carbon_intensity"] for name in ("tuned", model))
+    assert np.flatnonzero(tuned != base).tolist() == list(range(50, 61))
+
+
+def test_the_mode_picks_the_checkpoint_for_the_grid_and_the_choice_survives_a_restart(lowtide):
+    assert tune(lowtide, "--grid", "A", "--steps", 12, output="for-a")["grids"] == ["A"]
+    tune(lowtide, "--mode", "full", "--steps", 12, output="for-all")
+    served = {"checkpoints": {"for-all": "for-all", "for-a": "for-a"}, "db": "store.db"}
+    with hosted(**served) as cluster:
+        assert answer(cluster.client, "for-a", mode="zero-shot").details["model"][0] == "lowtide-mini"
+        with pytest.raises(NotReadyError, match="no fine-tuned checkpoint of ewma"):
+            cluster.client.set_model("ewma", mode="fine-tuned")
+        cluster.client.set_model("lowtide-mini", mode="fine-tuned")
+        cluster.client.set_model("ewma", grid="C")
+    with hosted(**served) as cluster:
+        result = cluster.client.forecast(pd.concat([plain(9, grid) for grid in "ABC"]), intervals="none")
+        assert result.details["model"].tolist() == ["for-a", "for-all", "ewma"]
+        cluster.client.set_model(None)
+        assert answer(cluster.client, None).details["model"][0] == "auto"
+
+
+def test_what_cannot_be_tuned_is_refused_and_leaves_nothing(lowtide, checkpoints):
+    plain(3).to_csv("short.csv", index=False)
+    for arguments, cause in (
+        (["history.csv", "--checkpoint", checkpoints["sundial"]], "zero-shot only"),
+        (["history.csv", "--checkpoint", checkpoints["time-moe"], "--task", "impute"], "cannot impute"),
+        (["history.csv", "--model", "chronos"], "no weights"),
+        (["short.csv"], "too short"),
+    ):
+        code, _, errors = lowtide("finetune", *arguments, "--output", "out")
+        assert (code, cause in errors, Path("out").exists()) == (1, True, False), errors
