@@ -1,0 +1,38 @@
+"""Work that outlives the call that started it."""
+
+import asyncio
+import contextvars
+from collections.abc import Callable, Coroutine, Hashable
+from typing import Any, TypeVar
+
+from lowtide.errors import LowtideError
+from lowtide.serving.calls import Call, current_call, this_call
+from lowtide.serving.logs import get_logger
+
+Result = TypeVar("Result")
+_log = get_logger("background")
+
+
+class Background:
+    def __init__(self) -> None:
+        self._running: dict[Hashable, asyncio.Task[Any]] = {}
+
+    def start(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, Result]]) -> "asyncio.Task[Result]":
+        """Start `work` free of the caller's deadline, unless work under this key is running already."""
+        if key not in self._running:
+            context = contextvars.Context()
+            context.run(current_call.set, Call(this_call().id))
+            self._running[key] = asyncio.create_task(work(), context=context)
+            self._running[key].add_done_callback(lambda task: self._finish(key, task))
+        return self._running[key]
+
+    async def close(self) -> None:
+        tasks = list(self._running.values())
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _finish(self, key: Hashable, task: "asyncio.Task[Any]") -> None:
+        del self._running[key]
+        if not task.cancelled() and (error := task.exception()):
+            _log.warning(str(error), exc_info=None if isinstance(error, LowtideError) else error)

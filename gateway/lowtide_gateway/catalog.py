@@ -1,0 +1,125 @@
+"""Which models exist and which service runs each, as the services themselves list them."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+from lowtide import wire
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, UnavailableError
+from lowtide.models import MAX_HORIZON
+from lowtide.serving.calls import this_call
+from lowtide.v1 import common_pb2, forecasting_pb2, imputation_pb2, pipeline_pb2
+from lowtide_gateway.backends import Backends
+from lowtide_gateway.background import Background
+
+AUTO = "auto"
+AUTO_VERSION = "1"
+
+_FRESH_SECONDS = 5.0
+_LISTING_SECONDS = 3.0
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The forecasters of the services that answered, and the errors of those that did not."""
+
+    models: Mapping[str, common_pb2.Model] = field(default_factory=dict)
+    outages: Sequence[LowtideError] = ()
+
+    def resolve(self, model_id: str, mode: int, grid: str) -> common_pb2.Model:
+        """The ready model that answers to this id and mode."""
+        model = self.models.get(model_id)
+        if model is None:
+            if self.outages:
+                raise self.outages[0]
+            raise InvalidInputError(f"unknown model {model_id!r}; the models are {', '.join([AUTO, *self.models])}")
+        if mode == pipeline_pb2.MODE_ZERO_SHOT and model.base_model and model.base_model != model.id:
+            return self.resolve(model.base_model, pipeline_pb2.MODE_UNSPECIFIED, grid)
+        if mode == pipeline_pb2.MODE_FINE_TUNED and not model.base_model:
+            model = self._tuned_from(model_id, grid)
+        if not model.ready:
+            raise NotReadyError(f"model {model.id} is not ready: {model.reason}")
+        return model
+
+    def ensemble(self) -> list[common_pb2.Model]:
+        return [model for model in self.models.values() if model.ready and model.HasField("auto_history")]
+
+    @cached_property
+    def auto(self) -> common_pb2.Model:
+        members = self.ensemble()
+        return common_pb2.Model(
+            id=AUTO,
+            version=AUTO_VERSION,
+            service="gateway",
+            ready=bool(members),
+            reason="" if members else "none of its members is ready",
+            min_history=wire.duration(min((model.auto_history.seconds for model in members), default=0)),
+            context=wire.duration(max((model.context.seconds for model in members), default=0)),
+            max_horizon=wire.duration(MAX_HORIZON),
+            uses_mix=True,
+            uses_covariates=True,
+        )
+
+    def _tuned_from(self, base: str, grid: str) -> common_pb2.Model:
+        """Best tuned on this grid alone, then on it among others, then on the most other grids."""
+        tuned = [model for model in self.models.values() if model.base_model == base and model.ready]
+        if not tuned:
+            raise NotReadyError(f"no fine-tuned checkpoint of {base} is served; make one with `lowtide finetune`")
+        own = [model for model in tuned if grid in model.tuned_grids]
+        return min(own, key=lambda m: len(m.tuned_grids)) if own else max(tuned, key=lambda m: len(m.tuned_grids))
+
+
+class Catalog:
+    def __init__(self, backends: Backends, background: Background) -> None:
+        self._backends, self._background = backends, background
+        self._known: dict[str, tuple[float, Sequence[common_pb2.Model] | LowtideError]] = {}
+        self._listing = self._combine()
+
+    async def forecasters(self, *, fresh: bool = False, naming: str = AUTO) -> Listing:
+        """A service that is down is asked again only if the answer may depend on it."""
+        listing = self._listing
+        wanted = fresh or naming not in listing.models
+        refreshing = []
+        for service in self._backends.forecasters:
+            when, models = self._known.get(service, (0.0, UnavailableError()))
+            failed = isinstance(models, LowtideError)
+            if fresh or failed or time.monotonic() - when > _FRESH_SECONDS:
+                task = self._background.start(("list", service), partial(self._refresh, service))
+                if fresh or (failed and wanted and (naming != AUTO or service not in self._known)):
+                    refreshing.append(task)
+        if not refreshing:
+            return listing
+        await asyncio.wait(refreshing, timeout=this_call().time_left(2 * _LISTING_SECONDS) / 2)
+        return self._listing
+
+    async def imputers(self) -> Sequence[common_pb2.Model]:
+        backend = self._backends.imputation
+        request = imputation_pb2.ListImputersRequest()
+        return (await backend.call(backend.stub.ListImputers, request, _LISTING_SECONDS)).models
+
+    def _combine(self) -> Listing:
+        models: dict[str, common_pb2.Model] = {}
+        outages = []
+        for service in self._backends.forecasters:
+            silent = UnavailableError(f"the {service} service is unavailable: it does not answer")
+            _, listed = self._known.get(service, (0.0, silent))
+            if isinstance(listed, LowtideError):
+                outages.append(listed)
+            else:
+                models = models | {model.id: model for model in listed if model.id not in models and model.id != AUTO}
+        return Listing(models, outages)
+
+    async def _refresh(self, service: str) -> None:
+        backend, request = self._backends.forecasters[service], forecasting_pb2.ListForecastersRequest()
+        try:
+            response = await backend.call(backend.stub.ListForecasters, request, _LISTING_SECONDS)
+            self._known[service] = time.monotonic(), response.models
+        except UnavailableError as error:
+            self._known[service] = time.monotonic(), error
+        except LowtideError as error:
+            # Too busy to list is not down: keep what is known, if anything is.
+            outage = UnavailableError(f"the {service} service is unavailable: {error}")
+            self._known.setdefault(service, (time.monotonic(), outage))
+        self._listing = self._combine()

@@ -1,0 +1,1 @@
+"""Impute, forecast, calibrate: the one pipeline behind forecasts, backtests and refreshes."""

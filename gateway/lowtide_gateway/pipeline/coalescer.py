@@ -1,0 +1,52 @@
+"""Lets the pipeline be written for one series while its calls go out in batches."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Generic, TypeVar
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_IN_FLIGHT = 4
+
+
+class Coalescer(Generic[Task, Result]):
+    """Tasks submitted in one turn of the event loop are sent together, up to a total weight of 1."""
+
+    def __init__(self, send: Callable[[list[Task]], Awaitable[Sequence[Result]]], running: set["asyncio.Task[None]"]):
+        self._send, self._running = send, running
+        self._slots = asyncio.Semaphore(_IN_FLIGHT)
+        self._batch: list[tuple[Task, asyncio.Future[Result]]] = []
+        self._weight = 0.0
+
+    def submit(self, task: Task, weight: float) -> "asyncio.Future[Result]":
+        loop = asyncio.get_running_loop()
+        if self._weight + weight > 1 + 1e-9:
+            self._flush()
+        if not self._batch:
+            loop.call_soon(self._flush)
+        future: asyncio.Future[Result] = loop.create_future()
+        self._batch.append((task, future))
+        self._weight += weight
+        return future
+
+    def _flush(self) -> None:
+        if self._batch:
+            sending = asyncio.create_task(self._deliver(self._batch))
+            self._running.add(sending)
+            sending.add_done_callback(self._running.discard)
+            self._batch, self._weight = [], 0.0
+
+    async def _deliver(self, batch: list[tuple[Task, "asyncio.Future[Result]"]]) -> None:
+        try:
+            async with self._slots:
+                if not (batch := [(task, future) for task, future in batch if not future.done()]):
+                    return
+                results = await self._send([task for task, _ in batch])
+            for (_, future), result in zip(batch, results, strict=True):
+                if not future.done():
+                    future.set_result(result)
+        except Exception as error:
+            for _, future in batch:
+                if not future.done():
+                    future.set_exception(error)

@@ -1,0 +1,96 @@
+"""One model's forecasts from a set of origins."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from lowtide import wire
+from lowtide.errors import InvalidInputError, LowtideError
+from lowtide.past import Origin, visible
+from lowtide.times import format_duration, format_time
+from lowtide.v1 import common_pb2, forecasting_pb2, imputation_pb2
+from lowtide_gateway.pipeline.fanout import Fanout, together
+from lowtide_gateway.pipeline.fitting import Fits, refit_cutoff
+from lowtide_gateway.pipeline.order import Order
+
+Predictions: TypeAlias = dict[Origin, forecasting_pb2.Prediction | LowtideError]
+Fills: TypeAlias = Mapping[int, Sequence[float]]  # By the origin's start.
+
+_ORIGINS_PER_TASK = 32
+
+
+async def impute_before(fanout: Fanout, order: Order, starts: Iterable[int], context: int) -> Fills:
+    """Gaps are filled anew for each origin, from what was known then: a later value must not shape a fill."""
+    windows = {start: visible(order.series, start, context) for start in starts}
+    gappy = {start: window for start, window in windows.items() if np.isnan(window.values).any()}
+    tasks = (
+        imputation_pb2.FillTask(series=wire.encode_series(window, mix=False), model=order.options.imputer)
+        for window in gappy.values()
+    )
+    results = await together(*map(fanout.fill, tasks))
+    return {start: result.fills for start, result in zip(gappy, results, strict=True)}
+
+
+async def predict(
+    fanout: Fanout, order: Order, fits: Fits, model: common_pb2.Model, origins: Iterable[Origin], fills: Fills
+) -> Predictions:
+    """Every origin gets a prediction or its own error."""
+    predictions: Predictions = {}
+    by_fit: dict[tuple[int, int] | None, list[Origin]] = {}
+    for origin in sorted(origins):
+        if shortfall := too_short(order, model.id, model.min_history.seconds, origin):
+            predictions[origin] = shortfall
+        else:
+            fit = refit_cutoff(order, model, origin.start) if model.HasField("fit_window") else None
+            by_fit.setdefault(fit, []).append(origin)
+
+    async def run(fit: tuple[int, int] | None, chunk: list[Origin]) -> None:
+        order.ledger.planned += len(chunk)
+        try:
+            artefact = await fits.artefact(model, *fit) if fit else b""
+            result = await fanout.predict(model.service, _task(order, model, chunk, fills, artefact))
+            order.ledger.usage.add_message(result.usage)
+            for origin, answer in zip(chunk, result.predictions, strict=True):
+                predictions[origin] = wire.decode_error(answer.error) if answer.error.code else answer
+        except LowtideError as error:
+            predictions.update(dict.fromkeys(chunk, error))
+        order.ledger.done += len(chunk)
+
+    await together(
+        *(
+            run(fit, sharing[first : first + _ORIGINS_PER_TASK])
+            for fit, sharing in by_fit.items()
+            for first in range(0, len(sharing), _ORIGINS_PER_TASK)
+        )
+    )
+    return predictions
+
+
+def too_short(order: Order, model_id: str, need: int, origin: Origin) -> InvalidInputError | None:
+    have, need = origin.start - order.series.start, order.span(need)
+    if have >= need:
+        return None
+    return InvalidInputError(
+        f"too short for {model_id}, which needs {format_duration(need)} of history "
+        f"before {format_time(origin.issued)} and has {format_duration(have)}"
+    )
+
+
+def _task(
+    order: Order, model: common_pb2.Model, origins: list[Origin], fills: Fills, artefact: bytes
+) -> forecasting_pb2.PredictTask:
+    issued = max(origin.issued for origin in origins)
+    series, runs = order.excerpt(model, origins[0].start, origins[-1].start, issued, order.context(model))
+    task = forecasting_pb2.PredictTask(
+        series=series,
+        covariates=runs,
+        model=model.id,
+        options=order.options.model_options,
+        artefact=artefact,
+        include_quantiles=order.options.include_quantiles,
+    )
+    for origin in origins:
+        added = task.origins.add(step_count=origin.steps, fills=fills.get(origin.start))
+        added.start_time.seconds, added.issue_time.seconds = origin.start, origin.issued
+    return task

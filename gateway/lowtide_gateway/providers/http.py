@@ -1,0 +1,93 @@
+"""HTTP for providers: timeouts, retries, and errors that never hold a key."""
+
+import logging
+import random
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote, quote_plus
+
+from lowtide.errors import LowtideError, NotReadyError, UnavailableError
+from lowtide.settings import Provider
+
+if TYPE_CHECKING:
+    import requests
+
+_ATTEMPTS = 4
+_TIMEOUTS = (5, 30)
+_LONGEST_WAIT = 60.0
+
+
+class RefusedError(NotReadyError):
+    """The provider answered with a status that trying again will not change."""
+
+    def __init__(self, message: str, status: int = 0, body: str = "") -> None:
+        super().__init__(message)
+        self.status, self.body = status, body
+
+
+class Http:
+    def __init__(self, name: str, default_url: str, settings: Provider) -> None:
+        self._name, self._url, self._first_wait = name, (settings.url or default_url).rstrip("/"), settings.retry_wait
+        self._key = settings.key.get_secret_value().strip() if settings.key else ""
+        self._closed = threading.Event()
+        for library in ("urllib3", "entsoe"):  # Both log whole URLs.
+            logging.getLogger(library).setLevel(logging.CRITICAL)
+
+    @property
+    def key(self) -> str:
+        if not self._key:
+            setting = f"LOWTIDE_PROVIDERS__{self._name.upper()}__KEY"
+            raise NotReadyError(f"{self._name} needs a key; set {setting}, or providers.{self._name}.key")
+        return self._key
+
+    def get(self, path: str, params: Any = None, headers: Mapping[str, str] | None = None) -> "requests.Response":
+        """429, 5xx and dropped connections are retried. A redirect is not followed: it would take the key along."""
+        import requests
+
+        for attempt in range(_ATTEMPTS):
+            wait = self._first_wait * 3**attempt * random.uniform(0.75, 1.25)
+            try:
+                reply = requests.get(
+                    self._url + path, params, headers=headers, timeout=_TIMEOUTS, allow_redirects=False
+                )
+            except requests.RequestException as error:
+                cause = type(error).__name__  # Its text holds the URL.
+            else:
+                if reply.status_code < 300:
+                    return reply
+                body = self.redact(reply.text)
+                cause = f"HTTP {reply.status_code} {' '.join(body.split())[:200]}".strip()
+                if reply.status_code != 429 and reply.status_code < 500:
+                    raise RefusedError(f"{self._name} refused the request: {cause}", reply.status_code, body)
+                asked = reply.headers.get("Retry-After", "")
+                wait = max(wait, float(asked)) if asked.isdigit() else wait
+            if attempt + 1 == _ATTEMPTS or wait > _LONGEST_WAIT or self._closed.wait(wait):
+                break
+        raise UnavailableError(f"{self._name} is unavailable: {cause}")
+
+    def json(self, path: str, params: Any = None, headers: Mapping[str, str] | None = None) -> Any:
+        reply = self.get(path, params, headers)
+        return reply.json() if reply.content.strip() else {}
+
+    def redact(self, text: str) -> str:
+        for spelling in (self._key, quote(self._key, safe=""), quote_plus(self._key)) if self._key else ():
+            text = text.replace(spelling, "[key]")
+        return "".join(c if c.isprintable() else " " for c in text)
+
+    @contextmanager
+    def reading_replies(self) -> Iterator[None]:
+        """A reply of an unexpected shape becomes one clear error, cut off from any traceback that may hold the key."""
+        try:
+            yield
+        except RefusedError as error:
+            raise NotReadyError(str(error)) from None
+        except LowtideError as error:
+            raise type(error)(self.redact(str(error))) from None
+        except Exception as error:
+            cause = self.redact(f"{type(error).__name__}: {error}")[:200]
+            raise UnavailableError(f"{self._name} is unavailable: its reply cannot be read ({cause})") from None
+
+    def close(self) -> None:
+        self._closed.set()

@@ -1,0 +1,145 @@
+"""Stored jobs: planned once, then re-planned as forecasts arrive until they start."""
+
+import math
+import secrets
+from collections.abc import AsyncIterator, Mapping
+from contextlib import aclosing
+from functools import partial
+
+import sqlalchemy as sa
+
+from lowtide import times, wire
+from lowtide.database import Database
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
+from lowtide.series import MAX_GRID_ID_LENGTH
+from lowtide.v1 import scheduling_pb2 as pb
+from lowtide.v1.pipeline_pb2 import Forecast
+from lowtide_gateway.background import Background
+from lowtide_gateway.scheduling.planner import Demand
+from lowtide_gateway.scheduling.ranking import Candidate, check_spec, curve_of, demand_of, rank, slots_of
+from lowtide_gateway.scheduling.replanning import WITNESS_AGE, newer_ranks_better, promises_less
+from lowtide_gateway.scheduling.scheduler import Scheduler
+from lowtide_gateway.store import forecasts, jobs, observations
+from lowtide_gateway.watching import Watcher
+
+_PAGE, _LARGEST_PAGE = 100, 1000
+_SETTLED_SECONDS = 5  # This close to its start a plan stands, whatever another replica's clock says.
+
+
+class Jobs:
+    def __init__(self, database: Database, scheduler: Scheduler, background: Background) -> None:
+        self._database, self._scheduler = database, scheduler
+        self.watcher = Watcher(database, background, jobs.some)
+
+    async def create(self, request: pb.CreateJobRequest) -> pb.Job:
+        job_id, asked = _checked(request.id or secrets.token_hex(8)), request.job
+        check_spec(asked)
+        if earlier := await self._database.read(lambda connection: jobs.repeated(connection, job_id, asked)):
+            return _with_state(earlier)
+        now = math.ceil(times.now())
+        earliest = wire.instant(asked.earliest_start_time) or now
+        job = pb.Job(id=job_id, spec=asked, state=pb.JOB_STATE_PLANNED, create_time=wire.timestamp(now))
+        job.spec.deadline_time.seconds = demand_of(asked, earliest).deadline
+        job.spec.earliest_start_time.seconds = max(earliest, now)
+        job.schedule.CopyFrom(await self._scheduler.schedule(pb.ScheduleRequest(job=job.spec)))
+        return _with_state(await self._database.write(lambda connection: jobs.create(connection, job, asked)))
+
+    async def get(self, job_id: str) -> pb.Job:
+        return _with_state(await self._database.read(lambda connection: jobs.get(connection, _checked(job_id))))
+
+    async def page(self, request: pb.ListJobsRequest) -> pb.ListJobsResponse:
+        if request.page_size < 0 or not request.page_token.isprintable():
+            raise InvalidInputError("the page size or the page token is not valid")
+        size = min(request.page_size or _PAGE, _LARGEST_PAGE)
+        found = await self._database.read(lambda connection: jobs.page(connection, request.page_token, size + 1))
+        for job in found:
+            job.schedule.ClearField("runners_up")
+        token = found[size - 1].id if len(found) > size else ""
+        return pb.ListJobsResponse(jobs=map(_with_state, found[:size]), next_page_token=token)
+
+    async def cancel(self, job_id: str) -> pb.Job:
+        def cancel(connection: sa.Connection) -> pb.Job:
+            job = _with_state(jobs.get(connection, _checked(job_id), for_update=True))
+            if job.state != pb.JOB_STATE_FINISHED:
+                job.state = pb.JOB_STATE_CANCELLED
+                jobs.update(connection, job)
+            return job
+
+        return await self._database.write(cancel)
+
+    async def watch(self, job_id: str) -> AsyncIterator[pb.WatchJobResponse]:
+        sent = await self.get(job_id)
+        yield pb.WatchJobResponse(job=sent)
+        async with aclosing(self.watcher.snapshots([job_id])) as snapshots:
+            while sent.state == pb.JOB_STATE_PLANNED:
+                if (job := _with_state((await anext(snapshots)).get(job_id, sent))) != sent:
+                    yield pb.WatchJobResponse(job=(sent := job))
+
+    async def replan(self) -> None:
+        for seen, moved in await self._database.read(self._find_moves):
+            await self._database.write(partial(_move, seen=seen, moved=moved))
+
+    def _find_moves(self, connection: sa.Connection) -> list[tuple[pb.Job, pb.Job]]:
+        now, moves = math.ceil(times.now()), []
+        for job in jobs.waiting(connection, now + _SETTLED_SECONDS):
+            try:
+                if not _may_move(connection, job.schedule.plan):
+                    continue
+                demand = demand_of(job.spec, max(job.spec.earliest_start_time.seconds, now + _SETTLED_SECONDS))
+                if schedule := _better(job, demand, self._scheduler.current(connection, job.spec.grids)):
+                    moved = pb.Job(id=job.id, spec=job.spec, state=job.state, create_time=job.create_time)
+                    moved.MergeFrom(pb.Job(schedule=schedule, move_count=job.move_count + 1))
+                    moves.append((job, moved))
+            except LowtideError:
+                continue  # No grid can take it now, so its plan stands.
+        return moves
+
+
+def _may_move(connection: sa.Connection, plan: pb.Plan) -> bool:
+    extent, issued = observations.require(connection, plan.grid), plan.forecast_issue_time.seconds
+    until = min(extent.stop, int(times.now()))
+    witness = forecasts.latest(connection, plan.grid, issued + 1, until - WITNESS_AGE)
+    planned_on = forecasts.latest(connection, plan.grid, issued, issued, plan.model.id)
+    if not (witness and planned_on):
+        return False
+    observed = observations.read(connection, extent, witness.start_time.seconds, until, mix=False)
+    return newer_ranks_better(curve_of(planned_on), curve_of(witness), observed)
+
+
+def _better(job: pb.Job, demand: Demand, current: Mapping[str, tuple[str, Forecast | None]]) -> pb.Schedule | None:
+    plan, upper = job.schedule.plan, job.spec.use_upper_bound
+    _, newest = current.get(plan.location, ("", None))
+    if not newest:
+        return None
+    # The first grid sets the ranking's basis, which has to stay the plan's.
+    ordered = sorted(current.items(), key=lambda item: not (item[1][1] and item[1][1].basis == newest.basis))
+    candidates = [
+        Candidate(location, forecast or NotFoundError("it has no current forecast"))
+        for location, (_, forecast) in ordered
+    ]
+    schedule = rank(candidates, job.spec, demand)
+    promised = schedule.plan.upper_intensity if upper else schedule.plan.mean_intensity
+    standing = curve_of(newest, upper).mean(slots_of(plan))
+    return schedule if promises_less(standing, promised) else None
+
+
+def _move(connection: sa.Connection, seen: pb.Job, moved: pb.Job) -> None:
+    """Unless another replica moved or cancelled it meanwhile, or either plan's start has come."""
+    starts = (job.schedule.plan.slots[0].start_time.seconds for job in (seen, moved))
+    if jobs.get(connection, seen.id, for_update=True) == seen and min(starts) > times.now() + 1:
+        jobs.update(connection, moved)
+
+
+def _with_state(job: pb.Job) -> pb.Job:
+    """A copy, with the state that the clock gives it."""
+    current, slots, now = pb.Job(), job.schedule.plan.slots, times.now()
+    current.CopyFrom(job)
+    if job.state != pb.JOB_STATE_CANCELLED and now >= slots[0].start_time.seconds:
+        current.state = pb.JOB_STATE_FINISHED if now >= slots[-1].end_time.seconds else pb.JOB_STATE_STARTED
+    return current
+
+
+def _checked(job_id: str) -> str:
+    if not job_id or len(job_id) > MAX_GRID_ID_LENGTH or not job_id.isprintable():
+        raise InvalidInputError(f"a job id is 1 to {MAX_GRID_ID_LENGTH} printable characters")
+    return job_id

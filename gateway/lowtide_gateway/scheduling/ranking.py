@@ -1,0 +1,132 @@
+"""One job across several grids' forecasts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowtide import wire
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, about, summarised
+from lowtide.series import UNIT
+from lowtide.times import HOUR, format_duration, format_time
+from lowtide.v1 import scheduling_pb2 as pb
+from lowtide.v1.pipeline_pb2 import Forecast
+from lowtide_gateway.scheduling.planner import Curve, Demand, Slots, place
+
+
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    location: str
+    forecast: Forecast | LowtideError
+
+
+@dataclass(frozen=True, slots=True)
+class _Option:
+    location: str
+    forecast: Forecast
+    slots: Slots
+    cost: float
+
+
+def check_spec(spec: pb.JobSpec) -> None:
+    if spec.duration.seconds <= 0:
+        raise InvalidInputError("a job needs a duration of at least a second")
+    if not spec.WhichOneof("deadline"):
+        raise InvalidInputError("a job needs a deadline, or a time to end within")
+    if not (0 <= spec.power_kw < math.inf and 0 <= spec.min_saving_percent <= 100):
+        raise InvalidInputError("the power must be finite and not negative, and the least saving between 0 and 100%")
+
+
+def demand_of(spec: pb.JobSpec, earliest: int) -> Demand:
+    deadline = earliest + spec.within.seconds if spec.HasField("within") else wire.instant(spec.deadline_time)
+    if deadline - earliest < spec.duration.seconds:
+        room = format_duration(max(0, deadline - earliest))
+        raise InvalidInputError(
+            f"a job of {format_duration(spec.duration.seconds)} does not fit into the {room} "
+            f"between {format_time(earliest)} and its deadline"
+        )
+    return Demand(spec.duration.seconds, earliest, deadline, spec.interruptible)
+
+
+def curve_of(forecast: Forecast, upper: bool = False) -> Curve:
+    if upper and not forecast.interval.upper:
+        raise NotReadyError("its forecast has no upper bound to plan on")
+    values = wire.floats(forecast.interval.upper if upper else forecast.values)
+    return Curve(forecast.start_time.seconds, forecast.step.seconds, values)
+
+
+def slots_of(plan: pb.Plan) -> Slots:
+    return tuple((slot.start_time.seconds, slot.end_time.seconds) for slot in plan.slots)
+
+
+def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> pb.Schedule:
+    """Raises only if no candidate can take the job."""
+    options, errors = list[_Option](), dict[str, LowtideError]()
+    for candidate in candidates:
+        try:
+            options.append(_option(candidate, spec, demand, options[0].forecast if options else None))
+        except LowtideError as error:
+            errors[candidate.location] = about(candidate.location, error)
+    if not options:
+        raise summarised(list(errors.values()))
+    home = options[0]
+    at_once = _Option(
+        home.location, home.forecast, demand.at_once, curve_of(home.forecast, spec.use_upper_bound).mean(demand.at_once)
+    )
+    options.sort(key=lambda option: (float(f"{option.cost:.10g}"), option.slots[0][0]))
+
+    schedule = pb.Schedule(unit=UNIT, basis=wire.encode_basis(wire.decode_basis(home.forecast.basis)))
+    saving = _saving(options[0].cost, at_once.cost)
+    if spec.min_saving_percent and saving is not None and saving <= spec.min_saving_percent:
+        schedule.notes.append(f"staying put: moving saves {saving:.1f}%, not more than {spec.min_saving_percent:g}%")
+        options.insert(0, at_once)
+    baseline = curve_of(home.forecast).mean(at_once.slots)
+    if not math.isnan(at_once.cost):
+        _describe(schedule.run_now, at_once, spec, baseline)
+    _describe(schedule.plan, options[0], spec, baseline)
+    for option in options[1:]:
+        _describe(schedule.runners_up.add(), option, spec, baseline)
+    for location, failure in errors.items():
+        schedule.errors.add(location=location, error=wire.encode_error(failure))
+    if (end := curve_of(options[0].forecast).end) < demand.deadline:
+        schedule.notes.append(
+            f"the forecast ends at {format_time(end)}, before the deadline; later times were not considered"
+        )
+    schedule.notes.extend(options[0].forecast.notes)
+    return schedule
+
+
+def _option(candidate: Candidate, spec: pb.JobSpec, demand: Demand, first: Forecast | None) -> _Option:
+    forecast = candidate.forecast
+    if isinstance(forecast, LowtideError):
+        raise forecast
+    if first and (basis := wire.decode_basis(forecast.basis)) != (wanted := wire.decode_basis(first.basis)):
+        raise InvalidInputError(f"it is {basis}, and cannot be ranked with {first.grid!r}, which is {wanted}")
+    curve = curve_of(forecast, spec.use_upper_bound)
+    if spec.use_upper_bound:
+        curve = Curve(curve.start, curve.step, np.where(np.isnan(wire.floats(forecast.values)), np.nan, curve.values))
+    slots = place(curve, demand)
+    return _Option(candidate.location, forecast, slots, curve.mean(slots))
+
+
+def _saving(cost: float, baseline: float) -> float | None:
+    return None if math.isnan(baseline) else 100 * (1 - cost / baseline) if baseline else 0.0
+
+
+def _describe(into: pb.Plan, option: _Option, spec: pb.JobSpec, baseline: float) -> None:
+    forecast = option.forecast
+    into.grid, into.location = forecast.grid, option.location
+    for start, end in option.slots:
+        slot = into.slots.add()
+        slot.start_time.seconds, slot.end_time.seconds = start, end
+    into.mean_intensity = curve_of(forecast).mean(option.slots) if spec.use_upper_bound else option.cost
+    if forecast.interval.upper and not math.isnan(upper := curve_of(forecast, upper=True).mean(option.slots)):
+        into.upper_intensity = upper
+    if spec.HasField("power_kw"):
+        into.emissions_kg = into.mean_intensity * spec.power_kw * spec.duration.seconds / HOUR / 1000
+    if (saving := _saving(into.mean_intensity, baseline)) is not None:
+        into.saving_percent = saving
+    if forecast.HasField("model"):
+        into.model.CopyFrom(forecast.model)
+        into.forecast_issue_time.CopyFrom(forecast.issue_time)

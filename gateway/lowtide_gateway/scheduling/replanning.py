@@ -1,0 +1,27 @@
+"""LiteCast's rule for moving a job: the new forecast must rank hours better, and promise lower emissions.
+
+A forecast that has just been issued has no observed hours to be judged on. So a witness stands in
+for it: the latest forecast that is old enough to have some. If the witness has ranked those hours
+better than the forecast behind the plan did, newer forecasts are trusted to move the job.
+"""
+
+import numpy as np
+
+from lowtide.scores import concordance
+from lowtide.series import Series, take
+from lowtide.times import HOUR
+from lowtide_gateway.scheduling.planner import Curve
+
+WITNESS_AGE = 6 * HOUR  # Before the last observation.
+
+
+def newer_ranks_better(planned_on: Curve, witness: Curve, observed: Series) -> bool:
+    """`observed` ends at the present."""
+    known = observed.between(max(planned_on.start, witness.start), min(planned_on.end, witness.end))
+    old, new = (take(curve.values, (known.times - curve.start) // curve.step) for curve in (planned_on, witness))
+    return bool(np.greater(concordance(new, known.values), concordance(old, known.values)))
+
+
+def promises_less(present_plan: float, new_plan: float) -> bool:
+    """Both are mean intensities under the newest forecasts. A plan that lies beyond them stays."""
+    return new_plan < present_plan * (1 - 1e-6)

@@ -1,0 +1,145 @@
+"""Finds each candidate's forecast, then ranks them."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import sqlalchemy as sa
+
+from lowtide import times, wire
+from lowtide.database import Database
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, OverloadedError
+from lowtide.models import MAX_HORIZON
+from lowtide.series import check_grid_id
+from lowtide.settings import Settings
+from lowtide.times import DAY, HOUR, steps_in
+from lowtide.v1 import common_pb2, pipeline_pb2
+from lowtide.v1 import scheduling_pb2 as pb
+from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
+from lowtide_gateway.accuracy import end_of
+from lowtide_gateway.forecasts import Forecasts
+from lowtide_gateway.pipeline.fanout import together
+from lowtide_gateway.pipeline.order import usable_series
+from lowtide_gateway.regions import Regions
+from lowtide_gateway.scheduling.ranking import Candidate, check_spec, demand_of, rank
+from lowtide_gateway.store import forecasts, observations
+
+_RECENT = 4 * DAY  # Sent data that ended longer ago than this is history, and is planned on its own clock.
+
+
+class Scheduler:
+    def __init__(self, settings: Settings, database: Database, regions: Regions, pipeline: Forecasts) -> None:
+        self._settings, self._database, self._regions, self._pipeline = settings, database, regions, pipeline
+
+    async def schedule(self, request: pb.ScheduleRequest) -> pb.Schedule:
+        spec, now = request.job, math.ceil(times.now())
+        check_spec(spec)
+        if len(spec.grids) + len(request.inputs) + len(request.forecasts) > self._settings.limits.batch_series:
+            raise OverloadedError(f"a job has at most {self._settings.limits.batch_series:,} candidates")
+        uses_store = bool(spec.grids) or not (request.inputs or request.forecasts)
+        if spec.HasField("earliest_start_time"):
+            earliest = wire.instant(spec.earliest_start_time)
+        else:
+            earliest = now if uses_store else _natural_start(request, now)
+        demand = demand_of(spec, earliest)
+        stored, sent = await together(
+            self._stored(request, earliest, demand.deadline, now) if uses_store else _none(),
+            self._sent(request, earliest, demand.deadline, now),
+        )
+        return rank([*stored, *sent, *map(_own, request.forecasts)], spec, demand)
+
+    def current(self, connection: sa.Connection, locations: Sequence[str]) -> dict[str, tuple[str, Forecast | None]]:
+        """Each location's grid and current forecast. With no locations, every stored grid's."""
+        stored = observations.extents(connection)
+        grids = {location: self._regions.resolve(location, stored) for location in locations or stored}
+        found = forecasts.current(connection, set(grids.values()) & stored.keys() if locations else None)
+        return {location: (grid, found.get(grid)) for location, grid in grids.items()}
+
+    async def _stored(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:
+        held = await self._database.read(partial(self.current, locations=request.job.grids))
+        if not held:
+            raise NotFoundError("no grid is stored; import or fetch one first")
+        # A current forecast will do if it spans the job and a refresh could not have been missed.
+        needed_until, fresh_since = min(deadline, now + MAX_HORIZON), now - 2 * max(HOUR, self._settings.refresh.every)
+        found: dict[str, Forecast | LowtideError] = {
+            grid: forecast
+            for grid, forecast in held.values()
+            if forecast
+            and not (request.options.model or request.options.mode)
+            and forecast.start_time.seconds <= earliest
+            and end_of(forecast) >= needed_until
+            and forecast.issue_time.seconds >= fresh_since
+        }
+        if lacking := list(dict.fromkeys(grid for grid, _ in held.values() if grid not in found)):
+            inputs = [ForecastInput(series=common_pb2.Series(grid=grid)) for grid in lacking]
+            made = await self._forecast(request, inputs, min(earliest, now), deadline, stateless=False)
+            found |= dict(zip(lacking, made, strict=True))
+        candidates = []
+        for location, (grid, current) in held.items():
+            # If the pipeline is down, an older or shorter forecast is better than none.
+            usable = (
+                current
+                if current and isinstance(found[grid], LowtideError) and not request.options.model
+                else found[grid]
+            )
+            candidates.append(Candidate(location, usable))
+        return candidates
+
+    async def _sent(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:
+        if not request.inputs:
+            return []
+        # From the job's start if that lies in the data's past, which is then hidden; else from the data's end.
+        data_end = max(_data_ends(request.inputs), default=earliest)
+        issued = min(earliest, now if data_end <= now < data_end + _RECENT else data_end)
+        made = await self._forecast(request, request.inputs, issued, deadline, stateless=True)
+        return [Candidate(one.series.grid, forecast) for one, forecast in zip(request.inputs, made, strict=True)]
+
+    async def _forecast(
+        self, request: pb.ScheduleRequest, inputs: Sequence[ForecastInput], issued: int, deadline: int, stateless: bool
+    ) -> list[Forecast | LowtideError]:
+        asked = pipeline_pb2.ForecastRequest(
+            inputs=inputs, options=request.options, issue_time=wire.timestamp(issued), stateless=stateless
+        )
+        asked.options.horizon.seconds = min(MAX_HORIZON, steps_in(deadline - issued, HOUR) * HOUR)
+        results = await self._pipeline.forecast_each(asked)
+        return [wire.decode_error(result.error) if result.HasField("error") else result.forecast for result in results]
+
+
+async def _none() -> list[Candidate]:
+    return []
+
+
+def _data_ends(inputs: Sequence[ForecastInput]) -> list[int]:
+    ends = []
+    for one in inputs:
+        try:
+            ends.append(usable_series(one.series, {}).trimmed().end)
+        except LowtideError:
+            continue  # It fails in its own result.
+    return ends
+
+
+def _natural_start(request: pb.ScheduleRequest, now: int) -> int:
+    """The present if the request's data bears on it, else the first moment that all of it can speak for."""
+    starts = _data_ends(request.inputs) + [forecast.start_time.seconds for forecast in request.forecasts]
+    ends = [end + _RECENT for end in _data_ends(request.inputs)] + [end_of(forecast) for forecast in request.forecasts]
+    first = max(starts, default=now) if request.inputs else min(starts)
+    return now if first <= now < max(ends, default=0) else first
+
+
+def _own(forecast: Forecast) -> Candidate:
+    """A caller's forecast, checked."""
+    try:
+        check_grid_id(forecast.grid)
+        wire.instant(forecast.start_time)
+        if not forecast.values or not 0 < forecast.step.seconds <= 366 * DAY or not forecast.HasField("start_time"):
+            raise InvalidInputError("its forecast needs a start, a positive step and values")
+        if len(forecast.interval.upper) not in (0, len(forecast.values)):
+            raise InvalidInputError("its upper bound and its forecast differ in length")
+        values = wire.floats([*forecast.values, *forecast.interval.upper])
+        if np.isinf(values).any() or (values < 0).any():
+            raise InvalidInputError("its forecast has a negative or infinite value")
+    except LowtideError as error:
+        return Candidate(forecast.grid, error)
+    return Candidate(forecast.grid, forecast)

@@ -1,0 +1,1 @@
+"""What the gateway keeps. Each function takes a connection, so that callers choose the transaction."""

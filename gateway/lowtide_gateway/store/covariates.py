@@ -1,0 +1,58 @@
+"""Covariate runs, kept as issued."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sqlalchemy as sa
+
+from lowtide import wire
+from lowtide.covariates import Covariates, Run
+from lowtide.database import lock, put
+from lowtide.series import Floats, take
+from lowtide.v1.common_pb2 import CovariateRun
+from lowtide_gateway.store.tables import covariates
+
+
+def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int) -> Covariates:
+    columns = covariates.c
+    query = sa.select(columns.run).where(columns.grid == grid, columns.issued.between(first_issue, last_issue))
+    stored = connection.scalars(query.order_by(columns.issued, columns.start, columns.step))
+    return wire.decode_runs(map(CovariateRun.FromString, stored))
+
+
+def latest_issue(connection: sa.Connection, grid: str) -> int | None:
+    latest: int | None = connection.scalar(sa.select(sa.func.max(covariates.c.issued)).where(covariates.c.grid == grid))
+    return latest
+
+
+def write(connection: sa.Connection, runs_by_grid: Mapping[str, Sequence[Run]]) -> None:
+    lock(connection, *(f"grid {grid}" for grid in runs_by_grid))
+    for grid, runs in runs_by_grid.items():
+        if not runs:
+            continue
+        held = read(connection, grid, min(run.issued for run in runs), max(run.issued for run in runs)).runs
+        variables = {_key(run): run.variables for run in held}
+        for run in runs:
+            variables[_key(run)] = _overlaid(variables.get(_key(run), {}), run.variables)
+        merged = [Run(*key, variables[key]) for key in {_key(run) for run in runs}]
+        rows = [
+            {
+                "grid": grid,
+                "issued": run.issued,
+                "start": run.start,
+                "step": run.step,
+                "run": message.SerializeToString(),
+            }
+            for run, message in zip(merged, wire.encode_runs(merged), strict=True)
+        ]
+        put(connection, covariates, rows)
+
+
+def _key(run: Run) -> tuple[int, int, int]:
+    return run.issued, run.start, run.step
+
+
+def _overlaid(held: Mapping[str, Floats], fresh: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Two publishers may issue at one moment and reach differently far, so all are padded to the longest."""
+    steps = np.arange(max(len(values) for values in (*held.values(), *fresh.values())))
+    return {name: take(values, steps) for name, values in {**held, **fresh}.items()}

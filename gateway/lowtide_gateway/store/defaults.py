@@ -1,0 +1,19 @@
+"""The models chosen for grids and for the deployment."""
+
+import sqlalchemy as sa
+
+from lowtide.database import put
+from lowtide.v1.pipeline_pb2 import DefaultModel
+from lowtide_gateway.store.tables import default_models
+
+
+def read(connection: sa.Connection) -> dict[str, DefaultModel]:
+    rows = connection.execute(default_models.select().order_by(default_models.c.grid))
+    return {row.grid: DefaultModel(grid=row.grid, model=row.model, mode=row.mode) for row in rows}
+
+
+def write(connection: sa.Connection, choice: DefaultModel) -> None:
+    if choice.model:
+        put(connection, default_models, [{"grid": choice.grid, "model": choice.model, "mode": choice.mode}])
+    else:
+        connection.execute(default_models.delete().where(default_models.c.grid == choice.grid))

@@ -1,0 +1,98 @@
+"""Which grids are due for a refresh, and which replica has each. A lease runs out if its holder dies."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from lowtide.database import lock, upsert
+from lowtide.v1.grids_pb2 import Accuracy
+from lowtide.v1.pipeline_pb2 import Forecast
+from lowtide_gateway.store import forecasts
+from lowtide_gateway.store.tables import refreshes
+
+LEASE_SECONDS = 15.0
+_COLUMNS = refreshes.c
+
+
+@dataclass(frozen=True)
+class Outcome:
+    grid: str
+    forecast: Forecast | None
+    accuracy: Accuracy | None
+    error: str
+    retry_at: float | None
+
+
+def mark_due(connection: sa.Connection, grids: Collection[str], *, only_new: bool = False) -> None:
+    if grids:
+        lock(connection, "refreshes")
+        insert = upsert(connection, refreshes)
+        statement = (
+            insert.on_conflict_do_nothing()
+            if only_new
+            else insert.on_conflict_do_update(index_elements=["grid"], set_={"due": 0})
+        )
+        connection.execute(statement, [{"grid": grid, "due": 0} for grid in set(grids)])
+
+
+def any_due(connection: sa.Connection, now: float) -> bool:
+    return connection.scalar(sa.select(_COLUMNS.grid).where(_is_due(now)).limit(1)) is not None
+
+
+def claim(connection: sa.Connection, now: float, next_due: float, most: int, held: Collection[str]) -> list[str]:
+    """Renew the leases on `held`, and take up to `most` more grids. Data pushed from now on makes them due again."""
+    lock(connection, "refreshes")
+    renewable = _COLUMNS.grid.in_(held) & _COLUMNS.leased_until.is_not(None)
+    connection.execute(refreshes.update().where(renewable).values(leased_until=now + LEASE_SECONDS))
+    query = sa.select(_COLUMNS.grid).where(_is_due(now), _COLUMNS.grid.not_in(held)).order_by(_COLUMNS.due).limit(most)
+    grids = list(connection.scalars(query))
+    lease = {"due": next_due, "leased_until": now + LEASE_SECONDS}
+    connection.execute(refreshes.update().where(_COLUMNS.grid.in_(grids)).values(lease))
+    return grids
+
+
+def release(connection: sa.Connection, grids: Collection[str]) -> None:
+    """Hand unfinished grids to the other replicas at once."""
+    lock(connection, "refreshes")
+    unfinished = _COLUMNS.grid.in_(grids) & _COLUMNS.leased_until.is_not(None)
+    connection.execute(refreshes.update().where(unfinished).values(leased_until=0))
+
+
+def finish(connection: sa.Connection, outcomes: Sequence[Outcome]) -> None:
+    lock(connection, "refreshes")
+    forecasts.save(connection, [outcome.forecast for outcome in outcomes if outcome.forecast], scheduled=True)
+    for outcome in outcomes:
+        values: dict[str, Any] = {"leased_until": None, "error": outcome.error}
+        if forecast := outcome.forecast:
+            values |= {
+                "issued": forecast.issue_time.seconds,
+                "model": forecast.model.id,
+                "version": _COLUMNS.version + 1,
+            }
+            values["accuracy"] = outcome.accuracy.SerializeToString() if outcome.accuracy else None
+        if outcome.retry_at is not None:
+            values["due"] = sa.case((_COLUMNS.due > outcome.retry_at, outcome.retry_at), else_=_COLUMNS.due)
+        connection.execute(refreshes.update().where(_COLUMNS.grid == outcome.grid).values(values))
+
+
+def versions(connection: sa.Connection) -> dict[str, int]:
+    """A number for each grid that changes with its current forecast."""
+    query = sa.select(_COLUMNS.grid, _COLUMNS.version).where(_COLUMNS.issued.is_not(None))
+    return {row.grid: row.version for row in connection.execute(query)}
+
+
+def states(connection: sa.Connection) -> dict[str, tuple[str, Accuracy | None]]:
+    """Each grid's last error and recent accuracy."""
+    rows = connection.execute(sa.select(_COLUMNS.grid, _COLUMNS.error, _COLUMNS.accuracy))
+    return {row.grid: (row.error, Accuracy.FromString(row.accuracy) if row.accuracy else None) for row in rows}
+
+
+def forget(connection: sa.Connection, grids: Sequence[str]) -> None:
+    lock(connection, "refreshes")
+    connection.execute(refreshes.delete().where(_COLUMNS.grid.in_(grids)))
+
+
+def _is_due(now: float) -> sa.ColumnElement[bool]:
+    return (_COLUMNS.leased_until.is_(None) & (_COLUMNS.due <= now)) | (_COLUMNS.leased_until < now)

@@ -1,0 +1,88 @@
+"""The gateway's tables. Times are seconds since the Unix epoch. A change here needs a migration."""
+
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from lowtide.database import Database
+
+metadata = sa.MetaData()
+
+artefacts = sa.Table(
+    "artefacts",
+    metadata,
+    sa.Column("record", sa.Text, primary_key=True),
+    sa.Column("model", sa.Text, primary_key=True),
+    sa.Column("cutoff", sa.BigInteger, primary_key=True),
+    sa.Column("artefact", sa.LargeBinary, nullable=False),
+)
+default_models = sa.Table(
+    "default_models",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),  # Empty for the whole deployment.
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("mode", sa.Integer, nullable=False),
+)
+grids = sa.Table(
+    "grids",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("scope", sa.Text, nullable=False),
+    sa.Column("signal", sa.Text, nullable=False),
+    sa.Column("step", sa.BigInteger, nullable=False),
+    sa.Column("start", sa.BigInteger, nullable=False),
+    sa.Column("stop", sa.BigInteger, nullable=False),
+    sa.Column("observed", sa.BigInteger, nullable=False),
+)
+# A block holds a fixed stretch of a grid's steps: one little-endian float32 row for each of `names`.
+observations = sa.Table(
+    "observations",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("block", sa.BigInteger, primary_key=True),
+    sa.Column("names", sa.Text, nullable=False),
+    sa.Column("matrix", sa.LargeBinary, nullable=False),
+)
+# The tables below hold `lowtide.v1` messages, whose compatibility the contract guarantees.
+covariates = sa.Table(
+    "covariates",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("issued", sa.BigInteger, primary_key=True),
+    sa.Column("start", sa.BigInteger, primary_key=True),
+    sa.Column("step", sa.BigInteger, primary_key=True),
+    sa.Column("run", sa.LargeBinary, nullable=False),
+)
+forecasts = sa.Table(
+    "forecasts",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("scheduled", sa.Boolean, primary_key=True),  # Made by the refresh loop, not on a caller's request.
+    sa.Column("issued", sa.BigInteger, primary_key=True),
+    sa.Column("model", sa.Text, primary_key=True),
+    sa.Column("forecast", sa.LargeBinary, nullable=False),
+)
+refreshes = sa.Table(
+    "refreshes",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("due", sa.Double, nullable=False),
+    sa.Column("leased_until", sa.Double),
+    sa.Column("error", sa.Text, nullable=False, server_default=""),
+    sa.Column("issued", sa.BigInteger),  # With `model`, the current forecast.
+    sa.Column("model", sa.Text),
+    sa.Column("version", sa.BigInteger, nullable=False, server_default="0"),
+    sa.Column("accuracy", sa.LargeBinary),
+)
+jobs = sa.Table(
+    "jobs",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("movable_until", sa.BigInteger, nullable=False, index=True),  # Its planned start, or 0 if cancelled.
+    sa.Column("request", sa.LargeBinary, nullable=False),
+    sa.Column("job", sa.LargeBinary, nullable=False),
+)
+
+
+def open_database(url: str) -> Database:
+    return Database(url, "gateway", Path(__file__).parent / "migrations")

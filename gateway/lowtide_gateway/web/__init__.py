@@ -1,0 +1,1 @@
+"""The HTTP port: the dashboard, the RPCs as JSON, and the Carbon Aware SDK's routes."""

@@ -1,0 +1,171 @@
+import asyncio
+import json
+import logging
+import traceback
+
+import numpy as np
+import pytest
+
+from lowtide import LowtideError, NotReadyError, UnavailableError
+from lowtide.settings import Settings
+from lowtide.times import DAY, HOUR, parse_time
+from lowtide_gateway.feeds import Feeds
+from tests.support.providers import KEY, NAMES, as_environment, serving_providers, truth
+
+NOW = parse_time("2024-01-20T12:10")
+START, END = parse_time("2023-12-05"), parse_time("2024-01-20T11:00")  # Across New Year, and past every range limit.
+GRIDS = {"electricitymaps": "DE", "eia": "US-TEX-ERCO", "entsoe": "SE-SE4", "neso": "GB"}
+every_provider = pytest.mark.parametrize("name", GRIDS)
+
+
+@pytest.fixture
+def providers(clock):
+    clock.set(NOW)
+    with serving_providers() as (stand_ins, settings):
+        stand_ins.settings = settings
+        yield stand_ins
+
+
+def feeds_for(providers, name, key=None, **entry):
+    settings = Settings().with_changes(providers=providers.settings, grids={GRIDS[name]: {"provider": name, **entry}})
+    return Feeds(settings.with_changes(providers={name: {"key": key}}))
+
+
+def fetch(providers, name, start=START, end=END, **entry):
+    return asyncio.run(feeds_for(providers, name, **entry).observations(GRIDS[name], start, end))
+
+
+def reported(series):
+    return series.mix["gas"] if series.mix else series.values
+
+
+@every_provider
+def test_a_long_range_arrives_whole_and_on_the_right_steps(providers, name):
+    series = fetch(providers, name)
+    assert (series.start, series.step) == (START, 1800 if name == "neso" else HOUR)
+    np.testing.assert_array_equal(reported(series), [truth(t) for t in range(START, END, series.step)])
+    assert series.basis.scope == ("direct" if name == "neso" else "lifecycle")
+    assert len(providers.requests) > 1
+
+
+@pytest.mark.parametrize("name", ["eia", "entsoe"])
+def test_the_mix_has_omitted_repeats_filled_in_and_storage_left_out(providers, name):
+    mix = fetch(providers, name, END - DAY).mix
+    assert (mix["wind"] == 300).all()
+    assert all((amounts == 0).all() for source, amounts in mix.items() if source not in ("wind", "gas"))
+
+
+@pytest.mark.parametrize("name", ["electricitymaps", "eia", "neso"])
+def test_a_null_is_a_gap_and_a_zero_is_a_value(providers, name):
+    providers.nulls, providers.revisions = {END - 3 * HOUR}, {END - 4 * HOUR: 0}
+    values = reported(fetch(providers, name, END - 4 * HOUR))
+    assert (values[0], np.isnan(values).sum()) == (0, 1)
+
+
+@every_provider
+def test_rate_limits_server_errors_and_dropped_connections_are_retried_but_not_for_ever(providers, name):
+    providers.next_replies.extend([(429, "slow down", {"Retry-After": "0"}), (502, "<html>"), None])
+    assert not np.isnan(reported(fetch(providers, name, END - DAY))).any()
+    providers.down, before = {name}, len(providers.requests)
+    with pytest.raises(UnavailableError, match=f"{name} is unavailable: HTTP 503"):
+        fetch(providers, name, END - DAY)
+    assert len(providers.requests) - before == 4
+
+
+@every_provider
+def test_other_refusals_and_redirects_are_not_followed_up(providers, name):
+    for reply in ((400, "no"), (302, "", {"Location": providers.settings["neso"]["url"]})):
+        providers.requests.clear()
+        providers.next_replies.append(reply)
+        with pytest.raises(NotReadyError, match=f"HTTP {reply[0]}"):
+            fetch(providers, name, END - DAY)
+        assert len(providers.requests) == 1
+
+
+@every_provider
+def test_an_empty_200_is_no_data_and_a_garbled_one_is_an_error(providers, name):
+    for body in [""] if name == "entsoe" else ["", {}, {"data": []}]:
+        providers.next_replies.append((200, body))
+        assert fetch(providers, name, END - DAY) is None
+    providers.next_replies.append((200, "<html>maintenance"))
+    with pytest.raises(UnavailableError, match="cannot be read"):
+        fetch(providers, name, END - DAY)
+
+
+@pytest.mark.parametrize("name", NAMES[:3])
+def test_keys_reach_no_error_and_no_log(providers, name, caplog):
+    caplog.set_level(logging.DEBUG)
+    wrong = "wr0ng/s3cret"
+    with pytest.raises(LowtideError, match="refused") as refused:
+        fetch(providers, name, END - DAY, key=wrong)
+    providers.next_replies.extend([None] * 4)
+    with pytest.raises(UnavailableError) as dropped:
+        fetch(providers, name, END - DAY)
+    said = caplog.text + "".join(
+        line for error in (refused, dropped) for line in traceback.format_exception(error.value)
+    )
+    assert "s3cret" in KEY
+    assert "s3cret" not in said
+    with pytest.raises(NotReadyError, match=f"LOWTIDE_PROVIDERS__{name.upper()}__KEY"):
+        fetch(providers, name, key="")
+
+
+def test_electricity_maps_flags_estimates_serves_free_keys_and_is_held_to_the_zone(providers):
+    providers.free_plan = True
+    series = fetch(providers, "electricitymaps", end=NOW, scope="direct")
+    assert (len(series.trimmed().values), series.estimated.sum(), series.basis.scope) == (24, 2, "direct")
+    with pytest.raises(NotReadyError, match="answered with zone 'CALLER'"):
+        fetch(providers, "electricitymaps", zone="NOWHERE")
+    assert providers.requests[0].query["disableCallerLookup"] == "true"
+
+
+def test_entsoe_has_no_data_under_either_status(providers):
+    assert [fetch(providers, "entsoe", END - n * DAY, zone="FR") for n in (1, 2)] == [None, None]
+
+
+def covariates(providers, name, **entry):
+    runs, problems = asyncio.run(feeds_for(providers, name, **entry).covariates(GRIDS[name], NOW - DAY, NOW))
+    assert all(run.issued == NOW for run in runs)
+    present = {key: values[(NOW - run.start) // HOUR] for run in runs for key, values in run.variables.items()}
+    return present, problems
+
+
+def test_forecasts_land_on_the_hour_that_they_describe(providers):
+    hour = NOW - NOW % HOUR
+    assert covariates(providers, "eia") == ({"load_forecast_mw": truth(hour)}, [])
+    operator = {"load_forecast_mw": truth(hour), "wind_forecast_mw": truth(hour) + 5, "solar_forecast_mw": 9}
+    assert covariates(providers, "entsoe") == (operator, [])
+    weather, _ = covariates(providers, "neso", latitude=54, longitude=-2)
+    assert (weather["temperature_c"], weather["radiation_wm2"]) == (truth(hour), truth(hour + HOUR))
+    providers.wind_unit = "km/h"
+    assert "in km/h, not m/s" in str(covariates(providers, "eia", latitude=30, longitude=-97)[1][0])
+
+
+def test_fetch_needs_no_key_for_britain_and_resumes(providers, lowtide, monkeypatch):
+    for name, value in as_environment({"neso": providers.settings["neso"]}).items():
+        monkeypatch.setenv(name, value)
+    assert lowtide("fetch", "GB")[:2] == (0, "GB (direct average): 4,318 values added, 0 revised\n")
+    providers.revisions[NOW - NOW % HOUR - DAY] = 1
+    assert lowtide("fetch", "GB")[1].endswith("0 values added, 1 revised\n")
+    assert "no provider" in lowtide("fetch", "DE")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "sample", "start", "count", "entry"),
+    [
+        ("electricitymaps", "electricitymaps_v3_history_DE.json", None, 24, {}),
+        ("neso", "neso_national_day.json", None, 48, {}),
+        ("entsoe", "entsoe_A75_SE4_A03_60min.xml", "<start>", 71, {}),
+        ("entsoe", "entsoe_A75_FI_A03_15min.xml", "<start>", 72, {"zone": "FI"}),
+    ],
+)
+def test_real_replies_are_read(providers, real_data, name, sample, start, count, entry):
+    text = (real_data / "samples/providers" / sample).read_text()
+    if start:
+        first = parse_time(text.split(start)[1].split("<")[0])
+    else:
+        rows = json.loads(text).get("history") or json.loads(text)["data"]
+        first = parse_time(rows[0].get("datetime") or rows[0]["from"])
+    providers.next_replies.extend([(403, "")] * (name == "electricitymaps") + [(200, text)])
+    series = fetch(providers, name, first, first + 4 * DAY, **entry)
+    assert (~np.isnan(series.mix["wind"] if series.mix else series.values)).sum() == count
