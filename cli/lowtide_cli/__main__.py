@@ -1,0 +1,3 @@
+from lowtide_cli.main import main
+
+main()

@@ -1,0 +1,135 @@
+"""`forecast`, `impute` and `backtest`."""
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from lowtide.frames import series_from_table
+from lowtide.mix import with_intensity
+from lowtide_cli import options as opt
+from lowtide_cli.connection import Connection
+from lowtide_cli.files.hints import Hints
+from lowtide_cli.files.reading import read_covariates, read_series
+from lowtide_cli.files.writing import write_table
+from lowtide_cli.report import deliver, describe, fail_if_any, progress_bar, show
+
+_FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
+
+
+@click.command()
+@click.argument("source", metavar="FILE|GRID")
+@opt.covariates_option
+@opt.grids_option
+@opt.with_forecast_options
+@click.option("--issue-time", type=opt.TIME, help="Forecast from here, seeing nothing later.")
+@click.option("--all-columns", is_flag=True, help="Add the forecast mix and the model's own quantiles, if it has them.")
+@click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
+@click.option("--plot", type=opt.PICTURE, help="PNG, SVG or PDF.")
+@opt.with_hints
+@opt.with_connection
+def forecast(
+    source: str,
+    covariates: tuple[Path, ...],
+    grids: tuple[str, ...],
+    options: dict[str, Any],
+    issue_time: datetime | None,
+    all_columns: bool,
+    output: Path | None,
+    plot: Path | None,
+    hints: Hints,
+    connection: Connection,
+) -> None:
+    """Forecast a file from the step after its last value, or a stored grid from now."""
+    series = read_series(Path(source), hints, grids) if opt.is_file(source) else []
+    tables = [read_covariates(path, hints) for path in covariates]
+    with connection.open() as client:
+        result = client.forecast(
+            series or source, tables, issue_time=issue_time, stateless=bool(series), quantiles=all_columns, **options
+        )
+        if plot:
+            from lowtide_cli.plots import plot_forecasts
+
+            issued = result.details["data_end_time"].iloc[0]
+            histories = series or series_from_table(client.history(source, start=issued - timedelta(days=7)), None)
+            plot_forecasts(
+                result,
+                [
+                    with_intensity(one, options["emission_factors"])
+                    for one in histories
+                    if one.grid not in result.errors
+                ],
+                plot,
+            )
+    describe(result)
+    deliver(result.table if all_columns else result.table[_FORECAST_COLUMNS], output)
+    fail_if_any(result.errors)
+
+
+@click.command()
+@click.argument("source", metavar="FILE|GRID")
+@opt.grids_option
+@click.option("--model", help="See `lowtide models`. [default: lowtide-mini]")
+@click.option("--step", type=opt.SPAN, help="A finer step, such as 5min. Each original step keeps its mean.")
+@click.option("--coverage", type=float, default=0.95, help="The share of true values inside the interval.")
+@click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
+@opt.with_hints
+@opt.with_connection
+def impute(
+    source: str,
+    grids: tuple[str, ...],
+    model: str | None,
+    step: timedelta | None,
+    coverage: float,
+    output: Path | None,
+    hints: Hints,
+    connection: Connection,
+) -> None:
+    """Fill the gaps of a file or a stored grid. Observed values stay as they are."""
+    data = read_series(Path(source), hints, grids) if opt.is_file(source) else source
+    with connection.open() as client:
+        result = client.impute(data, model=model, step=step, coverage=coverage)
+    describe(result)
+    deliver(result.table, output)
+    fail_if_any(result.errors)
+
+
+@click.command()
+@click.argument("source", metavar="FILE|GRID")
+@opt.covariates_option
+@opt.grids_option
+@click.option("--start", type=opt.TIME, required=True, help="The first issue time.")
+@click.option("--end", type=opt.TIME, required=True, help="The last issue time, inclusive.")
+@click.option("--stride", type=opt.SPAN, default="24", help="Hours between forecasts.")
+@opt.with_forecast_options
+@click.option("--output", type=opt.TABLE, help="Write every forecast, as CSV or Parquet.")
+@opt.with_hints
+@opt.with_connection
+def backtest(
+    source: str,
+    covariates: tuple[Path, ...],
+    grids: tuple[str, ...],
+    start: datetime,
+    end: datetime,
+    stride: timedelta,
+    options: dict[str, Any],
+    output: Path | None,
+    hints: Hints,
+    connection: Connection,
+) -> None:
+    """Score forecasts from past days, each seeing only what was known then.
+
+    MAPE, its 90th percentile over forecasts, concordance, coverage and width are percentages.
+    """
+    data = read_series(Path(source), hints, grids) if opt.is_file(source) else source
+    tables = [read_covariates(path, hints) for path in covariates]
+    with connection.open() as client, progress_bar("backtest") as progress:
+        result = client.backtest(data, tables, start=start, end=end, stride=stride, progress=progress, **options)
+    describe(result)
+    if output:
+        write_table(result.table[["grid", "issue_time", *_FORECAST_COLUMNS[1:]]], output)
+    mean = result.scores.mean().to_frame("mean").T
+    show(pd.concat([result.scores, mean]).astype({"forecasts": int}).rename_axis("grid").reset_index())
+    fail_if_any(result.errors)

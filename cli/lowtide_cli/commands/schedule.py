@@ -1,0 +1,199 @@
+"""`schedule`, `run` and `jobs`."""
+
+import json
+import os
+import secrets
+import shutil
+import signal
+import sys
+import time
+from dataclasses import asdict, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from lowtide import times
+from lowtide.client.blocking import Client
+from lowtide.client.planning import Plan, Schedule
+from lowtide.errors import NotReadyError, UnavailableError
+from lowtide.series import Basis, Series
+from lowtide.times import format_time
+from lowtide_cli import STARTING_ENVIRONMENT
+from lowtide_cli import options as opt
+from lowtide_cli.connection import Connection
+from lowtide_cli.files.hints import Hints
+from lowtide_cli.files.reading import read_covariates, read_forecasts, read_series
+from lowtide_cli.report import show, tell
+
+_SHOWN_RUNNERS_UP = 5
+
+
+@click.command()
+@click.argument("sources", nargs=-1, metavar="[FILE|GRID]...")
+@click.option("--forecast", "own", type=opt.FILE, help="Plan on your own table of time, forecast and optionally grid.")
+@opt.with_job
+@click.option("--interruptible", is_flag=True, help="The job may pause.")
+@click.option("--model", help="See `lowtide models`.")
+@opt.covariates_option
+@click.option("--grid", "grids", multiple=True, metavar="ID", help="Only this grid of the files.")
+@click.option("--keep", is_flag=True, help="Store the job, to be re-planned until it starts. Stored grids only.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@opt.with_hints
+@opt.with_connection
+def schedule(
+    sources: tuple[str, ...],
+    own: Path | None,
+    job: dict[str, Any],
+    interruptible: bool,
+    model: str | None,
+    covariates: tuple[Path, ...],
+    grids: tuple[str, ...],
+    keep: bool,
+    as_json: bool,
+    hints: Hints,
+    connection: Connection,
+) -> None:
+    """Find the cleanest time and grid for a job.
+
+    A GRID is a stored grid or a cloud region, and with none all stored grids are ranked. Savings are
+    against starting at once on the first one.
+    """
+    _check_deadline(job)
+    data: list[Any] = [one for source in sources for one in _candidates(source, hints, grids)]
+    if keep and (own or model or not all(isinstance(one, str) for one in data)):
+        raise click.UsageError("--keep goes with stored grids and their current forecasts, not with files or --model")
+    table = read_forecasts(own, hints) if own else None
+    table = table[table["grid"].isin(grids)] if table is not None and grids else table
+    tables, extra = [read_covariates(path, hints) for path in covariates], {}
+    with connection.open() as client:
+        if keep:
+            stored = client.create_job(data, interruptible=interruptible, **job)
+            answer, extra = stored.schedule, {"job": stored.id}
+        else:
+            basis = Basis(hints.basis or "lifecycle", hints.signal or "average")
+            answer = client.schedule(
+                data or None, tables, forecasts=table, model=model, basis=basis, interruptible=interruptible, **job
+            )
+    if as_json:
+        click.echo(
+            json.dumps(_as_json(answer) | extra, indent=2, default=lambda moment: format_time(moment.timestamp()))
+        )
+    else:
+        click.echo("\n".join([*in_words(answer), *(f"Stored as job {job_id}." for job_id in extra.values())]))
+    for remark in (*(f"not ranked: {error}" for error in answer.errors.values()), *answer.notes):
+        tell(f"note: {remark}")
+
+
+@click.command()
+@click.argument("words", nargs=-1, metavar="FILE|GRID -- COMMAND [ARGUMENT]...")
+@opt.with_job
+@opt.with_connection
+def run(words: tuple[str, ...], job: dict[str, Any], connection: Connection) -> None:
+    """Wait for the cleanest start, then run a command and return its exit code.
+
+    With --gateway the job is stored there, and follows its re-planning. The command finds its grid
+    in $LOWTIDE_GRID.
+    """
+    _check_deadline(job)
+    if len(words) < 2:
+        raise click.UsageError("name a grid and a command: lowtide run --duration 2h --within 24h GRID -- COMMAND")
+    source, *command = words
+    if not shutil.which(command[0]):  # Better now than in ten hours.
+        tell(f"error: {command[0]}: command not found")
+        raise click.exceptions.Exit(127)
+    data: list[Any] = _candidates(source, Hints(), ())
+    job["start"] = job["start"] and max(job["start"], datetime.fromtimestamp(times.now(), job["start"].tzinfo))
+    with connection.open() as client:
+        if connection.gateway and isinstance(data[0], str):
+            plan = _follow(client, data, job)
+        else:
+            from_now: dict[str, Any] = {"start": job["start"] or format_time(int(times.now()) + 1)}
+            plan = _announce(client.schedule(data, **job | from_now))
+    # In short naps, because a long sleep stands still while a laptop is suspended.
+    while (left := plan.slots[0].start.timestamp() - times.now()) > 0:
+        time.sleep(min(left, 1.0))
+    sys.stdout.flush()
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the command would inherit that.
+    os.execvpe(command[0], command, {**STARTING_ENVIRONMENT, "LOWTIDE_GRID": plan.grid})
+
+
+@click.command()
+@click.option("--cancel", metavar="ID", help="Withdraw a job.")
+@click.option("--watch", metavar="ID", help="Print a job's plan whenever it changes, until it starts.")
+@opt.with_connection
+def jobs(cancel: str | None, watch: str | None, connection: Connection) -> None:
+    """List the stored jobs."""
+    with connection.open() as client:
+        if watch:
+            for job in client.watch_job(watch):
+                click.echo(f"{job.state}: {_summary(job.schedule.plan, job.schedule.unit)}")
+            return
+        found = [client.cancel_job(cancel)] if cancel else client.jobs()
+    rows = [
+        {"id": job.id, "state": job.state, "grid": (plan := job.schedule.plan).grid, "start": plan.slots[0].start}
+        | {"end": plan.slots[-1].end, "deadline": job.deadline, "intensity": plan.mean_intensity, "moves": job.moves}
+        for job in found
+    ]
+    show(pd.DataFrame(rows), decimals=1)
+
+
+def in_words(answer: Schedule) -> list[str]:
+    plan, lines = answer.plan, [f"Run on {_summary(answer.plan, answer.unit)} ({answer.basis})"]
+    if answer.run_now:
+        baseline = f"running at once on {answer.run_now.grid} ({answer.run_now.mean_intensity:.1f})"
+        lines.append(f"  {plan.saving_percent:.1f}% less than {baseline}")
+    if plan.emissions_kg is not None:
+        lines.append(f"  {plan.emissions_kg:.3f} kgCO2eq in all")
+    if plan.model:
+        lines.append(f"  forecast by {plan.model} version {plan.model_version}")
+    return lines + [f"Or on {_summary(other, answer.unit)}" for other in answer.runners_up[:_SHOWN_RUNNERS_UP]]
+
+
+def _summary(plan: Plan, unit: str) -> str:
+    slots = ", ".join(f"{slot.start:%Y-%m-%d %H:%M} to {slot.end:%m-%d %H:%M}" for slot in plan.slots)
+    place = plan.grid if plan.location == plan.grid else f"{plan.location} ({plan.grid})"
+    return f"{place}, {slots} UTC: {plan.mean_intensity:.1f} {unit}"
+
+
+def _as_json(answer: Schedule) -> dict[str, Any]:
+    rest = asdict(replace(answer, errors={}))
+    errors = {location: str(error) for location, error in answer.errors.items()}
+    return {**rest.pop("plan"), **rest, "basis": str(answer.basis), "errors": errors}
+
+
+def _check_deadline(job: dict[str, Any]) -> None:
+    if (job["within"] is None) == (job["deadline"] is None):
+        raise click.UsageError("give one of --within and --deadline")
+
+
+def _candidates(source: str, hints: Hints, grids: tuple[str, ...]) -> list[Series] | list[str]:
+    return read_series(Path(source), hints, grids) if opt.is_file(source) else [source]
+
+
+def _announce(answer: Schedule) -> Plan:
+    tell(f"waiting to run on {_summary(answer.plan, answer.unit)}")
+    for note in answer.notes:
+        tell(f"note: {note}")
+    return answer.plan
+
+
+def _follow(client: Client, grids: list[str], options: dict[str, Any]) -> Plan:
+    """If the gateway goes away, the last plan that it gave stands."""
+    job = client.create_job(grids, job_id=f"run-{secrets.token_hex(6)}", **options)
+    plan = _announce(job.schedule)
+    try:
+        while job.state == "planned" and times.now() < plan.slots[0].start.timestamp():
+            try:
+                for job in client.watch_job(job.id):  # noqa: B020
+                    plan = plan if job.schedule.plan == plan else _announce(job.schedule)
+            except UnavailableError:
+                time.sleep(1)
+    except KeyboardInterrupt:
+        client.cancel_job(job.id)
+        raise
+    if job.state == "cancelled":
+        raise NotReadyError(f"job {job.id} was cancelled, and the command was not run")
+    return plan

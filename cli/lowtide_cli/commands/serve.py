@@ -1,0 +1,55 @@
+"""`serve`."""
+
+from pathlib import Path
+
+import click
+
+from lowtide.serving.server import join_address
+from lowtide.settings import SERVICES, Settings, load_settings
+from lowtide_cli.hosting.services import GATEWAY_PORT, HTTP_PORT, run_until_stopped
+from lowtide_cli.hosting.supervisor import Supervisor, configured_port
+
+_PORT = click.IntRange(0, 65535)
+
+
+@click.command()
+@click.argument("services", nargs=-1, type=click.Choice(SERVICES), metavar="[SERVICE]...")
+@click.option("--host", help="The address to listen on. [default: 127.0.0.1]")
+@click.option("--port", type=_PORT, help=f"The gateway's gRPC port, or a lone service's. [default: {GATEWAY_PORT}]")
+@click.option("--http-port", type=_PORT, help=f"The gateway's HTTP port. [default: {HTTP_PORT}]")
+@click.option("--db", metavar="URL", help="SQLite file or PostgreSQL URL. [default: in your data folder]")
+@click.option(
+    "--allow-insecure", is_flag=True, default=None, help="Listen beyond loopback with neither TLS nor tokens."
+)
+@click.option("--config", type=click.Path(dir_okay=False, path_type=Path), help="TOML file. [default: ./lowtide.toml]")
+def serve(services: tuple[str, ...], config: Path | None, allow_insecure: bool | None, **flags: object) -> None:
+    """Run all five services, each as a process, or those named: tsfm, statistical, imputation, conformal, gateway."""
+    names = list(dict.fromkeys(services or SERVICES))
+    settings = load_settings(config, security={"allow_insecure": allow_insecure or None}, **flags)
+    if "gateway" in names:
+        settings = with_gateway_ports(settings)
+    elif len(names) > 1 and flags["port"] is not None:
+        raise click.UsageError("--port needs the gateway or a single service; set the others' under [services]")
+    elif settings.port is None:
+        settings = settings.with_changes(port=configured_port(names[0], settings))
+    if len(names) == 1:
+        run_until_stopped(
+            names[0], settings, lambda server: announce(settings, {names[0]: server.port}, server.http_port)
+        )
+        return
+    with Supervisor(names, settings) as supervisor:
+        announce(settings, supervisor.ports, supervisor.http_port)
+        supervisor.wait()
+
+
+def with_gateway_ports(settings: Settings) -> Settings:
+    defaults = {"port": GATEWAY_PORT, "http_port": HTTP_PORT}
+    return settings.with_changes(**{name: port for name, port in defaults.items() if getattr(settings, name) is None})
+
+
+def announce(settings: Settings, ports: dict[str, int], http_port: int | None) -> None:
+    for name in ["gateway"] if "gateway" in ports else ports:
+        click.echo(f"{name} is ready: gRPC on {join_address(settings.host, ports[name])}")
+    if http_port:
+        scheme = "https" if settings.security.tls_cert else "http"
+        click.echo(f"dashboard: {scheme}://{join_address(settings.host, http_port)}/")

@@ -1,0 +1,207 @@
+"""The commands on stored grids."""
+
+import asyncio
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from lowtide import times
+from lowtide.client.results import stack
+from lowtide.client.stored import history_table
+from lowtide.covariates import Run
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
+from lowtide.mix import with_intensity
+from lowtide.series import Series
+from lowtide.settings import Settings
+from lowtide.times import format_age, format_time
+from lowtide_cli import options as opt
+from lowtide_cli.connection import Connection
+from lowtide_cli.files.hints import Hints
+from lowtide_cli.files.reading import read_covariates, read_series
+from lowtide_cli.files.writing import as_text, write_table
+from lowtide_cli.report import deliver, describe, progress_bar, show, tell
+
+_PROVIDERS = ("electricitymaps", "eia", "entsoe", "neso")
+_output = click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
+
+
+def _choosing_a_forecast(command: Callable[..., Any]) -> Callable[..., Any]:
+    command = click.option("--model", help="Only among this model's forecasts.")(command)
+    command = click.option("--issue-time", type=opt.TIME, help="The last one issued by this time.")(command)
+    return click.option("--date", type=opt.TIME, help="The last one issued on this UTC date.")(command)
+
+
+@click.command("import")
+@click.argument("file", type=opt.FILE)
+@click.option("--grid", metavar="ID", help="The id for a one-grid file, or the grid to take from a larger one.")
+@click.option("--covariates", is_flag=True, help="The file holds covariates, not observations.")
+@opt.with_hints
+@opt.with_connection
+def import_file(file: Path, grid: str | None, covariates: bool, hints: Hints, connection: Connection) -> None:
+    """Store a file's observations: all of them, or on any error none."""
+    if covariates:
+        table = read_covariates(file, hints)
+        if grid is not None and "grid" in table:
+            table = table[table["grid"] == grid] if table["grid"].nunique() > 1 else table.drop(columns="grid")
+        if table.empty:
+            raise InvalidInputError(f"{file}: it has no grid {grid!r}")
+        with connection.open() as client:
+            client.push_covariates(table, grid=grid)
+        click.echo(f"stored {len(table):,} rows of covariates")
+        return
+    series = read_series(file, hints, [] if grid is None else [grid], rename=True)
+    with connection.open() as client, progress_bar("storing") as progress:
+        stored = client.push(series)
+        progress(1.0)
+    subject = f"{series[0].grid} ({series[0].basis})" if len(series) == 1 else f"{len(series)} grids"
+    click.echo(f"{subject}: {stored.added:,} values added, {stored.revised:,} revised")
+
+
+@click.command()
+@click.argument("grid")
+@_output
+@opt.with_connection
+def export(grid: str, output: Path | None, connection: Connection) -> None:
+    """Write a stored grid as the plain table."""
+    with connection.open() as client:
+        deliver(client.history(grid), output)
+
+
+@click.command()
+@click.argument("grid")
+@click.option("--date", type=opt.TIME, help="One UTC date.")
+@click.option("--start", type=opt.TIME)
+@click.option("--end", type=opt.TIME, help="Exclusive.")
+@_output
+@opt.with_connection
+def history(grid: str, output: Path | None, connection: Connection, **when: datetime | None) -> None:
+    """Write a stored grid's observations for a date or a range."""
+    with connection.open() as client:
+        deliver(client.history(grid, **when), output)
+
+
+@click.command()
+@opt.with_connection
+def grids(connection: Connection) -> None:
+    """List the stored grids with their coverage, freshness and recent accuracy."""
+    with connection.open() as client:
+        table = client.grids()
+    show(table.drop(columns="refresh_error").rename(columns=lambda name: name.removesuffix("_time")), decimals=1)
+    for grid, error in zip(table["grid"], table["refresh_error"], strict=True):
+        if error:
+            tell(f"note: {grid}: {error}")
+
+
+@click.command()
+@click.argument("grid")
+@_choosing_a_forecast
+@click.option("--intervals/--no-intervals", default=True)
+@_output
+@opt.with_connection
+def issued(grid: str, output: Path | None, connection: Connection, **choice: Any) -> None:
+    """Write a grid's current forecast, or a past one, as it was stored. Computes nothing."""
+    with connection.open() as client:
+        result = client.stored_forecast(grid, **choice)
+    describe(result)
+    about = result.details.iloc[0]
+    age = format_age(about["data_age"].total_seconds())
+    tell(f"issued at {format_time(about['issue_time'].timestamp())}, on data that is now {age} old")
+    deliver(result.table[["grid", "time", "forecast", *["lower", "upper"] * choice["intervals"]]], output)
+
+
+@click.command()
+@click.argument("grid")
+@_choosing_a_forecast
+@click.option("--partial", "allow_partial", is_flag=True, help="Score the steps that have been observed so far.")
+@opt.with_connection
+def accuracy(grid: str, connection: Connection, **choice: Any) -> None:
+    """Score a stored forecast against what was then observed."""
+    with connection.open() as client:
+        show(client.accuracy(grid, **choice))
+
+
+@click.command()
+@click.argument("grid_ids", nargs=-1, metavar="[GRID]...")
+@opt.with_connection
+def watch(grid_ids: tuple[str, ...], connection: Connection) -> None:
+    """Print each new forecast as CSV, until interrupted."""
+    click.echo("grid,issue_time,time,forecast,lower,upper")
+    with connection.open() as client:
+        for result in client.watch_forecasts(grid_ids):
+            table = result.table[["grid", "time", "forecast", "lower", "upper"]]
+            table.insert(1, "issue_time", result.details["issue_time"].iloc[0])
+            click.echo(as_text(table).to_csv(index=False, header=False), nl=False)
+
+
+@click.command()
+@click.argument("grid")
+@click.option("--provider", type=click.Choice(_PROVIDERS), help="[default: as configured; neso for GB]")
+@click.option("--zone", help="The provider's name for the grid.")
+@click.option("--start", type=opt.TIME, help="[default: where the stored data ends, or 90 days ago]")
+@click.option("--end", type=opt.TIME, help="[default: now]")
+@click.option("--output", type=opt.TABLE, help="Write a file instead of storing.")
+@opt.with_connection
+def fetch(
+    grid: str,
+    provider: str | None,
+    zone: str | None,
+    start: datetime | None,
+    end: datetime | None,
+    output: Path | None,
+    connection: Connection,
+) -> None:
+    """Download a grid's observations and present covariates. `lowtide fetch GB` needs no key."""
+    configured = connection.settings.grids.get(grid)
+    provider = provider or (configured and configured.provider) or ("neso" if grid == "GB" else None)
+    settings = connection.settings.with_changes(grids={grid: {"provider": provider, "zone": zone}})
+    if output:
+        series, _ = _download(settings, grid, start, end, stored_until=None, covariates=False)
+        write_table(history_table(with_intensity(series, settings.factors_of(grid))), output)
+        return
+    with connection.open() as client:
+        known = client.grids().set_index("grid")["end_time"].dropna()
+        until = int(known[grid].timestamp()) if grid in known else None
+        series, runs = _download(settings, grid, start, end, until, covariates=end is None)
+        stored = client.push([series])
+        client.push_covariates([_run_table(run) for run in runs], grid=grid)
+    click.echo(f"{grid} ({series.basis}): {stored.added:,} values added, {stored.revised:,} revised")
+
+
+def _download(
+    settings: Settings,
+    grid: str,
+    start: datetime | None,
+    end: datetime | None,
+    stored_until: int | None,
+    covariates: bool,
+) -> tuple[Series, list[Run]]:
+    from lowtide_gateway.feeds import Feeds
+
+    now, feeds = int(times.now()), Feeds(settings)
+    stop = min(now, int(end.timestamp())) if end else now
+    first = int(start.timestamp()) if start else feeds.resume_from(stored_until, stop)
+    if first >= stop:
+        raise InvalidInputError("--start must lie before --end, and before now")
+
+    async def download() -> tuple[Series | None, tuple[list[Run], list[LowtideError]]]:
+        series = await feeds.observations(grid, first, stop)
+        return series, await feeds.covariates(grid, now - times.WEEK, now) if covariates else ([], [])
+
+    try:
+        series, (runs, problems) = asyncio.run(download())
+    finally:
+        feeds.close()
+    if not series:
+        raise NotFoundError(f"the provider has no data for {grid!r} from {format_time(first)} to {format_time(stop)}")
+    for problem in problems:
+        tell(f"note: no covariates: {problem}")
+    return series, runs
+
+
+def _run_table(run: Run) -> pd.DataFrame:
+    return stack([{"issue_time": run.issued, "time": np.arange(run.start, run.end, run.step), **run.variables}])

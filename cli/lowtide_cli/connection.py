@@ -1,0 +1,52 @@
+"""A command's line to a gateway: the one that `--gateway` names, or one that it hosts for itself."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from lowtide.client.blocking import Client
+from lowtide.errors import InvalidInputError
+from lowtide.settings import Settings, load_settings
+
+
+@dataclass
+class Connection:
+    gateway: str | None = None
+    db: str | None = None
+    config: Path | None = None
+
+    @cached_property
+    def settings(self) -> Settings:
+        return load_settings(self.config, db=self.db)
+
+    @contextmanager
+    def open(self) -> Iterator[Client]:
+        if self.gateway and self.db:
+            raise InvalidInputError("--db and --gateway do not go together: a gateway has its own database")
+        if self.gateway:
+            with client_for(self.gateway, self.settings) as client:
+                yield client
+            return
+        from lowtide_cli.hosting.embedded import embedded, private
+
+        # Other users of this machine can reach a loopback port too.
+        settings = private(self.settings, secrets.token_hex(16))
+        with embedded(settings) as servers, client_for(f"127.0.0.1:{servers['gateway'].port}", settings) as client:
+            yield client
+
+
+def client_for(address: str, settings: Settings) -> Client:
+    security = settings.security
+    token = security.token or next(iter(security.write_tokens), None)
+    return Client(
+        address,
+        token=token.get_secret_value() if token else None,
+        timeout=settings.limits.call_time,
+        tls=security.tls,
+        ca=security.tls_ca,
+        cert=security.tls_cert,
+        key=security.tls_key,
+    )

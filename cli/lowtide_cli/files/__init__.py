@@ -1,0 +1,1 @@
+"""One reader behind every command, and the writer of results."""

@@ -1,0 +1,1 @@
+"""Running the services: inside this process for one command, or as processes of their own."""

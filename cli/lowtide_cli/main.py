@@ -1,0 +1,74 @@
+"""The command's entry point, and the one place where an error becomes a line on stderr."""
+
+import importlib
+import logging
+import os
+import sys
+
+import click
+
+from lowtide.errors import LowtideError
+
+# Each command and its module under `commands`.
+_COMMANDS = {
+    "demo": "demo",
+    "serve": "serve",
+    **dict.fromkeys(("forecast", "impute", "backtest"), "forecast"),
+    "compare": "compare",
+    **dict.fromkeys(("schedule", "run", "jobs"), "schedule"),
+    "simulate": "simulate",
+    **dict.fromkeys(("import", "export", "fetch", "grids", "history", "issued", "accuracy", "watch"), "store"),
+    **dict.fromkeys(("models", "set-model"), "models"),
+    "finetune": "finetune",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module = importlib.import_module(f"lowtide_cli.commands.{_COMMANDS[cmd_name]}")
+        return next(c for c in vars(module).values() if isinstance(c, click.Command) and c.name == cmd_name)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="lowtide")
+def lowtide() -> None:
+    """Forecast a grid's carbon intensity, and run jobs when and where it is lowest."""
+
+
+def run(arguments: list[str] | None = None) -> int:
+    debugging = os.environ.get("LOWTIDE_LOG_LEVEL") == "debug"
+    logging.basicConfig(level=logging.WARNING, handlers=None if debugging else [logging.NullHandler()])
+    try:
+        return lowtide(arguments, prog_name="lowtide", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return error.exit_code
+    except click.ClickException as error:
+        return _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        return _fail("interrupted", 130)
+    except LowtideError as error:
+        return _fail(
+            str(error).replace("the server's log has the details", "LOWTIDE_LOG_LEVEL=debug shows the details")
+        )
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except Exception as error:
+        if debugging:
+            raise
+        return _fail(f"internal error ({type(error).__name__}: {error}); LOWTIDE_LOG_LEVEL=debug shows the details")
+
+
+def _fail(message: str, code: int = 1) -> int:
+    # Users' text may hold line breaks or terminal escapes.
+    click.echo("error: " + "".join(c if c.isprintable() else " " for c in message), err=True)
+    return code
+
+
+def main() -> None:
+    sys.exit(run())

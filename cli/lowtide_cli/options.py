@@ -1,0 +1,161 @@
+"""Options that several commands share. Each group reaches its command as one argument."""
+
+import functools
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lowtide.client.requests import INTERVALS, MODES
+from lowtide.errors import InvalidInputError
+from lowtide.times import parse_duration, parse_time
+from lowtide_cli.connection import Connection
+from lowtide_cli.files.headers import UNITS
+from lowtide_cli.files.hints import Hints
+from lowtide_cli.files.writing import TABLE_SUFFIXES
+
+Command = Callable[..., Any]
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+class _Parsed(click.ParamType[Any]):
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except (ValueError, OverflowError) as error:
+            self.fail(str(error), param, ctx)
+
+
+def _span(text: str) -> timedelta:
+    is_number = text.lstrip("-").replace(".", "", 1).isdigit()
+    return timedelta(hours=float(text)) if is_number else timedelta(seconds=parse_duration(text))
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.rpartition("=")
+    if not equals:
+        raise InvalidInputError(f"{text!r} is not NAME=VALUE")
+    return name, value
+
+
+def _destination(suffixes: Sequence[str], text: str) -> Path:
+    """Checked before the work starts, which may take minutes."""
+    path = Path(text)
+    if path.suffix.lower() not in suffixes:
+        raise InvalidInputError(f"{text} must end in {' or '.join(suffixes)}")
+    if not path.parent.is_dir() or path.is_dir():
+        raise InvalidInputError(f"{text} cannot be written: it is a folder, or its folder does not exist")
+    return path
+
+
+TIME = _Parsed("time", lambda text: datetime.fromtimestamp(parse_time(text), UTC))
+SPAN = _Parsed("duration", _span)
+PAIR = _Parsed("name=value", _pair)
+FACTOR = _Parsed("source=value", lambda text: (_pair(text)[0], float(_pair(text)[1])))
+SPANS = _Parsed("durations", lambda text: [_span(part) for part in text.split(",")])
+TABLE = _Parsed("file", functools.partial(_destination, TABLE_SUFFIXES))
+PICTURE = _Parsed("file", functools.partial(_destination, (".png", ".svg", ".pdf")))
+
+
+def _group(argument: str, build: Callable[..., object], *options: click.Option) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def gather(**values: Any) -> Any:
+            own = {option.name: values.pop(option.name) for option in options if option.name}
+            return command(**values, **{argument: build(**own)})
+
+        gather.__click_params__ = [*getattr(command, "__click_params__", []), *reversed(options)]  # type: ignore[attr-defined]
+        return gather
+
+    return decorate
+
+
+config_option = click.Option(["--config"], type=FILE, help="TOML file. [default: $LOWTIDE_CONFIG, else ./lowtide.toml]")
+db_option = click.Option(["--db"], metavar="URL", help="SQLite file or PostgreSQL URL. [default: in your data folder]")
+
+with_connection = _group(
+    "connection",
+    Connection,
+    click.Option(["--gateway"], metavar="HOST:PORT", envvar="LOWTIDE_GATEWAY", help="Use a running gateway."),
+    db_option,
+    config_option,
+)
+
+with_hints = _group(
+    "hints",
+    lambda columns, **hints: Hints(columns=dict(columns), **hints),
+    click.Option(["--basis"], type=click.Choice(["lifecycle", "direct"]), help="The file's basis, or which to read."),
+    click.Option(["--signal"], type=click.Choice(["average", "marginal"]), help="The file's signal."),
+    click.Option(
+        ["--unit"],
+        type=click.Choice([*UNITS, "lbs/MWh", "gCO2eq/kWh"], case_sensitive=False),
+        callback=lambda _, __, unit: {"lbs/MWh": "lb/MWh", "gCO2eq/kWh": "g/kWh"}.get(unit, unit),
+        metavar="UNIT",
+        help=f"The unit of the file's intensities: {', '.join(UNITS)}.",
+    ),
+    click.Option(["--timezone"], metavar="ZONE", help="The zone of the file's times that state none. [default: UTC]"),
+    click.Option(["--date-order"], type=click.Choice(["dmy", "mdy", "ymd"]), help="How to read 01/02/2024."),
+    click.Option(["--decimal"], type=click.Choice([".", ","]), help="The file's decimal mark."),
+    click.Option(["--encoding"], help="The file's code page."),
+    click.Option(["--sheet"], help="The sheet of a workbook."),
+    click.Option(["--duplicates"], type=click.Choice(["first", "last", "mean"]), help="For repeated rows that differ."),
+    click.Option(
+        ["--column", "columns"], type=PAIR, multiple=True, metavar="NAME=ROLE", help="A column's role, or ignore."
+    ),
+)
+
+
+def _forecast_options(factors: Any, source_models: Any, **options: Any) -> dict[str, Any]:
+    return {**options, "emission_factors": dict(factors), "source_models": dict(source_models)}
+
+
+with_forecast_options = _group(
+    "options",
+    _forecast_options,
+    click.Option(["--model"], help="See `lowtide models`. [default: auto, or the one set with set-model]"),
+    click.Option(["--mode"], type=click.Choice(list(MODES)), help="Answer as published, or from a tuned checkpoint."),
+    click.Option(["--horizon"], type=SPAN, default="96", help="Hours ahead, from 1 to 504."),
+    click.Option(["--coverage"], type=float, default=0.95, help="The share of true values inside the interval."),
+    click.Option(
+        ["--intervals"], type=click.Choice(list(INTERVALS)), default="adaptive", help="The interval's method."
+    ),
+    click.Option(["--imputer"], help="The model that fills gaps first."),
+    click.Option(["--lookback"], type=SPAN, help="Hours of history for the model to read."),
+    click.Option(["--seed"], type=click.IntRange(0, 2**32 - 1), default=0, help="For models that sample."),
+    click.Option(["--factor", "factors"], type=FACTOR, multiple=True, help="An emission factor, such as other=300."),
+    click.Option(["--source-model", "source_models"], type=PAIR, multiple=True, help="For dacf, such as wind=ewma."),
+)
+
+with_job = _group(
+    "job",
+    dict,
+    click.Option(["--duration"], type=SPAN, required=True, help="How long it runs, such as 90min or 3h."),
+    click.Option(["--within"], type=SPAN, help="It ends this long after --start at the latest."),
+    click.Option(["--deadline"], type=TIME, help="The same, as a time."),
+    click.Option(["--start"], type=TIME, help="The earliest start. [default: now, or where a file's forecast begins]"),
+    click.Option(["--power", "power_kw"], type=float, metavar="KW", help="Its mean draw, for the emissions."),
+    click.Option(["--upper-bound"], is_flag=True, help="Choose by the interval's upper bound."),
+    click.Option(
+        ["--min-saving", "min_saving_percent"], type=float, default=0.0, help="Stay put unless more % is saved."
+    ),
+)
+
+covariates_option = click.option(
+    "--covariates", type=FILE, multiple=True, help="Forecasts such as the weather, as issued."
+)
+grids_option = click.option("--grid", "grids", multiple=True, metavar="ID", help="Only this grid of the file.")
+
+
+def is_file(source: str) -> bool:
+    """Whether a FILE|GRID argument means a file."""
+    path = Path(source)
+    if path.exists() and not path.is_dir():
+        return True
+    if path.suffix.lower() in (*TABLE_SUFFIXES, ".tsv", ".txt", ".xlsx", ".gz"):
+        raise InvalidInputError(f"{source}: no such file")
+    return False

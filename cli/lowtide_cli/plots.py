@@ -1,0 +1,85 @@
+"""Pictures of results."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from lowtide.client.results import Result
+from lowtide.frames import to_times
+from lowtide.series import UNIT, Series
+from lowtide.times import WEEK
+from lowtide_cli.files.writing import replacing
+from lowtide_cli.report import tell
+
+_INK, _ACCENT = "#33424d", "#0b7a75"
+_MOST_PANELS = 24
+# A grid id with dollar signs in it is text, not mathematics.
+_STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
+
+
+@contextmanager
+def panels(path: Path, count: int, columns: int, size: tuple[float, float]) -> Iterator[list[Axes]]:
+    with mpl.rc_context(_STYLE):
+        rows = math.ceil(count / columns)
+        figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        yield [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+        with replacing(path) as scratch:
+            figure.savefig(scratch, dpi=120)
+
+
+def plot_forecasts(result: Result, histories: Sequence[Series], path: Path) -> None:
+    details, by_grid = result.details.head(_MOST_PANELS), {series.grid: series for series in histories}
+    if len(result.details) > _MOST_PANELS:
+        tell(f"note: the plot shows the first {_MOST_PANELS} grids; choose others with --grid")
+    with panels(path, len(details), 1 + (len(details) > 3), (9, 3.2)) as all_axes:
+        for axes, (_, about) in zip(all_axes, details.iterrows(), strict=True):
+            rows = result.table[result.table["grid"] == about["grid"]]
+            issued = int(about["issue_time"].timestamp())
+            if about["grid"] in by_grid:
+                past = by_grid[about["grid"]].between(issued - WEEK, issued)
+                axes.plot(to_times(past.times), past.values, color=_INK, linewidth=1.1, label="observed")
+            axes.plot(
+                rows["time"], rows["forecast"], color=_ACCENT, linewidth=1.6, label=f"forecast ({about['model']})"
+            )
+            if rows["lower"].notna().any():
+                label = "interval" if about["calibrated"] else "interval (not yet calibrated)"
+                axes.fill_between(
+                    rows["time"], rows["lower"], rows["upper"], color=_ACCENT, alpha=0.18, lw=0, label=label
+                )
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
+            axes.set_title(f"{about['grid']} ({about['basis']}; UTC)", loc="left")
+            axes.set_ylabel(UNIT)
+            axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, fontsize="small", borderaxespad=0)
+
+
+def plot_comparison(board: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> None:
+    with panels(path, 2, 2, (5.5, 4)) as (costs, ranks):
+        for model, row in board.set_index("model").iterrows():
+            costs.scatter(row["energy_wh"], row["mape"])
+            costs.annotate(
+                str(model), (row["energy_wh"], row["mape"]), (4, 4), textcoords="offset points", size="small"
+            )
+            ranks.plot(sweep.columns, sweep.loc[str(model)], marker=".", label=model)
+        costs.set(xscale="log", xlabel="energy (Wh)", ylabel="MAPE (%)", title="Error against cost")
+        ranks.set(xscale="log", yscale="log", xlabel="lambda", ylabel="EAAS", title="Eco-adjusted accuracy")
+        costs.margins(0.15)
+        ranks.legend(fontsize="small")
+
+
+def plot_simulation(results: pd.DataFrame, path: Path) -> None:
+    shifts = list(results.groupby("shift", sort=False))
+    with panels(path, len(shifts), len(shifts), (5.5, 4)) as all_axes:
+        for axes, (shift, rows) in zip(all_axes, shifts, strict=True):
+            for policy, own in rows.groupby("policy", sort=False):
+                axes.plot(own["slack"], own["extra_percent"], marker="o", label=policy)
+            axes.set(xlabel="slack", ylabel="emissions above the oracle (%)", title=f"Shifting in {shift}")
+            axes.set_yscale("symlog", linthresh=10)
+            axes.legend(fontsize="small")
