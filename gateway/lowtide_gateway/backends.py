@@ -52,11 +52,14 @@ class Backend(Generic[Stub]):
     def _explain(self, failure: grpc.aio.AioRpcError) -> LowtideError:
         peer = f"the {self.name} service"
         error = from_status(failure, peer)
-        unreached = isinstance(error, DeadlineError) and self.channel.get_state() is not grpc.ChannelConnectivity.READY
-        # These would read as if the caller's own token or call were at fault.
+        # These, like silence, would read as if the caller's own token or call were at fault.
         misread = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.CANCELLED)
-        if unreached or failure.code() in misread or failure.code() is grpc.StatusCode.UNIMPLEMENTED:
-            return UnavailableError(f"{peer} is unavailable: {error}")
+        if (
+            isinstance(error, DeadlineError)
+            or failure.code() in misread
+            or failure.code() is grpc.StatusCode.UNIMPLEMENTED
+        ):
+            return UnavailableError(f"{peer} is unavailable: {str(error).replace(peer, 'it')}")
         return error
 
 

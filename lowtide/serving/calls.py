@@ -3,8 +3,10 @@
 import re
 import secrets
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 REQUEST_ID_KEY = "x-request-id"
 _PLAIN_ID = re.compile(r"[\w.:-]{1,64}", re.ASCII)
@@ -30,6 +32,18 @@ class Call:
 
 
 current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
+
+
+@contextmanager
+def keeping_time_back(share: float) -> Iterator[None]:
+    """Calls that start inside give up early, leaving this share of the remaining time for a fallback."""
+    call = this_call()
+    deadline = call.deadline and call.deadline - share * (call.deadline - time.monotonic())
+    token = current_call.set(replace(call, deadline=deadline))
+    try:
+        yield
+    finally:
+        current_call.reset(token)
 
 
 def this_call() -> Call:

@@ -29,7 +29,7 @@ TINY = {
         "max_position_embeddings": 4096, "use_dense": False,
     },
     "chronos-t5": _T5,
-    "chronos-bolt": _T5,
+    "chronos-bolt": _T5 | {"initializer_factor": 0.3},
     "chronos-2": _T5,
     "chronos-3": _T5,
     "timesfm-2.0": {

@@ -45,7 +45,11 @@ def channel(address):
 @contextmanager
 def hosted(client=None, **changes):
     """`client` holds arguments for the client. Unless `changes` say otherwise, there is no refresh loop."""
-    settings = Settings().with_changes(drain_time=0, refresh={"enabled": False}).with_changes(**changes)
+    settings = (
+        Settings()
+        .with_changes(drain_time=0, refresh={"enabled": False}, compute={"threads": 1})
+        .with_changes(**changes)
+    )
     with embedded(settings) as servers, Client(f"127.0.0.1:{servers['gateway'].port}", **client or {}) as connected:
         yield Cluster(servers, connected)
 

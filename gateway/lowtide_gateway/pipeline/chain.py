@@ -10,6 +10,7 @@ from lowtide.errors import LowtideError, NotReadyError
 from lowtide.past import Origin, period_of
 from lowtide.replays import replay_starts, slot_of
 from lowtide.series import Floats, take
+from lowtide.serving.calls import keeping_time_back
 from lowtide.v1 import common_pb2, conformal_pb2, forecasting_pb2
 from lowtide_gateway.pipeline.blending import member_weights
 from lowtide_gateway.pipeline.fanout import Fanout, together
@@ -78,7 +79,10 @@ class Chain:
         starts = {origin.start for track in running for origin in track.wanted}
         context = max(map(order.context, lineup.members or [lineup.model]))
         fills = await impute_before(self._fanout, order, starts, context)
-        made = await together(*(predict(self._fanout, order, self._fits, t.model, t.wanted, fills) for t in running))
+        with keeping_time_back(0.2 if lineup.members else 0):  # To blend without a member that hangs.
+            made = await together(
+                *(predict(self._fanout, order, self._fits, t.model, t.wanted, fills) for t in running)
+            )
         for track, predictions in zip(running, made, strict=True):
             track.made = predictions
 

@@ -14,10 +14,11 @@ RATES = {"head": 0.01, "full": 0.003}
 
 
 @pytest.fixture(autouse=True)
-def history():
+def history(monkeypatch):
     """With a spike each evening and a weekly dip that no pretrained model expects."""
+    monkeypatch.setenv("LOWTIDE_COMPUTE__THREADS", "1")
     table = pd.concat([plain(60, "A"), with_gaps(plain(60, "B", seed=1), (200, 230))])
-    table["carbon_intensity"] += 150 * (table["time"].dt.hour == 19) - 90 * (table["time"].dt.dayofweek == 2)
+    table["carbon_intensity"] += 150 * (table["time"].dt.hour == 19) - 90 * (table["time"].dt.day_of_week == 2)
     table.to_csv("history.csv", index=False)
 
 
@@ -40,7 +41,8 @@ def answer(client, model, **options):
     "kind", ["chronos-t5", "chronos-bolt", "chronos-2", "chronos-3", "timesfm-2.0", "timesfm-2.5", "moment", "time-moe"]
 )
 def test_tuning_lowers_the_error_and_is_served_the_same_after_a_restart(lowtide, checkpoints, kind, mode):
-    tune(lowtide, "--checkpoint", checkpoints[kind], "--mode", mode, "--steps", 24, "--learning-rate", RATES[mode])
+    steps, rate = (60, 0.03) if kind == "chronos-t5" else (24, RATES[mode])  # It first has to learn its tokens.
+    tune(lowtide, "--checkpoint", checkpoints[kind], "--mode", mode, "--steps", steps, "--learning-rate", rate)
     before, after = (load_file(Path(folder, "model.safetensors")) for folder in (checkpoints[kind], "tuned"))
     changed = np.mean([not before[name].equal(after[name]) for name in before])
     assert changed > 0.6 if mode == "full" else changed < 0.45

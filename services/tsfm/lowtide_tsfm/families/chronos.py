@@ -59,14 +59,19 @@ class _Sampling(_Chronos):
     """The T5 models, which sample tokens."""
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
-        # It draws from torch's global generator, so each series runs alone and from the seed.
-        outputs = []
-        for series in context.cpu():
-            with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
-                torch.manual_seed(seed)
-                outputs.append(self._call([series], steps))
+        # Each series runs alone, or its place in the batch would decide which random numbers it gets.
+        outputs = [self._seeded([series], steps, seed) for series in context.cpu()]
         point = torch.cat([point for point, _ in outputs])
         return point, {level: torch.cat([quantiles[level] for _, quantiles in outputs]) for level in DECILES}
+
+    def point_forecast(self, windows: Windows) -> Tensor:
+        """Validation's batches never change, so they can run whole."""
+        return self._seeded(list(windows.context.cpu()), windows.truth.shape[1], 0)[0].to(windows.truth.device)
+
+    def _seeded(self, inputs: Sequence[Tensor], steps: int, seed: int) -> Output:
+        with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            return self._call(inputs, steps)
 
     def head(self) -> Iterable[nn.Parameter]:
         """The output layer shares its weights with the embedding."""
