@@ -68,21 +68,27 @@ class FillTask(_message.Message):
 
     SERIES_FIELD_NUMBER: _builtins.int
     MODEL_FIELD_NUMBER: _builtins.int
+    WANTED_INDICES_FIELD_NUMBER: _builtins.int
     model: _builtins.str
     """A model id. Empty: the service's default."""
     @_builtins.property
     def series(self) -> _common_pb2.Series:
         """Needs at least one observed value."""
 
+    @_builtins.property
+    def wanted_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The positions of the gaps to fill, rising. Empty: all of them."""
+
     def __init__(
         self,
         *,
         series: _common_pb2.Series | None = ...,
         model: _builtins.str = ...,
+        wanted_indices: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["series", b"series"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "series", b"series"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "series", b"series", "wanted_indices", b"wanted_indices"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -131,7 +137,7 @@ class FillResult(_message.Message):
 
     @_builtins.property
     def fills(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """One value per gap, oldest first. Finite and never negative."""
+        """One value per wanted gap, oldest first. Finite and never negative."""
 
     def __init__(
         self,

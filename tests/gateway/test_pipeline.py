@@ -218,8 +218,8 @@ def test_a_model_that_diverges_is_an_error_by_name_and_a_stated_fallback_under_a
 def test_a_service_that_is_down_is_named(service):
     with hosted(client={"timeout": 20}) as cluster:
         cluster.stop(service)
+        model = "lowtide-mini" if service == "tsfm" else "ewma"
         with pytest.raises(UnavailableError, match=f"the {service} service is unavailable"):
-            model = "lowtide-mini" if service == "tsfm" else "ewma"
             cluster.client.forecast(with_gaps(plain(), (700, 703)), model=model, stateless=True)
 
 

@@ -16,7 +16,7 @@ class Request:
 
 @contextmanager
 def serving(answer):
-    """A loopback HTTP server. `answer` takes a Request and returns status, body and optionally headers; None hangs up."""
+    """A loopback server. `answer` takes a Request and returns status, body and optionally headers; None hangs up."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):

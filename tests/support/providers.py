@@ -111,7 +111,8 @@ class Providers:
 
     def entsoe(self, request, query, now):
         def acknowledge(status, text):
-            body = f"<Acknowledgement_MarketDocument><Reason><code>999</code><text>{text}</text></Reason></Acknowledgement_MarketDocument>"
+            reason = f"<Reason><code>999</code><text>{text}</text></Reason>"
+            body = f"<Acknowledgement_MarketDocument>{reason}</Acknowledgement_MarketDocument>"
             return status, body, {"Content-Type": "application/xml"}
 
         if query.get("securityToken") != KEY:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 import numpy as np
@@ -17,7 +17,7 @@ from lowtide.covariates import Run
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
 from lowtide.mix import with_intensity
 from lowtide.series import Series
-from lowtide.settings import Settings
+from lowtide.settings import ProviderName, Settings
 from lowtide.times import format_age, format_time
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
@@ -26,7 +26,6 @@ from lowtide_cli.files.reading import read_covariates, read_series
 from lowtide_cli.files.writing import as_text, write_table
 from lowtide_cli.report import deliver, describe, progress_bar, show, tell
 
-_PROVIDERS = ("electricitymaps", "eia", "entsoe", "neso")
 _output = click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
 
 
@@ -140,7 +139,7 @@ def watch(grid_ids: tuple[str, ...], connection: Connection) -> None:
 
 @click.command()
 @click.argument("grid")
-@click.option("--provider", type=click.Choice(_PROVIDERS), help="[default: as configured; neso for GB]")
+@click.option("--provider", type=click.Choice(get_args(ProviderName)), help="[default: as configured; neso for GB]")
 @click.option("--zone", help="The provider's name for the grid.")
 @click.option("--start", type=opt.TIME, help="[default: where the stored data ends, or 90 days ago]")
 @click.option("--end", type=opt.TIME, help="[default: now]")

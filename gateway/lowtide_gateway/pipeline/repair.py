@@ -27,7 +27,7 @@ async def repair(fanout: Fanout, series: Series, model: str, step: int, coverage
         values = series.values.copy()
         values[hidden] = np.nan
         gappy = wire.encode_series(replace(series, values=values), mix=False)
-        return await fanout.fill(imputation_pb2.FillTask(series=gappy, model=model))
+        return await fanout.fill(imputation_pb2.FillTask(series=gappy, model=model, wanted_indices=hidden.tolist()))
 
     trials = _trials(series.values) if gaps.any() else []
     real, *tried = await together(*map(fill, [np.zeros(0, int), *trials]))
@@ -38,8 +38,7 @@ async def repair(fanout: Fanout, series: Series, model: str, step: int, coverage
             observed=wire.encode_series(series, mix=False), fills=real.fills, coverage=coverage
         )
         for hidden, result in zip(trials, tried, strict=True):
-            among_gaps = np.searchsorted(np.union1d(np.flatnonzero(gaps), hidden), hidden)
-            task.trials.add(hidden_indices=hidden.tolist(), fills=wire.listed(wire.floats(result.fills)[among_gaps]))
+            task.trials.add(hidden_indices=hidden.tolist(), fills=result.fills)
         interval = (await fanout.calibrate_fills(task)).interval
         values[gaps], lower[gaps], upper[gaps] = map(wire.floats, (real.fills, interval.lower, interval.upper))
         if not (calibrated := interval.calibrated):

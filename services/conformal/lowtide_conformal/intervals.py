@@ -18,6 +18,7 @@ _HALF_LIFE_DAYS = 40
 _PRIOR_DAYS = 2
 _LOG_OFFSET = 0.3  # Of the mean level. Errors do not shrink to nothing as the intensity does.
 _ADAPTATION_RATE = 0.06
+_OVERLAP_ALLOWANCE = 1.4
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
 
 
@@ -72,7 +73,10 @@ def adaptive(forecast: Floats, past: Floats, actual: Floats, history: Floats, co
             # The finite-sample correction, for the number of scores that are really independent.
             rank = int(len(known) * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS))))
             below, above = min(-1e-9, float(known[rank])), max(1e-9, float(known[-1 - rank]))
-            reach[:, leads] = np.outer([below, above], scales[-1, leads]) * _stretch(pooled, below, above, 2 * tail)
+            # Far ahead, consecutive days' forecasts share their errors, and the window holds only a few weathers.
+            overlap = 1 + _OVERLAP_ALLOWANCE * min(0.5, max(0, first // period - 3) / days)
+            stretch = _stretch(pooled, below, above, 2 * tail) * overlap
+            reach[:, leads] = np.outer([below, above], scales[-1, leads]) * stretch
     lower, upper = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
     if np.isnan(lower).any():
         rough = rough_bounds(forecast, history, coverage)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 from lowtide.models import Card
-from lowtide.series import Floats
+from lowtide.series import Floats, Ints
 
 
 class Imputer(ABC):
@@ -12,3 +12,7 @@ class Imputer(ABC):
     @abstractmethod
     def fill(self, values: Floats, step: int) -> Floats:
         """A value for every position. Only those at the gaps are used, so observations cannot change."""
+
+    def fill_at(self, values: Floats, step: int, gaps: Ints) -> Floats:
+        """Only some gaps' values. An imputer whose cost grows with their number can override this."""
+        return self.fill(values, step)[gaps]

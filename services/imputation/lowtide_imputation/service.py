@@ -1,12 +1,13 @@
 """The imputation servicer."""
 
 import asyncio
+from collections.abc import Sequence
 
 import numpy as np
 
 from lowtide import wire
-from lowtide.errors import LowtideError, NotReadyError
-from lowtide.series import MAX_INTENSITY, Floats, Series, check_series
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
+from lowtide.series import MAX_INTENSITY, Floats, Ints, Series, check_series
 from lowtide.serving.batcher import Batcher
 from lowtide.serving.gate import Gate
 from lowtide.serving.registry import Registry
@@ -46,11 +47,12 @@ class ImputationService(Service):
             try:
                 model, series = self._models.ready(model_id), wire.decode_series(task.series)
                 check_series(series)
+                gaps = _wanted_gaps(series, task.wanted_indices)
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
             result.model.id, result.model.version = model_id, model.card.version
-            work.append((model, series))
+            work.append((model, (series, gaps)))
             accepted.append(result)
         for result, (fills, _) in zip(accepted, await self._batcher.submit(work), strict=True):
             if isinstance(fills, LowtideError):
@@ -60,11 +62,19 @@ class ImputationService(Service):
         return response
 
 
-def _fill(model: Imputer, batch: list[Series]) -> list[Floats]:
+def _wanted_gaps(series: Series, indices: Sequence[int]) -> Ints:
+    gaps = np.flatnonzero(np.isnan(series.values))
+    if not indices:
+        return gaps
+    if not np.array_equal(wanted := np.intersect1d(gaps, indices), indices):
+        raise InvalidInputError("the wanted indices must be positions of gaps, rising")
+    return wanted
+
+
+def _fill(model: Imputer, batch: list[tuple[Series, Ints]]) -> list[Floats]:
     answers = []
-    for series in batch:
-        gaps = np.isnan(series.values)
-        fills = model.fill(series.values, series.step)[gaps] if gaps.any() else np.zeros(0)
+    for series, gaps in batch:
+        fills = model.fill_at(series.values, series.step, gaps) if len(gaps) else np.zeros(0)
         if not np.isfinite(fills).all():
             raise NotReadyError("the imputer diverged: its values are not finite")
         answers.append(fills.clip(0, MAX_INTENSITY))

@@ -11,6 +11,7 @@ from lowtide.covariates import shortfalls
 from lowtide.models import Parameters
 from lowtide.past import Past
 from lowtide.series import Floats, Ints, Mask, take
+from lowtide.times import HOUR
 from lowtide_statistical import response
 from lowtide_statistical.features import Table, Tabulator
 from lowtide_statistical.windows import (
@@ -98,7 +99,21 @@ class Encoder:
 
     def decode(self, table: Table, anomaly: Floats) -> Floats:
         """Intensities for the one origin of `table`."""
-        return np.asarray(np.exp(table.base[0].astype(np.float64) + anomaly.clip(-5, 5)) - self.offset)
+        logs = self.steadied(table.base[0].astype(np.float64), anomaly.clip(-5, 5), table)
+        return np.asarray(np.exp(logs) - self.offset)
+
+    @staticmethod
+    def steadied(usual: Floats, change: Floats, table: Table) -> Floats:
+        """Their sum, lightly smoothed from hour to hour: noise in either would pass for a clean hour to run in."""
+        if table.step > HOUR:
+            return usual + change
+
+        def blurred(values: Floats, share: float) -> Floats:
+            return np.convolve(np.pad(values, 1, "edge"), [share, 1 - 2 * share, share], "valid")
+
+        smooth = blurred(usual, 0.11) + blurred(blurred(change, 0.25), 0.25)
+        # The first hours are known well, and are left nearly alone.
+        return np.asarray(smooth + (usual + change - smooth) * (1 - table.leads / 6).clip(0))
 
     def dump(self) -> Parameters:
         header = json.dumps([self.offset, self.generation, self.sources, self.reach, len(self.responses)])

@@ -21,9 +21,10 @@ OWN_SOURCE_INPUTS = 4  # Those of `Table.by_source` that do not rest on covariat
 class Table:
     """Each array is [origin, lead, ...]. What rests on covariates is NaN where they are missing."""
 
+    step: int
     leads: Ints
     base: Floats  # The log intensity that the target is relative to.
-    own: Floats  # Lags and rolling means of the series.
+    own: Floats  # Lags and rolling means of the series. Its usual daily shape is last.
     mix: Floats  # The same of each source.
     weather: Floats  # The covariates themselves.
     expected: Sequence[Floats]  # For each tier of covariates, what they lead one to expect. The intensity is first.
@@ -55,6 +56,7 @@ class Tabulator:
         by_source = [*sources, *(part[..., 1:] for effect in effects for part in self._outlook(effect))]
         unrest = np.sqrt(mean_known(self._unusual[..., :1] ** 2, 1))[:, None]
         return Table(
+            self._windows.step,
             self._leads,
             usual[..., 0],
             self._own(),

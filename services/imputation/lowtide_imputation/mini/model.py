@@ -8,7 +8,7 @@ from lowtide.arrays import interpolate
 from lowtide.checkpoints import Checkpoint
 from lowtide.onnx import Network
 from lowtide.past import period_of
-from lowtide.series import Floats
+from lowtide.series import Floats, Ints
 from lowtide_imputation.imputer import Imputer
 from lowtide_imputation.mini.features import gather
 
@@ -22,14 +22,19 @@ class Mini(Imputer):
         self.card = checkpoint.describe(Imputer.card)
 
     def fill(self, values: Floats, step: int) -> Floats:
+        filled, gaps = values.copy(), np.flatnonzero(np.isnan(values))
+        filled[gaps] = self.fill_at(values, step, gaps)
+        return filled
+
+    def fill_at(self, values: Floats, step: int, gaps: Ints) -> Floats:
         """A long series is filled a stretch at a time, each from the weeks around it."""
-        filled, window = values.copy(), WINDOW_DAYS * period_of(step)
+        fills, window = np.full(len(gaps), np.nan), WINDOW_DAYS * period_of(step)
         stretch = window if len(values) <= window else window // 4
         for first in range(0, len(values), stretch):
-            gaps = first + np.flatnonzero(np.isnan(values[first : first + stretch]))
+            own = slice(*np.searchsorted(gaps, [first, first + stretch]))
             start = max(0, min(first - (window - stretch) // 2, len(values) - window))
             around = values[start : start + window]
-            if len(gaps) and not np.isnan(around).all():
-                found = gather(around, step, gaps - start)
-                filled[gaps] = found.base + found.scale * self._network(hints=found.hints, facts=found.facts)
-        return interpolate(filled)
+            if len(gaps[own]) and not np.isnan(around).all():
+                found = gather(around, step, gaps[own] - start)
+                fills[own] = found.base + found.scale * self._network(hints=found.hints, facts=found.facts)
+        return np.where(np.isnan(fills), interpolate(values)[gaps], fills) if np.isnan(fills).any() else fills

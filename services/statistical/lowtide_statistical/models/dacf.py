@@ -74,7 +74,9 @@ class _Fitted(Forecaster):
             }
             if network and source in history:
                 change = _run(network, _inputs(table, column, *rows))
-                mix[source] = (table.source_base[0, :, column] + change) * self._encoder.generation
+                mix[source] = (
+                    Encoder.steadied(table.source_base[0, :, column], change, table) * self._encoder.generation
+                )
         for source, name in past.options.source_models.items():
             check_source(source)
             if source not in history:
@@ -119,9 +121,9 @@ def _train(inputs: Floats, target: Floats, weights: Floats, held_out: np.ndarray
     teach = ~held_out
     model = MLPRegressor(
         hidden_layer_sizes=[_HIDDEN],
-        alpha=2.0,
-        batch_size=min(256, teach.sum()),
-        learning_rate_init=3e-3,
+        alpha=4.0,
+        batch_size=min(512, teach.sum()),
+        learning_rate_init=5e-3,
         random_state=0,
     )
     lowest, waited = np.inf, 0

@@ -60,13 +60,16 @@ def _designs(table: Table) -> list[tuple[Floats, Mask]]:
     Each has coefficients of its own, so that a forecast falls back gently where covariates run out.
     """
 
+    # The grid's own daily shape is among the ways to tell the time: it deepens and flattens with the weather.
+    time_of_day = np.concatenate([table.daily, table.own[..., -1:]], -1)
+
     def by_time_of_day(inputs: Floats) -> Floats:
-        return (inputs[..., None] * table.daily[..., None, ::2]).reshape(*table.base.shape, -1)
+        return (inputs[..., None] * time_of_day[..., None, :]).reshape(*table.base.shape, -1)
 
     parts = [table.own, table.mix, by_time_of_day(table.own[..., :4])]
     designs = [(np.nan_to_num(np.concatenate(parts, -1)), np.ones(table.base.shape, bool))]
     for expected in table.expected:
-        parts += [expected, by_time_of_day(expected[..., :1])]
+        parts += [expected, by_time_of_day(expected[..., [0, -1]])]
         designs.append((np.nan_to_num(np.concatenate([*parts, table.weather], -1)), ~np.isnan(expected[..., 0])))
     return designs
 
