@@ -1,0 +1,79 @@
+from pathlib import Path
+
+import pytest
+import requests
+import trustme
+
+from lowtide import Client, OverloadedError, PermissionDeniedError, UnauthenticatedError, UnavailableError
+from lowtide_gateway.service import GatewayService
+from tests.support.hosting import Served, hosted
+from tests.support.tables import day, plain
+
+TOKENS = {"read_tokens": ["reader"], "write_tokens": ["writer"]}
+
+
+def certificate(authority, name):
+    issued = authority.issue_cert("localhost", "127.0.0.1")
+    issued.cert_chain_pems[0].write_to_path(f"{name}.pem")
+    issued.private_key_pem.write_to_path(f"{name}.key")
+    return {"cert": f"{name}.pem", "key": f"{name}.key"}
+
+
+@pytest.mark.parametrize("mutual", [False, True])
+def test_tls_between_all_services_and_on_both_ports(tmp_path, mutual, lowtide):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path("ca.pem")
+    own, stranger = certificate(authority, "own"), certificate(trustme.CA(), "stranger")
+    Path("lowtide.toml").write_text(
+        f'[security]\ntls_cert = "own.pem"\ntls_key = "own.key"\ntls_ca = "ca.pem"\nmutual_tls = {str(mutual).lower()}'
+    )
+    with Served(["serve", "--port", 0, "--http-port", 0], tmp_path / "log") as served:
+        assert not Client(served.address, ca="ca.pem", **own if mutual else {}).forecast(plain()).errors
+        assert lowtide("models", "--gateway", served.address)[0] == 0
+        refused = [{}, {"ca": "stranger.pem"}] + [{"ca": "ca.pem"}, {"ca": "ca.pem", **stranger}] * mutual
+        for credentials in refused:
+            with pytest.raises(UnavailableError):
+                Client(served.address, **credentials).models()
+        url = served.dashboard()
+        assert requests.get(f"{url}/health", verify="ca.pem", cert=tuple(own.values()) if mutual else None).ok
+        with pytest.raises(requests.RequestException):
+            requests.get(f"{url}/health", verify="ca.pem" if mutual else "stranger.pem")
+
+
+def test_a_read_only_token_reads_and_leaves_no_trace():
+    with hosted({"token": "writer"}, security=TOKENS, db="store.db") as cluster:
+        cluster.client.push(plain())
+        for token in (None, "wrong", "reade"):
+            with pytest.raises(UnauthenticatedError):
+                Client(cluster.address(), token=token).grids()
+        reader = Client(cluster.address(), token="reader")
+        assert not reader.forecast("A", issue_time=day(30)).errors
+        for write in (
+            lambda: reader.push(plain(1, "B")),
+            lambda: reader.push_covariates(plain(1).assign(issue_time=day(0))),
+            lambda: reader.set_model("ewma"),
+            lambda: reader.create_job("A", duration=1, within=2),
+            lambda: reader.cancel_job("any"),
+        ):
+            with pytest.raises(PermissionDeniedError):
+                write()
+        database = cluster.servers["conformal"]._service.database
+        for table in ("forecasts", "conformal_forecasts") if database.open() else ():
+            assert database.run(lambda c, t=table: c.exec_driver_sql(f"SELECT count(*) FROM {t}").scalar(), False) == 0
+
+
+def test_every_rpc_that_is_not_named_as_reading_needs_the_write_token():
+    reading = ("Get", "List", "Watch", "Forecast", "Backtest", "Impute", "Schedule")
+    assert {
+        m.name for m in GatewayService.descriptor.methods if not m.name.startswith(reading)
+    } == GatewayService.writing
+
+
+def test_streams_have_their_own_limit():
+    with hosted(limits={"streams": 1}, refresh={"enabled": True}) as cluster:
+        cluster.client.push(plain(3))
+        watching = cluster.client.watch_forecasts()
+        next(watching)
+        with pytest.raises(OverloadedError, match="limit of 1 open streams"):
+            next(cluster.client.watch_forecasts())
+        assert len(cluster.client.grids()) == 1
