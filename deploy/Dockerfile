@@ -1,0 +1,55 @@
+# One image per service. From the repository's root:
+#   docker build -f deploy/Dockerfile --target gateway -t lowtide/gateway .
+# The targets are gateway, statistical, imputation, conformal, tsfm and tsfm-cuda.
+
+FROM python:3.11-slim AS source
+WORKDIR /src
+COPY pyproject.toml README.md ./
+COPY lowtide lowtide
+COPY services services
+COPY gateway gateway
+COPY cli cli
+RUN pip wheel --no-deps --wheel-dir /wheels .
+
+FROM python:3.11-slim AS base
+ENV PIP_NO_CACHE_DIR=1 PYTHONUNBUFFERED=1 HOME=/tmp
+COPY --from=source /wheels /wheels
+RUN pip install "$(ls /wheels/*.whl)[postgres]"
+ENTRYPOINT ["lowtide"]
+
+FROM base AS gateway
+USER 10001:10001
+CMD ["serve", "gateway"]
+
+FROM base AS conformal
+USER 10001:10001
+CMD ["serve", "conformal"]
+
+FROM base AS statistical
+RUN apt-get update && apt-get install -y --no-install-recommends libgomp1 && rm -rf /var/lib/apt/lists/* \
+    && pip install "$(ls /wheels/*.whl)[lightgbm,prophet]"
+USER 10001:10001
+CMD ["serve", "statistical"]
+
+# The bundled models need no torch. For the published ones, build with --build-arg EXTRAS=tsfm, and
+# with TORCH_INDEX set to PyTorch's index of CPU builds to leave the CUDA libraries out.
+FROM base AS models
+ARG EXTRAS=""
+ARG TORCH_INDEX=""
+RUN if [ -n "$TORCH_INDEX" ]; then pip install --index-url "$TORCH_INDEX" torch; fi \
+    && if [ -n "$EXTRAS" ]; then pip install "$(ls /wheels/*.whl)[$EXTRAS]"; fi
+
+FROM models AS imputation
+USER 10001:10001
+CMD ["serve", "imputation"]
+
+FROM models AS tsfm
+USER 10001:10001
+CMD ["serve", "tsfm"]
+
+# Torch's default Linux build brings its own CUDA libraries; the node supplies only the driver.
+FROM base AS tsfm-cuda
+RUN pip install "$(ls /wheels/*.whl)[tsfm]"
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+USER 10001:10001
+CMD ["serve", "tsfm"]
