@@ -1,0 +1,55 @@
+"""What the benchmarks share."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+import psutil
+
+from lowtide.series import Series
+from lowtide_cli.files.hints import Hints
+from lowtide_cli.files.reading import read_series
+
+data_argument = click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+
+
+def series_in(path: Path) -> list[Series]:
+    return read_series(path, Hints())
+
+
+def report(title: str, table: pd.DataFrame, decimals: int = 2) -> None:
+    click.echo(f"\n## {title}\n\n{table.round(decimals).to_string()}")
+
+
+def seconds(work: Callable[[], object], repeats: int) -> np.ndarray:
+    spent = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        spent.append(time.perf_counter() - began)
+    return np.array(spent)
+
+
+@contextmanager
+def peak_memory(*, own: bool = True) -> Iterator[list[float]]:
+    """The highest summed resident memory, in GB, of this process's children and, with `own`, of itself."""
+    peak, done, process = [0.0], threading.Event(), psutil.Process()
+
+    def sample() -> None:
+        while not done.wait(0.1):
+            with suppress(psutil.Error):
+                members = [process] * own + process.children(recursive=True)
+                peak[0] = max(peak[0], sum(member.memory_info().rss for member in members) / 1e9)
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        sampler.join()

@@ -1,0 +1,106 @@
+"""The pipeline across five processes against statsforecast, and the store's reads."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import data_argument, peak_memory, report, seconds, series_in
+from benchmarks.peers import PEERS, python_for
+from lowtide import times, wire
+from lowtide.client.blocking import Client
+from lowtide.series import Series
+from lowtide.settings import SERVICES, Settings
+from lowtide.times import HOUR
+from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
+from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
+from lowtide_cli.hosting.supervisor import Supervisor
+from tests.support.hosting import channel
+
+GRIDS, HISTORY, ROUNDS = 214, 720, 5
+
+
+def _grids(zones: list[Series], count: int, days_on: int) -> list[Series]:
+    """Stretches of real zones, relabelled to end `days_on` days after a common moment. Each has a gap to impute."""
+    end, grids = int(times.now()) // HOUR * HOUR, []
+    for number in range(count):
+        first = 24 * (number // len(zones) * 12 + days_on)
+        values = zones[number % len(zones)].values[first : first + HISTORY].copy()
+        values[500 + number % 150 :][:6] = np.nan
+        grids.append(Series(f"{number} of {count}", end + (24 * days_on - HISTORY) * HOUR, HOUR, values))
+    return grids
+
+
+def _pipeline(client: Client, stub: GatewayServiceStub, zones: list[Series], count: int) -> dict[str, float]:
+    """Every timed call brings a new day of data, so nothing can be answered from an earlier one."""
+
+    def call(days_on: int) -> float:
+        inputs = [{"series": wire.encode_series(one)} for one in _grids(zones, count, days_on)]
+        request, replies = pipeline_pb2.ForecastRequest(inputs=inputs, options={"model": "lowtide-mini"}), []
+        [spent] = seconds(lambda: replies.extend(stub.Forecast(request).results), 1)
+        assert all(reply.forecast.interval.calibrated and reply.forecast.imputed_count for reply in replies)
+        return spent
+
+    with peak_memory(own=False) as memory:
+        first, spent = call(0), [call(days_on) for days_on in range(1, ROUNDS + 1)]
+    newest = _grids(zones, count, ROUNDS + 1)
+    [with_pandas] = seconds(lambda: client.forecast(newest, model="lowtide-mini"), 1)
+    return {
+        "first_call_s": first,
+        "median_s": np.median(spent),
+        "worst_s": max(spent),
+        "python_client_s": with_pandas,
+        "peak_gb": memory[0],
+    }
+
+
+def _statsforecast(grids: list[Series], environments: Path, scratch: Path) -> float:
+    np.save(scratch / "values.npy", np.stack([one.values for one in grids]))
+    command = [python_for("statsforecast", environments), PEERS / "mstl.py", scratch / "values.npy"]
+    return float(subprocess.check_output(command, text=True).split()[-1])
+
+
+def _reads(client: Client, stub: GatewayServiceStub, grids: list[Series]) -> pd.DataFrame:
+    client.push(grids)
+    watching = client.watch_forecasts()
+    for _ in grids:
+        next(watching)
+    watching.close()
+    reads = iter([grids_pb2.GetForecastRequest(grid=one.grid) for one in grids] * 10)
+    job = scheduling_pb2.ScheduleRequest(job={"duration": wire.duration(3 * HOUR), "within": wire.duration(72 * HOUR)})
+    assert len(stub.Schedule(job).schedule.runners_up) == len(grids) - 1
+    timings = {
+        "read a stored forecast": seconds(lambda: stub.GetForecast(next(reads)), 10 * len(grids)),
+        f"plan a job across {len(grids)} grids": seconds(lambda: stub.Schedule(job), 50),
+    }
+    return pd.DataFrame(
+        {name: 1000 * np.percentile(spent, [50, 99]) for name, spent in timings.items()}, ["median_ms", "p99_ms"]
+    ).T
+
+
+@click.command()
+@data_argument
+@click.option("--peers", "environments", type=click.Path(path_type=Path), help="A folder for the peer's environment.")
+@click.option("--db", help="[default: a scratch SQLite file]")
+@click.option("--scale", default=10, help="The larger run has this many times the grids.")
+def main(data: Path, environments: Path | None, db: str | None, scale: int) -> None:
+    zones = series_in(data / "world/test.parquet")
+    with tempfile.TemporaryDirectory() as scratch:
+        settings = Settings().with_changes(db=db or f"{scratch}/store.db", log_level="warning", model="lowtide-mini")
+        with Supervisor(SERVICES, settings) as services:
+            address = f"127.0.0.1:{services.ports['gateway']}"
+            client, stub = Client(address), GatewayServiceStub(channel(address))
+            table = pd.DataFrame({count: _pipeline(client, stub, zones, count) for count in (GRIDS, scale * GRIDS)}).T
+            report("The store", _reads(client, stub, _grids(zones, GRIDS, 0)))
+        table["x_smallest"] = table["median_s"] / table["median_s"][GRIDS]
+        if environments:
+            peer = _statsforecast(_grids(zones, GRIDS, 1), environments, Path(scratch))
+            table.loc[GRIDS, ["statsforecast_s", "speed_up"]] = peer, peer / table["median_s"][GRIDS]
+    report("Impute, lowtide-mini and interval, by number of grids", table, 3)
+
+
+if __name__ == "__main__":
+    main()
