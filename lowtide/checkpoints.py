@@ -34,6 +34,7 @@ class Manifest:
     base_model: str
     mode: str
     grids: list[str]
+    trained_until: int  # Seconds since the Unix epoch.
     error_before: float
     error_after: float
     format: int = FORMAT
@@ -73,7 +74,13 @@ class Checkpoint:
         if self.manifest:
             # A tuned model answers when it is asked for; `auto` cannot know what it was trained on.
             grids = tuple(self.manifest.grids)
-            card = replace(card, base_model=self.manifest.base_model, tuned_grids=grids, auto_history=0)
+            card = replace(
+                card,
+                base_model=self.manifest.base_model,
+                tuned_grids=grids,
+                tuned_until=self.manifest.trained_until,
+                auto_history=0,
+            )
         return card
 
 

@@ -57,14 +57,30 @@ def regular(times: Ints, columns: Mapping[str, Floats]) -> tuple[int, int, dict[
     laid = {}
     for name, values in columns.items():
         known = ~np.isnan(values)
-        laid[name] = np.full(positions.max() + 1, np.nan, np.float32)
+        laid[name] = np.full(positions.max() + 1, np.nan, values.dtype)
         laid[name][positions[known]] = values[known]
-        if (
-            len(distinct) < len(times)
-            and (clashes := known & (laid[name][positions] != values.astype(np.float32))).any()
-        ):
+        if len(distinct) < len(times) and (clashes := known & (laid[name][positions] != values)).any():
             raise InvalidInputError(f"it has two different values of {name} at {format_time(int(times[clashes][0]))}")
     return int(distinct[0]), step, laid
+
+
+def at_step(series: Series, step: int) -> Series:
+    """For rows that are only some of a grid's steps, and so seemed to be further apart."""
+    lone = max(map(len, (series.values, *series.mix.values()))) == 1
+    if step <= 0 or (series.step % step and not lone):
+        raise InvalidInputError(
+            f"series {series.grid!r}: its rows are not whole steps of {format_duration(step)} apart"
+        )
+    factor = 1 if lone else series.step // step
+
+    def spread(values: Floats) -> Floats:
+        spaced = np.full(max(0, (len(values) - 1) * factor + 1), np.nan, np.float32)
+        spaced[::factor] = values
+        return spaced
+
+    estimated = None if series.estimated is None else spread(series.estimated.astype(np.float32)) > 0
+    mix = {source: spread(amounts) for source, amounts in series.mix.items()}
+    return replace(series, step=step, values=spread(series.values), mix=mix, estimated=estimated)
 
 
 def basis_in(labels: Iterable[str]) -> Basis:
@@ -96,6 +112,8 @@ def series_from_table(table: "pd.DataFrame | pd.Series[Any]", basis: Basis | Non
     names = [name for name in ("carbon_intensity", *SOURCES) if name in table]
     if not names or table.empty:
         raise InvalidInputError("the table is empty" if names else "the table has no carbon_intensity or generation")
+    if "imputed" in table and "carbon_intensity" in table:  # Imputed values never count as truth.
+        table = table.assign(carbon_intensity=table["carbon_intensity"].mask(table["imputed"].eq(True)))
     names += ["estimated"] * ("estimated" in table)
     found = []
     for grid, rows in by_grid(table):
@@ -150,6 +168,6 @@ def times_in(rows: pd.DataFrame, name: str) -> Ints:
 def numbers_in(rows: pd.DataFrame, name: str) -> Floats:
     try:
         with np.errstate(over="ignore"):
-            return rows[name].to_numpy(np.float32, na_value=np.nan)
+            return np.asarray(rows[name].to_numpy("f8" if rows[name].dtype == "f8" else "f4", na_value=np.nan))
     except (ValueError, TypeError):
         raise InvalidInputError(f"{name} holds something other than numbers") from None

@@ -43,7 +43,7 @@ def emission_factors(scope: Scope, overrides: Mapping[str, float]) -> dict[str, 
 
 def intensity(mix: Mapping[str, Floats], factors: Mapping[str, float], step: int = HOUR) -> Floats:
     """The generation-weighted mean of the factors. A step in which a source that matters went unreported is a gap."""
-    amounts = _settle(np.array(list(mix.values()), dtype=np.float64), step).clip(0)
+    amounts = _settle(_believable(list(mix.items())), step).clip(0)
     total, emitted = amounts.sum(0), np.array([factors[source] for source in mix]) @ amounts
     return np.asarray(np.divide(emitted, total, out=np.full(len(total), np.nan), where=total > 0).astype(np.float32))
 
@@ -60,33 +60,36 @@ def with_intensity(series: Series, factor_overrides: Mapping[str, float]) -> Ser
 
 
 def combine(parts: Sequence[tuple[str, Floats]], step: int) -> dict[str, Floats]:
-    """A publisher's kinds of plant, each with the source that it belongs to, summed by source.
-
-    Small negative output is a plant's own use and counts as none, as does pumping. Any other large
-    negative output is a reporting error, and counts as unreported.
-    """
+    """A publisher's kinds of plant, each with the source that it belongs to, summed by source."""
     parts = [(source, amounts) for source, amounts in parts if not np.isnan(amounts).all()]
     if not parts:
         return {}
-    amounts = np.array([amounts for _, amounts in parts], dtype=np.float64)
-    may_draw = np.array([source == "hydro" for source, _ in parts])[:, None]
-    amounts[(amounts < -_NEGLIGIBLE_SHARE * np.nansum(amounts.clip(0), 0)) & ~may_draw] = np.nan
+    amounts = _believable(parts)
     settled = np.where(np.isnan(amounts).all(0), np.nan, _settle(amounts, step).clip(0))
     sources = np.array([source for source, _ in parts])
     return {source: settled[sources == source].sum(0).astype(np.float32) for source in SOURCES if source in sources}
 
 
+def _believable(parts: Sequence[tuple[str, Floats]]) -> Floats:
+    """[part, step]. Small negative output is a plant's own use, and hydro pumps; any other is a reporting error."""
+    amounts = np.array([amounts for _, amounts in parts], dtype=np.float64)
+    may_draw = np.array([source == "hydro" for source, _ in parts])[:, None]
+    amounts[(amounts < -_NEGLIGIBLE_SHARE * np.nansum(amounts.clip(0), 0)) & ~may_draw] = np.nan
+    return amounts
+
+
 def _settle(amounts: Floats, step: int) -> Floats:
     """[source, step] with zero for each unreported amount that does not matter.
 
-    Counting a large source as zero would skew the intensity. A source matters where it supplies 1%
-    of the total over the week on either side, so one that is added or retired leaves no long gap.
+    Counting a large source as zero would skew the intensity. A source matters where it has supplied
+    1% of the total over the past week, so one that is added or retired leaves no long gap. Only the
+    first day, from which nothing can be forecast yet, is judged by later steps.
     """
     unreported = np.isnan(amounts)
     if not unreported.any():
         return amounts
     positions, reach = np.arange(amounts.shape[1]), max(1, WEEK // max(1, step))
-    first, stop = (positions - reach).clip(0), (positions + reach + 1).clip(max=len(positions))
+    first, stop = (positions - reach).clip(0), np.maximum(positions + 1, reach // 7).clip(max=len(positions))
     totals, counts = (np.pad(x.cumsum(1), ((0, 0), (1, 0))) for x in (np.nan_to_num(amounts).clip(0), ~unreported))
     usual = (totals[:, stop] - totals[:, first]) / np.maximum(counts[:, stop] - counts[:, first], 1)
     return np.where(unreported & (usual <= _NEGLIGIBLE_SHARE * usual.sum(0)), 0.0, amounts)

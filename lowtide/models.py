@@ -33,6 +33,7 @@ class Card:
     needs_hourly: bool = False
     base_model: str = ""
     tuned_grids: tuple[str, ...] = ()
+    tuned_until: int = 0
     max_context: int = 0  # How far a lookback may go beyond `context`.
     # False: a finer series is averaged to hours for the model, and its forecast spread out again.
     takes_fine_steps: bool = False

@@ -77,8 +77,8 @@ def visible(series: Series, before: int, context: int) -> Series:
     """Up to `context` seconds of the series, ending with its last observation before `before`."""
     known = series.between(series.start, before)
     if len(known.values) and np.isnan(known.values[-1]):
-        known = known.trimmed()
-    return known.between(known.end - context, known.end).trimmed()
+        known = known.between(known.start, known.trimmed().end)
+    return known.between(known.end - context, known.end)
 
 
 def view(

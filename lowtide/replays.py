@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 
 from lowtide.past import period_of
-from lowtide.series import Ints
+from lowtide.series import Floats, Ints
 from lowtide.times import HOUR
 
 WINDOW_CYCLES = 75
@@ -21,3 +21,13 @@ def replay_starts(start: int, step: int) -> Ints:
 def slot_of(start: _Instants) -> _Instants:
     """Forecasts that start within one clock hour stand in for each other, and only one is kept."""
     return start // HOUR
+
+
+def is_rewrite(before: Floats, after: Floats, step: int) -> bool:
+    """Whether a revision is so large that what was learned from the old values no longer holds.
+
+    That is more than a fifth of the level over a week: a wrong unit, say, or another grid's data.
+    """
+    both = ~np.isnan(before + after)
+    change = np.abs(before - after)[both].sum()
+    return bool(change and change > 0.2 * 7 * period_of(step) * after[both].mean())

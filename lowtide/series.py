@@ -88,7 +88,7 @@ def check_grid_id(grid: str) -> None:
     if not grid.strip():
         raise InvalidInputError("the grid id is empty")
     if len(grid) > MAX_GRID_ID_LENGTH or not grid.isprintable():
-        raise InvalidInputError(f"a grid id is at most {MAX_GRID_ID_LENGTH} printable characters")
+        raise InvalidInputError(f"a grid id is at most {MAX_GRID_ID_LENGTH} printable characters, unlike {grid[:40]!r}")
 
 
 def check_step(step: int) -> None:

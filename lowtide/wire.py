@@ -157,4 +157,5 @@ def encode_model(model_id: str, service: str, card: Card, absent: Absent | None)
         needs_hourly=card.needs_hourly,
         base_model=card.base_model,
         tuned_grids=card.tuned_grids,
+        tuned_until_time=timestamp(card.tuned_until) if card.tuned_until else None,
     )

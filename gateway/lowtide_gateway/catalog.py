@@ -80,14 +80,14 @@ class Catalog:
     async def forecasters(self, *, fresh: bool = False, naming: str = AUTO) -> Listing:
         """A service that is down is asked again only if the answer may depend on it."""
         listing = self._listing
-        wanted = fresh or naming not in listing.models
+        lacking = naming != AUTO and not (naming in listing.models and listing.models[naming].ready)
         refreshing = []
         for service in self._backends.forecasters:
             when, models = self._known.get(service, (0.0, UnavailableError()))
             failed = isinstance(models, LowtideError)
             if fresh or failed or time.monotonic() - when > _FRESH_SECONDS:
                 task = self._background.start(("list", service), partial(self._refresh, service))
-                if fresh or (failed and wanted and (naming != AUTO or service not in self._known)):
+                if fresh or lacking or service not in self._known:
                     refreshing.append(task)
         if not refreshing:
             return listing

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
 from lowtide.covariates import Run
@@ -10,6 +11,7 @@ from lowtide.errors import InvalidInputError, LowtideError
 from lowtide.series import Series
 from lowtide.settings import Grid, Settings
 from lowtide.settings import Provider as ProviderSettings
+from lowtide.times import HOUR, WEEK
 from lowtide_gateway.providers.base import Place, Provider
 from lowtide_gateway.providers.eia import Eia
 from lowtide_gateway.providers.electricitymaps import ElectricityMaps
@@ -21,6 +23,7 @@ Value = TypeVar("Value")
 
 PROVIDERS: dict[str, type[Provider]] = {kind.name: kind for kind in (ElectricityMaps, Eia, Entsoe, Neso, OpenMeteo)}
 _THREADS_EACH = 8
+_COVARIATES_EVERY = 6 * HOUR  # Weather models run no more often, and every run is kept for good.
 
 
 class Feeds:
@@ -30,6 +33,7 @@ class Feeds:
         self._settings = settings
         configured: dict[str, ProviderSettings] = {str(name): entry for name, entry in settings.providers.items()}
         self._providers = {name: kind(configured.get(name, ProviderSettings())) for name, kind in PROVIDERS.items()}
+        self._fetched: dict[tuple[str, str], int] = {}
         self._threads = {name: ThreadPoolExecutor(_THREADS_EACH, name) for name in PROVIDERS}
 
     def has_provider(self, grid: str) -> bool:
@@ -47,15 +51,19 @@ class Feeds:
         provider = self._providers[entry.provider]
         return await self._call(provider, lambda: provider.observations(Place(grid, entry), start, end))
 
-    async def covariates(self, grid: str, since: int, now: int) -> tuple[list[Run], list[LowtideError]]:
-        """The operator's forecasts and the weather, as runs issued now, and the errors of those that failed."""
+    async def covariates(self, grid: str, now: int) -> tuple[list[Run], list[LowtideError]]:
+        """The operator's forecasts and the weather that are due, as runs issued now, and any errors."""
         entry, runs, problems = self._settings.grids.get(grid, Grid()), [], []
         for name in filter(None, (entry.provider, OpenMeteo.name if entry.latitude is not None else None)):
-            provider = self._providers[name]
-            try:
-                runs += await self._call(provider, lambda p=provider: p.forecasts(Place(grid, entry), since, now))  # type: ignore[misc]
-            except LowtideError as error:
-                problems.append(error)
+            provider, last = self._providers[name], self._fetched.get((grid, name), 0)
+            if last // _COVARIATES_EVERY < now // _COVARIATES_EVERY:
+                try:
+                    runs += await self._call(
+                        provider, partial(provider.forecasts, Place(grid, entry), max(last, now - WEEK), now)
+                    )
+                    self._fetched[grid, name] = now
+                except LowtideError as error:
+                    problems.append(error)
         return runs, problems
 
     def close(self) -> None:

@@ -23,7 +23,7 @@ from lowtide_gateway.choices import Choices
 from lowtide_gateway.inputs import Inputs, is_stored
 from lowtide_gateway.pipeline.fanout import Fanout, together
 from lowtide_gateway.pipeline.forecaster import Forecaster, failure
-from lowtide_gateway.pipeline.order import DEFAULT_COVERAGE, Ledger, Order, complete, record_key
+from lowtide_gateway.pipeline.order import DEFAULT_COVERAGE, Ledger, Order, complete
 from lowtide_gateway.pipeline.repair import repair
 from lowtide_gateway.store import forecasts
 
@@ -51,13 +51,16 @@ class Forecasts:
 
     async def forecast_each(self, request: pb.ForecastRequest) -> list[pb.ForecastResult]:
         issued = wire.instant(request.issue_time) if request.HasField("issue_time") else None
-        # A read-only caller must not shape other callers' intervals.
         keep = not request.stateless and this_call().may_write
         options_for = await self.options_by_grid(request.options)
 
         async def one(fanout: Fanout, message: pb.ForecastInput) -> pb.ForecastResult:
             try:
-                result = await self._forecast(fanout, message, options_for, issued, keep)
+                # A read-only caller may share fits and residuals only where nothing that it sent shapes them.
+                shaped = message.covariates or request.options.model_options.ByteSize() or not is_stored(message.series)
+                result = await self._forecast(
+                    fanout, message, options_for, issued, keep or not (shaped or request.stateless)
+                )
                 if keep and is_stored(message.series) and result.HasField("forecast"):
                     await fanout.write(forecasts.save, result.forecast)
                 return result
@@ -82,7 +85,7 @@ class Forecasts:
         async def one(fanout: Fanout, message: pb.ForecastInput, ledger: Ledger) -> list[pb.ForecastResult]:
             try:
                 async with slots:
-                    series, covariates = await self._inputs.load(fanout, message, options_for, issue_times)
+                    series, covariates, _ = await self._inputs.load(fanout, message, options_for, issue_times)
                     order = Order(series, covariates, issue_times, options_for(series.grid), ledger=ledger)
                     return await self._forecaster.run(fanout, order)
             except Exception as error:
@@ -135,10 +138,10 @@ class Forecasts:
         self, fanout: Fanout, message: pb.ForecastInput, options_for: OptionsByGrid, issued: int | None, keep: bool
     ) -> pb.ForecastResult:
         async with self._slots:
-            if stored := is_stored(message.series):
+            if is_stored(message.series):
                 issued = int(times.now()) if issued is None else issued
-            series, covariates = await self._inputs.load(fanout, message, options_for, [issued or 0])
-            record = record_key("stored" if stored else "sent", series) if keep else ""
+            series, covariates, record = await self._inputs.load(fanout, message, options_for, [issued or 0])
+            record = record if keep else ""
             order = Order(
                 series, covariates, [series.end if issued is None else issued], options_for(series.grid), record
             )

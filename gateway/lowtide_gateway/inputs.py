@@ -12,7 +12,7 @@ from lowtide.settings import Settings
 from lowtide.times import DAY
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.pipeline.fanout import Fanout
-from lowtide_gateway.pipeline.order import no_history, usable_series
+from lowtide_gateway.pipeline.order import no_history, record_key, usable_series
 from lowtide_gateway.regions import Regions
 from lowtide_gateway.store import covariates, observations
 
@@ -33,21 +33,22 @@ class Inputs:
         message: pipeline_pb2.ForecastInput,
         options_for: Callable[[str], pipeline_pb2.ForecastOptions],
         issue_times: Sequence[int],
-    ) -> tuple[Series, Covariates]:
-        """Runs that are sent with a stored grid's id go on top of its stored ones."""
+    ) -> tuple[Series, Covariates, str]:
+        """With the key for its fits and residuals. Runs sent with a stored grid's id go on top of its stored ones."""
         sent = wire.decode_runs(message.covariates)
         if is_stored(message.series):
-            series, held = await fanout.read(self._read, (message.series.grid, issue_times[0], issue_times[-1]))
-            return series, Covariates([*held.runs, *sent.runs])
+            series, held, record = await fanout.read(self._read, (message.series.grid, issue_times[0], issue_times[-1]))
+            return series, Covariates([*held.runs, *sent.runs]), record
         factors = options_for(message.series.grid).model_options.emission_factors
-        return usable_series(message.series, factors).trimmed(), sent
+        series = usable_series(message.series, factors).trimmed()
+        return series, sent, record_key("sent", series)
 
     async def load_whole(self, fanout: Fanout, message: common_pb2.Series) -> Series:
         if is_stored(message):
             return await fanout.read(self._read_whole, message.grid)
         return usable_series(message, self._settings.factors_of(message.grid))
 
-    def _read(self, connection: sa.Connection, wanted: tuple[str, int, int]) -> tuple[Series, Covariates]:
+    def _read(self, connection: sa.Connection, wanted: tuple[str, int, int]) -> tuple[Series, Covariates, str]:
         location, first_issue, last_issue = wanted
         extent = self._regions.require(connection, location)
         end = min(last_issue, extent.stop)
@@ -56,7 +57,8 @@ class Inputs:
         series = observations.read(connection, extent, start, end).trimmed()
         if not len(series.values):
             raise no_history(last_issue)
-        return series, covariates.read(connection, extent.grid, start - 16 * DAY, last_issue)
+        runs = covariates.read(connection, extent.grid, start - 16 * DAY, last_issue)
+        return series, runs, record_key(f"stored.{extent.rewrites}", series)
 
     def _read_whole(self, connection: sa.Connection, location: str) -> Series:
         extent = self._regions.require(connection, location)

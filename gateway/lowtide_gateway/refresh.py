@@ -16,7 +16,7 @@ from lowtide.serving.calls import Call, current_call
 from lowtide.serving.gate import as_reported
 from lowtide.serving.logs import get_logger
 from lowtide.settings import Settings
-from lowtide.times import HOUR, WEEK
+from lowtide.times import WEEK
 from lowtide.v1 import pipeline_pb2
 from lowtide.v1.grids_pb2 import Accuracy
 from lowtide_gateway.accuracy import accuracy_of
@@ -29,7 +29,6 @@ from lowtide_gateway.store import covariates, forecasts, observations, refreshes
 _TICK_SECONDS = 0.5
 _GRIDS_AT_ONCE = 256
 _RETRY_SECONDS = 60.0  # After an outage, instead of waiting for the next round.
-_COVARIATES_EVERY = 6 * HOUR  # Weather models run no more often, and every run is kept for good.
 _log = get_logger("refresh")
 
 
@@ -139,10 +138,7 @@ class Refresher:
         return []
 
     async def _fetch_covariates(self, grid: str, now: int) -> list[LowtideError]:
-        latest = await self._database.read(lambda connection: covariates.latest_issue(connection, grid))
-        if latest and latest // _COVARIATES_EVERY == now // _COVARIATES_EVERY:
-            return []
-        runs, problems = await self._feeds.covariates(grid, max(latest or 0, now - WEEK), now)
+        runs, problems = await self._feeds.covariates(grid, now)
         if runs:
             await self._database.write(lambda connection: covariates.write(connection, {grid: runs}))
         return problems

@@ -15,6 +15,7 @@ from lowtide.client.results import BacktestResult, Result
 from lowtide.client.stored import Stored
 from lowtide.client.transport import Transport
 from lowtide.errors import InvalidInputError, LowtideError
+from lowtide.frames import at_step
 from lowtide.mix import with_intensity
 from lowtide.series import Basis, Series
 from lowtide.serving.usage import Usage
@@ -96,7 +97,9 @@ class AsyncClient:
         inputs = [pipeline_pb2.ImputeInput(series=requests.series_message(one), mask=flags) for one in series]
         request = pipeline_pb2.ImputeRequest(model=model or "", step=requests.duration(step), coverage=coverage)
         outcomes = await self._in_batches("Impute", request, inputs, pipeline_pb2.ImputeResult)
-        return results.imputation_result(*results.split_outcomes(outcomes))
+        return results.imputation_result(
+            *results.split_outcomes(outcomes), {s.grid: s for s in series if not isinstance(s, str)}
+        )
 
     async def backtest(
         self,
@@ -197,9 +200,15 @@ class AsyncClient:
         request = grids_pb2.GetAccuracyRequest(forecast=chosen, allow_partial=allow_partial)
         return stored.accuracy_table(await self._gateway.call("GetAccuracy", request))
 
-    async def push(self, data: Data, *, basis: Basis | None = None) -> Stored:
-        """Store observations, all or none. A value replaces the one stored for its time."""
-        messages = (requests.series_message(one) for one in requests.as_series(data, basis))
+    async def push(self, data: Data, *, basis: Basis | None = None, step: Span | None = None) -> Stored:
+        """Store observations, all or none. A value replaces the one stored for its time.
+
+        `step` is for scattered rows, from which it cannot be told.
+        """
+        series, spacing = requests.as_series(data, basis), requests.duration(step)
+        if spacing is not None:
+            series = [one if isinstance(one, str) else at_step(one, spacing.seconds) for one in series]
+        messages = map(requests.series_message, series)
         parts = [grids_pb2.ImportObservationsRequest(series=batch) for batch in requests.in_batches(messages)]
         parts[-1].last = True
         response = await self._gateway.call("ImportObservations", iter(parts))
@@ -271,9 +280,9 @@ class AsyncClient:
     async def cancel_job(self, job_id: str) -> Job:
         return planning.job_of((await self._gateway.call("CancelJob", scheduling_pb2.CancelJobRequest(id=job_id))).job)
 
-    async def watch_job(self, job_id: str) -> AsyncIterator[Job]:
-        """The job as it stands and on each change, until it starts or is cancelled."""
-        async for response in self._gateway.stream("WatchJob", scheduling_pb2.WatchJobRequest(id=job_id)):
+    async def watch_job(self, job_id: str, *, timeout: float | None = None) -> AsyncIterator[Job]:
+        """The job as it stands and on each change, until it starts or is cancelled, or `timeout` seconds pass."""
+        async for response in self._gateway.stream("WatchJob", scheduling_pb2.WatchJobRequest(id=job_id), timeout):
             yield planning.job_of(response.job)
 
     async def _history(self, grid: str, start: Timestamp | None = None, end: Timestamp | None = None) -> Series:

@@ -10,7 +10,7 @@ import pandas as pd
 from lowtide import wire
 from lowtide.client.requests import Span, Time, check_keywords, duration, timestamp
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.frames import UNNAMED_GRID, by_grid, numbers_in, regular, times_in
+from lowtide.frames import UNNAMED_GRID, basis_in, by_grid, numbers_in, regular, times_in
 from lowtide.series import Basis
 from lowtide.v1 import pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
@@ -102,7 +102,7 @@ def own_forecasts(table: pd.DataFrame, basis: Basis | None) -> Iterator[pipeline
             start_time=wire.timestamp(start),
             step=wire.duration(step),
             values=wire.listed(columns["forecast"]),
-            basis=wire.encode_basis(basis or Basis()),
+            basis=wire.encode_basis(basis or basis_in(map(str, rows.get("basis", [""])))),
         )
         if "upper" in columns:
             forecast.interval.upper.extend(wire.listed(columns["upper"]))

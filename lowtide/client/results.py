@@ -100,12 +100,21 @@ def backtest_scores(forecasts: Sequence[pipeline_pb2.Forecast], truth: Mapping[s
     return pd.DataFrame.from_dict(scores, orient="index").rename_axis("grid")
 
 
-def imputation_result(imputations: Sequence[pipeline_pb2.Imputation], errors: Mapping[str, LowtideError]) -> Result:
+def imputation_result(
+    imputations: Sequence[pipeline_pb2.Imputation], errors: Mapping[str, LowtideError], sent: Mapping[str, Series]
+) -> Result:
     blocks, details = [], []
     for answer in imputations:
         series = wire.decode_series(answer.series)
-        rows = {"grid": series.grid, "time": series.times, "carbon_intensity": series.values}
-        blocks.append(rows | {"imputed": np.asarray(answer.imputed, bool)} | _bounds(answer.interval))
+        imputed, own = np.asarray(answer.imputed, bool), sent.get(series.grid)
+        values = {"carbon_intensity": series.values, **_bounds(answer.interval)}
+        if own and own.values.dtype == np.float64 and len(own.values) == len(imputed):
+            # The wire carries seven digits. Observed values go back with all that they came with.
+            values = {
+                name: np.where(imputed, column.astype(float).round(4), own.values) for name, column in values.items()
+            }
+        rows = {"grid": series.grid, "time": series.times, "carbon_intensity": values.pop("carbon_intensity")}
+        blocks.append(rows | {"imputed": imputed} | values)
         details.append(_provenance(series.grid, answer, answer.series.basis))
     return Result(stack(blocks), pd.DataFrame(details), errors)
 

@@ -51,9 +51,9 @@ class Transport:
         except grpc.RpcError as error:
             raise from_status(error, self._peer) from None
 
-    async def stream(self, method: str, request: Message) -> AsyncIterator[Any]:
-        """Streams have no deadline: they report progress, or wait for news."""
-        replies = getattr(self._stub, method)(request, metadata=self._metadata)
+    async def stream(self, method: str, request: Message, timeout: float | None = None) -> AsyncIterator[Any]:
+        """Streams have no deadline unless given one: they report progress, or wait for news."""
+        replies = getattr(self._stub, method)(request, timeout=timeout, metadata=self._metadata)
         try:
             if self._blocking:
                 for reply in replies:

@@ -331,6 +331,7 @@ class Model(_message.Message):
     NEEDS_HOURLY_FIELD_NUMBER: _builtins.int
     BASE_MODEL_FIELD_NUMBER: _builtins.int
     TUNED_GRIDS_FIELD_NUMBER: _builtins.int
+    TUNED_UNTIL_TIME_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The name to ask for."""
     version: _builtins.str
@@ -375,6 +376,10 @@ class Model(_message.Message):
     def tuned_grids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The grids that it was fine-tuned on."""
 
+    @_builtins.property
+    def tuned_until_time(self) -> _timestamp_pb2.Timestamp:
+        """When its training data ended. On those grids, no earlier forecast counts towards its intervals."""
+
     def __init__(
         self,
         *,
@@ -394,10 +399,11 @@ class Model(_message.Message):
         needs_hourly: _builtins.bool = ...,
         base_model: _builtins.str = ...,
         tuned_grids: _abc.Iterable[_builtins.str] | None = ...,
+        tuned_until_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["auto_history", b"auto_history", "context", b"context", "fit_window", b"fit_window", "max_horizon", b"max_horizon", "min_history", b"min_history"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["auto_history", b"auto_history", "context", b"context", "fit_window", b"fit_window", "max_horizon", b"max_horizon", "min_history", b"min_history", "tuned_until_time", b"tuned_until_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["auto_history", b"auto_history", "base_model", b"base_model", "context", b"context", "fit_window", b"fit_window", "id", b"id", "max_horizon", b"max_horizon", "min_history", b"min_history", "needs_hourly", b"needs_hourly", "needs_mix", b"needs_mix", "ready", b"ready", "reason", b"reason", "service", b"service", "tuned_grids", b"tuned_grids", "uses_covariates", b"uses_covariates", "uses_mix", b"uses_mix", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["auto_history", b"auto_history", "base_model", b"base_model", "context", b"context", "fit_window", b"fit_window", "id", b"id", "max_horizon", b"max_horizon", "min_history", b"min_history", "needs_hourly", b"needs_hourly", "needs_mix", b"needs_mix", "ready", b"ready", "reason", b"reason", "service", b"service", "tuned_grids", b"tuned_grids", "tuned_until_time", b"tuned_until_time", "uses_covariates", b"uses_covariates", "uses_mix", b"uses_mix", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

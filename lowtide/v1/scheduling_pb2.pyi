@@ -282,7 +282,7 @@ class Schedule(_message.Message):
 
     @_builtins.property
     def run_now(self) -> Global___Plan:
-        """Starting at once on the first grid that was ranked. Unset if its forecast does not cover that."""
+        """Starting at once on the first grid. Unset if that failed, or its forecast does not cover that."""
 
     @_builtins.property
     def errors(self) -> _containers.RepeatedCompositeFieldContainer[Global___GridError]:
@@ -290,7 +290,7 @@ class Schedule(_message.Message):
 
     @_builtins.property
     def basis(self) -> _common_pb2.Basis:
-        """The first grid's. Grids on another basis are not ranked."""
+        """The first ranked grid's. Grids on another basis are not ranked."""
 
     @_builtins.property
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:

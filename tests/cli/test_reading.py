@@ -44,6 +44,8 @@ def german(value):
 FORMS = {
     **{encoding: text().encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
     "gzip": gzip.compress(text().encode()),
+    "decomposed accents": text().replace("ü", "u\u0308"),
+    "wide digits": text().replace("99", "\uff19\uff19"),
     "crlf": text().replace("\n", "\r\n"),
     "cr": text().replace("\n", "\r"),
     "semicolons": "sep=;\n" + text(number=german, sep=";"),
@@ -131,6 +133,11 @@ def test_parquet_and_workbooks():
         (text().replace("T01:00:00Z", "T01:00 IST"), "line 5: .*--timezone", None),
         ("time,intensity\n", "it is empty", None),
         ("", "it is empty", None),
+        ("time,fossil,wind\n2024-01-01,8,1\n", "line 1: unknown column 'fossil'", {"columns": {"fossil": "gas"}}),
+        ("time,Coal (GW),Wind (MW)\n2024-01-01,5,500\n", "line 1: .*different units", None),
+        ("Timestamp (Local),intensity\n2024-01-01,5\n", "line 2: .*--timezone", {"timezone": "Asia/Tokyo"}),
+        ("time,intensity\n24-01-15,5\n24-01-16,5\n", "line 2: .*the year first", {"date_order": "ymd"}),
+        (text().encode().replace(b"99", b"9\xe9"), "stray bytes", None),
         (b"PAR1 and no more", "damaged", None),
     ],
 )
@@ -267,3 +274,12 @@ def test_covariates_need_their_issue_time():
 def test_guarding_text_against_spreadsheets_can_be_undone(value):
     assert not guard(value).startswith(tuple("=+-@\t"))
     assert unguard(guard(value)) == value
+
+
+def test_what_a_file_says_of_its_values_is_heeded():
+    [pounds] = read("time,CO2 rate (lb/MWh)\n2024-01-01,1000\n", columns={"CO2 rate (lb/MWh)": "carbon_intensity"})
+    [filled] = read("time,carbon_intensity,imputed\n2024-01-01 00:00,1,False\n2024-01-01 01:00,2,True\n")
+    [broken] = read("time,coal,wind\n2024-01-01 00:00,100,100\n2024-01-01 01:00,-9999,100\n")
+    np.testing.assert_allclose([*pounds.values, *filled.values, *broken.values], [453.59237, 1, np.nan, 415.5, np.nan])
+    [numbered] = read("date,hour,intensity\n" + "".join(f"2024-01-01,{hour},5\n" for hour in range(1, 25)))
+    assert numbered.start == parse_time("2024-01-01")

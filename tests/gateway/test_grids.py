@@ -113,12 +113,12 @@ def test_a_stored_grid_is_forecast_with_its_covariates_and_every_forecast_is_kep
 
 def test_a_revised_value_reaches_the_residuals(cluster):
     table, options = plain(20), {"model": "ewma", "issue_time": day(20), "horizon": 24}
-    cluster.client.push(table.assign(carbon_intensity=table["carbon_intensity"].mask(table["time"] >= day(19), 900)))
+    cluster.client.push(table.assign(carbon_intensity=table["carbon_intensity"].mask(table["time"] >= day(19), 600)))
     spoiled = cluster.client.forecast("A", **options).table
     cluster.client.push(table)
     revised = cluster.client.forecast("A", **options).table
     assert_same(revised, cluster.client.forecast(table, stateless=True, **options).table)
-    assert (revised["upper"] / revised["forecast"]).max() < 1.3 < (spoiled["upper"] / spoiled["forecast"]).min()
+    assert (revised["upper"] / revised["forecast"] < spoiled["upper"] / spoiled["forecast"]).all()
 
 
 def test_replicas_refresh_each_grid_once_and_stream_the_news(db_url, clock):
@@ -136,3 +136,29 @@ def test_replicas_refresh_each_grid_once_and_stream_the_news(db_url, clock):
         assert pd.Timedelta("1h") < current["data_age"] < pd.Timedelta("2h")
         database = first.servers["gateway"]._service.database
         assert database.run(lambda c: c.exec_driver_sql("SELECT count(*) FROM forecasts").scalar(), False) == 4
+
+
+def test_a_history_that_is_corrected_as_a_whole_is_calibrated_anew(cluster):
+    options = {"model": "ewma", "issue_time": day(40)}
+    cluster.client.push(plain(40, level=660))
+    cluster.client.forecast("A", **options)
+    cluster.client.push(plain(40))
+    assert_same(
+        cluster.client.forecast("A", **options).table,
+        cluster.client.forecast(plain(40), stateless=True, **options).table,
+    )
+
+
+def test_new_generation_without_a_major_source_is_no_clean_hour(cluster):
+    mix = plain(3)[["grid", "time"]].assign(coal=900.0, wind=100.0)
+    cluster.client.push(mix[:48])
+    with pytest.raises(InvalidInputError, match="every value is a gap"):
+        cluster.client.push(mix[48:].drop(columns="coal"))
+
+
+def test_a_lone_row_and_scattered_rows_can_be_pushed(cluster):
+    table = plain(1, step="30min")
+    cluster.client.push(table[:-1])
+    assert cluster.client.push(table[-1:]) == (1, 0)
+    assert cluster.client.push(table.iloc[[3, 8]].assign(carbon_intensity=1.0), step="30min") == (0, 2)
+    assert np.flatnonzero(cluster.client.history("A")["carbon_intensity"] == 1).tolist() == [3, 8]

@@ -240,3 +240,34 @@ def test_limits_are_refused_clearly():
             cluster.client.forecast(pd.concat([plain(2, grid) for grid in "ABC"]))
         with pytest.raises(OverloadedError, match="at most 5 forecasts"):
             cluster.client.backtest(plain(), start=day(5), end=day(10))
+
+
+@pytest.mark.parametrize(("model", "gap"), [("persistence", 40), ("ewma", 30 * 24), ("sarimax", 20 * 24)])
+def test_a_long_series_is_not_too_short_after_an_outage(client, model, gap):
+    truth = plain(64)
+    result = client.forecast(with_gaps(truth[:1440], (1430 - gap, 1430)), model=model, intervals="none", stateless=True)
+    assert mape(result, truth) < 25
+
+
+def test_later_generation_does_not_decide_which_earlier_steps_are_gaps(client):
+    mix = windy(20)[0].drop(columns="carbon_intensity")
+    with_solar = mix.assign(solar=np.where(mix["time"] >= day(15), 200.0, np.nan))
+    first, second = (
+        client.forecast(t, model="ewma", issue_time=day(15), stateless=True).table for t in (mix, with_solar)
+    )
+    pd.testing.assert_frame_equal(first, second)
+
+
+def test_a_fallback_gets_the_interval_of_the_members_that_answered():
+    with hosted() as cluster:
+        cluster.client.forecast(plain(30))
+        cluster.stop("tsfm")
+        fallback, alone = (cluster.client.forecast(plain(31), model=model).table for model in ("auto", "ewma"))
+    pd.testing.assert_frame_equal(fallback, alone, rtol=1e-4)
+
+
+def test_residuals_of_other_data_under_the_same_id_are_not_trusted(cluster):
+    cluster.client.forecast(plain(40, level=700), model="ewma")
+    assert not cluster.client.forecast(plain(40), model="ewma").details["calibrated"][0]
+    healed, fresh = (cluster.client.forecast(plain(40), model="ewma", stateless=s).table for s in (False, True))
+    pd.testing.assert_frame_equal(healed, fresh)

@@ -124,7 +124,7 @@ def test_entsoe_has_no_data_under_either_status(providers):
 
 
 def covariates(providers, name, **entry):
-    runs, problems = asyncio.run(feeds_for(providers, name, **entry).covariates(GRIDS[name], NOW - DAY, NOW))
+    runs, problems = asyncio.run(feeds_for(providers, name, **entry).covariates(GRIDS[name], NOW))
     assert all(run.issued == NOW for run in runs)
     present = {key: values[(NOW - run.start) // HOUR] for run in runs for key, values in run.variables.items()}
     return present, problems

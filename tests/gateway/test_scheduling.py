@@ -112,3 +112,12 @@ def test_a_stored_job_is_moved_by_better_forecasts_until_it_starts_and_survives_
         assert {job.state for job in cluster.client.jobs()} == {"finished", "cancelled"}
         with pytest.raises(NotFoundError):
             cluster.client.job("other")
+
+
+def test_without_the_first_grid_there_is_no_baseline_and_bases_are_never_ranked_together(client):
+    forecasts = own(home=[-1, 1], A=[9, 8], B=[1, 1]).assign(
+        basis=lambda rows: np.where(rows["grid"] == "B", "direct", "lifecycle")
+    )
+    answer = client.schedule(forecasts=forecasts, duration=1, within=2, min_saving_percent=50)
+    assert (answer.plan.mean_intensity, answer.run_now, list(answer.errors)) == (8, None, ["home", "B"])
+    assert "no saving is given" in answer.notes[0]

@@ -47,7 +47,8 @@ def test_a_read_only_token_reads_and_leaves_no_trace():
             with pytest.raises(UnauthenticatedError):
                 Client(cluster.address(), token=token).grids()
         reader = Client(cluster.address(), token="reader")
-        assert not reader.forecast("A", issue_time=day(30)).errors
+        assert not reader.forecast("A", issue_time=day(30), seed=1).errors
+        assert not reader.forecast(plain()).errors
         for write in (
             lambda: reader.push(plain(1, "B")),
             lambda: reader.push_covariates(plain(1).assign(issue_time=day(0))),
@@ -77,3 +78,10 @@ def test_streams_have_their_own_limit():
         with pytest.raises(OverloadedError, match="limit of 1 open streams"):
             next(cluster.client.watch_forecasts())
         assert len(cluster.client.grids()) == 1
+
+
+def test_a_deployment_with_read_tokens_alone_can_forecast(tmp_path):
+    with Served(
+        ["serve", "--port", 0, "--http-port", 0], tmp_path / "log", {"LOWTIDE_SECURITY__READ_TOKENS": "reader"}
+    ) as served:
+        assert Client(served.address, token="reader").forecast(plain()).details["calibrated"][0]

@@ -3,6 +3,7 @@
 import importlib
 import json
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -78,9 +79,16 @@ def finetune(
             checkpoint, series, plan, settings.compute, folder
         )
         tuned_on = list(dict.fromkeys(one.grid for one in series))
-        Manifest(checkpoint.family, task, base, plan.mode, tuned_on, outcome.error_before, outcome.error_after).write(
-            folder
-        )
+        Manifest(
+            checkpoint.family,
+            task,
+            base,
+            plan.mode,
+            tuned_on,
+            plan.cutoff(series),
+            outcome.error_before,
+            outcome.error_after,
+        ).write(folder)
         folder.replace(output)
     click.echo(f"validation error: {outcome.error_before:.4f} before, {outcome.error_after:.4f} after")
     if outcome.error_after >= outcome.error_before:
@@ -95,4 +103,4 @@ def _usable(series: Series, settings: Settings) -> Series:
         check_series(series)
     except InvalidInputError as error:
         raise about(series.grid, error) from None
-    return series.trimmed()
+    return replace(series, values=series.values.astype("float32")).trimmed()

@@ -8,7 +8,6 @@ import signal
 import sys
 import time
 from dataclasses import asdict, replace
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,8 @@ import pandas as pd
 from lowtide import times
 from lowtide.client.blocking import Client
 from lowtide.client.planning import Plan, Schedule
-from lowtide.errors import NotReadyError, UnavailableError
-from lowtide.series import Basis, Series
+from lowtide.errors import DeadlineError, NotReadyError, UnavailableError
+from lowtide.series import Series
 from lowtide.times import format_time
 from lowtide_cli import STARTING_ENVIRONMENT
 from lowtide_cli import options as opt
@@ -59,7 +58,7 @@ def schedule(
     """Find the cleanest time and grid for a job.
 
     A GRID is a stored grid or a cloud region, and with none all stored grids are ranked. Savings are
-    against starting at once on the first one.
+    against starting at once on the first GRID, or with files alone on their first grid.
     """
     _check_deadline(job)
     data: list[Any] = [one for source in sources for one in _candidates(source, hints, grids)]
@@ -73,9 +72,8 @@ def schedule(
             stored = client.create_job(data, interruptible=interruptible, **job)
             answer, extra = stored.schedule, {"job": stored.id}
         else:
-            basis = Basis(hints.basis or "lifecycle", hints.signal or "average")
             answer = client.schedule(
-                data or None, tables, forecasts=table, model=model, basis=basis, interruptible=interruptible, **job
+                data or None, tables, forecasts=table, model=model, interruptible=interruptible, **job
             )
     if as_json:
         click.echo(
@@ -105,7 +103,8 @@ def run(words: tuple[str, ...], job: dict[str, Any], connection: Connection) -> 
         tell(f"error: {command[0]}: command not found")
         raise click.exceptions.Exit(127)
     data: list[Any] = _candidates(source, Hints(), ())
-    job["start"] = job["start"] and max(job["start"], datetime.fromtimestamp(times.now(), job["start"].tzinfo))
+    if job["start"] and job["start"].timestamp() < times.now():  # Too late to start then, but the deadline stands.
+        job |= {"start": None, "within": None, "deadline": job["deadline"] or job["start"] + job["within"]}
     with connection.open() as client:
         if connection.gateway and isinstance(data[0], str):
             plan = _follow(client, data, job)
@@ -186,10 +185,12 @@ def _follow(client: Client, grids: list[str], options: dict[str, Any]) -> Plan:
     plan = _announce(job.schedule)
     try:
         while job.state == "planned" and times.now() < plan.slots[0].start.timestamp():
+            # A connection that dies silently must not keep the command waiting past its start.
+            patience = min(300.0, plan.slots[0].start.timestamp() - times.now() + 1)
             try:
-                for job in client.watch_job(job.id):  # noqa: B020
+                for job in client.watch_job(job.id, timeout=patience):  # noqa: B020
                     plan = plan if job.schedule.plan == plan else _announce(job.schedule)
-            except UnavailableError:
+            except (UnavailableError, DeadlineError):
                 time.sleep(1)
     except KeyboardInterrupt:
         client.cancel_job(job.id)

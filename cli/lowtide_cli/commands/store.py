@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, get_args
 
@@ -39,9 +39,12 @@ def _choosing_a_forecast(command: Callable[..., Any]) -> Callable[..., Any]:
 @click.argument("file", type=opt.FILE)
 @click.option("--grid", metavar="ID", help="The id for a one-grid file, or the grid to take from a larger one.")
 @click.option("--covariates", is_flag=True, help="The file holds covariates, not observations.")
+@click.option("--step", type=opt.SPAN, help="The grid's step, if the file has only scattered rows of it.")
 @opt.with_hints
 @opt.with_connection
-def import_file(file: Path, grid: str | None, covariates: bool, hints: Hints, connection: Connection) -> None:
+def import_file(
+    file: Path, grid: str | None, covariates: bool, step: timedelta | None, hints: Hints, connection: Connection
+) -> None:
     """Store a file's observations: all of them, or on any error none."""
     if covariates:
         table = read_covariates(file, hints)
@@ -55,7 +58,7 @@ def import_file(file: Path, grid: str | None, covariates: bool, hints: Hints, co
         return
     series = read_series(file, hints, [] if grid is None else [grid], rename=True)
     with connection.open() as client, progress_bar("storing") as progress:
-        stored = client.push(series)
+        stored = client.push(series, step=step)
         progress(1.0)
     subject = f"{series[0].grid} ({series[0].basis})" if len(series) == 1 else f"{len(series)} grids"
     click.echo(f"{subject}: {stored.added:,} values added, {stored.revised:,} revised")
@@ -189,7 +192,7 @@ def _download(
 
     async def download() -> tuple[Series | None, tuple[list[Run], list[LowtideError]]]:
         series = await feeds.observations(grid, first, stop)
-        return series, await feeds.covariates(grid, now - times.WEEK, now) if covariates else ([], [])
+        return series, await feeds.covariates(grid, now) if covariates else ([], [])
 
     try:
         series, (runs, problems) = asyncio.run(download())

@@ -209,7 +209,10 @@ def _encoding(file: IO[bytes], hints: Hints) -> tuple[str, list[str]]:
     try:
         for _ in codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), "utf-8"):
             pass
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        mostly = error.object.decode(errors="replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", mostly)) > 4 * mostly.count("\ufffd"):
+            raise InvalidInputError("it is UTF-8 with stray bytes in it; repair it, or pass --encoding") from None
         return "cp1252", ["it is not UTF-8 and was read as Windows-1252; --encoding names another code page"]
     return "utf-8", []
 

@@ -13,6 +13,8 @@ from lowtide.series import Floats, Ints
 from lowtide.times import DAY, HOUR, MINUTE
 from lowtide_cli.files.hints import at_line
 
+UNSTATED = "unstated"  # In place of a zone, for times that are known to be local to somewhere.
+
 _ZONES_BY_OFFSET = {
     0: "z utc gmt wet", 1: "cet bst west", 2: "cest eet", 3: "eest", 9: "jst", 10: "aest", 11: "aedt",
     -4: "edt", -5: "est cdt", -6: "cst mdt", -7: "mst pdt", -8: "pst akdt", -9: "akst", -10: "hst",
@@ -62,6 +64,8 @@ def to_instants(cells: "pd.Series[Any]", zone: str | None, date_order: str | Non
     if not (zone and local.any()):
         instants: Floats = (wall - np.nan_to_num(offsets))[codes]
         return instants
+    if zone == UNSTATED:
+        raise fail(int(local.argmax()), "is a local time; name its zone with --timezone")
     summer, winter = (np.where(local, _localise(wall, zone, dst), wall - offsets)[codes] for dst in (True, False))
     return np.where(_second_pass(summer, winter, series_ids), winter, summer)
 
@@ -108,6 +112,12 @@ def _from_stamps(
             if stamp["zone"] not in _OFFSETS:
                 raise fail(position, "has a zone that is unknown or ambiguous; remove it and pass --timezone")
             offsets[position] = _OFFSETS[stamp["zone"]]
+    if (
+        not any(stamp["minute"] or stamp["half"] for stamp in stamps)
+        and fields[:, 3].max() == DAY
+        and fields[:, 3].all()
+    ):
+        fields[:, 3] -= HOUR  # Hours that are numbered 1 to 24 are named for their end.
     years, months, days = fields[:, :3].astype(int).T
     month_starts = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
     dates = month_starts.astype("datetime64[D]") + (days - 1)
@@ -118,6 +128,9 @@ def _from_stamps(
 
 def _date_order(stamps: list[re.Match[str]], fail: Callable[[int, str], InvalidInputError]) -> str:
     unsure = [n for n, s in enumerate(stamps) if s["a"] and len(s["a"]) <= 2 and (s["a"] + s["b"]).isdigit()]
+    firsts, lasts = ({stamps[n][part] for n in unsure} for part in "ac")
+    if len(firsts) < len(lasts) and max(map(len, lasts)) <= 2:  # Its "year" changes more often than its "day".
+        raise fail(unsure[0], "could have the year first; pass --date-order ymd, dmy or mdy")
     if not unsure or any(int(stamps[n]["a"]) > 12 or stamps[n]["mark"] == "." for n in unsure):
         return "dmy"
     if any(

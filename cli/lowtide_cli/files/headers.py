@@ -31,15 +31,17 @@ _NAMES = {
     "issue_time": r"issue time( utc)?",
     "grid": r"grid( id)?|zone( id)?|region( code)?|ba code|balancing authority|area|area display name",
     "estimated": r"(data |is )?estimated",
+    "imputed": r"imputed",
+    "total": r"low carbon|zero carbon|renewable|fossil",
     "basis": r"basis",
     "forecast": r"forecast",
     "lower": r"lower",
     "upper": r"upper",
     "production_type": r"production type",
     "production": r"generation mw|actual generation output( mw)?",
-    "ignore": r"|unnamed.*|index( level \d+)?|imputed|country|zone name|data source|data estimation method"
+    "ignore": r"|unnamed.*|index( level \d+)?|country|zone name|data source|data estimation method"
     r"|(low carbon|carbon free energy|renewable( energy)?) percentage.*|.* perc|.*actual consumption.*"
-    r"|imports|storage|generation|low carbon|zero carbon|renewable|fossil|moer version|frequency|version"
+    r"|imports|storage|generation|moer version|frequency|version"
     r"|.*\b(demand|interchange|net generation$|total generation|net generation mwh?$|(battery|energy) storage).*"
     r"|.*\b(imputed|adjusted)|data date|hour number|local time at end of hour|resolution code|area (type )?code"
     r"|(area )?map code|update time.*",
@@ -91,7 +93,7 @@ def check_roles(assigned: dict[str, str]) -> None:
 
 def _describe(position: int, name: str, assigned: str | None) -> Column:
     if assigned:
-        return Column(position, name, assigned)
+        return Column(position, name, assigned, unit=_unit(_UNIT.search(words_of(name))))
     spellings = (words_of(name), words_of(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)))
     for words in spellings:
         if re.match(r"(carbon|co2|emissions?) ?intensity\b|intensity\b", words):
@@ -127,10 +129,12 @@ def _intensity(position: int, name: str, words: str) -> Column:
     )
     signal: Signal | None = "marginal" if "marginal" in words else None
     rest = re.sub(r"^.*?intensity|direct|lca|life ?cycle|marginal|average|avg", "", words).strip()
-    unit = None
-    if stated := _UNIT.fullmatch(rest):
-        unit = f"{stated[1][0] if stated[1].startswith('t') else stated[1].rstrip('s')}/{stated[2][0].upper()}Wh"
-        unit = unit.replace("KWh", "kWh")
-    return Column(
-        position, name, "carbon_intensity", scope, signal, unit if unit in UNITS else "unknown" if rest else None
-    )
+    unit = _unit(_UNIT.fullmatch(rest) or _UNIT.fullmatch(rest.replace(" ", "")))
+    return Column(position, name, "carbon_intensity", scope, signal, unit or ("unknown" if rest else None))
+
+
+def _unit(stated: re.Match[str] | None) -> str | None:
+    if not stated:
+        return None
+    unit = f"{'t' if stated[1][0] == 't' else stated[1].rstrip('s')}/{'kWh' if stated[2] == 'kwh' else 'MWh'}"
+    return unit if unit in UNITS else "unknown"

@@ -31,31 +31,34 @@ def decimal_mark(columns: Sequence["pd.Series[Any]"], usual: str) -> str | None:
     return usual if any(column.str.contains(usual, regex=False).any() for column in texts) else None
 
 
-def to_numbers(cells: "pd.Series[Any]", name: str, mark: str) -> Floats:
+def to_numbers(cells: "pd.Series[Any]", name: str, mark: str, exact: bool = False) -> Floats:
+    """In single precision, as Lowtide works, unless `exact`: an observation is to be written back as it came."""
+    kind = "float64" if exact and cells.dtype != "float32" else "float32"
     if not _is_text(cells):
         if not pd.api.types.is_numeric_dtype(cells):
             cells = cells.astype("str").fillna("")
-            return to_numbers(cells, name, ".")
+            return to_numbers(cells, name, ".", exact)
         with np.errstate(over="ignore"):
-            return cells.to_numpy(np.float32, na_value=np.nan)
+            return np.asarray(cells.to_numpy(kind, na_value=np.nan))
     cells = cells.fillna("")
     if mark == ".":
         try:
-            return _cast(cells.mask(cells == ""))
+            return _cast(cells.mask(cells == ""), kind)
         except (ValueError, TypeError):
             pass  # Something in the column needs the slower path below.
-    text = cells.str.replace(_PADDING, "", regex=True).str.replace("\u2212", "-").str.lower()
+    text = cells if cells.str.isascii().all() else cells.str.normalize("NFKC")
+    text = text.str.replace(_PADDING, "", regex=True).str.replace("\u2212", "-").str.lower()
     absent = text == _NOT_EXPECTED
     text = text.mask(absent | text.isin(_GAPS))
     group, point = f"\\{_OTHER[mark]}", f"\\{mark}"
     form = (
         rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
     )
-    if (wrong := text.notna() & ~text.str.fullmatch(form).astype(bool)).any():
+    if (wrong := text.notna() & ~text.str.fullmatch(form.replace(r"\d", "[0-9]")).astype(bool)).any():
         line, cell = _first_where(wrong, cells)
         cure = f"; the decimal mark here is {mark!r}, see --decimal" if _OTHER[mark] in cell else ""
         raise at_line(line, f"{cell!r} under {name!r} is not a number{cure}")
-    numbers = _cast(text.str.replace(_OTHER[mark], "").str.replace(mark, "."))
+    numbers = _cast(text.str.replace(_OTHER[mark], "").str.replace(mark, "."), kind)
     return numbers if np.isnan(numbers).all() else np.where(absent, np.float32(0), numbers)
 
 
@@ -72,10 +75,10 @@ def _is_text(cells: "pd.Series[Any]") -> bool:
     return pd.api.types.is_string_dtype(cells)
 
 
-def _cast(text: "pd.Series[Any]") -> Floats:
+def _cast(text: "pd.Series[Any]", kind: str) -> Floats:
     import pyarrow
 
-    numbers: Floats = pyarrow.array(text, pyarrow.large_string(), from_pandas=True).cast("float32").to_numpy(False)
+    numbers: Floats = pyarrow.array(text, pyarrow.large_string(), from_pandas=True).cast(kind).to_numpy(False)
     return numbers
 
 

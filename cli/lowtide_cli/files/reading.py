@@ -15,7 +15,7 @@ from lowtide.mix import SOURCES, combine, entsoe_source
 from lowtide.series import Basis, Floats, Ints, Series
 from lowtide_cli.files.headers import UNITS, Column, words_of
 from lowtide_cli.files.hints import Hints, at_line
-from lowtide_cli.files.rows import Rows, naming, read_rows
+from lowtide_cli.files.rows import FLAGS, Rows, naming, read_rows
 
 
 def read_series(path: Path, hints: Hints, grids: Sequence[str] = (), *, rename: bool = False) -> list[Series]:
@@ -58,7 +58,7 @@ def read_covariates(path: Path, hints: Hints) -> pd.DataFrame:
 
 
 def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
-    """`grid, time, forecast`, and the bounds if the file has them."""
+    """`grid, time, basis, forecast`, and the bounds if the file has them."""
 
     def wanted(columns: list[Column], line: int) -> list[Column]:
         if sum(column.role == "forecast" for column in columns) != 1:
@@ -72,12 +72,21 @@ def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
         for grid, positions in rows.groups("grid"):
             times, numbers = rows.distinct(positions, hints.duplicates)
             columns = {column.role: values * UNITS[hints.unit or "g/kWh"] for column, values in numbers.items()}
-            parts.append(pd.DataFrame({"grid": grid or path.stem, "time": to_times(times), **columns}))
+            said = basis_in(label or "" for label, _ in rows.groups("basis", positions))
+            basis = str(Basis(hints.basis or said.scope, hints.signal or said.signal))
+            parts.append(pd.DataFrame({"grid": grid or path.stem, "time": to_times(times), "basis": basis, **columns}))
         return pd.concat(parts, ignore_index=True)
 
 
 def _observation_columns(columns: list[Column], line: int, hints: Hints) -> list[Column]:
-    if unknown := [column.name for column in columns if column.role in ("unknown", "issue_time", "forecast")]:
+    # A total such as `fossil` adds nothing beside an intensity, but a mix that is computed without it is wrong.
+    unusable = (
+        "unknown",
+        "issue_time",
+        "forecast",
+        "" if any(c.role == "carbon_intensity" for c in columns) else "total",
+    )
+    if unknown := [column.name for column in columns if column.role in unusable]:
         cure = f"--column {unknown[0] + '=ignore'!r}, or give it a role such as carbon_intensity or a source"
         raise at_line(line, f"unknown column {_some(unknown)}; pass {cure}")
     generation = [column for column in columns if column.role in (*SOURCES, "production")]
@@ -86,6 +95,8 @@ def _observation_columns(columns: list[Column], line: int, hints: Hints) -> list
         raise at_line(line, "it holds neither carbon intensity nor generation by source")
     if len({column.words for column in generation}) < len(generation):
         raise at_line(line, "two generation columns have the same name")
+    if len({unit[1] for column in generation if (unit := re.search(r" ([kmg])wh?$", column.words))}) > 1:
+        raise at_line(line, "its generation columns are in different units; convert them to one")
     if len(intensities) > 1 or (hints.basis and intensities and intensities[0].scope):
         scope = hints.basis or "lifecycle"
         matching = [column for column in intensities if column.scope == scope]
@@ -95,7 +106,7 @@ def _observation_columns(columns: list[Column], line: int, hints: Hints) -> list
         intensities = matching
     if intensities and intensities[0].unit == "unknown" and not hints.unit:
         raise at_line(line, f"the unit of {intensities[0].name!r} is unknown; pass --unit, one of {', '.join(UNITS)}")
-    return intensities + generation + [column for column in columns if column.role == "estimated"][:1]
+    return intensities + generation + list({column.role: column for column in columns if column.role in FLAGS}.values())
 
 
 def _series(grid: str, rows: Rows, positions: Ints, path: Path, hints: Hints) -> Series:
@@ -116,11 +127,15 @@ def _series(grid: str, rows: Rows, positions: Ints, path: Path, hints: Hints) ->
         mix = {source: amounts for source, amounts in parts if not np.isnan(amounts).all()}
     else:
         mix = combine(parts, step)
-    values = by_column[stated] * np.float32(UNITS[hints.unit or stated.unit or "g/kWh"]) if stated else np.zeros(0)
+    values = by_column[stated] * UNITS[hints.unit or stated.unit or "g/kWh"] if stated else np.zeros(0)
     if mix and np.isnan(values).all():
         values = np.zeros(0, np.float32)  # The gateway computes it, under the grid's own factors.
     elif not stated:
         values = np.full(len(next(iter(laid.values()))), np.nan, np.float32)
+    for column, flags in by_column.items():
+        if column.role == "imputed" and len(values) and (flags > 0).any():
+            values[flags > 0] = np.nan
+            _tell(path, [f"{(flags > 0).sum()} imputed values of {grid!r} are read as gaps"])
     estimated = next((flags > 0 for column, flags in by_column.items() if column.role == "estimated"), None)
     series = Series(grid, start, step, values, mix=mix, estimated=estimated)
     return replace(series, basis=_basis(series, stated, rows, positions, path, hints))

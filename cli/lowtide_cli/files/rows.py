@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,15 @@ from lowtide.errors import InvalidInputError
 from lowtide.series import Floats, Ints
 from lowtide.times import HOUR, format_time
 from lowtide_cli.files.cells import Cells, open_cells
-from lowtide_cli.files.clock import to_instants, zone_in_header
+from lowtide_cli.files.clock import UNSTATED, to_instants, zone_in_header
 from lowtide_cli.files.headers import Column, check_roles, describe
 from lowtide_cli.files.hints import Hints, at_line
 from lowtide_cli.files.numbers import decimal_mark, to_flags, to_numbers
 from lowtide_cli.files.writing import unguard
 
+FLAGS = ("estimated", "imputed")
 _LABELS = ("time", "date", "issue_time", "grid", "basis", "production_type")
+_SAYS_LOCAL = re.compile(r"\b(local|[cew]es?t|bst|[cemp][sd]t)\b")
 _PROGRESS_FROM_BYTES = 8 << 20
 
 
@@ -60,7 +63,7 @@ class Rows:
             cause = f"{format_time(time)} has other values on line {first}"
             raise at_line(last, f"{cause}; pass --duplicates first, last or mean, or --timezone if times are local")
         merged = by_time.agg(rule or "first")
-        return merged.index.to_numpy(), {column: merged[n].to_numpy(np.float32) for n, column in enumerate(numbers)}
+        return merged.index.to_numpy(), {column: merged[n].to_numpy() for n, column in enumerate(numbers)}
 
 
 @contextmanager
@@ -143,7 +146,7 @@ def _read_blocks(
         block = _data_rows(whole, labelled["time"], numeric)
         if block.empty:
             continue
-        mark = mark or decimal_mark([block[c.position] for c in numeric if c.role != "estimated"], cells.usual_decimal)
+        mark = mark or decimal_mark([block[c.position] for c in numeric if c.role not in FLAGS], cells.usual_decimal)
         lines.append(block.index.to_numpy(np.int32))
         if "date" in labelled:
             clock, day = (block[labelled[role].position].astype("str") for role in ("time", "date"))
@@ -152,8 +155,8 @@ def _read_blocks(
             parts.append(_categories(block[labelled[role].position], role))
         for column, values in numbers.items():
             text = block[column.position]
-            is_flag = column.role == "estimated"
-            values.append(to_flags(text, column.name) if is_flag else to_numbers(text, column.name, mark or "."))
+            is_flag, exact = column.role in FLAGS, column.role in ("carbon_intensity", "forecast")
+            values.append(to_flags(text, column.name) if is_flag else to_numbers(text, column.name, mark or ".", exact))
         progress.update(100 * done - progress.n)
     if not lines:
         raise InvalidInputError("it is empty: it has a header and no rows")
@@ -184,7 +187,10 @@ def _categories(cells: "pd.Series[Any]", role: str) -> pd.Categorical:
         values = pd.Categorical(cells)
     else:
         codes, distinct = pd.factorize(cells.astype("str").fillna(""))
-        cleaned = pd.Categorical([unguard(text.strip()) or None for text in distinct], dtype=None)
+        cleaned = pd.Categorical(
+            [unguard(normalize("NFC", " ".join(text.replace("\0", "").split()))) or None for text in distinct],
+            dtype=None,
+        )
         values = pd.Categorical.from_codes(cleaned.codes[codes], cleaned.categories.astype("str"))
     if (values.codes < 0).any():
         raise at_line(cells.index[int(values.codes.argmin())], f"it has no {role.replace('_', ' ')}")
@@ -192,5 +198,6 @@ def _categories(cells: "pd.Series[Any]", role: str) -> pd.Categorical:
 
 
 def _instants(cells: "pd.Series[Any]", column: Column, hints: Hints, series_ids: Ints) -> Floats:
-    instants = to_instants(cells, zone_in_header(column.name) or hints.timezone, hints.date_order, series_ids)
+    zone = zone_in_header(column.name) or hints.timezone or (UNSTATED if _SAYS_LOCAL.search(column.words) else None)
+    instants = to_instants(cells, zone, hints.date_order, series_ids)
     return instants - HOUR if re.search("hour ending|end of hour", column.words) else instants

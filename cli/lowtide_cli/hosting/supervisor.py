@@ -1,6 +1,7 @@
 """Several services as processes of their own, started and stopped together."""
 
 import json
+import secrets
 import signal
 import subprocess
 import sys
@@ -25,7 +26,12 @@ class Supervisor:
 
     def __init__(self, names: Sequence[str], settings: Settings) -> None:
         check_exposure(settings.host, settings.security)
-        self._names, self._settings = names, settings
+        security = settings.security
+        self._names, self._settings, self._rights = names, settings, dict[str, list[str]]()
+        if "gateway" in names and security.read_tokens and not (security.write_tokens or security.token):
+            # Callers may only read, but the gateway itself has to write residuals.
+            self._rights["write_tokens"] = [token := secrets.token_hex(16)]
+            self._settings = settings.with_changes(security={"token": token})
         self.processes: dict[str, subprocess.Popen[str]] = {}
         self.ports: dict[str, int] = {}
         self.http_port: int | None = None
@@ -73,7 +79,7 @@ class Supervisor:
         backends, behind_gateway = [name for name in self._names if name != "gateway"], "gateway" in self._names
         shared = self._settings.model_copy(update=dict.fromkeys(("http_port", "probe_port", "metrics_port")))
         for name in backends:
-            hidden = {"host": "127.0.0.1", "port": 0, "drain_pause": 0}
+            hidden = {"host": "127.0.0.1", "port": 0, "drain_pause": 0, "security": self._rights}
             self._send(
                 name, shared.with_changes(**hidden if behind_gateway else {"port": configured_port(name, shared)})
             )

@@ -73,7 +73,7 @@ class Chain:
         members = [_Track(model) for model in lineup.members if self._is_old_enough(model, self._targets[-1].start)]
         running = members if lineup.members else [final]
         if order.record and self._replay_starts:
-            await together(*(self._recall(track, track is not final) for track in (final, *members)))
+            await together(*(self._recall(track, track is not final) for track in running))
         for track in running:
             self._plan(track)
         starts = {origin.start for track in running for origin in track.wanted}
@@ -117,8 +117,13 @@ class Chain:
         track.held = dict(zip(slots, rows, strict=True)) if with_values else dict.fromkeys(slots)
 
     def _plan(self, track: _Track) -> None:
-        earliest = self._earliest_start(track.model)
-        starts = (start for start in self._replay_starts if start >= earliest and slot_of(start) not in track.held)
+        earliest, model = self._earliest_start(track.model), track.model
+        trained_on = model.tuned_until_time.seconds if self._order.series.grid in model.tuned_grids else 0
+        starts = (
+            start
+            for start in self._replay_starts
+            if start >= max(earliest, trained_on) and slot_of(start) not in track.held
+        )
         track.wanted = {Origin(start, start, self._steps) for start in starts}
         track.wanted |= {target for target in self._targets if not self._lineup.members or target.start >= earliest}
 
@@ -129,6 +134,10 @@ class Chain:
         self._plan(final)
         wanted = sorted(final.wanted | set(self._targets))
         forecasts, past = self._stack(members, wanted), self._stack(members, replays)
+        # The replays are blended anew each time, without members that failed, so the interval fits what answered.
+        for column, track in enumerate(members):
+            if not any(isinstance(track.made.get(target), forecasting_pb2.Prediction) for target in self._targets):
+                forecasts[:, column] = np.nan
         present = ~np.isnan(forecasts[:, :, 0])
         positions = (np.array(self._replay_starts) - series.start) // self._step
         actual = take(series.values, positions[:, None] + np.arange(self._steps))

@@ -5,6 +5,8 @@ from functools import partial
 
 from lowtide import wire
 from lowtide.database import Database
+from lowtide.errors import UnavailableError
+from lowtide.serving.calls import this_call
 from lowtide.times import DAY
 from lowtide.v1 import common_pb2, forecasting_pb2
 from lowtide_gateway.backends import Backends
@@ -54,7 +56,11 @@ class Fits:
                 return stored[1]
             refit = self._refitter.start(order, model, key, period)
             # The caller waits only for a first fit. Otherwise the last one serves until the next is stored.
-            return stored[1] if stored and cutoff - stored[0] <= 2 * period else await asyncio.shield(refit)
+            if stored and cutoff - stored[0] <= 2 * period:
+                return stored[1]
+            if not (await asyncio.wait([refit], timeout=this_call().time_left(DAY)))[0]:
+                raise UnavailableError(f"{model.id} is unavailable until its first fit ends; call again soon")
+            return refit.result()
         finally:
             order.ledger.done += _FIT_EFFORT
 

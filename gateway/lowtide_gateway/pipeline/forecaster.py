@@ -87,8 +87,8 @@ def _origin(order: Order, issued: int) -> Origin | LowtideError:
     week = 7 * period * series.step
     issued -= max(0, (issued - known.end) // week - _MOST_STALE_WEEKS) * week
     steps = steps_in(issued + order.options.horizon.seconds - known.end, series.step)
-    # In whole days, a stale series' replays still fit when it is an hour staler.
-    return Origin(known.end, issued, steps if issued == known.end else steps_in(steps, period) * period)
+    # In whole days, leads have neighbours to pool with, and replays still fit when the data is an hour staler.
+    return Origin(known.end, issued, steps_in(steps, period) * period)
 
 
 def _present(

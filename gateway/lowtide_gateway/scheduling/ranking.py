@@ -71,9 +71,10 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
     if not options:
         raise summarised(list(errors.values()))
     home = options[0]
-    at_once = _Option(
-        home.location, home.forecast, demand.at_once, curve_of(home.forecast, spec.use_upper_bound).mean(demand.at_once)
-    )
+    # If the first grid failed, nothing says what running at once would emit.
+    has_baseline = candidates[0].location not in errors
+    cost_now = curve_of(home.forecast, spec.use_upper_bound).mean(demand.at_once) if has_baseline else math.nan
+    at_once = _Option(home.location, home.forecast, demand.at_once, cost_now)
     options.sort(key=lambda option: (float(f"{option.cost:.10g}"), option.slots[0][0]))
 
     schedule = pb.Schedule(unit=UNIT, basis=wire.encode_basis(wire.decode_basis(home.forecast.basis)))
@@ -81,7 +82,9 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
     if spec.min_saving_percent and saving is not None and saving <= spec.min_saving_percent:
         schedule.notes.append(f"staying put: moving saves {saving:.1f}%, not more than {spec.min_saving_percent:g}%")
         options.insert(0, at_once)
-    baseline = curve_of(home.forecast).mean(at_once.slots)
+    elif saving is None:
+        schedule.notes.append(f"no saving is given: running at once on {candidates[0].location!r} has no forecast")
+    baseline = curve_of(home.forecast).mean(at_once.slots) if has_baseline else math.nan
     if not math.isnan(at_once.cost):
         _describe(schedule.run_now, at_once, spec, baseline)
     _describe(schedule.plan, options[0], spec, baseline)

@@ -13,7 +13,7 @@ from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, Overl
 from lowtide.models import MAX_HORIZON
 from lowtide.series import check_grid_id
 from lowtide.settings import Settings
-from lowtide.times import DAY, HOUR, steps_in
+from lowtide.times import DAY, HOUR, format_age, steps_in
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
@@ -67,6 +67,7 @@ class Scheduler:
             for grid, forecast in held.values()
             if forecast
             and not (request.options.model or request.options.mode)
+            and not (request.job.use_upper_bound and request.options.coverage not in (0, forecast.interval.coverage))
             and forecast.start_time.seconds <= earliest
             and end_of(forecast) >= needed_until
             and forecast.issue_time.seconds >= fresh_since
@@ -77,12 +78,11 @@ class Scheduler:
             found |= dict(zip(lacking, made, strict=True))
         candidates = []
         for location, (grid, current) in held.items():
-            # If the pipeline is down, an older or shorter forecast is better than none.
-            usable = (
-                current
-                if current and isinstance(found[grid], LowtideError) and not request.options.model
-                else found[grid]
-            )
+            usable = found[grid]
+            if isinstance(usable, LowtideError) and current and not request.options.model:
+                age = format_age(now - current.issue_time.seconds)
+                current.notes.append(f"fallback, on the stored forecast from {age} ago: {usable}")
+                usable = current
             candidates.append(Candidate(location, usable))
         return candidates
 

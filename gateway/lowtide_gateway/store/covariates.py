@@ -20,11 +20,6 @@ def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int
     return wire.decode_runs(map(CovariateRun.FromString, stored))
 
 
-def latest_issue(connection: sa.Connection, grid: str) -> int | None:
-    latest: int | None = connection.scalar(sa.select(sa.func.max(covariates.c.issued)).where(covariates.c.grid == grid))
-    return latest
-
-
 def write(connection: sa.Connection, runs_by_grid: Mapping[str, Sequence[Run]]) -> None:
     lock(connection, *(f"grid {grid}" for grid in runs_by_grid))
     for grid, runs in runs_by_grid.items():

@@ -10,8 +10,9 @@ import sqlalchemy as sa
 from lowtide.database import lock, pack, put, unpack
 from lowtide.errors import InvalidInputError, NotFoundError, about
 from lowtide.mix import SOURCES, with_intensity
+from lowtide.replays import is_rewrite
 from lowtide.series import MAX_STEPS, Basis, Floats, Series, check_grid_id, check_series, check_step
-from lowtide.times import format_duration, format_time
+from lowtide.times import WEEK, format_duration, format_time
 from lowtide_gateway.store.tables import grids, observations
 
 BLOCK_STEPS = 720  # Part of the stored format.
@@ -28,6 +29,7 @@ class Extent:
     start: int
     stop: int
     observed: int
+    rewrites: int = 0
 
     def index(self, time: int) -> int:
         """Steps are numbered from the epoch, so that blocks keep their place when earlier data arrives."""
@@ -95,8 +97,10 @@ def _merge(connection: sa.Connection, series: Series, factors: Mapping[str, floa
         check_step(series.step)
     held = find(connection, series.grid)
     if held:
+        if max(map(len, (series.values, *series.mix.values()))) == 1:  # A lone row says nothing of its step.
+            series = replace(series, step=held.step)
         _check_fits(series, held)
-        series = _with_held_sources(connection, series, held)
+        series = _among_held_sources(connection, series, held, factors)
     series = with_intensity(series, factors)
     check_series(series)
     known = series.trimmed()
@@ -112,6 +116,7 @@ def _merge(connection: sa.Connection, series: Series, factors: Mapping[str, floa
     added = int((given & np.isnan(before)).sum())
     changes.added += added
     changes.revised += int((given & (before != series.values)).sum()) - added
+    rewrites = (held.rewrites if held else 0) + is_rewrite(before, series.values, series.step)
     fresh = {_INTENSITY: series.values, **series.mix}
     if series.estimated is not None or _ESTIMATED in columns:
         fresh[_ESTIMATED] = np.where(given, 0 if series.estimated is None else series.estimated, np.nan)
@@ -131,7 +136,7 @@ def _merge(connection: sa.Connection, series: Series, factors: Mapping[str, floa
         if not np.isnan(matrix[:, n]).all()
     ]
     put(connection, observations, blocks)
-    summary = {"scope": series.basis.scope, "signal": series.basis.signal, "step": series.step}
+    summary = {"scope": series.basis.scope, "signal": series.basis.signal, "step": series.step, "rewrites": rewrites}
     put(
         connection,
         grids,
@@ -145,24 +150,28 @@ def _check_fits(series: Series, held: Extent) -> None:
         raise InvalidInputError(f"it is {series.basis}, but the stored grid is {held.basis}; {cure}")
     if series.step != held.step:
         steps = f"its step is {format_duration(series.step)}, but the stored grid's is {format_duration(held.step)}"
-        raise InvalidInputError(f"{steps}; {cure}")
+        raise InvalidInputError(f"{steps}; give the step if these are only some of its rows, or {cure}")
     if (series.start - held.start) % held.step:
         raise InvalidInputError(
             f"its steps do not line up with the stored ones, which begin at {format_time(held.start)}"
         )
 
 
-def _with_held_sources(connection: sa.Connection, series: Series, held: Extent) -> Series:
-    """A revision of one source must not be taken for the whole mix when the intensity is computed."""
+def _among_held_sources(
+    connection: sa.Connection, series: Series, held: Extent, factors: Mapping[str, float]
+) -> Series:
+    """Generation gets its intensity as part of what is stored: one source must not be taken for the whole mix."""
     lengths = {len(amounts) for amounts in series.mix.values()}
     if len(series.values) or len(lengths) != 1:
         return series
-    stored = read(connection, held, series.start, series.start + lengths.pop() * series.step).mix
-    touched = ~np.isnan(list(series.mix.values())).all(0)
-    mix = {source: np.where(touched, amounts, np.float32(np.nan)) for source, amounts in stored.items()}
+    count = lengths.pop()
+    stored = read(connection, held, series.start - WEEK, series.start + count * series.step)
+    mix = dict(stored.mix)
     for source, amounts in series.mix.items():
-        mix[source] = np.where(np.isnan(amounts), mix.get(source, amounts), amounts)
-    return replace(series, mix=mix)
+        column = mix.setdefault(source, np.full_like(stored.values, np.nan))
+        np.copyto(column[-count:], amounts, where=~np.isnan(amounts))
+    values = with_intensity(replace(stored, values=np.zeros(0), mix=mix), factors).values[-count:]
+    return replace(series, values=np.where(np.isnan(list(series.mix.values())).all(0), np.float32(np.nan), values))
 
 
 def _read_blocks(connection: sa.Connection, extent: Extent, first: int, count: int) -> dict[str, Floats]:
@@ -181,4 +190,4 @@ def _read_blocks(connection: sa.Connection, extent: Extent, first: int, count: i
 
 
 def _extent(row: "sa.Row[Any]") -> Extent:
-    return Extent(row.grid, Basis(row.scope, row.signal), row.step, row.start, row.stop, row.observed)
+    return Extent(row.grid, Basis(row.scope, row.signal), row.step, row.start, row.stop, row.observed, row.rewrites)

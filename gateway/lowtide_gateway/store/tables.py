@@ -33,6 +33,7 @@ grids = sa.Table(
     sa.Column("start", sa.BigInteger, nullable=False),
     sa.Column("stop", sa.BigInteger, nullable=False),
     sa.Column("observed", sa.BigInteger, nullable=False),
+    sa.Column("rewrites", sa.BigInteger, nullable=False),  # Each one leaves the grid's fits and residuals behind.
 )
 # A block holds a fixed stretch of a grid's steps: one little-endian float32 row for each of `names`.
 observations = sa.Table(

@@ -68,7 +68,8 @@ def adaptive(forecast: Floats, past: Floats, actual: Floats, history: Floats, co
         pooled = scores[:, leads]
         known = np.sort(pooled[~np.isnan(pooled)])
         days = len(known) / pooled.shape[1]
-        calibrated &= days >= _MIN_DAYS and days * period * tail >= 1
+        hours = len(known) * min(1, 24 / period)
+        calibrated &= days >= _MIN_DAYS and hours * tail >= 1
         if days >= _MIN_DAYS / 2:
             # The finite-sample correction, for the number of scores that are really independent.
             rank = int(len(known) * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS))))

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 
 from lowtide.database import Database, lock, pack, put, unpack, upsert
 from lowtide.past import period_of
-from lowtide.replays import WINDOW_CYCLES, replay_starts, slot_of
+from lowtide.replays import WINDOW_CYCLES, is_rewrite, replay_starts, slot_of
 from lowtide.series import Floats, Series
 from lowtide.times import HOUR
 from lowtide_conformal.track_record import overlay
@@ -101,8 +101,8 @@ def write_entries(connection: sa.Connection, entries: Sequence[Entry]) -> dict[s
     rows, moved_on = {}, []
     for entry in entries:
         fresh, earlier = entry.observed, held.get(entry.record)
-        if earlier and (earlier.step != fresh.step or (earlier.start - fresh.start) % fresh.step):
-            connection.execute(forecasts.delete().where(forecasts.c.record == entry.record))  # Another time axis.
+        if earlier and _is_another_series(earlier, fresh):
+            connection.execute(forecasts.delete().where(forecasts.c.record == entry.record))
             earlier = None
         cycle = period_of(fresh.step) * fresh.step
         merged = held[entry.record] = overlay(earlier, fresh, _KEPT_CYCLES * period_of(fresh.step))
@@ -132,3 +132,9 @@ def write_entries(connection: sa.Connection, entries: Sequence[Entry]) -> dict[s
         expired = (forecasts.c.record == sa.bindparam("key")) & (forecasts.c.slot < sa.bindparam("oldest"))
         connection.execute(forecasts.delete().where(expired), moved_on)
     return held
+
+
+def _is_another_series(held: Series, fresh: Series) -> bool:
+    if held.step != fresh.step or (held.start - fresh.start) % fresh.step:
+        return True
+    return is_rewrite(held.at(fresh.times), fresh.values, fresh.step)

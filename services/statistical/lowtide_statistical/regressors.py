@@ -8,18 +8,29 @@ from lowtide.errors import NotReadyError
 from lowtide.past import Past
 from lowtide.series import Floats
 from lowtide.times import DAY, HOUR
+from lowtide_statistical.ridge import ridge
 
 _MIN_KNOWN_SHARE = 0.75
+_PENALTY = 0.6
 _DIVERGED = 20  # Times the history's largest value.
 
 
 def seasonal_forecast(values: Floats, steps: int, regressors: Floats | None = None) -> Floats:
+    """`regressors` is [len(values) + steps, variable].
+
+    Their effect is fitted first, by ridge regression on day-to-day changes. Left to the likelihood,
+    it would follow the hourly noise of a single week, and forecast worse.
+    """
     from lowtide_statistical.sarima import Order, fit_and_forecast
 
-    forecast = fit_and_forecast(values, Order(1, 0, 1, 1, 1, 1, 24), steps, regressors).forecast
+    known, effect = len(values), np.zeros(len(values) + steps)
+    if regressors is not None:
+        scaled = regressors / (regressors[:known].std(0) + 1e-9)
+        effect = scaled @ ridge(scaled[24:known] - scaled[: known - 24], values[24:] - values[:-24], _PENALTY)
+    forecast = fit_and_forecast(values - effect[:known], Order(1, 0, 1, 1, 1, 1, 24), steps).forecast + effect[known:]
     if not np.abs(forecast).max() <= _DIVERGED * np.abs(values).max() + 1e-6:
         raise NotReadyError("the SARIMAX fit diverged")
-    return forecast
+    return np.asarray(forecast)
 
 
 def regressors_for(past: Past, steps: int) -> tuple[Floats, list[str]]:

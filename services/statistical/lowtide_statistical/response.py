@@ -28,7 +28,7 @@ def fit_response(windows: Windows, covariates: Floats, targets: Floats, weights:
         terms = _terms(windows, rows, covariates[rows, : back + leads])
         usual = by_cycle(terms[:, :back], windows.period).mean(1)
         parts.append(terms[:, back:] - usual[:, np.arange(leads) % windows.period])
-    usable = ~np.isnan(targets[:, :, 0]) & _mostly_known(covariates[:, back : back + leads])
+    usable = ~np.isnan(targets[:, :, 0]) & _any_known(covariates[:, back : back + leads])
     row_weights = np.broadcast_to(weights[:, None], usable.shape)[usable]
     penalty = _PENALTY * max(1.0, 10_000 / max(1, usable.sum()))
     return ridge(np.concatenate(parts)[usable], np.nan_to_num(targets[usable]), penalty, row_weights)
@@ -37,15 +37,15 @@ def fit_response(windows: Windows, covariates: Floats, targets: Floats, weights:
 def expected(windows: Windows, covariates: Floats, coefficients: Floats) -> Floats:
     """[origin, step, output] over the covariates' whole window, and NaN where they are missing."""
     parts = [_terms(windows, rows, covariates[rows]) @ coefficients for rows in _chunks(len(covariates))]
-    return np.where(_mostly_known(covariates)[..., None], np.concatenate(parts), np.float32(np.nan))
+    return np.where(_any_known(covariates)[..., None], np.concatenate(parts), np.float32(np.nan))
 
 
 def _chunks(count: int) -> list[slice]:
     return [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
 
 
-def _mostly_known(covariates: Floats) -> np.ndarray:
-    known: np.ndarray = 4 * np.isnan(covariates).sum(2) <= covariates.shape[2]
+def _any_known(covariates: Floats) -> np.ndarray:
+    known: np.ndarray = ~np.isnan(covariates).all(2)
     return known
 
 

@@ -1,9 +1,9 @@
-"""Regression with seasonal ARIMA errors, by exact maximum likelihood.
+"""Seasonal ARIMA, by exact maximum likelihood.
 
 A Kalman filter carries a state of some fifty values through every hour, once for each parameter of
 each numerical gradient. On a week or two of data it is far cheaper to treat the differenced series
 as one Gaussian vector: its covariance is Toeplitz and follows from the spectrum by one FFT, the
-regression and the variance have closed forms, and the gradient is analytic. The likelihood is the
+mean and the variance have closed forms, and the gradient is analytic. The likelihood is the
 one that statsmodels' SARIMAX maximises, and the tests hold the two together.
 """
 
@@ -52,20 +52,16 @@ class Fit:
     partials: Floats  # Partial autocorrelations of each polynomial of `Order.factors`, as 1 - a1 L - ...
 
 
-def fit_and_forecast(values: Floats, order: Order, steps: int, regressors: Floats | None = None) -> Fit:
-    """`regressors` is [len(values) + steps, variable]. Without differencing, a mean is fitted as well."""
-    columns = [np.ones((len(values) + steps, 1))] if not order.lags else []
-    design = np.hstack([np.empty((len(values) + steps, 0)), *columns, *([] if regressors is None else [regressors])])
+def fit_and_forecast(values: Floats, order: Order, steps: int) -> Fit:
+    """Without differencing, a mean is fitted as well."""
     target = values.astype(np.float64)
     for lag in order.lags:
-        target, design = target[lag:] - target[:-lag], design[lag:] - design[:-lag]
+        target = target[lag:] - target[:-lag]
     count, scale = len(target), float(np.abs(target).max())
     if scale < 1e-9 or (not order.lags and np.ptp(target) < 1e-9 * scale):
         return Fit(_integrate(np.full(steps, target[-1]), values, order.lags), np.inf, -np.inf, np.zeros(0))
-    size = np.sqrt((design[:count] ** 2).mean(0))
-    design = design[:, size > 1e-9] / size[size > 1e-9]
 
-    likelihood = _Likelihood(target / scale, design[:count], order)
+    likelihood = _Likelihood(target / scale, order)
     partials = np.concatenate([np.zeros(0), *(_first_guess(*factor) for factor in order.factors)])
     if len(partials):
         bounds = [
@@ -82,20 +78,19 @@ def fit_and_forecast(values: Floats, order: Order, steps: int, regressors: Float
     covariance_ahead = np.append(likelihood.autocovariance[: _FREQUENCIES // 2], 0)[
         lags_ahead.clip(max=_FREQUENCIES // 2)
     ]
-    changes = (design[count:] @ likelihood.coefficients + covariance_ahead @ likelihood.innovations) * scale
+    changes = (likelihood.mean + covariance_ahead @ likelihood.innovations) * scale
     log_likelihood = -count / 2 * (deviance + np.log(2 * np.pi * scale**2) + 1)
-    fitted = len(partials) + design.shape[1] + 1
+    fitted = len(partials) + (not order.lags) + 1
     aicc = -2 * log_likelihood + 2 * fitted * count / max(1, count - fitted - 1)
     return Fit(_integrate(changes, values, order.lags), log_likelihood, aicc, partials)
 
 
 class _Likelihood:
-    """-2 log likelihood per observation and its gradient, with the regression and the variance profiled out."""
+    """-2 log likelihood per observation and its gradient, with the mean and the variance profiled out."""
 
-    def __init__(self, target: Floats, design: Floats, order: Order) -> None:
-        self._target, self._design, self._order = target, design, order
+    def __init__(self, target: Floats, order: Order) -> None:
+        self._target, self._order, self.mean = target, order, 0.0
         self.autocovariance: Floats = np.zeros(0)
-        self.coefficients: Floats = np.zeros(0)
         self.innovations: Floats = np.zeros(0)
 
     def __call__(self, partials: Floats) -> tuple[float, Floats]:
@@ -106,13 +101,10 @@ class _Likelihood:
         factor, failed = lapack.dpotrf(sliding_window_view(mirrored, count)[::-1], lower=True, clean=False)
         if failed:
             return np.inf, np.zeros(len(partials))
-        columns = np.column_stack([np.eye(count, 1), self._target, self._design])
-        solved, _ = lapack.dpotrs(factor, columns, lower=True)
-        gram = self._design.T @ solved[:, 2:]
-        gram[np.diag_indices_from(gram)] *= 1 + 1e-9  # Collinear regressors share their effect.
-        self.coefficients = np.linalg.solve(gram, self._design.T @ solved[:, 1])
-        self.innovations = solved[:, 1] - solved[:, 2:] @ self.coefficients
-        squares = max(1e-300, (self._target - self._design @ self.coefficients) @ self.innovations)
+        solved, _ = lapack.dpotrs(factor, np.column_stack([np.eye(count, 1), self._target, np.ones(count)]), lower=True)
+        self.mean = 0.0 if self._order.lags else float(solved[:, 1].sum() / solved[:, 2].sum())
+        self.innovations = solved[:, 1] - self.mean * solved[:, 2]
+        squares = max(1e-300, float((self._target - self.mean) @ self.innovations))
         deviance = np.log(squares / count) + 2 * np.log(np.diag(factor)).mean()
 
         # The gradient needs only the sums along the inverse's diagonals, and by Gohberg and

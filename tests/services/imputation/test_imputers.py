@@ -107,3 +107,13 @@ def test_a_mask_hides_values_and_too_little_data_is_owned_up_to(client):
     result = client.impute(table, mask=[True, False, True], model="linear")
     assert result.table["carbon_intensity"].tolist() == [10, 20, 30]
     assert "not yet calibrated" in result.details["notes"][0][0]
+
+
+def test_observed_values_keep_every_digit_and_imputed_ones_never_come_back_as_truth(client):
+    table = with_gaps(
+        plain(9).astype({"carbon_intensity": float}).assign(carbon_intensity=lambda t: t["carbon_intensity"] / 3),
+        (50, 55),
+    )
+    repaired = client.impute(table).table
+    assert repaired["carbon_intensity"].drop(range(50, 55)).equals(table["carbon_intensity"].dropna())
+    assert client.forecast(repaired, stateless=True).details["imputed_count"][0] == 5

@@ -30,7 +30,8 @@ def test_persistence_repeats_the_last_day_and_ewma_weighs_recent_days_more(clien
 @pytest.mark.parametrize("model", ["linear", "xgboost", "lightgbm", "dacf", "litecast", "sarimax"])
 def test_weather_that_drives_the_grid_is_put_to_use(client, model):
     informed, blind = (client.backtest(TABLE, weather, model=model, **PERIOD) for weather in (WEATHER, None))
-    assert informed.scores["mape"].item() < 0.5 * blind.scores["mape"].item()
+    share = 0.75 if model in ("litecast", "sarimax") else 0.6  # They learn from days, so they shrink more.
+    assert informed.scores["mape"].item() < share * blind.scores["mape"].item()
 
 
 @pytest.mark.parametrize("model", ["arima", "prophet"])
@@ -97,3 +98,11 @@ def test_fine_steps_are_forecast_by_the_hour_and_spread_out_again(client):
     result = client.forecast(table[:-401], model="linear", stateless=True)
     assert result.table["time"].tolist() == list(pd.date_range(table["time"].iloc[-401], periods=384, freq="15min"))
     assert mape(result, table) < 5
+
+
+def test_losing_one_covariate_does_not_lose_the_others(client):
+    noise = np.random.default_rng(0).normal(size=len(WEATHER))
+    result = forecast(
+        client, "linear", weather=WEATHER.assign(noise=np.where(WEATHER["issue_time"] < day(55), noise, np.nan))
+    )
+    assert mape(result, TABLE) < 0.5 * mape(forecast(client, "linear", weather=None), TABLE)

@@ -20,20 +20,21 @@ VALUES += lfilter([1, 0.3], [1, -0.8], RNG.normal(0, 5, 168))
 
 def reference(order, **options):
     seasonal = (order.seasonal_ar, order.seasonal_differences, order.seasonal_ma, order.period * (order.period > 1))
-    return SARIMAX(VALUES, REGRESSORS[:168], (order.ar, order.differences, order.ma), seasonal, **options)
+    mean = None if order.lags else np.ones(168)
+    return SARIMAX(VALUES, mean, (order.ar, order.differences, order.ma), seasonal, **options)
 
 
-@pytest.mark.parametrize("order", [Order(1, 0, 1, 1, 1, 1, 24), Order(2, 1, 0), Order(1, 1, 0, 0, 1, 1, 24)], ids=str)
+@pytest.mark.parametrize("order", [Order(1, 0, 1, 1, 1, 1, 24), Order(2, 0, 0), Order(1, 1, 0, 0, 1, 1, 24)], ids=str)
 def test_it_finds_the_optimum_of_the_same_likelihood_and_the_same_forecast(order):
-    ours = fit_and_forecast(VALUES, order, 30, REGRESSORS)
+    ours = fit_and_forecast(VALUES, order, 30)
     exact = reference(order, simple_differencing=True).fit(disp=False, maxiter=200)
     assert ours.log_likelihood == pytest.approx(exact.llf, abs=0.15)
-    theirs = reference(order).filter(exact.params).forecast(30, exog=REGRESSORS[168:])
+    theirs = reference(order).filter(exact.params).forecast(30, exog=None if order.lags else np.ones(30))
     np.testing.assert_allclose(ours.forecast, theirs, rtol=3e-3)
 
 
 def test_the_analytic_gradient_is_the_numerical_one():
-    likelihood = sarima._Likelihood((VALUES[24:] - VALUES[:-24]) / 50, REGRESSORS[:144], Order(3, 0, 2, 1, 1, 1, 24))
+    likelihood = sarima._Likelihood((VALUES[24:] - VALUES[:-24]) / 50, Order(3, 0, 2, 1, 1, 1, 24))
     point = np.array([0.5, -0.2, 0.1, 0.3, 0.1, 0.2, 0.6])
     np.testing.assert_allclose(likelihood(point)[1], approx_fprime(point, lambda p: likelihood(p)[0], 1e-7), atol=1e-4)
 

@@ -20,7 +20,9 @@ def upgrade(op: Operations) -> None:
 
     number, text, blob = sa.BigInteger, sa.Text, sa.LargeBinary
     per_grid(
-        "grids", {}, {"scope": text, "signal": text} | dict.fromkeys(("step", "start", "stop", "observed"), number)
+        "grids",
+        {},
+        {"scope": text, "signal": text} | dict.fromkeys(("step", "start", "stop", "observed", "rewrites"), number),
     )
     per_grid("observations", {"block": number}, {"names": text, "matrix": blob})
     per_grid("covariates", dict.fromkeys(("issued", "start", "step"), number), {"run": blob})
