@@ -1,15 +1,14 @@
 """From a question to a checked prediction: what is the same for every forecaster."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lowtide.arrays import refine
 from lowtide.covariates import Covariates
-from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
+from lowtide.errors import InvalidInputError, NotReadyError
 from lowtide.mix import emission_factors
-from lowtide.models import MAX_HORIZON, BatchForecaster, Card, Learner, Parameters, Prediction
+from lowtide.models import MAX_HORIZON, Card, Learner, Parameters, Prediction
 from lowtide.past import Options, Origin, Past, scaled, view
 from lowtide.series import MAX_INTENSITY, Floats, Series
 from lowtide.times import HOUR, format_duration, format_time, steps_in
@@ -27,8 +26,8 @@ class Inputs:
 
     @classmethod
     def of(cls, model_id: str, series: Series, covariates: Covariates, options: Options) -> "Inputs":
-        factors = emission_factors(series.basis.scope, options.factors)
-        return cls(model_id, series, covariates, replace(options, factors=factors))
+        factors = emission_factors(series.basis.scope, options.factors) if series.mix else {}
+        return cls(model_id, series, covariates, replace(options, factors=factors) if factors else options)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,21 +43,10 @@ def fit(learner: Learner, inputs: Inputs, cutoff: int) -> Parameters:
     return learner.fit(_past_for(learner.card, question, scaled(learner.card.fit_window, inputs.series.step)))
 
 
-def answer(model: BatchForecaster, questions: list[Question]) -> list[Prediction | LowtideError]:
-    """Answer together the questions that need as many steps, so that none depends on another's horizon."""
-    answers: dict[int, Prediction | LowtideError] = {}
-    groups: dict[int, dict[int, Past]] = {}
-    for index, question in enumerate(questions):
-        try:
-            past = _past_for(model.card, question, _context(model.card, question.inputs))
-            groups.setdefault(_steps_to_run(past, question), {})[index] = past
-        except LowtideError as error:
-            answers[index] = error
-    for steps, pasts in groups.items():
-        predictions = model.forecast_batch(list(pasts.values()), steps)
-        for (index, past), prediction in zip(pasts.items(), predictions, strict=True):
-            answers[index] = _finish(prediction, past, questions[index])
-    return [answers[index] for index in range(len(questions))]
+def prepare(card: Card, question: Question) -> tuple[Past, int]:
+    """What the model may see, and how many steps it has to forecast."""
+    past = _past_for(card, question, _context(card, question.inputs))
+    return past, _steps_to_run(past, question)
 
 
 def _context(card: Card, inputs: Inputs) -> int:
@@ -94,18 +82,19 @@ def _steps_to_run(past: Past, question: Question) -> int:
     return steps_in(reach, past.step)
 
 
-def _finish(prediction: Prediction, past: Past, question: Question) -> Prediction | LowtideError:
+def finish(prediction: Prediction, past: Past, question: Question) -> Prediction:
+    """Checked, never negative, and on the steps that were asked for."""
     origin, step = question.origin, question.inputs.series.step
-    levels = sorted(prediction.quantiles) if question.with_quantiles else []
-    rows = np.array([prediction.values, *(prediction.quantiles[level] for level in levels)])
-    if not np.abs(rows).max() <= 10 * MAX_INTENSITY:
-        return NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
     first = (origin.start - past.end) // step
-    rescale: Callable[[Floats], Floats] = np.asarray if past.step == step else lambda v: refine(v, past.step // step)
 
     def cut(values: Floats) -> Floats:
-        return rescale(np.maximum(values, 0))[first : first + origin.steps]
+        values = np.maximum(values, 0)
+        return (values if past.step == step else refine(values, past.step // step))[first : first + origin.steps]
 
-    quantiles = dict(zip(levels, np.sort([cut(row) for row in rows[1:]], axis=0), strict=True)) if levels else {}
+    levels = sorted(prediction.quantiles) if question.with_quantiles else []
+    for values in (prediction.values, *map(prediction.quantiles.__getitem__, levels)):
+        if not np.abs(values).max() <= 10 * MAX_INTENSITY:
+            raise NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
+    ordered = np.sort([cut(prediction.quantiles[level]) for level in levels], axis=0) if levels else ()
     mix = {source: cut(amounts) for source, amounts in prediction.mix.items()}
-    return Prediction(cut(rows[0]), quantiles, mix, prediction.notes)
+    return Prediction(cut(prediction.values), dict(zip(levels, ordered, strict=True)), mix, prediction.notes)

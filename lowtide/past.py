@@ -88,9 +88,11 @@ def view(
     known = visible(series, origin.start, context)
     observed = known.values.copy()
     values = observed.copy()
-    if fills is not None and len(fills):
-        gaps = np.flatnonzero(np.isnan(values))[-len(fills) :]
-        values[gaps] = fills[len(fills) - len(gaps) :]
+    if len(gaps := np.isnan(values).nonzero()[0]):
+        if fills is not None:
+            count = min(len(gaps), len(fills))
+            values[gaps[len(gaps) - count :]] = fills[len(fills) - count :]
+        values = interpolate(values)
     mix = {source: amounts.copy() for source, amounts in known.mix.items() if not np.isnan(amounts).all()}
     runs = covariates.known_at(origin.issued, since=known.start)
-    return Past(interpolate(values), observed, known.end, known.step, origin.issued, mix, runs, options)
+    return Past(values, observed, known.end, known.step, origin.issued, mix, runs, options)

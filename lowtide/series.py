@@ -55,6 +55,8 @@ class Series:
 
     def cut(self, first: int, stop: int) -> Self:
         """Steps `first` up to `stop`, sharing this series' memory."""
+        if first == 0 and 0 < len(self.values) <= stop:
+            return self
         return replace(
             self,
             start=self.start + first * self.step,
@@ -108,16 +110,8 @@ def check_series(series: Series) -> None:
     check_step(series.step)
     if len(values) > MAX_STEPS:
         raise InvalidInputError(f"it has {len(values):,} steps; the limit is {MAX_STEPS:,}")
-    if np.isnan(values).all():
-        raise InvalidInputError("every value is a gap")
-    for cause, wrong in (
-        ("infinite", np.isinf(values)),
-        ("negative", values < 0),
-        (f"above {MAX_INTENSITY:g} {UNIT}", values > MAX_INTENSITY),
-    ):
-        if wrong.any():
-            when = format_time(series.start + int(wrong.argmax()) * series.step)
-            raise InvalidInputError(f"the value at {when} is {cause}")
+    if not 0 <= np.fmin.reduce(values) <= np.fmax.reduce(values) <= MAX_INTENSITY:
+        raise InvalidInputError(_first_wrong_value(series))
     if series.estimated is not None and len(series.estimated) != len(values):
         raise InvalidInputError(f"it has {len(series.estimated)} estimated flags for {len(values)} steps")
     for source, amounts in series.mix.items():
@@ -125,3 +119,16 @@ def check_series(series: Series) -> None:
             raise InvalidInputError(f"{source!r} has {len(amounts)} values for {len(values)} steps")
         if np.isinf(amounts).any():
             raise InvalidInputError(f"the generation of {source!r} has an infinite value")
+
+
+def _first_wrong_value(series: Series) -> str:
+    values = series.values
+    causes = {
+        "infinite": np.isinf(values),
+        "negative": values < 0,
+        f"above {MAX_INTENSITY:g} {UNIT}": values > MAX_INTENSITY,
+    }
+    for cause, wrong in causes.items():
+        if wrong.any():
+            return f"the value at {format_time(series.start + int(wrong.argmax()) * series.step)} is {cause}"
+    return "every value is a gap"

@@ -14,6 +14,14 @@ from lowtide.past import Options
 from lowtide.series import Basis, Floats, Series
 from lowtide.v1 import common_pb2 as pb
 
+_BASES = {
+    (scope, signal): Basis(
+        "direct" if scope == pb.SCOPE_DIRECT else "lifecycle", "marginal" if signal == pb.SIGNAL_MARGINAL else "average"
+    )
+    for scope in pb.Scope.values()
+    for signal in pb.Signal.values()
+}
+_NO_OPTIONS = Options()
 _LATEST_TIME = 7_258_118_400  # The year 2200; what lies beyond is usually milliseconds.
 
 
@@ -62,12 +70,9 @@ def encode_basis(basis: Basis) -> pb.Basis:
 
 
 def decode_basis(basis: pb.Basis) -> Basis:
-    if basis.scope not in pb.Scope.values() or basis.signal not in pb.Signal.values():
+    if (basis.scope, basis.signal) not in _BASES:
         raise InvalidInputError("its basis is unknown")
-    return Basis(
-        "direct" if basis.scope == pb.SCOPE_DIRECT else "lifecycle",
-        "marginal" if basis.signal == pb.SIGNAL_MARGINAL else "average",
-    )
+    return _BASES[basis.scope, basis.signal]
 
 
 def encode_columns(columns: Mapping[str, Floats]) -> list[pb.Column]:
@@ -127,12 +132,14 @@ def decode_runs(messages: Iterable[pb.CovariateRun]) -> Covariates:
         runs.append(Run(instant(message.issue_time), instant(message.start_time), message.step.seconds, variables))
         runs[-1].check()
     covariates = Covariates(runs)
-    if len(covariates.names) > MAX_VARIABLES:
+    if runs and len(covariates.names) > MAX_VARIABLES:
         raise InvalidInputError(f"it has {len(covariates.names)} covariates; the limit is {MAX_VARIABLES}")
     return covariates
 
 
 def decode_options(options: pb.ModelOptions) -> Options:
+    if not options.ByteSize():
+        return _NO_OPTIONS
     if options.HasField("lookback") and options.lookback.seconds <= 0:
         raise InvalidInputError("the lookback must be positive")
     lookback = options.lookback.seconds or None

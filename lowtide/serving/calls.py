@@ -1,7 +1,7 @@
 """What follows a call from service to service: its id, its deadline and its rights."""
 
+import random
 import re
-import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ _PLAIN_ID = re.compile(r"[\w.:-]{1,64}", re.ASCII)
 
 def request_id(offered: object = None) -> str:
     """The caller's id if it is safe to log and pass on, else a new one."""
-    return offered if isinstance(offered, str) and _PLAIN_ID.fullmatch(offered) else secrets.token_hex(8)
+    return offered if isinstance(offered, str) and _PLAIN_ID.fullmatch(offered) else f"{random.getrandbits(64):016x}"
 
 
 @dataclass(frozen=True, slots=True)

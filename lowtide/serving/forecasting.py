@@ -7,20 +7,21 @@ from dataclasses import dataclass
 
 from lowtide import forecasting, wire
 from lowtide.artefacts import Artefact
-from lowtide.errors import InvalidInputError, LowtideError
+from lowtide.errors import InvalidInputError, LowtideError, OverloadedError
 from lowtide.forecasting import Inputs, Question
 from lowtide.models import AnyForecaster, BatchForecaster, Learner, Prediction
-from lowtide.past import Origin
+from lowtide.past import Origin, Past
 from lowtide.series import check_series
 from lowtide.serving.batcher import Batcher
 from lowtide.serving.gate import Gate
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
-from lowtide.serving.usage import Meter, Usage
+from lowtide.serving.usage import Meter
 from lowtide.settings import Settings
 from lowtide.v1 import forecasting_pb2 as pb
 
 _CACHED_ARTEFACTS = 256
+_ORIGINS_PER_TURN = 64  # Of the event loop, so that health checks get theirs.
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,9 +48,8 @@ class ForecastingService(Service):
         self._models = Registry[BatchForecaster | Learner](name, {})
         self._fitted = functools.lru_cache(_CACHED_ARTEFACTS)(self._load_artefact)
         meter, queued = Meter(), settings.limits.queued_series
-        self._forecasts = Batcher(
-            name, forecasting.answer, workers=workers, max_batch=max_batch, max_queued=queued, meter=meter
-        )
+        self._most_origins = queued
+        self._forecasts = Batcher(name, _forecast, workers=workers, max_batch=max_batch, max_queued=queued, meter=meter)
         # Fits take seconds, so they queue apart from the forecasts.
         self._fits = Batcher(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
 
@@ -64,27 +64,42 @@ class ForecastingService(Service):
         return pb.ListForecastersResponse(models=self._models.describe())
 
     async def Predict(self, request: pb.PredictRequest) -> pb.PredictResponse:
+        """Only the model runs on the worker: input is checked before it queues, and two threads of Python fight."""
+        if sum(len(task.origins) for task in request.tasks) > self._most_origins:
+            raise OverloadedError(f"{self.name} takes at most {self._most_origins:,} origins at once")
         response = pb.PredictResponse()
-        work: list[tuple[BatchForecaster, Question]] = []
-        accepted = []
+        work: list[tuple[tuple[BatchForecaster, int], Past]] = []
+        asked: list[tuple[Question, pb.PredictResult, pb.Prediction]] = []
         for task in request.tasks:
             result = response.results.add()
             try:
-                card, model = self._models.ready(task.model).card, await self._forecaster(task)
-                inputs = _decode_inputs(task)
-                work += [(model, _decode_question(inputs, origin, task.include_quantiles)) for origin in task.origins]
-                result.model.id, result.model.version = task.model, card.version
-                accepted.append((result, len(task.origins)))
+                model, inputs = await self._forecaster(task), _decode_inputs(task)
+                questions = [_decode_question(inputs, origin, task.include_quantiles) for origin in task.origins]
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
-        answers = iter(await self._forecasts.submit(work))
-        for result, count in accepted:
-            usage = Usage()
-            for _ in range(count):
-                prediction, cost = next(answers)
-                _encode_prediction(prediction, result.predictions.add())
-                usage.add(cost.cpu_seconds, cost.joules)
-            result.usage.CopyFrom(usage.encode())
+                continue
+            result.model.id, result.model.version = task.model, model.card.version
+            for question in questions:
+                into = result.predictions.add()
+                try:
+                    past, steps = forecasting.prepare(model.card, question)
+                except LowtideError as error:
+                    into.error.CopyFrom(wire.encode_error(error))
+                    continue
+                # Only equal horizons run together, so that none changes another's answer.
+                work.append(((model, steps), past))
+                asked.append((question, result, into))
+                if len(work) % _ORIGINS_PER_TURN == 0:
+                    await asyncio.sleep(0)
+        answers = await self._forecasts.submit(work)
+        for (question, result, into), (_, past), (prediction, cost) in zip(asked, work, answers, strict=True):
+            cost.add_to(result.usage)
+            try:
+                if isinstance(prediction, LowtideError):
+                    raise prediction
+                _encode_prediction(forecasting.finish(prediction, past, question), into)
+            except LowtideError as error:
+                into.error.CopyFrom(wire.encode_error(error))
         return response
 
     async def Fit(self, request: pb.FitRequest) -> pb.FitResponse:
@@ -126,6 +141,11 @@ class ForecastingService(Service):
         return artefact, forecaster
 
 
+def _forecast(key: tuple[BatchForecaster, int], pasts: list[Past]) -> list[Prediction]:
+    model, steps = key
+    return model.forecast_batch(pasts, steps)
+
+
 def _fit(_: str, jobs: list[_FitJob]) -> list[bytes]:
     [job] = jobs
     parameters = forecasting.fit(job.learner, job.inputs, job.cutoff)
@@ -145,12 +165,11 @@ def _decode_question(inputs: Inputs, origin: pb.Origin, with_quantiles: bool) ->
     return Question(inputs, Origin(start, issued, origin.step_count), fills, with_quantiles)
 
 
-def _encode_prediction(prediction: Prediction | LowtideError, into: pb.Prediction) -> None:
-    if isinstance(prediction, LowtideError):
-        into.error.CopyFrom(wire.encode_error(prediction))
-        return
+def _encode_prediction(prediction: Prediction, into: pb.Prediction) -> None:
     into.values.extend(wire.listed(prediction.values))
     for level, values in prediction.quantiles.items():
         into.quantiles.add(level=level, values=wire.listed(values))
-    into.mix.extend(wire.encode_columns(prediction.mix))
-    into.notes.extend(prediction.notes)
+    for source, amounts in prediction.mix.items():
+        into.mix.add(name=source, values=wire.listed(amounts))
+    if prediction.notes:
+        into.notes.extend(prediction.notes)

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from lowtide.errors import LowtideError, OverloadedError, PermissionDeniedError
 from lowtide.serving.calls import Call, current_call, request_id
@@ -23,6 +24,7 @@ class Gate:
         self._service = service
         self._security = settings.security
         self._limits = {"calls": settings.limits.calls, "streams": settings.limits.streams}
+        self._timer = cache(CALL_SECONDS.labels)
         self._open = {"calls": 0, "streams": 0}
 
     @contextmanager
@@ -59,7 +61,7 @@ class Gate:
         finally:
             self._open[kind] -= 1
             seconds = time.monotonic() - began
-            CALL_SECONDS.labels(self._service, method, code).observe(seconds)
+            self._timer(self._service, method, code).observe(seconds)
             if _log.isEnabledFor(logging.INFO):
                 fields = {"method": method, "code": code, "ms": round(seconds * 1000, 1)}
                 _log.info(detail or "call", extra={"fields": fields})

@@ -138,6 +138,7 @@ class Server:
         server = grpc.aio.server(
             options=[
                 ("grpc.so_reuseport", 0),
+                ("grpc.enable_channelz", 0),
                 ("grpc.max_receive_message_length", settings.limits.message_mb << 20),
                 # Clients look up new replicas only when a connection closes.
                 ("grpc.max_connection_age_ms", int(settings.connection_age * 1000)),

@@ -1,6 +1,6 @@
 """What model work costs: processor time, and energy where the hardware counts it. Reads local files only."""
 
-import os
+import resource
 import threading
 import time
 from collections.abc import Iterator
@@ -25,6 +25,11 @@ class Usage:
 
     def add_message(self, usage: pb.Usage) -> None:
         self.add(usage.cpu_seconds, usage.energy_joules if usage.HasField("energy_joules") else None)
+
+    def add_to(self, usage: pb.Usage) -> None:
+        usage.cpu_seconds += self.cpu_seconds
+        if self.joules is not None:
+            usage.energy_joules += self.joules
 
     def encode(self) -> pb.Usage:
         return pb.Usage(cpu_seconds=self.cpu_seconds, energy_joules=self.joules)
@@ -53,8 +58,8 @@ class Meter:
                 self._open.remove(usage)
 
     def _read(self) -> tuple[float, dict[Path, int]]:
-        spent = os.times()
-        cpu = time.process_time() + spent.children_user + spent.children_system
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        cpu = time.process_time() + children.ru_utime + children.ru_stime
         return cpu, {counter: int(counter.read_text()) for counter in self._wraps_at}
 
     def _settle(self) -> None:

@@ -6,6 +6,8 @@ import importlib
 import signal
 from collections.abc import Callable
 
+import uvloop
+
 from lowtide.serving.logs import configure_logs
 from lowtide.serving.server import Server, Service, port_taken
 from lowtide.settings import Settings
@@ -44,4 +46,4 @@ def run_until_stopped(name: str, settings: Settings, on_ready: Callable[[Server]
         await stopping.wait()
         await server.stop()
 
-    asyncio.run(serve())
+    uvloop.run(serve())

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lowtide.arrays import last
 from lowtide.checkpoints import Checkpoint
 from lowtide.models import BatchForecaster, Card, Prediction
 from lowtide.onnx import Network
@@ -24,7 +23,9 @@ class Mini(BatchForecaster):
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         # The network was trained on gaps, and does better knowing of them than taking fills for the truth.
-        history = np.stack([last(past.observed, CONTEXT) for past in pasts]).astype(np.float32, copy=False)
+        history = np.full((len(pasts), CONTEXT), np.nan, np.float32)
+        for row, past in zip(history, pasts, strict=True):
+            row[-len(past.observed) :] = past.observed[-CONTEXT:]
         week_hour = np.array([past.end / HOUR % 168 for past in pasts], np.float32)
         output = self._network(history=history, week_hour=week_hour)
         if steps > HORIZON:  # Stale data. That far out only the weekly pattern is left, so it is repeated.

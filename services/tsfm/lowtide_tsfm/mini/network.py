@@ -49,7 +49,8 @@ class _Block(nn.Module):
         # Tokens are [hour, batch, width], which makes mixing the hours one plain matrix product.
         across = self.hour_out @ torch.relu(self.hour_mix @ self.hour_norm(tokens).flatten(1))
         tokens = tokens + across.view_as(tokens)
-        mixed: Tensor = tokens + self.channel_mix(tokens)
+        # As one matrix, each product exports together with its bias and activation.
+        mixed: Tensor = tokens + self.channel_mix(tokens.flatten(0, 1)).view_as(tokens)
         return mixed
 
 
@@ -72,7 +73,7 @@ class Mixer(nn.Module):
 
     def forward(self, by_hour: Tensor, by_series: Tensor) -> Tensor:
         tokens = self.embed_hour(by_hour) + self.embed_series(by_series) + self.position
-        change: Tensor = self.head(self.blocks(tokens)).float()
+        change: Tensor = self.head(self.blocks(tokens).flatten(0, 1)).float()
         return change
 
 
