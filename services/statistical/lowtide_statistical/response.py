@@ -45,8 +45,7 @@ def _chunks(count: int) -> list[slice]:
 
 
 def _any_known(covariates: Floats) -> np.ndarray:
-    known: np.ndarray = ~np.isnan(covariates).all(2)
-    return known
+    return np.asarray(~np.isnan(covariates).all(2))
 
 
 def _terms(windows: Windows, rows: slice, covariates: Floats) -> Floats:
