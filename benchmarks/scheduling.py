@@ -11,6 +11,7 @@ from lowtide.scores import score
 from lowtide.times import DAY, HOUR, format_time, parse_time
 from lowtide_cli.connection import Connection
 from lowtide_cli.replay import curves_of, daily_workloads, replay, traced_workloads
+from lowtide_cli.report import fail_if_any
 from lowtide_gateway.scheduling.simulation import Forecaster
 
 FIRST, LAST, STRIDE = parse_time("2021-07-01"), parse_time("2021-12-28"), 6 * HOUR
@@ -26,7 +27,9 @@ def main(data: Path, trace: Path) -> None:
     policies = {}
     with Connection().open() as client:
         for model, intervals in (("persistence", "none"), ("auto", "adaptive")):
-            table = client.backtest(list(truth.values()), weather, model=model, intervals=intervals, **period).table
+            result = client.backtest(list(truth.values()), weather, model=model, intervals=intervals, **period)
+            fail_if_any(result.errors)
+            table = result.table
             forecaster = Forecaster(issue_times, curves_of(table, issue_times, truth), truth)
             policies[model] = forecaster.realised
     policies["auto, re-planned"] = partial(forecaster.realised, replan=True)

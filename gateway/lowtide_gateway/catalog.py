@@ -78,16 +78,17 @@ class Catalog:
         self._listing = self._combine()
 
     async def forecasters(self, *, fresh: bool = False, naming: str = AUTO) -> Listing:
-        """A service that is down is asked again only if the answer may depend on it."""
+        """Waits on a service that was down only if the answer depends on it, or the outage may be long over."""
         listing = self._listing
-        lacking = naming != AUTO and not (naming in listing.models and listing.models[naming].ready)
+        wanted = listing.auto if naming == AUTO else listing.models.get(naming)
+        lacking = wanted is None or not wanted.ready
         refreshing = []
         for service in self._backends.forecasters:
             when, models = self._known.get(service, (0.0, UnavailableError()))
-            failed = isinstance(models, LowtideError)
-            if fresh or failed or time.monotonic() - when > _FRESH_SECONDS:
+            failed, old = isinstance(models, LowtideError), time.monotonic() - when > _FRESH_SECONDS
+            if fresh or failed or old:
                 task = self._background.start(("list", service), partial(self._refresh, service))
-                if fresh or lacking or service not in self._known:
+                if fresh or lacking or (failed and old) or service not in self._known:
                     refreshing.append(task)
         if not refreshing:
             return listing

@@ -3,6 +3,7 @@
 import itertools
 import signal
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -179,3 +180,18 @@ def test_at_ten_times_the_load_the_excess_is_refused_and_memory_stays_bounded(tm
         assert set(codes) == {grpc.StatusCode.OK, grpc.StatusCode.RESOURCE_EXHAUSTED}
         assert np.max([memory for _, memory in overloaded]) < 1.25 * sustainable[-1][1]
         assert wave(limit)[0] == {grpc.StatusCode.OK: limit}
+
+
+def test_a_stall_that_is_over_is_not_held_against_a_service(tmp_path):
+    with Replicas(tmp_path, tmp_path / "store.db", environment={"LOWTIDE_REFRESH__ENABLED": "false"}) as cluster:
+        for stalled, idle in ((("tsfm", "statistical"), 0), (("tsfm",), 5.5)):
+            processes = [psutil.Process(cluster.of[name][0].process.pid) for name in stalled]
+            for process in processes:
+                process.suspend()
+            cluster.client.models()
+            time.sleep(1)  # Until the gateway has given up on them.
+            for process in processes:
+                process.resume()
+            time.sleep(idle)
+            weights = cluster.client.forecast(plain(), stateless=True).details.iloc[0]["weights"]
+            assert set(weights) == {"ewma", "lowtide-mini"}
