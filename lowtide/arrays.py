@@ -44,9 +44,14 @@ def last(values: Floats, count: int) -> Floats:
     return padded
 
 
+def in_rows(values: Floats, width: int) -> Floats:
+    """Rows that end with the last value. The first is padded with gaps."""
+    return last(values, -(-len(values) // width) * width).reshape(-1, width)
+
+
 def coarsen(values: Floats, factor: int) -> Floats:
     """Means of `factor` steps each, laid so that the last one ends with the array."""
-    return mean_known(last(values, -(-len(values) // factor) * factor).reshape(-1, factor), 1)
+    return mean_known(in_rows(values, factor), 1)
 
 
 def refine(values: Floats, factor: int) -> Floats:

@@ -15,7 +15,7 @@ from lowtide_gateway.catalog import AUTO, Catalog, Listing
 from lowtide_gateway.pipeline.chain import Answer, Chain, Lineup
 from lowtide_gateway.pipeline.fanout import Fanout, together
 from lowtide_gateway.pipeline.fitting import Fits, Refitter
-from lowtide_gateway.pipeline.order import Order, check_horizon, no_history
+from lowtide_gateway.pipeline.order import Order, check_horizon, longest_horizon, no_history
 
 _MOST_STALE_WEEKS = 2
 
@@ -70,7 +70,7 @@ def _line_up(listing: Listing, order: Order) -> Lineup:
         for model in listing.ensemble()
         if (series.mix or not model.needs_mix)
         and (series.step <= HOUR or not model.needs_hourly)
-        and options.horizon.seconds <= model.max_horizon.seconds // HOUR * max(series.step, HOUR)
+        and options.horizon.seconds <= longest_horizon(series.step, model)
     ]
     if not members:
         raise next(iter(listing.outages), NotReadyError("no member of auto is ready"))

@@ -90,8 +90,12 @@ def complete(options: pipeline_pb2.ForecastOptions) -> pipeline_pb2.ForecastOpti
     return completed
 
 
+def longest_horizon(step: int, model: common_pb2.Model | None) -> int:
+    return (model.max_horizon.seconds if model else MAX_HORIZON) // HOUR * max(step, HOUR)
+
+
 def check_horizon(horizon: int, step: int, model: common_pb2.Model | None = None) -> None:
-    longest = (model.max_horizon.seconds if model else MAX_HORIZON) // HOUR * max(step, HOUR)
+    longest = longest_horizon(step, model)
     if not HOUR <= horizon <= longest:
         raise InvalidInputError(
             f"the horizon of {format_duration(horizon)} is out of range: "

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from lowtide.arrays import interpolate, last, mean_known
+from lowtide.arrays import in_rows, interpolate, mean_known
 from lowtide.checkpoints import Checkpoint
 from lowtide.learning.moment import Moment
 from lowtide.learning.runtime import Placement
@@ -27,7 +27,7 @@ class MomentImputer(Imputer):
 
     def fill(self, values: Floats, step: int) -> Floats:
         length, patch = self.module.length, self.module.patch
-        patches = last(values, -(-len(values) // patch) * patch).reshape(-1, patch)
+        patches = in_rows(values, patch)
         rough = interpolate(patches.ravel())
         missing = np.isnan(patches).sum(1)
         missing[0] -= patches.size - len(values)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lowtide.arrays import last
+from lowtide.arrays import in_rows
 from lowtide.models import Card, Forecaster, Prediction
 from lowtide.past import Past
 from lowtide.series import Floats
@@ -12,7 +12,7 @@ SMOOTHING = 0.25  # The latest day's weight.
 
 
 def smoothed_cycle(values: Floats, period: int, steps: int) -> Floats:
-    cycles = last(values, -(-len(values) // period) * period).reshape(-1, period)
+    cycles = in_rows(values, period)
     weights = (1 - SMOOTHING) ** np.arange(len(cycles))[::-1, None] * ~np.isnan(cycles)
     return np.resize((np.nan_to_num(cycles) * weights).sum(0) / weights.sum(0), steps)
 
