@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from lowtide.series import Series
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.reading import read_series
+from lowtide.data.series import Series
+from lowtide.files.hints import Hints
+from lowtide.files.reading import read_series
 
 data_argument = click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import report
-from lowtide.checkpoints import MINI, Checkpoint
-from lowtide.past import Past
+from lowtide.modelling.checkpoints import MINI, Checkpoint
+from lowtide.modelling.past import Past
 from lowtide.settings import Compute
 from lowtide_tsfm.mini.model import BUNDLED, Mini
 from lowtide_tsfm.service import load_family

@@ -12,7 +12,7 @@ import pyarrow
 import pyarrow.csv
 
 from benchmarks.common import peak_memory, report, seconds
-from lowtide.mix import SOURCES
+from lowtide.data.mix import SOURCES
 
 
 def _write(path: Path, grids: int, names: list[str]) -> None:

@@ -18,8 +18,8 @@ import pandas as pd
 from benchmarks.common import report
 from benchmarks.peers import PEERS, python_for
 from lowtide import wire
-from lowtide.series import Series
-from lowtide.times import HOUR, WEEK
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR, WEEK
 from lowtide.v1 import forecasting_pb2 as pb
 from lowtide_tsfm.mini.model import BUNDLED
 from tests.support.hosting import Served, free_port

@@ -12,8 +12,8 @@ import pandas as pd
 
 from benchmarks.common import data_argument, peak_memory, report, series_in
 from lowtide import wire
+from lowtide.data.times import DAY
 from lowtide.settings import SERVICES, Settings
-from lowtide.times import DAY
 from lowtide.v1 import pipeline_pb2
 from lowtide_cli.hosting.supervisor import Supervisor
 from tests.support.hosting import channel

@@ -10,12 +10,12 @@ import pandas as pd
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from benchmarks.common import data_argument, report, series_in
-from lowtide.covariates import Covariates
-from lowtide.frames import runs_from_table
-from lowtide.mix import emission_factors
-from lowtide.past import Options, Origin, view
-from lowtide.series import Floats
-from lowtide.times import DAY, HOUR, parse_time
+from lowtide.data.covariates import Covariates
+from lowtide.data.frames import runs_from_table
+from lowtide.data.mix import emission_factors
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY, HOUR, parse_time
+from lowtide.modelling.past import Options, Origin, view
 from lowtide_statistical.mix_forecast import generation, predict_from_mix
 from lowtide_statistical.regressors import regressors_for, seasonal_forecast
 

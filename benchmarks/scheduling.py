@@ -7,11 +7,11 @@ import click
 import pandas as pd
 
 from benchmarks.common import data_argument, report, series_in
-from lowtide.scores import score
-from lowtide.times import DAY, HOUR, format_time, parse_time
+from lowtide.data.scores import score
+from lowtide.data.times import DAY, HOUR, format_time, parse_time
 from lowtide_cli.connection import Connection
-from lowtide_cli.replay import curves_of, daily_workloads, replay, traced_workloads
 from lowtide_cli.report import fail_if_any
+from lowtide_cli.workloads import curves_of, daily_workloads, replay, traced_workloads
 from lowtide_gateway.scheduling.simulation import Forecaster
 
 FIRST, LAST, STRIDE = parse_time("2021-07-01"), parse_time("2021-12-28"), 6 * HOUR

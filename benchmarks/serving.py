@@ -10,11 +10,12 @@ import pandas as pd
 
 from benchmarks.common import data_argument, peak_memory, report, seconds, series_in
 from benchmarks.peers import PEERS, python_for
-from lowtide import times, wire
+from lowtide import wire
 from lowtide.client.blocking import Client
-from lowtide.series import Series
+from lowtide.data import times
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR
 from lowtide.settings import SERVICES, Settings
-from lowtide.times import HOUR
 from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
 from lowtide_cli.hosting.supervisor import Supervisor

@@ -14,8 +14,8 @@ import pandas as pd
 import xgboost
 
 from benchmarks.common import data_argument, report, series_in
-from lowtide.arrays import interpolate
-from lowtide.series import Floats, Ints
+from lowtide.data.arrays import interpolate
+from lowtide.data.series import Floats, Ints
 from lowtide_cli.comparison import eaas
 
 LAGS, WINDOWS, HORIZON, WEEKS = (1, 2, 3, 24, 48, 168), (24, 168), 168, 52

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from lowtide.client.planning import Job, Plan, Schedule, Slot
     from lowtide.client.results import BacktestResult, Result
     from lowtide.client.stored import Stored
+    from lowtide.data.series import Basis
     from lowtide.errors import (
         DeadlineError,
         InvalidInputError,
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
         UnauthenticatedError,
         UnavailableError,
     )
-    from lowtide.series import Basis
 
 __all__ = [
     "AsyncClient",
@@ -48,7 +48,7 @@ __all__ = [
     "UnavailableError",
 ]
 
-_HOMES = ("errors", "series", "client.results", "client.stored", "client.planning", "client.blocking")
+_HOMES = ("errors", "data.series", "client.results", "client.stored", "client.planning", "client.blocking")
 
 
 def __getattr__(name: str) -> object:

@@ -20,10 +20,10 @@ from pydantic import (
     model_validator,
 )
 
+from lowtide.data.mix import emission_factors
+from lowtide.data.series import Scope, check_grid_id
+from lowtide.data.times import DAY, HOUR, parse_duration
 from lowtide.errors import InvalidInputError
-from lowtide.mix import emission_factors
-from lowtide.series import Scope, check_grid_id
-from lowtide.times import DAY, HOUR, parse_duration
 
 BACKENDS = ("tsfm", "statistical", "imputation", "conformal")
 SERVICES = (*BACKENDS, "gateway")

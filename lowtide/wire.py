@@ -6,12 +6,12 @@ import numpy as np
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from lowtide.covariates import MAX_VARIABLES, Covariates, Run
+from lowtide.data.covariates import MAX_VARIABLES, Covariates, Run
+from lowtide.data.mix import check_source
+from lowtide.data.series import Basis, Floats, Series
 from lowtide.errors import InvalidInputError, LowtideError, error_for
-from lowtide.mix import check_source
-from lowtide.models import Absent, Card
-from lowtide.past import Options
-from lowtide.series import Basis, Floats, Series
+from lowtide.modelling.interfaces import Absent, Card
+from lowtide.modelling.past import Options
 from lowtide.v1 import common_pb2 as pb
 
 _BASES = {

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from lowtide.data.frames import to_times
+from lowtide.data.series import Floats, Series
+from lowtide.data.times import DAY, HOUR, MONTH, WEEK, YEAR
 from lowtide.errors import InvalidInputError
-from lowtide.frames import to_times
-from lowtide.series import Floats, Series
-from lowtide.times import DAY, HOUR, MONTH, WEEK, YEAR
 
 LAMBDAS = (0.01, 0.03, 0.1, 0.3, 1.0)
 # For each step: its length, its pandas rule, the default horizon in steps and the default stride in steps.

@@ -10,12 +10,12 @@ from typing import Any
 import click
 
 from lowtide.client.requests import INTERVALS, MODES
+from lowtide.data.times import parse_duration, parse_time
 from lowtide.errors import InvalidInputError
-from lowtide.times import parse_duration, parse_time
+from lowtide.files.headers import UNITS
+from lowtide.files.hints import Hints
+from lowtide.files.writing import TABLE_SUFFIXES
 from lowtide_cli.connection import Connection
-from lowtide_cli.files.headers import UNITS
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.writing import TABLE_SUFFIXES
 
 Command = Callable[..., Any]
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
 from lowtide.client.results import Result
-from lowtide.frames import to_times
-from lowtide.series import UNIT, Series
-from lowtide.times import WEEK
-from lowtide_cli.files.writing import replacing
+from lowtide.data.frames import to_times
+from lowtide.data.series import UNIT, Series
+from lowtide.data.times import WEEK
+from lowtide.files.writing import replacing
 from lowtide_cli.report import tell
 
 _INK, _ACCENT = "#33424d", "#0b7a75"

@@ -10,9 +10,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from lowtide.client.results import Result
+from lowtide.data.times import format_age
 from lowtide.errors import LowtideError, printable, summarised
-from lowtide.times import format_age
-from lowtide_cli.files.writing import as_text, write_table
+from lowtide.files.writing import as_text, write_table
 
 _MOST_NOTES = 12
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lowtide.mix import emission_factors, intensity
-from lowtide.series import Floats, Series
-from lowtide.times import DAY, HOUR
+from lowtide.data.mix import emission_factors, intensity
+from lowtide.data.series import Floats, Series
+from lowtide.data.times import DAY, HOUR
 
 # Solar and wind capacity, and steady clean output, each relative to mean demand; then coal's part of the rest.
 _GRIDS = {

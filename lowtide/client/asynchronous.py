@@ -15,10 +15,10 @@ from lowtide.client.requests import CovariateTables, Data, ForecastOptions, Mode
 from lowtide.client.results import BacktestResult, Result
 from lowtide.client.stored import Stored
 from lowtide.client.transport import Transport
+from lowtide.data.frames import at_step
+from lowtide.data.mix import with_intensity
+from lowtide.data.series import Basis, Series
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.frames import at_step
-from lowtide.mix import with_intensity
-from lowtide.series import Basis, Series
 from lowtide.serving.usage import Usage
 from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from lowtide import wire
 from lowtide.client.requests import Span, Time, check_keywords, duration, timestamp
+from lowtide.data.frames import UNNAMED_GRID, basis_in, by_grid, numbers_in, regular, times_in
+from lowtide.data.series import Basis
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.frames import UNNAMED_GRID, basis_in, by_grid, numbers_in, regular, times_in
-from lowtide.series import Basis
 from lowtide.v1 import pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
 

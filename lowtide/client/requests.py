@@ -10,11 +10,11 @@ from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from lowtide import wire
-from lowtide.covariates import Run
+from lowtide.data.covariates import Run
+from lowtide.data.frames import runs_from_table, series_from_table, to_seconds
+from lowtide.data.series import Basis, Series
+from lowtide.data.times import DAY, HOUR, parse_duration
 from lowtide.errors import InvalidInputError
-from lowtide.frames import runs_from_table, series_from_table, to_seconds
-from lowtide.series import Basis, Series
-from lowtide.times import DAY, HOUR, parse_duration
 from lowtide.v1 import common_pb2, grids_pb2, pipeline_pb2
 
 Data: TypeAlias = "pd.DataFrame | pd.Series[Any] | str | Sequence[str] | Sequence[Series]"

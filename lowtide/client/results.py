@@ -9,10 +9,10 @@ import pandas as pd
 
 from lowtide import wire
 from lowtide.client.requests import MODES
+from lowtide.data.frames import to_times
+from lowtide.data.scores import score
+from lowtide.data.series import Floats, Series
 from lowtide.errors import LowtideError, summarised
-from lowtide.frames import to_times
-from lowtide.scores import score
-from lowtide.series import Floats, Series
 from lowtide.v1 import common_pb2, pipeline_pb2
 
 Columns = Mapping[str, Any]

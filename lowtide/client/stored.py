@@ -7,7 +7,7 @@ import pandas as pd
 
 from lowtide import wire
 from lowtide.client.results import moment, stack
-from lowtide.series import Basis, Series
+from lowtide.data.series import Basis, Series
 from lowtide.v1 import grids_pb2
 
 _SCORES = {

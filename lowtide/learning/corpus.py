@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lowtide.series import Series
-from lowtide.times import HOUR
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR
 
 
 def read_zones(path: Path) -> list[Series]:

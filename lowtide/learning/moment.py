@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from transformers import T5Config, T5EncoderModel
 
-from lowtide.checkpoints import Checkpoint
 from lowtide.errors import NotReadyError
 from lowtide.learning.runtime import load_strictly
+from lowtide.modelling.checkpoints import Checkpoint
 
 _POSITIONS = 5000
 

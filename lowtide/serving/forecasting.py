@@ -5,14 +5,15 @@ import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from lowtide import forecasting, wire
-from lowtide.artefacts import Artefact
+from lowtide import wire
+from lowtide.data.series import check_series
 from lowtide.errors import InvalidInputError, LowtideError, OverloadedError
-from lowtide.forecasting import Inputs, Question
-from lowtide.models import AnyForecaster, BatchForecaster, Learner, Prediction
-from lowtide.past import Origin, Past
-from lowtide.series import check_series
-from lowtide.serving.batcher import Batcher
+from lowtide.modelling import questions
+from lowtide.modelling.artefacts import Artefact
+from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster, Learner, Prediction
+from lowtide.modelling.past import Origin, Past
+from lowtide.modelling.questions import Inputs, Question
+from lowtide.serving.batching.batcher import Batcher
 from lowtide.serving.gate import Gate
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
@@ -83,15 +84,15 @@ class ForecastingService(Service):
             result = response.results.add()
             try:
                 model, inputs = await self._forecaster(task), _decode_inputs(task)
-                questions = [_decode_question(inputs, origin, task.include_quantiles) for origin in task.origins]
+                asking = [_decode_question(inputs, origin, task.include_quantiles) for origin in task.origins]
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
             result.model.id, result.model.version = task.model, model.card.version
-            for question in questions:
+            for question in asking:
                 into = result.predictions.add()
                 try:
-                    past, steps = forecasting.prepare(model.card, question)
+                    past, steps = questions.prepare(model.card, question)
                 except LowtideError as error:
                     into.error.CopyFrom(wire.encode_error(error))
                     continue
@@ -106,7 +107,7 @@ class ForecastingService(Service):
             try:
                 if isinstance(prediction, LowtideError):
                     raise prediction
-                _encode_prediction(forecasting.finish(prediction, past, question), into)
+                _encode_prediction(questions.finish(prediction, past, question), into)
             except LowtideError as error:
                 into.error.CopyFrom(wire.encode_error(error))
         return response
@@ -165,7 +166,7 @@ def _lane_of(key: tuple[BatchForecaster, int]) -> str:
 
 def _fit(_: str, jobs: list[_FitJob]) -> list[bytes]:
     [job] = jobs
-    parameters = forecasting.fit(job.learner, job.inputs, job.cutoff)
+    parameters = questions.fit(job.learner, job.inputs, job.cutoff)
     return [Artefact(job.model_id, job.learner.card.version, job.cutoff, job.inputs.series.step, parameters).dump()]
 
 

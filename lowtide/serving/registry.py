@@ -5,7 +5,7 @@ from typing import Generic, Protocol, TypeVar
 
 from lowtide import wire
 from lowtide.errors import InvalidInputError, NotReadyError
-from lowtide.models import Absent, Card
+from lowtide.modelling.interfaces import Absent, Card
 from lowtide.v1 import common_pb2 as pb
 
 

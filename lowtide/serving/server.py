@@ -14,15 +14,15 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from lowtide.errors import InvalidInputError, LowtideError
+from lowtide.serving.batching.intake import loop_intake
 from lowtide.serving.calls import REQUEST_ID_KEY, Call
 from lowtide.serving.gate import Gate
-from lowtide.serving.intake import loop_intake
 from lowtide.serving.logs import get_logger
 from lowtide.serving.security import check_exposure, server_credentials
 from lowtide.settings import Settings
 
 if TYPE_CHECKING:
-    from lowtide.database import Database
+    from lowtide.serving.database import Database
 
 LIVE = "live"
 READY = "ready"

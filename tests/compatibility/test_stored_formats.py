@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lowtide.artefacts import Artefact
-from lowtide.checkpoints import Checkpoint
+from lowtide.modelling.artefacts import Artefact
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import load_settings
 from lowtide_conformal import store
 from lowtide_conformal.store import Track

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from lowtide import Basis, InvalidInputError, NotFoundError, NotReadyError, wire
-from lowtide.frames import series_from_table
+from lowtide.data.frames import series_from_table
 from lowtide.v1 import grids_pb2 as pb
 from tests.support.hosting import eventually, hosted
 from tests.support.tables import day, mape, plain, windy, with_gaps

@@ -7,7 +7,7 @@ import pytest
 import sqlalchemy as sa
 
 from lowtide import InvalidInputError, NotReadyError, OverloadedError, UnavailableError, wire
-from lowtide.models import Absent, Prediction
+from lowtide.modelling.interfaces import Absent, Prediction
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_conformal import store as residuals
 from lowtide_gateway.pipeline.blending import member_weights

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lowtide import NotReadyError
-from lowtide.series import Series
-from lowtide.times import HOUR
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
 from lowtide_gateway.scheduling.simulation import Forecaster, oracle
 

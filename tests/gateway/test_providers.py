@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from lowtide import LowtideError, NotReadyError, UnavailableError
+from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.settings import Settings
-from lowtide.times import DAY, HOUR, parse_time
-from lowtide_gateway.feeds import Feeds
+from lowtide_gateway.refresh.feeds import Feeds
 from tests.support.providers import KEY, NAMES, as_environment, serving_providers, truth
 
 NOW = parse_time("2024-01-20T12:10")

@@ -2,7 +2,7 @@ import os
 import time
 from pathlib import Path
 
-from lowtide import times
+from lowtide.data import times
 
 
 class Clock:

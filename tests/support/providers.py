@@ -6,8 +6,8 @@ from collections import deque
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from lowtide import times
-from lowtide.times import DAY, HOUR, parse_time
+from lowtide.data import times
+from lowtide.data.times import DAY, HOUR, parse_time
 from tests.support.http import serving
 
 KEY = "s3cret/key+1"

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lowtide.mix import emission_factors, intensity
+from lowtide.data.mix import emission_factors, intensity
 
 START = pd.Timestamp("2023-01-02", tz="UTC")
 

@@ -16,8 +16,8 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from lowtide import LowtideError, UnavailableError, wire
-from lowtide.database import parse_url
-from lowtide.frames import series_from_table
+from lowtide.data.frames import series_from_table
+from lowtide.serving.database import parse_url
 from lowtide.v1 import conformal_pb2, pipeline_pb2
 from lowtide.v1.conformal_pb2_grpc import ConformalServiceStub
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub

@@ -15,7 +15,7 @@ import pytest
 import requests
 
 from lowtide import Client
-from lowtide.times import HOUR, parse_time
+from lowtide.data.times import HOUR, parse_time
 from tests.support.hosting import LOWTIDE, Served, eventually
 from tests.support.providers import as_environment, serving_providers, truth
 from tests.support.tables import plain

@@ -12,16 +12,16 @@ import numpy as np
 
 from lowtide.client.blocking import Client
 from lowtide.client.results import BacktestResult
+from lowtide.data.mix import usable
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR, WEEK, format_time
 from lowtide.errors import InvalidInputError, LowtideError, concerning, summarised
-from lowtide.mix import usable
-from lowtide.series import Series
-from lowtide.times import HOUR, WEEK, format_time
+from lowtide.files.hints import Hints
+from lowtide.files.reading import read_covariates, read_series
+from lowtide.files.writing import write_table
 from lowtide_cli import options as opt
 from lowtide_cli.comparison import STEPS, leaderboard, resample
 from lowtide_cli.connection import Connection
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.reading import read_covariates, read_series
-from lowtide_cli.files.writing import write_table
 from lowtide_cli.report import fail_if_any, progress_bar, show, tell
 
 _POSITIVE = opt.Between(0, 1e12, min_open=True)

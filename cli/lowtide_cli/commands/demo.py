@@ -6,10 +6,10 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from lowtide import times
 from lowtide.client.blocking import Client
+from lowtide.data import times
+from lowtide.data.times import HOUR
 from lowtide.settings import SERVICES, Settings
-from lowtide.times import HOUR
 from lowtide_cli.commands.schedule import in_words
 from lowtide_cli.commands.serve import announce, with_gateway_ports
 from lowtide_cli.hosting.supervisor import Supervisor

@@ -13,17 +13,17 @@ from typing import Any
 
 import click
 
-from lowtide.checkpoints import MANIFEST, MINI, TORCH_MODULES, Checkpoint, Manifest, Task
+from lowtide.data.mix import usable
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, concerning
-from lowtide.mix import usable
-from lowtide.models import MAX_HORIZON, missing_extra
-from lowtide.series import Series
+from lowtide.files.hints import Hints
+from lowtide.files.reading import read_series
+from lowtide.modelling.checkpoints import MANIFEST, MINI, TORCH_MODULES, Checkpoint, Manifest, Task
+from lowtide.modelling.interfaces import MAX_HORIZON, missing_extra
+from lowtide.modelling.tuning import Tuning
 from lowtide.settings import Settings, load_settings
-from lowtide.times import HOUR, format_time, steps_in
-from lowtide.tuning import Tuning
 from lowtide_cli import options as opt
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.reading import read_series
 from lowtide_cli.report import tell
 from lowtide_tsfm.service import FAMILIES
 

@@ -7,13 +7,13 @@ from typing import Any
 import click
 import pandas as pd
 
-from lowtide.frames import series_from_table
-from lowtide.mix import with_intensity
+from lowtide.data.frames import series_from_table
+from lowtide.data.mix import with_intensity
+from lowtide.files.hints import Hints
+from lowtide.files.reading import read_covariates, read_series
+from lowtide.files.writing import write_table
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.reading import read_covariates, read_series
-from lowtide_cli.files.writing import write_table
 from lowtide_cli.report import deliver, describe, fail_if_any, progress_bar, show
 
 _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]

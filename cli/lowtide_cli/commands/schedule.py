@@ -14,17 +14,17 @@ from typing import Any
 import click
 import pandas as pd
 
-from lowtide import times
 from lowtide.client.blocking import Client
 from lowtide.client.planning import Plan, Schedule
+from lowtide.data import times
+from lowtide.data.series import Series
+from lowtide.data.times import format_time
 from lowtide.errors import DeadlineError, NotReadyError, UnavailableError
-from lowtide.series import Series
-from lowtide.times import format_time
+from lowtide.files.hints import Hints
+from lowtide.files.reading import read_covariates, read_forecasts, read_series
 from lowtide_cli import STARTING_ENVIRONMENT
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.reading import read_covariates, read_forecasts, read_series
 from lowtide_cli.report import show, tell
 
 _SHOWN_RUNNERS_UP = 5

@@ -6,18 +6,18 @@ from pathlib import Path
 
 import click
 
-from lowtide.arrays import round_up
+from lowtide.data.arrays import round_up
+from lowtide.data.mix import with_intensity
+from lowtide.data.times import DAY, HOUR, format_duration, format_time
 from lowtide.errors import InvalidInputError
-from lowtide.mix import with_intensity
-from lowtide.models import MAX_HORIZON
-from lowtide.times import DAY, HOUR, format_duration, format_time
+from lowtide.files.hints import Hints
+from lowtide.files.reading import read_covariates, read_series
+from lowtide.files.writing import write_table
+from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.reading import read_covariates, read_series
-from lowtide_cli.files.writing import write_table
-from lowtide_cli.replay import Policy, curves_of, daily_workloads, replay, traced_workloads
 from lowtide_cli.report import fail_if_any, progress_bar, show, tell
+from lowtide_cli.workloads import Policy, curves_of, daily_workloads, replay, traced_workloads
 from lowtide_gateway.scheduling.simulation import Forecaster
 
 

@@ -10,20 +10,20 @@ import click
 import numpy as np
 import pandas as pd
 
-from lowtide import times
 from lowtide.client.results import stack
 from lowtide.client.stored import history_table
-from lowtide.covariates import Run
+from lowtide.data import times
+from lowtide.data.covariates import Run
+from lowtide.data.mix import with_intensity
+from lowtide.data.series import Series
+from lowtide.data.times import format_age, format_time
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
-from lowtide.mix import with_intensity
-from lowtide.series import Series
+from lowtide.files.hints import Hints
+from lowtide.files.reading import read_covariates, read_series
+from lowtide.files.writing import as_text, write_table
 from lowtide.settings import ProviderName, Settings
-from lowtide.times import format_age, format_time
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.files.hints import Hints
-from lowtide_cli.files.reading import read_covariates, read_series
-from lowtide_cli.files.writing import as_text, write_table
 from lowtide_cli.report import deliver, describe, progress_bar, show, tell
 
 _output = click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
@@ -182,7 +182,7 @@ def _download(
     stored_until: int | None,
     covariates: bool,
 ) -> tuple[Series, list[Run]]:
-    from lowtide_gateway.feeds import Feeds
+    from lowtide_gateway.refresh.feeds import Feeds
 
     now, feeds = int(times.now()), Feeds(settings)
     stop = min(now, int(end.timestamp())) if end else now

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lowtide.replays import WINDOW_CYCLES
-from lowtide.series import Floats, Ints, Mask
+from lowtide.data.series import Floats, Ints, Mask
+from lowtide.modelling.replays import WINDOW_CYCLES
 
 _BAND_STARTS_DAYS = np.array([0, 0.125, 0.5, 1, 2, 3, 4, 7, 14])
 _SHARPNESS = 8

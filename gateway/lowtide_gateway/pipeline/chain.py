@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lowtide import wire
+from lowtide.data.series import Floats, take
 from lowtide.errors import LowtideError, NotReadyError
-from lowtide.past import Origin, period_of
-from lowtide.replays import replay_starts, slot_of
-from lowtide.series import Floats, take
+from lowtide.modelling.past import Origin, period_of
+from lowtide.modelling.replays import replay_starts, slot_of
 from lowtide.serving.calls import keeping_time_back
 from lowtide.v1 import common_pb2, conformal_pb2, forecasting_pb2
+from lowtide_gateway.backends.fanout import Fanout, together
 from lowtide_gateway.pipeline.blending import member_weights
-from lowtide_gateway.pipeline.fanout import Fanout, together
 from lowtide_gateway.pipeline.fitting import Fits
 from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.pipeline.predicting import Predictions, fills_at, impute_before, predict, too_short

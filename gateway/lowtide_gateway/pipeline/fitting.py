@@ -4,14 +4,14 @@ import asyncio
 from functools import partial
 
 from lowtide import wire
-from lowtide.database import Database
+from lowtide.data.times import DAY
 from lowtide.errors import UnavailableError
+from lowtide.serving.background import Background
 from lowtide.serving.calls import this_call
-from lowtide.times import DAY
+from lowtide.serving.database import Database
 from lowtide.v1 import common_pb2, forecasting_pb2
-from lowtide_gateway.backends import Backends
-from lowtide_gateway.background import Background
-from lowtide_gateway.pipeline.fanout import Fanout
+from lowtide_gateway.backends.channels import Backends
+from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.store import artefacts
 

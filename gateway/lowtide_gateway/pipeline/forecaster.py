@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 
 from lowtide import wire
-from lowtide.arrays import round_up
-from lowtide.database import Database
+from lowtide.data.arrays import round_up
+from lowtide.data.series import UNIT
+from lowtide.data.times import HOUR, format_age, steps_in
 from lowtide.errors import LowtideError, NotReadyError, about
-from lowtide.past import Origin, period_of, visible
-from lowtide.series import UNIT
-from lowtide.times import HOUR, format_age, steps_in
+from lowtide.modelling.past import Origin, period_of, visible
+from lowtide.serving.background import Background
+from lowtide.serving.database import Database
 from lowtide.v1 import common_pb2, pipeline_pb2
-from lowtide_gateway.backends import Backends
-from lowtide_gateway.background import Background
-from lowtide_gateway.catalog import AUTO, Catalog, Listing, check_mode
+from lowtide_gateway.backends.catalog import AUTO, Catalog, Listing, check_mode
+from lowtide_gateway.backends.channels import Backends
+from lowtide_gateway.backends.fanout import Fanout, together
 from lowtide_gateway.pipeline.chain import Answer, Chain, Lineup
-from lowtide_gateway.pipeline.fanout import Fanout, together
 from lowtide_gateway.pipeline.fitting import Fits, Refitter
 from lowtide_gateway.pipeline.order import Order, check_horizon, longest_horizon, no_history
 

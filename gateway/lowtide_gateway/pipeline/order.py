@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from lowtide import wire
-from lowtide.covariates import Covariates
+from lowtide.data.covariates import Covariates
+from lowtide.data.mix import emission_factors, usable
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR, format_duration, format_time
 from lowtide.errors import InvalidInputError
-from lowtide.mix import emission_factors, usable
-from lowtide.models import MAX_HORIZON
-from lowtide.past import scaled, visible
-from lowtide.series import Series
+from lowtide.modelling.interfaces import MAX_HORIZON
+from lowtide.modelling.past import scaled, visible
 from lowtide.serving.usage import Usage
-from lowtide.times import HOUR, format_duration, format_time
 from lowtide.v1 import common_pb2, pipeline_pb2
 
 DEFAULT_HORIZON = 96 * HOUR

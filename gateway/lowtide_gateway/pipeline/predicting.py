@@ -7,10 +7,10 @@ import numpy as np
 
 from lowtide import wire
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.forecasting import too_short_for, tuned_too_late
-from lowtide.past import Origin, visible
+from lowtide.modelling.past import Origin, visible
+from lowtide.modelling.questions import too_short_for, tuned_too_late
 from lowtide.v1 import common_pb2, forecasting_pb2, imputation_pb2
-from lowtide_gateway.pipeline.fanout import Fanout, together
+from lowtide_gateway.backends.fanout import Fanout, together
 from lowtide_gateway.pipeline.fitting import Fits, refit_cutoff
 from lowtide_gateway.pipeline.order import Order
 

@@ -8,19 +8,20 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from lowtide import times, wire
-from lowtide.database import Database
+from lowtide import wire
+from lowtide.data import times
+from lowtide.data.series import MAX_GRID_ID_LENGTH
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
-from lowtide.series import MAX_GRID_ID_LENGTH
+from lowtide.serving.background import Background
+from lowtide.serving.database import Database
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.background import Background
 from lowtide_gateway.scheduling.planner import Demand
 from lowtide_gateway.scheduling.ranking import Candidate, check_spec, curve_of, demand_of, rank, slots_of
 from lowtide_gateway.scheduling.replanning import WITNESS_AGE, newer_ranks_better, promises_less
 from lowtide_gateway.scheduling.scheduler import Scheduler
 from lowtide_gateway.store import forecasts, jobs, observations
-from lowtide_gateway.watching import Watcher
+from lowtide_gateway.store.watching import Watcher
 
 _PAGE, _LARGEST_PAGE = 100, 1000
 _SETTLED_SECONDS = 5  # This close to its start a plan stands, whatever another replica's clock says.

@@ -5,9 +5,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from lowtide.data.series import Floats, Ints
+from lowtide.data.times import format_duration, format_time, steps_in
 from lowtide.errors import NotReadyError
-from lowtide.series import Floats, Ints
-from lowtide.times import format_duration, format_time, steps_in
 
 Slots: TypeAlias = tuple[tuple[int, int], ...]
 

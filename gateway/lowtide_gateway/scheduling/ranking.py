@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowtide import wire
+from lowtide.data.series import UNIT
+from lowtide.data.times import HOUR, format_duration, format_time
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, about, summarised
-from lowtide.series import UNIT
-from lowtide.times import HOUR, format_duration, format_time
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.scheduling.planner import Curve, Demand, Slots, place

@@ -7,9 +7,9 @@ better than the forecast behind the plan did, newer forecasts are trusted to mov
 
 import numpy as np
 
-from lowtide.scores import concordance
-from lowtide.series import Series, take
-from lowtide.times import HOUR
+from lowtide.data.scores import concordance
+from lowtide.data.series import Series, take
+from lowtide.data.times import HOUR
 from lowtide_gateway.scheduling.planner import Curve
 
 WITNESS_AGE = 6 * HOUR  # Before the last observation.

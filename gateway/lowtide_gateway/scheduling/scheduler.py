@@ -7,24 +7,25 @@ from functools import partial
 import numpy as np
 import sqlalchemy as sa
 
-from lowtide import times, wire
-from lowtide.arrays import round_up
-from lowtide.database import Database
+from lowtide import wire
+from lowtide.data import times
+from lowtide.data.arrays import round_up
+from lowtide.data.series import check_grid_id
+from lowtide.data.times import DAY, HOUR, format_age
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, OverloadedError
-from lowtide.models import MAX_HORIZON
-from lowtide.series import check_grid_id
+from lowtide.modelling.interfaces import MAX_HORIZON
+from lowtide.serving.database import Database
 from lowtide.settings import Settings
-from lowtide.times import DAY, HOUR, format_age
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
-from lowtide_gateway.accuracy import end_of
-from lowtide_gateway.forecasts import Forecasts
-from lowtide_gateway.pipeline.fanout import together
+from lowtide_gateway.backends.fanout import together
+from lowtide_gateway.handlers.accuracy import end_of
+from lowtide_gateway.handlers.forecasts import Forecasts
 from lowtide_gateway.pipeline.order import usable_series
-from lowtide_gateway.regions import Regions
 from lowtide_gateway.scheduling.ranking import Candidate, check_spec, demand_of, rank
 from lowtide_gateway.store import forecasts, observations
+from lowtide_gateway.store.regions import Regions
 
 _RECENT = 4 * DAY  # Sent data that ended longer ago than this is history, and is planned on its own clock.
 

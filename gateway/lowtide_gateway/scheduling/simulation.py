@@ -7,8 +7,8 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from lowtide.data.series import Series
 from lowtide.errors import NotReadyError
-from lowtide.series import Series
 from lowtide_gateway.scheduling.planner import Curve, Demand, Slots, place
 from lowtide_gateway.scheduling.replanning import WITNESS_AGE, newer_ranks_better, promises_less
 

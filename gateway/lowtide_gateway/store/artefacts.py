@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from lowtide.database import lock, put
+from lowtide.serving.database import lock, put
 from lowtide_gateway.store.tables import artefacts
 
 

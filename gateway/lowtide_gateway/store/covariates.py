@@ -6,9 +6,9 @@ import numpy as np
 import sqlalchemy as sa
 
 from lowtide import wire
-from lowtide.covariates import Covariates, Run
-from lowtide.database import lock, put
-from lowtide.series import Floats, take
+from lowtide.data.covariates import Covariates, Run
+from lowtide.data.series import Floats, take
+from lowtide.serving.database import lock, put
 from lowtide.v1.common_pb2 import CovariateRun
 from lowtide_gateway.store.tables import covariates
 

@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from lowtide.database import put
+from lowtide.serving.database import put
 from lowtide.v1.pipeline_pb2 import DefaultModel
 from lowtide_gateway.store.tables import default_models
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import sqlalchemy as sa
 
-from lowtide.database import put
+from lowtide.serving.database import put
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.store.tables import forecasts, refreshes
 

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import sqlalchemy as sa
 
-from lowtide.database import lock
 from lowtide.errors import InvalidInputError, NotFoundError
+from lowtide.serving.database import lock
 from lowtide.v1.scheduling_pb2 import JOB_STATE_CANCELLED, Job, JobSpec
 from lowtide_gateway.store.tables import jobs
 

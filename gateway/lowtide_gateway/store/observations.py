@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from lowtide.database import lock, pack, put, unpack
+from lowtide.data.mix import SOURCES, usable, with_intensity
+from lowtide.data.series import MAX_STEPS, Basis, Floats, Series, check_grid_id, check_step
+from lowtide.data.times import WEEK, format_duration, format_time
 from lowtide.errors import InvalidInputError, NotFoundError, concerning
-from lowtide.mix import SOURCES, usable, with_intensity
-from lowtide.replays import is_rewrite
-from lowtide.series import MAX_STEPS, Basis, Floats, Series, check_grid_id, check_step
-from lowtide.times import WEEK, format_duration, format_time
+from lowtide.modelling.replays import is_rewrite
+from lowtide.serving.database import lock, pack, put, unpack
 from lowtide_gateway.store.tables import grids, observations
 
 BLOCK_STEPS = 720  # Part of the stored format.

@@ -6,7 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from lowtide.database import lock, upsert
+from lowtide.serving.database import lock, upsert
 from lowtide.v1.grids_pb2 import Accuracy
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.store import forecasts

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from lowtide.database import Database
+from lowtide.serving.database import Database
 
 metadata = sa.MetaData()
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowtide.arrays import neighbours
-from lowtide.series import Floats, Ints, Mask
+from lowtide.data.arrays import neighbours
+from lowtide.data.series import Floats, Ints, Mask
 from lowtide_conformal.intervals import Bounds, rough_bounds
 
 _NEIGHBOURS = 300

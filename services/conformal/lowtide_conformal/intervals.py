@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lowtide.series import MAX_INTENSITY, Floats
+from lowtide.data.series import MAX_INTENSITY, Floats
 
 _MIN_DAYS = 7
 _HALF_LIFE_DAYS = 40

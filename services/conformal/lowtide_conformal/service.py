@@ -8,11 +8,11 @@ import numpy as np
 import sqlalchemy as sa
 
 from lowtide import wire
-from lowtide.database import Database
+from lowtide.data.series import MAX_INTENSITY, Floats, Series, check_series
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.past import period_of
-from lowtide.replays import slot_of
-from lowtide.series import MAX_INTENSITY, Floats, Series, check_series
+from lowtide.modelling.past import period_of
+from lowtide.modelling.replays import slot_of
+from lowtide.serving.database import Database
 from lowtide.serving.server import Service
 from lowtide.settings import Settings
 from lowtide.v1 import common_pb2

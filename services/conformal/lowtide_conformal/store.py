@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import sqlalchemy as sa
 
-from lowtide.database import Database, lock, pack, put, unpack, upsert
-from lowtide.past import period_of
-from lowtide.replays import WINDOW_CYCLES, is_rewrite, replay_starts, slot_of
-from lowtide.series import Floats, Series
-from lowtide.times import HOUR
+from lowtide.data.series import Floats, Series
+from lowtide.data.times import HOUR
+from lowtide.modelling.past import period_of
+from lowtide.modelling.replays import WINDOW_CYCLES, is_rewrite, replay_starts, slot_of
+from lowtide.serving.database import Database, lock, pack, put, unpack, upsert
 from lowtide_conformal.track_record import overlay
 
 _KEPT_CYCLES = WINDOW_CYCLES + 25

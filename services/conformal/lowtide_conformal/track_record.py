@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowtide.replays import replay_starts, slot_of
-from lowtide.series import Floats, Series, take
+from lowtide.data.series import Floats, Series, take
+from lowtide.modelling.replays import replay_starts, slot_of
 
 Forecasts = Mapping[int, tuple[int, Floats]]  # By slot: the start and the values.
 

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lowtide.arrays import last
-from lowtide.checkpoints import MINI, Checkpoint
+from lowtide.data.arrays import last
+from lowtide.data.series import Floats, Series
 from lowtide.learning.loop import Outcome, Schedule, only_training, train
 from lowtide.learning.portable import export_network, load_weights
 from lowtide.learning.runtime import Placement, save_published
-from lowtide.past import period_of
-from lowtide.series import Floats, Series
+from lowtide.modelling.checkpoints import MINI, Checkpoint
+from lowtide.modelling.past import period_of
+from lowtide.modelling.tuning import Tuning, too_little
 from lowtide.settings import Compute
-from lowtide.tuning import Tuning, too_little
 from lowtide_imputation.mini.examples import Examples
 from lowtide_imputation.mini.model import WINDOW_DAYS
 from lowtide_imputation.mini.network import MiniImputer

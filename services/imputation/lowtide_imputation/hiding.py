@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lowtide.past import period_of
-from lowtide.series import Mask
+from lowtide.data.series import Mask
+from lowtide.modelling.past import period_of
 
 
 def random_gaps(count: int, step: int, rng: np.random.Generator) -> Mask:

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 
-from lowtide.models import Card
-from lowtide.series import Floats, Ints
+from lowtide.data.series import Floats, Ints
+from lowtide.modelling.interfaces import Card
 
 
 class Imputer(ABC):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lowtide.arrays import interpolate
-from lowtide.past import period_of
-from lowtide.series import Floats
+from lowtide.data.arrays import interpolate
+from lowtide.data.series import Floats
+from lowtide.modelling.past import period_of
 from lowtide_imputation.imputer import Imputer
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from lowtide.arrays import in_rows, interpolate, mean_known
-from lowtide.checkpoints import Checkpoint
+from lowtide.data.arrays import in_rows, interpolate, mean_known
+from lowtide.data.series import Floats, Ints, Mask
 from lowtide.errors import OverloadedError
 from lowtide.learning.moment import Moment
 from lowtide.learning.runtime import Placement
-from lowtide.series import Floats, Ints, Mask
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 from lowtide_imputation.imputer import Imputer
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from lowtide.checkpoints import MINI, Checkpoint, displaced, load_checkpoints
-from lowtide.models import Absent
+from lowtide.modelling.checkpoints import MINI, Checkpoint, displaced, load_checkpoints
+from lowtide.modelling.interfaces import Absent
 from lowtide.settings import Settings
 from lowtide_imputation.imputer import Imputer
 from lowtide_imputation.interpolation import CubicSpline, Linear, NearestDay

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lowtide import wire
+from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Series, check_series
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
-from lowtide.series import MAX_INTENSITY, Floats, Ints, Series, check_series
-from lowtide.serving.batcher import Batcher
+from lowtide.serving.batching.batcher import Batcher
 from lowtide.serving.gate import Gate
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service

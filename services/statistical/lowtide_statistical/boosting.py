@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowtide.artefacts import pack_text
-from lowtide.models import Forecaster, Learner, Parameters, Prediction
-from lowtide.past import Past
-from lowtide.series import Floats
+from lowtide.data.series import Floats
+from lowtide.modelling.artefacts import pack_text
+from lowtide.modelling.interfaces import Forecaster, Learner, Parameters, Prediction
+from lowtide.modelling.past import Past
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.sampling import sample_rows
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lowtide.arrays import mean_known
-from lowtide.artefacts import pack_text, unpack_text
-from lowtide.covariates import shortfalls
-from lowtide.models import Parameters
-from lowtide.past import Past
-from lowtide.series import Floats, Ints, Mask, take
-from lowtide.times import HOUR
+from lowtide.data.arrays import mean_known
+from lowtide.data.covariates import shortfalls
+from lowtide.data.series import Floats, Ints, Mask, take
+from lowtide.data.times import HOUR
+from lowtide.modelling.artefacts import pack_text, unpack_text
+from lowtide.modelling.interfaces import Parameters
+from lowtide.modelling.past import Past
 from lowtide_statistical import response
 from lowtide_statistical.features import Table, Tabulator
 from lowtide_statistical.windows import (

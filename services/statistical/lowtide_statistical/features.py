@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowtide.arrays import mean_known
-from lowtide.series import Floats, Ints
-from lowtide.times import DAY, HOUR, WEEK, YEAR
+from lowtide.data.arrays import mean_known
+from lowtide.data.series import Floats, Ints
+from lowtide.data.times import DAY, HOUR, WEEK, YEAR
 from lowtide_statistical.windows import BASE_CYCLES, Windows, anomalies, by_cycle, harmonics, smoothed
 
 OWN_SOURCE_INPUTS = 4  # Those of `Table.by_source` that do not rest on covariates.

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lowtide.arrays import interpolate
+from lowtide.data.arrays import interpolate
+from lowtide.data.mix import intensity
+from lowtide.data.series import Floats
 from lowtide.errors import NotReadyError
-from lowtide.mix import intensity
-from lowtide.models import Prediction
-from lowtide.past import Past
-from lowtide.series import Floats
+from lowtide.modelling.interfaces import Prediction
+from lowtide.modelling.past import Past
 
 _TOLERATED_MISMATCH = 0.02
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lowtide.arrays import interpolate
-from lowtide.covariates import shortfalls
+from lowtide.data.arrays import interpolate
+from lowtide.data.covariates import shortfalls
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY, HOUR
 from lowtide.errors import NotReadyError
-from lowtide.past import Past
-from lowtide.series import Floats
-from lowtide.times import DAY, HOUR
+from lowtide.modelling.past import Past
 from lowtide_statistical.ridge import ridge
 
 _MIN_KNOWN_SHARE = 0.75

@@ -7,9 +7,9 @@ input of the forecasters. Both sides are taken relative to their last week, whic
 
 import numpy as np
 
-from lowtide.arrays import mean_known
-from lowtide.series import Floats
-from lowtide.times import DAY, WEEK, YEAR
+from lowtide.data.arrays import mean_known
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY, WEEK, YEAR
 from lowtide_statistical.ridge import ridge
 from lowtide_statistical.windows import Windows, by_cycle, harmonics, smoothed
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lowtide.series import Floats
+from lowtide.data.series import Floats
 
 
 def ridge(inputs: Floats, targets: Floats, penalty: float, weights: Floats | None = None) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowtide.series import Ints
+from lowtide.data.series import Ints
 from lowtide_statistical.encoder import Examples
 from lowtide_statistical.features import OWN_SOURCE_INPUTS, Table
 

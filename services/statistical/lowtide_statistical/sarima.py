@@ -16,8 +16,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
+from lowtide.data.series import Floats
 from lowtide.errors import NotReadyError
-from lowtide.series import Floats
 
 _FREQUENCIES = 4096
 # Bounds on partial autocorrelations. They keep the covariance's tail well inside the FFT's length.

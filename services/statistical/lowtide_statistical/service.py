@@ -1,6 +1,6 @@
 """The statistical service and its models."""
 
-from lowtide.models import Absent, AnyForecaster, missing_extra
+from lowtide.modelling.interfaces import Absent, AnyForecaster, missing_extra
 from lowtide.serving.forecasting import ForecastingService
 from lowtide.settings import Settings
 from lowtide_statistical.models.arima import Arima

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowtide.arrays import interpolate, mean_known
-from lowtide.past import Past
-from lowtide.series import Floats, Ints, take
-from lowtide.times import DAY, HOUR
+from lowtide.data.arrays import interpolate, mean_known
+from lowtide.data.series import Floats, Ints, take
+from lowtide.data.times import DAY, HOUR
+from lowtide.modelling.past import Past
 
 CYCLES = 28
 BASE_CYCLES = 7

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lowtide.arrays import coarsen, interpolate
-from lowtide.checkpoints import MINI, Checkpoint
+from lowtide.data.arrays import coarsen, interpolate
+from lowtide.data.series import Series, take
+from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
 from lowtide.learning.loop import Outcome, Schedule, only_training, train
-from lowtide.series import Series, take
+from lowtide.modelling.checkpoints import MINI, Checkpoint
+from lowtide.modelling.tuning import Tuning, too_little
 from lowtide.settings import Compute
-from lowtide.times import HOUR
-from lowtide.tuning import Tuning, too_little
 from lowtide_tsfm.service import load_family
 from lowtide_tsfm.tunable import Tunable, Windows
 

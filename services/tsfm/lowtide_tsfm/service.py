@@ -4,8 +4,8 @@ import importlib
 from collections.abc import Callable
 from functools import partial
 
-from lowtide.checkpoints import MINI, Checkpoint, load_checkpoints
-from lowtide.models import AnyForecaster, BatchForecaster
+from lowtide.modelling.checkpoints import MINI, Checkpoint, load_checkpoints
+from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster
 from lowtide.serving.forecasting import ForecastingService
 from lowtide.settings import Compute, Settings
 from lowtide_tsfm.mini.model import BUNDLED, Mini

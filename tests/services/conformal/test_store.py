@@ -7,8 +7,8 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
 from lowtide import NotReadyError
-from lowtide.series import Series
-from lowtide.times import DAY, HOUR
+from lowtide.data.series import Series
+from lowtide.data.times import DAY, HOUR
 from lowtide_conformal import store
 from lowtide_conformal.store import Entry, Track
 from lowtide_gateway.store import tables

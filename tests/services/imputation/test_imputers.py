@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lowtide import InvalidInputError, OverloadedError
-from lowtide.checkpoints import Checkpoint
 from lowtide.learning.moment import Moment
 from lowtide.learning.portable import load_weights
-from lowtide.onnx import Network
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.onnx import Network
 from lowtide.settings import Compute
 from lowtide_imputation.interpolation import CubicSpline, Linear, NearestDay
 from lowtide_imputation.mini.features import gather

@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 from lowtide import InvalidInputError, wire
-from lowtide.artefacts import Artefact
-from lowtide.frames import series_from_table
-from lowtide.mix import emission_factors, intensity
+from lowtide.data.frames import series_from_table
+from lowtide.data.mix import emission_factors, intensity
+from lowtide.modelling.artefacts import Artefact
 from lowtide.v1 import forecasting_pb2 as pb
 from lowtide.v1.forecasting_pb2_grpc import ForecastingServiceStub
 from tests.support.hosting import hosted
@@ -78,7 +78,7 @@ def test_a_fit_is_refused_for_origins_that_it_has_seen_and_for_other_formats(mon
     with hosted() as cluster:
         stub = cluster.stub("statistical", ForecastingServiceStub)
         fitted = stub.Fit(pb.FitRequest(tasks=[task | {"cutoff_time": wire.timestamp(series.end)}])).results[0].artefact
-        monkeypatch.setattr("lowtide.artefacts.FORMAT", 2)
+        monkeypatch.setattr("lowtide.modelling.artefacts.FORMAT", 2)
         newer = Artefact.load(fitted).dump()
         monkeypatch.undo()
         cases = [(fitted, series.end), (fitted, series.end - 3600), (newer, series.end), (b"junk", series.end)]

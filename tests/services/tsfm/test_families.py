@@ -170,7 +170,7 @@ def test_other_reasons_for_not_being_ready_are_given(checkpoints, tmp_path, clie
     assert "no folder" in reason("sundial", tmp_path / "absent")
     with pytest.raises(NotReadyError, match=r"no weights; set checkpoints\.chronos"):
         client.forecast(plain(), model="chronos")
-    monkeypatch.setattr("lowtide.checkpoints.TORCH_MODULES", ("no_such_torch",))
+    monkeypatch.setattr("lowtide.modelling.checkpoints.TORCH_MODULES", ("no_such_torch",))
     assert "the `tsfm` extra" in reason("sundial", checkpoints["sundial"])
 
 

@@ -5,7 +5,7 @@ import torch
 from click.testing import CliRunner
 
 from lowtide.learning.portable import load_weights
-from lowtide.onnx import Network
+from lowtide.modelling.onnx import Network
 from lowtide_imputation.mini import model as imputer
 from lowtide_imputation.mini import pretrain as pretrain_imputer
 from lowtide_tsfm.mini import pretrain

@@ -4,6 +4,6 @@ import os
 import time
 from pathlib import Path
 
-import lowtide.times
+import lowtide.data.times
 
-lowtide.times.now = lambda: time.time() + float(Path(os.environ["LOWTIDE_TEST_CLOCK"]).read_text())
+lowtide.data.times.now = lambda: time.time() + float(Path(os.environ["LOWTIDE_TEST_CLOCK"]).read_text())

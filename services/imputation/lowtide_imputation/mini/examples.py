@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lowtide.arrays import interpolate
-from lowtide.series import Floats
+from lowtide.data.arrays import interpolate
+from lowtide.data.series import Floats
 from lowtide_imputation.hiding import random_gaps
 from lowtide_imputation.mini.features import gather
 from lowtide_imputation.mini.network import MiniImputer

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowtide.arrays import neighbours
-from lowtide.past import period_of
-from lowtide.series import Floats, Ints, Mask
-from lowtide.times import HOUR
+from lowtide.data.arrays import neighbours
+from lowtide.data.series import Floats, Ints, Mask
+from lowtide.data.times import HOUR
+from lowtide.modelling.past import period_of
 
 HINTS, FACTS = 51, 48
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lowtide.arrays import interpolate
-from lowtide.checkpoints import Checkpoint
-from lowtide.onnx import Network
-from lowtide.past import period_of
-from lowtide.series import Floats, Ints
+from lowtide.data.arrays import interpolate
+from lowtide.data.series import Floats, Ints
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.onnx import Network
+from lowtide.modelling.past import period_of
 from lowtide_imputation.imputer import Imputer
 from lowtide_imputation.mini.features import gather
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lowtide.arrays import interpolate
+from lowtide.data.arrays import interpolate
+from lowtide.data.series import Floats
+from lowtide.data.times import HOUR
 from lowtide.learning.corpus import read_zones
 from lowtide.learning.loop import Schedule, train
 from lowtide.learning.portable import export_network
-from lowtide.series import Floats
-from lowtide.times import HOUR
 from lowtide_imputation.mini.examples import Examples
 from lowtide_imputation.mini.model import WINDOW_DAYS
 from lowtide_imputation.mini.network import MiniImputer

@@ -5,7 +5,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
-from lowtide.series import Floats
+from lowtide.data.series import Floats
 
 
 def with_fine_detail(hourly: Floats, per_hour: int, rng: np.random.Generator) -> Floats:

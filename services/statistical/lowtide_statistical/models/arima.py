@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from lowtide.models import Card, Forecaster, Prediction
-from lowtide.past import Past
-from lowtide.series import Floats
-from lowtide.times import DAY
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY
+from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.past import Past
 
 _MAX_DEGREES = {"ar": 3, "ma": 2, "seasonal_ar": 1, "seasonal_ma": 1}
 _KPSS_5_PERCENT = 0.463

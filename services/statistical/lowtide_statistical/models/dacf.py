@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lowtide.data.mix import check_source
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError
-from lowtide.mix import check_source
-from lowtide.models import Card, Forecaster, Learner, Parameters, Prediction
-from lowtide.past import Past
-from lowtide.series import Floats
-from lowtide.times import DAY
+from lowtide.modelling.interfaces import Card, Forecaster, Learner, Parameters, Prediction
+from lowtide.modelling.past import Past
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.features import Table
 from lowtide_statistical.mix_forecast import generation, predict_from_mix

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lowtide.arrays import in_rows
-from lowtide.models import Card, Forecaster, Prediction
-from lowtide.past import Past
-from lowtide.series import Floats
-from lowtide.times import DAY
+from lowtide.data.arrays import in_rows
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY
+from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.past import Past
 
 SMOOTHING = 0.25  # The latest day's weight.
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowtide.models import Card
-from lowtide.series import Floats
-from lowtide.times import DAY
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY
+from lowtide.modelling.interfaces import Card
 from lowtide_statistical.boosting import BoostedTrees
 
 _ROUNDS = 200

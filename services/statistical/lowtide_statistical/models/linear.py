@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lowtide.models import Card, Forecaster, Learner, Parameters, Prediction
-from lowtide.past import Past
-from lowtide.series import Floats, Ints, Mask
-from lowtide.times import DAY
+from lowtide.data.series import Floats, Ints, Mask
+from lowtide.data.times import DAY
+from lowtide.modelling.interfaces import Card, Forecaster, Learner, Parameters, Prediction
+from lowtide.modelling.past import Past
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.features import Table
 from lowtide_statistical.ridge import ridge

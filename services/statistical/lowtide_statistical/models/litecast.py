@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lowtide.models import Card, Forecaster, Prediction
-from lowtide.past import Past
-from lowtide.times import DAY, HOUR
+from lowtide.data.times import DAY, HOUR
+from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.past import Past
 from lowtide_statistical.mix_forecast import generation, predict_from_mix
 from lowtide_statistical.regressors import regressors_for, seasonal_forecast
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lowtide.models import Card, Forecaster, Prediction
-from lowtide.past import Past
-from lowtide.series import Floats
-from lowtide.times import DAY
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY
+from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.past import Past
 
 
 def repeat_last_cycle(values: Floats, period: int, steps: int) -> Floats:

@@ -4,10 +4,10 @@ import logging
 
 import numpy as np
 
+from lowtide.data.times import DAY
 from lowtide.errors import NotReadyError
-from lowtide.models import Card, Forecaster, Prediction
-from lowtide.past import Past
-from lowtide.times import DAY
+from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.past import Past
 
 
 class Prophet(Forecaster):

@@ -1,8 +1,8 @@
 """SARIMAX (1,0,1)(1,1,1,24) on the intensity itself, fitted afresh on each call."""
 
-from lowtide.models import Card, Forecaster, Prediction
-from lowtide.past import Past
-from lowtide.times import DAY
+from lowtide.data.times import DAY
+from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.past import Past
 from lowtide_statistical.regressors import regressors_for, seasonal_forecast
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lowtide.checkpoints import Checkpoint
+from lowtide.data.times import DAY, HOUR
 from lowtide.learning.runtime import Placement
-from lowtide.models import BatchForecaster, Card, Prediction
-from lowtide.past import Past
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
+from lowtide.modelling.past import Past
 from lowtide.settings import Compute
-from lowtide.times import DAY, HOUR
 from lowtide_tsfm.tunable import Tunable, Windows
 
 DECILES = [level / 10 for level in range(1, 10)]

@@ -15,13 +15,13 @@ from chronos import BaseChronosPipeline, ChronosBoltPipeline, ChronosPipeline
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.checkpoints import Checkpoint
-from lowtide.covariates import shortfalls
+from lowtide.data.covariates import shortfalls
+from lowtide.data.times import HOUR
 from lowtide.learning.runtime import missing_tensors, refuse_missing
-from lowtide.models import Prediction
-from lowtide.past import Past
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.interfaces import Prediction
+from lowtide.modelling.past import Past
 from lowtide.settings import Compute
-from lowtide.times import HOUR
 from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, quietly_from_folder, to_predictions
 from lowtide_tsfm.tunable import Windows
 

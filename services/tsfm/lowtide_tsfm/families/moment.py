@@ -9,10 +9,10 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.arrays import round_up
-from lowtide.checkpoints import Checkpoint
+from lowtide.data.arrays import round_up
 from lowtide.learning.moment import Moment, standardise_known
 from lowtide.learning.runtime import save_published
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation
 from lowtide_tsfm.tunable import Windows, mean_known

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.checkpoints import Checkpoint
 from lowtide.learning.runtime import load_strictly, standardise
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import DECILES, Foundation, Output
 from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, check_activation

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.checkpoints import Checkpoint
-from lowtide.forecasting import MAX_REACH
 from lowtide.learning.runtime import load_strictly, save_published
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.questions import MAX_REACH
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation
 from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, Memory, check_activation

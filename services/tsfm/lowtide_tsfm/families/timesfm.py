@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoModelForTimeSeriesPrediction
 
-from lowtide.arrays import round_up
-from lowtide.checkpoints import Checkpoint
+from lowtide.data.arrays import round_up
 from lowtide.learning.runtime import refuse_missing, standardise
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation, quietly_from_folder
 from lowtide_tsfm.tunable import Windows, mean_known

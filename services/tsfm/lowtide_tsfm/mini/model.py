@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from lowtide.checkpoints import Checkpoint
-from lowtide.models import BatchForecaster, Card, Prediction
-from lowtide.onnx import Network
-from lowtide.past import Past
-from lowtide.times import DAY, HOUR
+from lowtide.data.times import DAY, HOUR
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
+from lowtide.modelling.onnx import Network
+from lowtide.modelling.past import Past
 from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON, QUANTILE_LEVELS
 
 BUNDLED = Path(__file__).parent / "weights"

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 import torch
 
+from lowtide.data.series import Series
 from lowtide.learning.corpus import read_zones
 from lowtide.learning.loop import Schedule, train
-from lowtide.series import Series
 from lowtide_tsfm.mini.loss import forecast_loss
 from lowtide_tsfm.mini.network import MEMBERS, MiniEnsemble, Mixer
 from lowtide_tsfm.mini.tuning import export_forecaster

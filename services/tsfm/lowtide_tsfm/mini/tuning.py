@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.checkpoints import Checkpoint
 from lowtide.learning.portable import export_network, load_weights
 from lowtide.learning.runtime import Placement
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 from lowtide_tsfm.mini.loss import forecast_loss
 from lowtide_tsfm.mini.network import MiniEnsemble

@@ -5,9 +5,9 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from lowtide.arrays import mean_known
-from lowtide.series import Floats, Ints, Series
-from lowtide.times import HOUR
+from lowtide.data.arrays import mean_known
+from lowtide.data.series import Floats, Ints, Series
+from lowtide.data.times import HOUR
 from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON
 
 Batch = tuple[Tensor, Tensor, Tensor]  # History, hour of the week, truth.

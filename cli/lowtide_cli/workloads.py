@@ -1,0 +1,125 @@
+"""Workloads for `simulate`, and each policy's emissions on them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lowtide.data.frames import to_seconds
+from lowtide.data.series import Series
+from lowtide.data.times import DAY, format_duration
+from lowtide.errors import InvalidInputError
+from lowtide.files.traces import read_trace
+from lowtide_cli.report import tell
+from lowtide_gateway.scheduling.planner import Curve, Demand
+from lowtide_gateway.scheduling.simulation import oracle, true_curve
+
+Policy = Callable[[Sequence[str], Demand], float]
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Jobs that share a slack. With `energy`, the score is a ratio of totals instead of a mean of ratios."""
+
+    slack: str
+    demands: Sequence[Demand]
+    energy: Sequence[float] | None = None
+
+
+def curves_of(
+    table: pd.DataFrame, issue_times: Sequence[int], truth: Mapping[str, Series]
+) -> dict[str, list[Curve | None]]:
+    found = {
+        (grid, int(pd.Timestamp(str(issued)).timestamp())): rows
+        for (grid, issued), rows in table.groupby(["grid", "issue_time"], sort=False)
+    }
+
+    def curve(grid: str, issued: int) -> Curve | None:
+        rows = found.get((grid, issued))
+        return (
+            None
+            if rows is None
+            else Curve(int(to_seconds(rows["time"][:1])[0]), truth[grid].step, rows["forecast"].to_numpy())
+        )
+
+    return {grid: [curve(grid, issued) for issued in issue_times] for grid in truth}
+
+
+def replay(
+    workloads: Sequence[Workload],
+    truth: Mapping[str, Series],
+    policies: Mapping[str, Policy],
+    progress: Callable[[float], None],
+) -> pd.DataFrame:
+    """Shifting in time keeps each job on its grid. Across grids, running now means on each grid in turn."""
+    rows, grids = [], list(truth)
+    movable = len(grids) > 1 and len({one.basis for one in truth.values()}) == 1
+    for done, workload in enumerate(workloads):
+        # Each is [job, grid].
+        in_time = {"run now": [[true_curve(truth[grid]).mean(d.at_once) for grid in grids] for d in workload.demands]}
+        anywhere = dict(in_time)
+        for name, policy in policies.items():
+            in_time[name] = [[policy([grid], demand) for grid in grids] for demand in workload.demands]
+            anywhere[name] = [[policy(grids, demand)] * len(grids) for demand in workload.demands] if movable else []
+        in_time["oracle"] = [[oracle(truth[grid], demand) for grid in grids] for demand in workload.demands]
+        anywhere["oracle"] = [[float(np.min(row))] * len(grids) for row in in_time["oracle"]]
+        rows += _scores("time", workload, in_time)
+        rows += _scores("time and grid", workload, anywhere) if movable else []
+        progress((done + 1) / len(workloads))
+    if not rows:
+        raise InvalidInputError("no job could be scored: the data must reach each job's deadline")
+    return pd.DataFrame(rows).sort_values("shift", kind="stable")
+
+
+def _scores(shift: str, workload: Workload, realised: Mapping[str, list[list[float]]]) -> list[dict[str, object]]:
+    intensities = np.array(list(realised.values()))
+    scored = ~np.isnan(intensities).any(0) & ((intensities[-1] > 0) | bool(workload.energy))
+    if not scored.any():
+        return []
+    emitted = intensities[:, scored]
+    if workload.energy:
+        emitted = (intensities * np.array(workload.energy)[:, None])[:, scored].sum(1, keepdims=True)
+    shared = {"shift": shift, "slack": workload.slack, "jobs": int(scored.sum())}
+    return [
+        shared
+        | {
+            "policy": name,
+            "extra_percent": 100 * (np.mean(own / emitted[-1]) - 1),
+            "saving_percent": 100 * (1 - own.sum() / emitted[0].sum()),
+        }
+        for name, own in zip(realised, emitted, strict=True)
+    ]
+
+
+def daily_workloads(first: int, last: int, lengths: Sequence[int], slacks: Sequence[int]) -> Iterator[Workload]:
+    for slack in slacks:
+        demands = [
+            Demand(length, arrival, arrival + length + slack, interruptible)
+            for arrival in range(first, last + 1, DAY)
+            for length in lengths
+            for interruptible in (False, True)
+        ]
+        yield Workload(format_duration(slack), demands)
+
+
+def traced_workloads(path: Path, first: int, last: int, slacks: Sequence[int]) -> Iterator[Workload]:
+    jobs = read_trace(path)
+    begins = min(job.submitted for job in jobs)
+    jobs = [job for job in jobs if first + job.submitted - begins < last + DAY]
+    if not slacks and all(job.wait is None for job in jobs):
+        tell("note: the trace records no waits, so jobs get 24 and 72 h of slack; see --slacks")
+        slacks = [DAY, 3 * DAY]
+    choices: Sequence[int | None] = slacks if slacks else (None,)
+    for slack in choices:
+        arrivals = [first + job.submitted - begins for job in jobs]
+        demands = [
+            Demand(job.duration, arrival, arrival + job.duration + ((job.wait or 0) if slack is None else slack))
+            for job, arrival in zip(jobs, arrivals, strict=True)
+        ]
+        yield Workload(
+            "as waited" if slack is None else format_duration(slack),
+            demands,
+            [job.duration * job.processors for job in jobs],
+        )

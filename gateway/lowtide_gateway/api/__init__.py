@@ -1,0 +1,1 @@
+"""The gateway's thin transports: gRPC, the web routes and Prometheus."""

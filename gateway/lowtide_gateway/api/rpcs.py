@@ -1,0 +1,91 @@
+"""One line for each of the gateway's RPCs. The gRPC server and the HTTP routes both call these methods."""
+
+from collections.abc import AsyncIterator
+
+from lowtide.serving.server import Service
+from lowtide.v1 import gateway_pb2
+from lowtide.v1 import grids_pb2 as grids
+from lowtide.v1 import pipeline_pb2 as pipeline
+from lowtide.v1 import scheduling_pb2 as scheduling
+from lowtide_gateway.handlers.choices import Choices
+from lowtide_gateway.handlers.forecasts import Forecasts
+from lowtide_gateway.handlers.grids import Grids
+from lowtide_gateway.scheduling.jobs import Jobs
+from lowtide_gateway.scheduling.scheduler import Scheduler
+
+
+class GatewayRpcs(Service):
+    """`gateway.proto` says what each method takes and gives."""
+
+    name = "gateway"
+    descriptor = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
+    writing = frozenset(
+        {"SetDefaultModel", "PushObservations", "ImportObservations", "PushCovariates", "CreateJob", "CancelJob"}
+    )
+
+    def __init__(self, forecasts: Forecasts, choices: Choices, grids: Grids, scheduler: Scheduler, jobs: Jobs) -> None:
+        self._forecasts = forecasts
+        self._choices = choices
+        self._grids = grids
+        self._scheduler = scheduler
+        self._jobs = jobs
+
+    async def Forecast(self, request: pipeline.ForecastRequest) -> pipeline.ForecastResponse:
+        return await self._forecasts.forecast(request)
+
+    def Backtest(self, request: pipeline.BacktestRequest) -> AsyncIterator[pipeline.BacktestResponse]:
+        return self._forecasts.backtest(request)
+
+    async def Impute(self, request: pipeline.ImputeRequest) -> pipeline.ImputeResponse:
+        return await self._forecasts.impute(request)
+
+    async def ListModels(self, request: pipeline.ListModelsRequest) -> pipeline.ListModelsResponse:
+        return await self._choices.list_models()
+
+    async def SetDefaultModel(self, request: pipeline.SetDefaultModelRequest) -> pipeline.SetDefaultModelResponse:
+        await self._choices.choose(request.default_model)
+        return pipeline.SetDefaultModelResponse()
+
+    async def ListGrids(self, request: grids.ListGridsRequest) -> grids.ListGridsResponse:
+        return await self._grids.describe()
+
+    async def GetHistory(self, request: grids.GetHistoryRequest) -> grids.GetHistoryResponse:
+        return await self._grids.history(request)
+
+    async def GetForecast(self, request: grids.GetForecastRequest) -> grids.GetForecastResponse:
+        return await self._grids.forecast(request)
+
+    async def GetAccuracy(self, request: grids.GetAccuracyRequest) -> grids.GetAccuracyResponse:
+        return await self._grids.accuracy(request)
+
+    async def PushObservations(self, request: grids.PushObservationsRequest) -> grids.PushObservationsResponse:
+        return await self._grids.push(request)
+
+    async def ImportObservations(
+        self, requests: AsyncIterator[grids.ImportObservationsRequest]
+    ) -> grids.ImportObservationsResponse:
+        return await self._grids.import_all(requests)
+
+    async def PushCovariates(self, request: grids.PushCovariatesRequest) -> grids.PushCovariatesResponse:
+        return await self._grids.push_covariates(request)
+
+    def WatchForecasts(self, request: grids.WatchForecastsRequest) -> AsyncIterator[grids.WatchForecastsResponse]:
+        return self._grids.watch(request)
+
+    async def Schedule(self, request: scheduling.ScheduleRequest) -> scheduling.ScheduleResponse:
+        return scheduling.ScheduleResponse(schedule=await self._scheduler.schedule(request))
+
+    async def CreateJob(self, request: scheduling.CreateJobRequest) -> scheduling.CreateJobResponse:
+        return scheduling.CreateJobResponse(job=await self._jobs.create(request))
+
+    async def GetJob(self, request: scheduling.GetJobRequest) -> scheduling.GetJobResponse:
+        return scheduling.GetJobResponse(job=await self._jobs.get(request.id))
+
+    async def ListJobs(self, request: scheduling.ListJobsRequest) -> scheduling.ListJobsResponse:
+        return await self._jobs.page(request)
+
+    async def CancelJob(self, request: scheduling.CancelJobRequest) -> scheduling.CancelJobResponse:
+        return scheduling.CancelJobResponse(job=await self._jobs.cancel(request.id))
+
+    def WatchJob(self, request: scheduling.WatchJobRequest) -> AsyncIterator[scheduling.WatchJobResponse]:
+        return self._jobs.watch(request.id)

@@ -1,0 +1,260 @@
+"""The routes of the Green Software Foundation's Carbon Aware SDK, answered from the gateway's RPCs."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from aiohttp import web
+
+from lowtide import wire
+from lowtide.data import times
+from lowtide.data.series import Series
+from lowtide.data.times import DAY, HOUR, MINUTE, format_time, parse_time
+from lowtide.errors import InvalidInputError, NotFoundError
+from lowtide.settings import Settings
+from lowtide.v1 import grids_pb2
+from lowtide_gateway.api.rpcs import GatewayRpcs
+from lowtide_gateway.scheduling.planner import Curve
+from lowtide_gateway.scheduling.ranking import curve_of
+from lowtide_gateway.store.regions import Regions
+
+Json = dict[str, Any]
+
+
+class FieldError(InvalidInputError):
+    def __init__(self, field: str, message: str, status: int = 400) -> None:
+        super().__init__(message)
+        self.field, self.status = field, status
+
+
+class _Fields:
+    """A query or a JSON object. As in ASP.NET, names are in any case."""
+
+    def __init__(self, pairs: Iterable[tuple[str, Any]]) -> None:
+        self._values: dict[str, list[Any]] = {}
+        for name, value in pairs:
+            if value is not None and value != "":
+                self._values.setdefault(name.lower(), []).append(value)
+
+    def locations(self) -> list[str]:
+        if not (found := self._values.get("location")):
+            raise FieldError("location", "location is required")
+        return list(dict.fromkeys(map(str, found)))
+
+    def time(self, name: str) -> int | None:
+        if name.lower() not in self._values:
+            return None
+        text = str(self._values[name.lower()][0]).strip()
+        try:
+            # An offset's plus sign arrives as a space when a client leaves it unescaped.
+            instant = parse_time(text[:11] + text[11:].replace(" ", "+"))
+            return wire.instant(wire.timestamp(instant))
+        except (InvalidInputError, OverflowError):
+            raise FieldError(name, f"{name} is not a valid time: {text!r}") from None
+
+    def required_time(self, name: str) -> int:
+        if (found := self.time(name)) is None:
+            raise FieldError(name, f"{name} is required")
+        return found
+
+    def minutes(self, name: str) -> int:
+        text = str(self._values.get(name.lower(), [0])[0])
+        if not (text.isascii() and text.isdigit() and len(text) < 9):
+            raise FieldError(name, f"{name} must be a whole number of minutes")
+        return int(text)
+
+
+class CarbonAware:
+    def __init__(self, gateway: GatewayRpcs, regions: Regions, settings: Settings) -> None:
+        self._gateway, self._regions, self._settings = gateway, regions, settings
+
+    def routes(self) -> list[tuple[str, str, Callable[[web.Request], Awaitable[web.StreamResponse]]]]:
+        return [
+            ("GET", "/emissions/bylocation", _query(self._observations)),
+            ("GET", "/emissions/bylocations", _query(self._observations)),
+            ("GET", "/emissions/bylocations/best", _query(self._best)),
+            ("GET", "/emissions/forecasts/current", _query(self._current_forecasts)),
+            ("POST", "/emissions/forecasts/batch", _batch(self._past_forecast, self._settings.limits.batch_series)),
+            ("GET", "/emissions/average-carbon-intensity", _query(self._average)),
+            (
+                "POST",
+                "/emissions/average-carbon-intensity/batch",
+                _batch(self._average, self._settings.limits.batch_series),
+            ),
+            ("GET", "/locations", _query(self._locations)),
+        ]
+
+    async def _observations(self, fields: _Fields) -> list[Json]:
+        """With no time, each location's latest. With one time, the step that holds it."""
+        start, end, rows = fields.time("time"), fields.time("toTime"), []
+        if end is not None and (start is None or end < start):
+            raise FieldError("time", "time is required with toTime, and must not be after it")
+        for location, grid in (await self._grids(fields)).items():
+            first = grid.end_time.seconds - 1 if start is None else start
+            if series := await self._history(grid.id, first, max(first + 1, end or 0)):
+                rows += [
+                    {
+                        "location": location,
+                        "time": _stamp(time),
+                        "rating": _number(value),
+                        "duration": _timespan(series.step),
+                    }
+                    for time, value in zip(series.times.tolist(), series.values, strict=True)
+                    if not np.isnan(value)
+                ]
+        return rows
+
+    async def _best(self, fields: _Fields) -> list[Json]:
+        if len({str(wire.decode_basis(grid.basis)) for grid in (await self._grids(fields)).values()}) > 1:
+            raise FieldError("location", "these locations are on different bases, and cannot be ranked together")
+        rows = await self._observations(fields)
+        lowest = min((row["rating"] for row in rows), default=None)
+        return [row for row in rows if row["rating"] == lowest]
+
+    async def _current_forecasts(self, fields: _Fields) -> list[Json]:
+        return [
+            await self._forecast(location, grid.id, fields, None)
+            for location, grid in (await self._grids(fields)).items()
+        ]
+
+    async def _past_forecast(self, fields: _Fields) -> Json:
+        location, grid = next(iter((await self._grids(fields)).items()))
+        return await self._forecast(location, grid.id, fields, fields.required_time("requestedAt"))
+
+    async def _forecast(self, location: str, grid: str, fields: _Fields, requested: int | None) -> Json:
+        request = grids_pb2.GetForecastRequest(
+            grid=grid, issue_time=None if requested is None else wire.timestamp(requested)
+        )
+        try:
+            forecast = (await self._gateway.GetForecast(request)).forecast
+        except NotFoundError as error:
+            raise FieldError(
+                "requestedAt" if requested else "location", str(error), 400 if requested else 501
+            ) from None
+        curve, now = curve_of(forecast), int(times.now()) if requested is None else requested
+        # KEDA looks for the point that holds the present, so the current step is included.
+        start = fields.time("dataStartAt") or max(curve.start, now - (now - curve.start) % curve.step)
+        end, window = fields.time("dataEndAt") or curve.end, fields.minutes("windowSize")
+        for name, time in (("dataStartAt", start), ("dataEndAt", end)):
+            if not curve.start <= time <= curve.end:
+                raise FieldError(
+                    name, f"{name} must be within the forecast, {_stamp(curve.start)} to {_stamp(curve.end)}"
+                )
+        if end <= start:
+            raise FieldError("dataStartAt", "dataStartAt must be before dataEndAt")
+        if (length := window * MINUTE or curve.step) > end - start and window:
+            raise FieldError("windowSize", "windowSize is longer than the range")
+        # Windows lie wholly inside the range. Plain points are the steps that overlap it.
+        firsts = (
+            curve.pieces(start, end)[0][:-1].tolist()
+            if window
+            else range(start - (start - curve.start) % curve.step, end, curve.step)
+        )
+        points = [
+            {
+                "location": location,
+                "timestamp": _stamp(first),
+                "duration": length // MINUTE,
+                "value": _number(curve.mean(((first, first + length),))),
+            }
+            for first in firsts
+            if not window or first + length <= end
+        ]
+        lowest = min(point["value"] for point in points)  # type: ignore[type-var]
+        return {
+            "generatedAt": _stamp(forecast.issue_time.seconds),
+            "requestedAt": _stamp(now),
+            "location": location,
+            "dataStartAt": _stamp(start),
+            "dataEndAt": _stamp(end),
+            "windowSize": window,
+            "optimalDataPoints": [point for point in points if point["value"] == lowest],
+            "forecastData": points,
+        }
+
+    async def _average(self, fields: _Fields) -> Json:
+        start, end = fields.required_time("startTime"), fields.required_time("endTime")
+        if end <= start:
+            raise FieldError("startTime", "startTime must be before endTime")
+        location, grid = next(iter((await self._grids(fields)).items()))
+        if not (series := await self._history(grid.id, start, end)):
+            raise FieldError("startTime", f"{location} has no observation in that range")
+        edges, values = Curve(series.start, series.step, series.values).pieces(
+            max(start, series.start), min(end, series.end)
+        )
+        mean = np.average(np.nan_to_num(values), weights=np.diff(edges) * ~np.isnan(values))
+        return {
+            "location": location,
+            "startTime": _stamp(start),
+            "endTime": _stamp(end),
+            "carbonIntensity": _number(mean),
+        }
+
+    async def _locations(self, _: _Fields) -> Json:
+        stored = await self._stored()
+        names = {region: grid for region, grid in self._regions.grids.items() if grid in stored}
+        places = {}
+        for key, grid in (names | {grid: grid for grid in stored}).items():
+            entry = self._settings.grids.get(grid)
+            places[key] = {"latitude": entry and entry.latitude, "longitude": entry and entry.longitude, "name": grid}
+        return places
+
+    async def _stored(self) -> Mapping[str, grids_pb2.Grid]:
+        return {grid.id: grid for grid in (await self._gateway.ListGrids(grids_pb2.ListGridsRequest())).grids}
+
+    async def _grids(self, fields: _Fields) -> dict[str, grids_pb2.Grid]:
+        stored, found = await self._stored(), {}
+        any_case = {grid.lower(): grid for grid in stored}
+        for location in fields.locations():
+            grid = self._regions.resolve(location, stored)
+            if (grid := grid if grid in stored else any_case.get(grid.lower(), "")) not in stored:
+                raise FieldError("location", f"Unknown Location: {location!r} not found")
+            found[location] = stored[grid]
+        return found
+
+    async def _history(self, grid: str, start: int, end: int) -> Series | None:
+        request = grids_pb2.GetHistoryRequest(
+            grid=grid, start_time=wire.timestamp(max(0, start)), end_time=wire.timestamp(max(1, end))
+        )
+        try:
+            return wire.decode_series((await self._gateway.GetHistory(request)).series)
+        except NotFoundError:
+            return None
+
+
+def _query(answer: Callable[[_Fields], Awaitable[Any]]) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+    async def handle(request: web.Request) -> web.StreamResponse:
+        body = await answer(_Fields(request.query.items()))
+        return web.json_response(body) if body else web.Response(status=204)
+
+    return handle
+
+
+def _batch(
+    answer: Callable[[_Fields], Awaitable[Json]], most: int
+) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+    async def handle(request: web.Request) -> web.StreamResponse:
+        try:
+            items = await request.json()
+        except (ValueError, LookupError):
+            items = None
+        if not (isinstance(items, list) and len(items) <= most and all(isinstance(item, dict) for item in items)):
+            raise FieldError("$", f"the body must be a JSON list of at most {most:,} objects")
+        return web.json_response([await answer(_Fields(item.items())) for item in items])
+
+    return handle
+
+
+def _stamp(instant: int) -> str:
+    return format_time(instant).replace("Z", "+00:00")
+
+
+def _timespan(seconds: int) -> str:
+    """As .NET writes one."""
+    days = f"{seconds // DAY}." if seconds >= DAY else ""
+    return f"{days}{seconds % DAY // HOUR:02}:{seconds % HOUR // MINUTE:02}:{seconds % MINUTE:02}"
+
+
+def _number(value: float) -> float:
+    """Without the digits that float32 only seems to have."""
+    return float(f"{value:.7g}")

@@ -1,0 +1,140 @@
+"""Which models exist and which service runs each, as the services themselves list them."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+from lowtide import wire
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, UnavailableError
+from lowtide.modelling.checkpoints import displaced
+from lowtide.modelling.interfaces import MAX_HORIZON
+from lowtide.serving.background import Background
+from lowtide.serving.calls import this_call
+from lowtide.v1 import common_pb2, forecasting_pb2, imputation_pb2, pipeline_pb2
+from lowtide_gateway.backends.channels import Backends
+
+AUTO = "auto"
+AUTO_VERSION = "1"
+
+_FRESH_SECONDS = 5.0
+_LISTING_SECONDS = 3.0
+
+
+def check_mode(model_id: str, mode: int) -> None:
+    if model_id == AUTO and mode == pipeline_pb2.MODE_FINE_TUNED:
+        raise InvalidInputError("auto has no fine-tuned mode; name the model that was tuned")
+
+
+@dataclass(frozen=True)
+class Listing:
+    """The forecasters of the services that answered, and the errors of those that did not."""
+
+    models: Mapping[str, common_pb2.Model] = field(default_factory=dict)
+    outages: Sequence[LowtideError] = ()
+
+    def resolve(self, model_id: str, mode: int, grid: str) -> common_pb2.Model:
+        """The ready model that answers to this id and mode."""
+        model = self.models.get(model_id)
+        if model is None:
+            if self.outages:
+                raise self.outages[0]
+            raise InvalidInputError(f"unknown model {model_id!r}; the models are {', '.join([AUTO, *self.models])}")
+        if mode == pipeline_pb2.MODE_ZERO_SHOT and model.base_model:
+            model = self.resolve(model.base_model, pipeline_pb2.MODE_UNSPECIFIED, grid)
+            if model.base_model:
+                raise NotReadyError(f"{model.id} is served only fine-tuned; give that checkpoint a name of its own")
+        if mode == pipeline_pb2.MODE_FINE_TUNED and not model.base_model:
+            model = self._tuned_from(model_id, grid)
+        if not model.ready:
+            raise NotReadyError(f"model {model.id} is not ready: {model.reason}")
+        return model
+
+    def ensemble(self) -> list[common_pb2.Model]:
+        return [model for model in self.models.values() if model.ready and model.HasField("auto_history")]
+
+    @cached_property
+    def auto(self) -> common_pb2.Model:
+        members = self.ensemble()
+        return common_pb2.Model(
+            id=AUTO,
+            version=AUTO_VERSION,
+            service="gateway",
+            ready=bool(members),
+            reason="" if members else "none of its members is ready",
+            min_history=wire.duration(min((model.auto_history.seconds for model in members), default=0)),
+            context=wire.duration(max((model.context.seconds for model in members), default=0)),
+            max_horizon=wire.duration(MAX_HORIZON),
+            uses_mix=True,
+            uses_covariates=True,
+        )
+
+    def _tuned_from(self, base: str, grid: str) -> common_pb2.Model:
+        """Best tuned on this grid alone, then on it among others, then on the most others. The latest wins a tie."""
+        tuned = [model for model in self.models.values() if model.base_model == base and model.ready]
+        tuned.sort(key=lambda model: model.tuned_until_time.seconds, reverse=True)
+        if not tuned:
+            raise NotReadyError(f"no fine-tuned checkpoint of {base} is served; make one with `lowtide finetune`")
+        own = [model for model in tuned if grid in model.tuned_grids]
+        return min(own, key=lambda m: len(m.tuned_grids)) if own else max(tuned, key=lambda m: len(m.tuned_grids))
+
+
+class Catalog:
+    def __init__(self, backends: Backends, background: Background) -> None:
+        self._backends, self._background = backends, background
+        self._known: dict[str, tuple[float, Sequence[common_pb2.Model] | LowtideError]] = {}
+        self._listing = self._combine()
+
+    async def forecasters(self, *, fresh: bool = False, naming: str = AUTO) -> Listing:
+        """Waits on a service that was down only if the answer depends on it, or the outage may be long over."""
+        listing = self._listing
+        wanted = listing.auto if naming == AUTO else listing.models.get(naming)
+        lacking = wanted is None or not wanted.ready
+        refreshing = []
+        for service in self._backends.forecasters:
+            when, models = self._known.get(service, (0.0, UnavailableError()))
+            failed, old = isinstance(models, LowtideError), time.monotonic() - when > _FRESH_SECONDS
+            if fresh or failed or old:
+                task = self._background.start(("list", service), partial(self._refresh, service))
+                if fresh or lacking or (failed and old) or service not in self._known:
+                    refreshing.append(task)
+        if not refreshing:
+            return listing
+        await asyncio.wait(refreshing, timeout=this_call().time_left(2 * _LISTING_SECONDS) / 2)
+        return self._listing
+
+    async def imputers(self) -> Sequence[common_pb2.Model]:
+        backend = self._backends.imputation
+        request = imputation_pb2.ListImputersRequest()
+        return (await backend.call(backend.stub.ListImputers, request, _LISTING_SECONDS)).models
+
+    def _combine(self) -> Listing:
+        models: dict[str, common_pb2.Model] = {}
+        outages = []
+        for service in self._backends.forecasters:
+            silent = UnavailableError(f"the {service} service is unavailable: it does not answer")
+            _, listed = self._known.get(service, (0.0, silent))
+            if isinstance(listed, LowtideError):
+                outages.append(listed)
+                continue
+            for model in listed:
+                if model.id in models or model.id == AUTO:
+                    name, absent = displaced(model.id)
+                    models[name] = wire.encode_model(name, service, absent.card, absent)
+                else:
+                    models[model.id] = model
+        return Listing(models, outages)
+
+    async def _refresh(self, service: str) -> None:
+        backend, request = self._backends.forecasters[service], forecasting_pb2.ListForecastersRequest()
+        try:
+            response = await backend.call(backend.stub.ListForecasters, request, _LISTING_SECONDS)
+            self._known[service] = time.monotonic(), response.models
+        except UnavailableError as error:
+            self._known[service] = time.monotonic(), error
+        except LowtideError as error:
+            # Too busy to list is not down: keep what is known, if anything is.
+            outage = UnavailableError(f"the {service} service is unavailable: {error}")
+            self._known.setdefault(service, (time.monotonic(), outage))
+        self._listing = self._combine()

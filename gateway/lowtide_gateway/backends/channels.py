@@ -1,0 +1,79 @@
+"""Connections to the four other services."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import grpc
+from google.protobuf.descriptor import FileDescriptor
+
+from lowtide.errors import DeadlineError, LowtideError, UnavailableError
+from lowtide.serving.batching.intake import loop_intake
+from lowtide.serving.calls import REQUEST_ID_KEY, this_call
+from lowtide.serving.channels import channel_options, from_status, target_of
+from lowtide.serving.security import channel_credentials
+from lowtide.settings import Settings
+from lowtide.v1 import conformal_pb2, forecasting_pb2, imputation_pb2
+from lowtide.v1.conformal_pb2_grpc import ConformalServiceStub
+from lowtide.v1.forecasting_pb2_grpc import ForecastingServiceStub
+from lowtide.v1.imputation_pb2_grpc import ImputationServiceStub
+
+Stub = TypeVar("Stub")
+Request = TypeVar("Request")
+Response = TypeVar("Response")
+
+
+class Backend(Generic[Stub]):
+    def __init__(
+        self, name: str, contract: FileDescriptor, stub: Callable[[grpc.aio.Channel], Stub], settings: Settings
+    ) -> None:
+        self.name, self._longest_call, security = name, settings.limits.call_time, settings.security
+        [service] = contract.services_by_name.values()
+        # Retrying here is safe because every call to a backend is idempotent.
+        target, options = target_of(getattr(settings.services, name)), channel_options(service, retry=True)
+        if security.tls or security.tls_cert or security.tls_ca:
+            credentials = channel_credentials(security.tls_ca, security.tls_cert, security.tls_key)
+            self.channel = grpc.aio.secure_channel(target, credentials, options)
+        else:
+            self.channel = grpc.aio.insecure_channel(target, options)
+        token = security.token_to_send()
+        self._credentials = [("authorization", f"Bearer {token}")] if token else []
+        self.stub = stub(self.channel)
+
+    async def call(
+        self, method: "grpc.aio.UnaryUnaryMultiCallable[Request, Response]", request: Request, cap: float | None = None
+    ) -> Response:
+        """Call within the current deadline and under the current request id."""
+        await loop_intake().give_way()  # All the gateway's heavy work passes here, time and again.
+        call = this_call()
+        metadata: Any = ((REQUEST_ID_KEY, call.id), *self._credentials)
+        try:
+            return await method(request, timeout=call.time_left(cap or self._longest_call), metadata=metadata)
+        except grpc.aio.AioRpcError as error:
+            raise self._explain(error) from None
+
+    def _explain(self, failure: grpc.aio.AioRpcError) -> LowtideError:
+        peer = f"the {self.name} service"
+        error = from_status(failure, peer)
+        # These, like silence, would read as if the caller's own token or call were at fault.
+        misread = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.CANCELLED)
+        if (
+            isinstance(error, DeadlineError)
+            or failure.code() in misread
+            or failure.code() is grpc.StatusCode.UNIMPLEMENTED
+        ):
+            return UnavailableError(f"{peer} is unavailable: {str(error).replace(peer, 'it')}")
+        return error
+
+
+class Backends:
+    def __init__(self, settings: Settings) -> None:
+        self.forecasters = {
+            name: Backend(name, forecasting_pb2.DESCRIPTOR, ForecastingServiceStub, settings)
+            for name in ("statistical", "tsfm")
+        }
+        self.imputation = Backend("imputation", imputation_pb2.DESCRIPTOR, ImputationServiceStub, settings)
+        self.conformal = Backend("conformal", conformal_pb2.DESCRIPTOR, ConformalServiceStub, settings)
+
+    async def close(self) -> None:
+        for backend in (*self.forecasters.values(), self.imputation, self.conformal):
+            await backend.channel.close()  # type: ignore[attr-defined]

@@ -1,0 +1,60 @@
+"""Which model answers a call that names none."""
+
+from collections.abc import Callable
+from functools import cache
+
+from lowtide import wire
+from lowtide.data.series import check_grid_id
+from lowtide.errors import LowtideError
+from lowtide.serving.database import Database
+from lowtide.settings import Settings
+from lowtide.v1 import pipeline_pb2 as pb
+from lowtide_gateway.backends.catalog import AUTO, Catalog, check_mode
+from lowtide_gateway.store import defaults
+
+
+class Choices:
+    """The call's choice wins, then the grid's, then the deployment's. At each level the store wins over the file."""
+
+    def __init__(self, settings: Settings, database: Database, catalog: Catalog) -> None:
+        self._settings, self._database, self._catalog = settings, database, catalog
+
+    async def in_force(self) -> dict[str, pb.DefaultModel]:
+        configured = {"": self._settings.model} | {grid: entry.model for grid, entry in self._settings.grids.items()}
+        choices = {grid: pb.DefaultModel(grid=grid, model=model) for grid, model in configured.items() if model}
+        return choices | (await self._database.read(defaults.read) if self._database.exists else {})
+
+    async def options_by_grid(self, asked: pb.ForecastOptions) -> Callable[[str], pb.ForecastOptions]:
+        """The options with each grid's model and emission factors filled in."""
+        choices = {} if asked.model else await self.in_force()
+
+        @cache
+        def particular(grid: str) -> pb.ForecastOptions:
+            choice = choices.get(grid) or choices.get("") or pb.DefaultModel(model=AUTO)
+            options = pb.ForecastOptions(model=choice.model, mode=choice.mode)
+            options.model_options.emission_factors.update(self._settings.factors_of(grid))
+            options.MergeFrom(asked)
+            return options
+
+        return lambda grid: particular(grid if grid in choices or grid in self._settings.grids else "")
+
+    async def choose(self, choice: pb.DefaultModel) -> None:
+        if choice.grid:
+            check_grid_id(choice.grid)
+        check_mode(choice.model, choice.mode)
+        if choice.model not in ("", AUTO):
+            (await self._catalog.forecasters(fresh=True)).resolve(choice.model, choice.mode, choice.grid)
+        await self._database.write(lambda connection: defaults.write(connection, choice))
+
+    async def list_models(self) -> pb.ListModelsResponse:
+        listing = await self._catalog.forecasters(fresh=True)
+        response = pb.ListModelsResponse(
+            models=[listing.auto, *listing.models.values()],
+            errors=map(wire.encode_error, listing.outages),
+            defaults=(await self.in_force()).values(),
+        )
+        try:
+            response.models.extend(await self._catalog.imputers())
+        except LowtideError as error:
+            response.errors.append(wire.encode_error(error))
+        return response

@@ -1,0 +1,204 @@
+"""The gateway's answers from and to the store."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing
+from functools import partial
+
+import numpy as np
+import sqlalchemy as sa
+from google.protobuf.duration_pb2 import Duration
+
+from lowtide import wire
+from lowtide.data import times
+from lowtide.data.covariates import Run
+from lowtide.data.series import Series, check_grid_id
+from lowtide.data.times import format_age, format_time
+from lowtide.errors import InvalidInputError, NotFoundError, NotReadyError, OverloadedError, concerning
+from lowtide.serving.background import Background
+from lowtide.serving.database import Database
+from lowtide.settings import Settings
+from lowtide.v1 import common_pb2
+from lowtide.v1 import grids_pb2 as pb
+from lowtide.v1.pipeline_pb2 import Forecast
+from lowtide_gateway.handlers.accuracy import accuracy_of, end_of, values_at
+from lowtide_gateway.store import covariates, forecasts, observations, refreshes
+from lowtide_gateway.store.regions import Regions
+from lowtide_gateway.store.watching import Watcher
+
+_FOREVER = 2**62
+
+
+class Grids:
+    def __init__(self, settings: Settings, database: Database, regions: Regions, background: Background) -> None:
+        self._settings, self._database, self._regions = settings, database, regions
+        self._factors = {grid: entry.factors for grid, entry in settings.grids.items()}
+        self.watcher = Watcher(database, background, lambda connection, _: refreshes.versions(connection))
+
+    async def describe(self) -> pb.ListGridsResponse:
+        return pb.ListGridsResponse(grids=await self._database.read(describe_grids))
+
+    async def history(self, request: pb.GetHistoryRequest) -> pb.GetHistoryResponse:
+        start = wire.instant(request.start_time)
+        end = wire.instant(request.end_time) if request.HasField("end_time") else _FOREVER
+        if end <= start:
+            raise InvalidInputError("the range ends before it starts")
+
+        def read(connection: sa.Connection) -> common_pb2.Series:
+            extent = self._regions.require(connection, request.grid)
+            clipped = max(start, extent.start), min(end, extent.stop)
+            series = observations.read(connection, extent, *clipped, mix=request.include_mix)
+            if np.isnan(series.values).all():
+                held = f"it runs from {format_time(extent.start)} to {format_time(extent.stop)}"
+                raise NotFoundError(f"grid {extent.grid!r} has no observation in that range; {held}")
+            return wire.encode_series(series)
+
+        return pb.GetHistoryResponse(series=await self._database.read(read))
+
+    async def forecast(self, request: pb.GetForecastRequest) -> pb.GetForecastResponse:
+        forecast, now = await self._database.read(lambda connection: self._find(connection, request)), times.now()
+        if request.omit_interval:
+            forecast.ClearField("interval")
+        if not request.HasField("issue_time") and end_of(forecast) <= now:
+            forecast.notes.append(
+                f"this forecast ended {format_age(now - end_of(forecast))} ago; no refresh has run since"
+            )
+        return pb.GetForecastResponse(forecast=forecast, data_age=_age(now, forecast.data_end_time.seconds))
+
+    async def accuracy(self, request: pb.GetAccuracyRequest) -> pb.GetAccuracyResponse:
+        def read(connection: sa.Connection) -> tuple[Forecast, Series]:
+            forecast = self._find(connection, request.forecast)
+            extent = observations.require(connection, forecast.grid)
+            return forecast, observations.read(
+                connection, extent, forecast.start_time.seconds, end_of(forecast), mix=False
+            )
+
+        forecast, observed = await self._database.read(read)
+        accuracy, missing = accuracy_of([forecast], observed), np.isnan(observed.values)
+        if not accuracy or (missing.any() and not request.allow_partial):
+            issued, first = format_time(forecast.issue_time.seconds), format_time(int(observed.times[missing][0]))
+            raise NotReadyError(
+                f"the forecast of {forecast.grid!r} issued at {issued} has no true value for {missing.sum()} of its "
+                f"{len(missing)} steps, first at {first}" + "; ask for a partial score to use the rest" * bool(accuracy)
+            )
+        return pb.GetAccuracyResponse(accuracy=accuracy, forecast=forecast)
+
+    async def push(self, request: pb.PushObservationsRequest) -> pb.PushObservationsResponse:
+        changes = await self._store(_decode(request.series))
+        return pb.PushObservationsResponse(added_count=changes.added, revised_count=changes.revised)
+
+    async def import_all(self, parts: AsyncIterator[pb.ImportObservationsRequest]) -> pb.ImportObservationsResponse:
+        """Gathered first and written at once, so that a slow sender holds no lock."""
+        batch, size, limit = [], 0, self._settings.limits.import_mb
+        async for part in parts:
+            if (size := size + part.ByteSize()) > limit << 20:
+                raise OverloadedError(f"an import holds at most {limit} MB; split it")
+            batch += _decode(part.series)
+            if part.last:
+                changes = await self._store(batch)
+                return pb.ImportObservationsResponse(added_count=changes.added, revised_count=changes.revised)
+        raise InvalidInputError("the import ended before its last part, and nothing was stored")
+
+    async def push_covariates(self, request: pb.PushCovariatesRequest) -> pb.PushCovariatesResponse:
+        runs: dict[str, Sequence[Run]] = {}
+        for entry in request.grids:
+            with concerning(entry.grid):
+                check_grid_id(entry.grid)
+                runs[entry.grid] = [*runs.get(entry.grid, ()), *wire.decode_runs(entry.runs).runs]
+
+        def write(connection: sa.Connection) -> None:
+            covariates.write(connection, runs)
+            refreshes.mark_due(connection, runs.keys() & observations.extents(connection).keys())
+
+        await self._database.write(write)
+        return pb.PushCovariatesResponse()
+
+    async def watch(self, request: pb.WatchForecastsRequest) -> AsyncIterator[pb.WatchForecastsResponse]:
+        sent: dict[str, int] = {}
+        async with aclosing(self.watcher.snapshots(())) as snapshots:
+            async for versions in snapshots:
+                wanted = {self._regions.resolve(name, versions) for name in request.grids} or versions.keys()
+                if news := [grid for grid in wanted if versions.get(grid) != sent.get(grid)]:
+                    for grid, (version, forecast) in (
+                        await self._database.read(partial(_versioned, grids=news))
+                    ).items():
+                        sent[grid] = version
+                        yield pb.WatchForecastsResponse(forecast=forecast)
+
+    async def _store(self, batch: Sequence[Series]) -> observations.Changes:
+        if not batch:
+            raise InvalidInputError("the request holds no series")
+
+        def write(connection: sa.Connection) -> observations.Changes:
+            changes = observations.write(connection, batch, self._factors)
+            if changes.added or changes.revised:
+                refreshes.mark_due(connection, [series.grid for series in batch])
+            return changes
+
+        return await self._database.write(write)
+
+    def _find(self, connection: sa.Connection, request: pb.GetForecastRequest) -> Forecast:
+        dated = request.HasField("issue_time")
+        check_grid_id(request.grid)
+        if not request.model.isprintable():
+            raise InvalidInputError(f"unknown model {request.model!r}")
+        if not (dated or request.model) and (found := forecasts.current(connection, [request.grid])):
+            return found[request.grid]
+        grid = self._regions.require(connection, request.grid).grid
+        first, last = wire.instant(request.earliest_issue_time), wire.instant(request.issue_time) if dated else _FOREVER
+        if forecast := forecasts.latest(connection, grid, first, last, request.model):
+            return forecast
+        when = (
+            f" issued by {format_time(last)}" * dated + f" and since {format_time(first)}" * bool(first)
+            if dated
+            else ""
+        )
+        raise NotFoundError(f"grid {grid!r} has no stored forecast{when}")
+
+
+def describe_grids(connection: sa.Connection) -> Sequence[pb.Grid]:
+    extents, states, current = (
+        observations.extents(connection),
+        refreshes.states(connection),
+        forecasts.current(connection),
+    )
+    now, described = times.now(), []
+    for grid in sorted(extents | states):
+        error, accuracy = states.get(grid, ("", None))
+        described.append(entry := pb.Grid(id=grid, refresh_error=error, recent_accuracy=accuracy))
+        intensity = np.nan
+        if forecast := current.get(grid):
+            entry.forecast_issue_time.CopyFrom(forecast.issue_time)
+            entry.model.CopyFrom(forecast.model)
+            intensity = values_at(forecast, np.array([int(now)]))[0]
+        if extent := extents.get(grid):
+            entry.basis.CopyFrom(wire.encode_basis(extent.basis))
+            entry.step.seconds, entry.start_time.seconds, entry.end_time.seconds = (
+                extent.step,
+                extent.start,
+                extent.stop,
+            )
+            entry.observed_count = extent.observed
+            entry.data_age.CopyFrom(_age(now, extent.stop))
+            if now < extent.stop:
+                [observed] = observations.read(connection, extent, int(now), int(now) + 1, mix=False).values
+                intensity = intensity if np.isnan(observed) else observed
+        if not np.isnan(intensity):
+            entry.intensity_now = intensity
+    return described
+
+
+def _versioned(connection: sa.Connection, grids: Sequence[str]) -> dict[str, tuple[int, Forecast]]:
+    versions = refreshes.versions(connection)
+    return {grid: (versions.get(grid, 0), forecast) for grid, forecast in forecasts.current(connection, grids).items()}
+
+
+def _decode(messages: Sequence[common_pb2.Series]) -> list[Series]:
+    batch = []
+    for message in messages:
+        with concerning(message.grid):
+            batch.append(wire.decode_series(message))
+    return batch
+
+
+def _age(now: float, since: int) -> Duration:
+    return wire.duration(max(0, int(now) - since))

@@ -1,0 +1,96 @@
+"""Imputation with intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lowtide import wire
+from lowtide.data.arrays import coarsen, refine, runs
+from lowtide.data.series import MAX_STEPS, UNIT, Floats, Ints, Series, check_step
+from lowtide.data.times import format_duration
+from lowtide.errors import InvalidInputError
+from lowtide.v1 import common_pb2, conformal_pb2, imputation_pb2, pipeline_pb2
+from lowtide_gateway.backends.fanout import Fanout, together
+
+_HIDDEN_SHARE = 0.06  # Per trial. Hiding more would make the trial harder than the real thing.
+_WANTED_GAPS = 1000
+_MAX_TRIALS = 32
+_MAX_TRIAL_STEPS = 2_000_000
+
+
+async def repair(fanout: Fanout, series: Series, model: str, step: int, coverage: float) -> pipeline_pb2.Imputation:
+    """`step` is the series' own, or a finer one."""
+    _check_finer_step(series, step)
+    gaps = np.isnan(series.values)
+
+    async def fill(hidden: Ints) -> imputation_pb2.FillResult:
+        values = series.values.copy()
+        values[hidden] = np.nan
+        gappy = wire.encode_series(replace(series, values=values), mix=False)
+        return await fanout.fill(imputation_pb2.FillTask(series=gappy, model=model, wanted_indices=hidden.tolist()))
+
+    trials = _trials(series.values) if gaps.any() else []
+    real, *tried = await together(*map(fill, [np.zeros(0, int), *trials]))
+    values, lower, upper = (series.values.copy() for _ in range(3))
+    calibrated, notes = True, []
+    if gaps.any():
+        task = conformal_pb2.CalibrateFillsTask(
+            observed=wire.encode_series(series, mix=False), fills=real.fills, coverage=coverage
+        )
+        for hidden, result in zip(trials, tried, strict=True):
+            task.trials.add(hidden_indices=hidden.tolist(), fills=result.fills)
+        interval = (await fanout.calibrate_fills(task)).interval
+        values[gaps], lower[gaps], upper[gaps] = map(wire.floats, (real.fills, interval.lower, interval.upper))
+        if not (calibrated := interval.calibrated):
+            notes.append("the interval is not yet calibrated: too little is observed to try gaps this long")
+    if step < series.step:
+        values, lower, upper = _finer(values, lower, upper, series.step // step, coverage)
+        gaps, calibrated = np.ones(len(values), bool), False
+        notes.append("detail within a step was never observed; its bounds are extrapolated from coarser steps")
+    return pipeline_pb2.Imputation(
+        series=wire.encode_series(replace(series, values=values, step=step), mix=False),
+        imputed=gaps.tolist(),
+        interval=common_pb2.Interval(
+            lower=wire.listed(lower), upper=wire.listed(upper), coverage=coverage, calibrated=calibrated
+        ),
+        model=real.model,
+        unit=UNIT,
+        notes=notes,
+    )
+
+
+def _check_finer_step(series: Series, step: int) -> None:
+    check_step(step)
+    if series.step % step:
+        raise InvalidInputError(f"{format_duration(step)} does not divide its step of {format_duration(series.step)}")
+    if len(series.values) * (series.step // step) > MAX_STEPS:
+        raise InvalidInputError(f"at {format_duration(step)} it would pass the limit of {MAX_STEPS:,} steps")
+
+
+def _trials(values: Floats) -> list[Ints]:
+    """Sets of observed positions to hide, in stretches as long as the real gaps."""
+    rng, count, observed = np.random.default_rng(0), len(values), ~np.isnan(values)
+    starts, stops = runs(~observed)
+    # A gap at either end has one neighbour, which makes it as hard as an inner one four times as long.
+    lengths = np.minimum((stops - starts) * np.where((starts == 0) | (stops == count), 4, 1), max(1, count // 2))
+    budget = max(1, int(_HIDDEN_SHARE * count))
+    trials: list[Ints] = []
+    for _ in range(min(_MAX_TRIALS, int(_WANTED_GAPS * lengths.mean() / budget) + 2, _MAX_TRIAL_STEPS // count + 1)):
+        # One stretch is drawn by length, or a lone outage might never be tried. Then as many as fit.
+        drawn, short = rng.choice(lengths, 1, p=lengths / lengths.sum()), lengths[lengths <= budget]
+        if len(short):
+            drawn = np.append(drawn, rng.choice(short, int(budget / short.mean())))
+        hidden = np.zeros(count, bool)
+        for length, start in zip(drawn, rng.integers(0, count - drawn + 1), strict=True):
+            hidden[start : start + length] = True
+        if (observed & hidden).any() and (observed & ~hidden).any():
+            trials.append(np.flatnonzero(observed & hidden))
+    return trials
+
+
+def _finer(values: Floats, lower: Floats, upper: Floats, factor: int, coverage: float) -> tuple[Floats, Floats, Floats]:
+    """The unseen detail is taken to be as large as that lost by halving the series' own resolution."""
+    fine = refine(values, factor)
+    detail = np.quantile(np.abs(values - refine(coarsen(values, 2), 2)[-len(values) :]), coverage)
+    below, above = (np.repeat(np.hypot(bound - values, detail), factor) for bound in (lower, upper))
+    return fine, (fine - below).clip(0), fine + above

@@ -1,0 +1,1 @@
+"""Keeps every stored grid's data and forecast current."""

@@ -1,0 +1,153 @@
+"""Keeps a current forecast for every grid: fetch, forecast, store, re-plan."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+
+from lowtide import wire
+from lowtide.data import times
+from lowtide.data.times import WEEK
+from lowtide.errors import LowtideError, NotFoundError, OverloadedError, UnavailableError
+from lowtide.serving.background import Background
+from lowtide.serving.calls import Call, current_call
+from lowtide.serving.database import Database
+from lowtide.serving.gate import as_reported
+from lowtide.serving.logs import get_logger
+from lowtide.settings import Settings
+from lowtide.v1 import pipeline_pb2
+from lowtide.v1.grids_pb2 import Accuracy
+from lowtide_gateway.backends.fanout import Fanout
+from lowtide_gateway.handlers.accuracy import accuracy_of
+from lowtide_gateway.handlers.forecasts import Forecasts, OptionsByGrid
+from lowtide_gateway.refresh.feeds import Feeds
+from lowtide_gateway.store import covariates, forecasts, observations, refreshes
+
+_TICK_SECONDS = 0.5
+_GRIDS_AT_ONCE = 256
+_RETRY_SECONDS = 60.0  # After an outage, instead of waiting for the next round.
+_log = get_logger("refresh")
+
+
+class Refresher:
+    """Replicas share the grids out through leases in the store, so that each refresh is done once."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        database: Database,
+        pipeline: Forecasts,
+        background: Background,
+        on_news: Callable[[], Coroutine[Any, Any, None]],
+    ) -> None:
+        self._settings, self._database, self._pipeline, self._background = settings, database, pipeline, background
+        self._on_news, self._feeds = on_news, Feeds(settings)
+        self._held: set[str] = set()
+        self._unenrolled = [grid for grid in settings.grids if self._feeds.has_provider(grid)]
+        self._has_news = True
+
+    async def run(self) -> None:
+        try:
+            while True:
+                try:
+                    await self._tick()
+                except Exception as error:
+                    _log.warning(f"the refresh loop is waiting: {as_reported(error)}")
+                    await asyncio.sleep(4 * _TICK_SECONDS)
+                await asyncio.sleep(_TICK_SECONDS)
+        finally:
+            self._feeds.close()
+
+    async def release(self) -> None:
+        if self._held:
+            with suppress(UnavailableError):
+                await self._database.write(lambda connection: refreshes.release(connection, self._held))
+
+    async def _tick(self) -> None:
+        if self._unenrolled:
+            await self._database.write(
+                lambda connection: refreshes.mark_due(connection, self._unenrolled, only_new=True)
+            )
+            self._unenrolled = []
+        now, every, held = times.now(), self._settings.refresh.every, set(self._held)
+        any_due = await self._database.read(lambda connection: refreshes.any_due(connection, now))
+        if any_due or held:
+            next_due, room = (now // every + 1) * every, _GRIDS_AT_ONCE - len(held)
+            if grids := await self._database.write(lambda c: refreshes.claim(c, now, next_due, room, held)):
+                self._held.update(grids)
+                self._background.start(object(), partial(self._refresh_all, grids))
+        if self._has_news:
+            self._has_news = False
+            self._background.start(object(), self._on_news)
+
+    async def _refresh_all(self, grids: list[str]) -> None:
+        current_call.set(Call(deadline=time.monotonic() + self._settings.limits.call_time))
+        refresh = self._settings.refresh
+        options = pipeline_pb2.ForecastOptions(horizon=wire.duration(int(refresh.horizon)), coverage=refresh.coverage)
+        try:
+            options_for = await self._pipeline.options_by_grid(options)
+        except LowtideError:
+            self._held.difference_update(grids)
+            raise
+        with self._pipeline.fanout() as fanout:
+            await asyncio.gather(*(self._refresh(fanout, grid, options_for) for grid in grids))
+
+    async def _refresh(self, fanout: Fanout, grid: str, options_for: OptionsByGrid) -> None:
+        problems, forecast, accuracy = await self._fetch(grid), None, None
+        try:
+            try:
+                forecast = await self._pipeline.forecast_stored(fanout, grid, options_for, int(times.now()))
+                accuracy = await fanout.read(_recent_accuracy, grid)
+            except NotFoundError:
+                if not self._feeds.has_provider(grid):  # It was configured once, and never got any data.
+                    await fanout.write(refreshes.forget, grid)
+                problems = problems or [NotFoundError("the provider has returned no data")]
+            except Exception as error:
+                problems.append(as_reported(error))
+            passing = any(isinstance(problem, UnavailableError | OverloadedError) for problem in problems)
+            retry_at = times.now() + _RETRY_SECONDS if passing else None
+            error_text = "; ".join(map(str, problems))
+            await fanout.write(refreshes.finish, refreshes.Outcome(grid, forecast, accuracy, error_text, retry_at))
+            self._has_news = self._has_news or forecast is not None
+            (_log.warning if problems else _log.info)(error_text or "refreshed", extra={"fields": {"grid": grid}})
+        except LowtideError as error:
+            _log.warning(f"a refresh was not stored: {error}", extra={"fields": {"grid": grid}})
+        self._held.discard(grid)
+
+    async def _fetch(self, grid: str) -> list[LowtideError]:
+        """Whatever fails here, the grid is still forecast from the data that it has."""
+        problems = []
+        for step in (self._fetch_observations, self._fetch_covariates) if grid in self._settings.grids else ():
+            try:
+                problems += await step(grid, int(times.now()))
+            except Exception as error:
+                problems.append(as_reported(error))
+        return problems
+
+    async def _fetch_observations(self, grid: str, now: int) -> list[LowtideError]:
+        if self._feeds.has_provider(grid):
+            extent = await self._database.read(lambda connection: observations.find(connection, grid))
+            if series := await self._feeds.observations(
+                grid, self._feeds.resume_from(extent.stop if extent else None, now), now
+            ):
+                factors = {grid: self._settings.factors_of(grid)}
+                await self._database.write(lambda connection: observations.write(connection, [series], factors))
+        return []
+
+    async def _fetch_covariates(self, grid: str, now: int) -> list[LowtideError]:
+        runs, problems = await self._feeds.covariates(grid, now)
+        if runs:
+            await self._database.write(lambda connection: covariates.write(connection, {grid: runs}))
+        return problems
+
+
+def _recent_accuracy(connection: sa.Connection, grid: str) -> Accuracy | None:
+    extent = observations.require(connection, grid)
+    recent = forecasts.scheduled_between(connection, grid, extent.stop - WEEK, extent.stop - 1, most=28)
+    return accuracy_of(
+        recent, observations.read(connection, extent, extent.stop - WEEK - extent.step, extent.stop, mix=False)
+    )

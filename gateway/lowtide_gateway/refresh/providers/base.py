@@ -1,0 +1,81 @@
+"""What a provider is, and how its rows become series."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import ClassVar
+
+import numpy as np
+
+from lowtide.data.arrays import round_up
+from lowtide.data.covariates import Run
+from lowtide.data.series import Basis, Floats, Series
+from lowtide.data.times import HOUR
+from lowtide.settings import Grid
+from lowtide.settings import Provider as ProviderSettings
+from lowtide_gateway.refresh.providers.http import Http
+
+Points = Mapping[int, float | None]  # By the start of their step.
+
+
+@dataclass(frozen=True)
+class Place:
+    grid: str
+    settings: Grid
+
+
+class Provider:
+    """Its methods block, and run on threads of their own."""
+
+    name: ClassVar[str]
+    url: ClassVar[str]
+
+    def __init__(self, settings: ProviderSettings) -> None:
+        self.http = Http(self.name, self.url, settings)
+
+    def observations(self, place: Place, start: int, end: int) -> Series | None:
+        """The finished steps in [start, end), or None if it has none."""
+        return None
+
+    def forecasts(self, place: Place, since: int, now: int) -> list[Run]:
+        """Its present forecasts, from `since` on, as runs issued `now`."""
+        return []
+
+
+def spans(start: int, end: int, longest: int) -> Iterator[tuple[int, int]]:
+    return ((first, min(end, first + longest)) for first in range(start, end, longest))
+
+
+def whole_steps(start: int, end: int, step: int) -> tuple[int, int]:
+    return round_up(start, step), end // step * step
+
+
+def stamp(instant: int, form: str) -> str:
+    return datetime.fromtimestamp(instant, UTC).strftime(form)
+
+
+def on_axis(points: Points, start: int, end: int, step: int) -> Floats:
+    """Whatever lies outside the request or off its steps is dropped, and whatever is absent or null is a gap."""
+    values = np.array([points.get(time) for time in range(start, end, step)], np.float32)
+    return np.where(np.isfinite(values), values, np.float32(np.nan))
+
+
+def as_series(
+    place: Place, basis: Basis, start: int, step: int, values: Floats | None, mix: Mapping[str, Floats]
+) -> Series | None:
+    """Without `values`, the store computes them from the mix."""
+    if values is None:
+        has_mix = bool(mix) and (np.sum(list(mix.values()), axis=0) > 0).any()
+        return Series(place.grid, start, step, np.zeros(0, np.float32), basis, mix) if has_mix else None
+    values = np.where(values >= 0, values, np.float32(np.nan))
+    return None if np.isnan(values).all() else Series(place.grid, start, step, values, basis, mix)
+
+
+def as_runs(variables: Mapping[str, Points], since: int, now: int) -> list[Run]:
+    start = since // HOUR * HOUR
+    end = max(
+        (time + HOUR for points in variables.values() for time, value in points.items() if value is not None), default=0
+    )
+    columns = {name: on_axis(points, start, end, HOUR) for name, points in variables.items()}
+    known = {name: values for name, values in columns.items() if not np.isnan(values).all()}
+    return [Run(now, start, HOUR, known)] if known else []

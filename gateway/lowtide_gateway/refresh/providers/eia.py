@@ -1,0 +1,69 @@
+"""The US Energy Information Administration: generation by fuel, and the operator's demand forecast."""
+
+from collections import defaultdict
+
+from lowtide.data.covariates import Run
+from lowtide.data.mix import combine
+from lowtide.data.series import Basis, Series
+from lowtide.data.times import DAY, HOUR, parse_time
+from lowtide.serving.logs import get_logger
+from lowtide_gateway.refresh.providers.base import (
+    Place,
+    Points,
+    Provider,
+    as_runs,
+    as_series,
+    on_axis,
+    stamp,
+    whole_steps,
+)
+
+_SOURCES = {
+    "COL": "coal", "NG": "gas", "OIL": "oil", "NUC": "nuclear", "WAT": "hydro", "PS": "hydro", "SUN": "solar",
+    "SNB": "solar", "WND": "wind", "WNB": "wind", "GEO": "geothermal", "OTH": "other", "UNK": "other",
+}  # fmt: skip
+_STORAGE = {"BAT", "OES", "UES"}
+_PAGE = 5000
+_CISO_FILED_HOUR_STARTS_UNTIL = parse_time("2022-06-16")
+_log = get_logger("eia")
+
+
+class Eia(Provider):
+    name = "eia"
+    url = "https://api.eia.gov/v2"
+
+    def observations(self, place: Place, start: int, end: int) -> Series | None:
+        start, end = whole_steps(start, end, HOUR)
+        fuels = self._query("fuel-type-data", "fueltype", place, start, end, {})
+        for code in fuels.keys() - _SOURCES.keys() - _STORAGE:
+            _log.warning("an unknown fuel is counted as other", extra={"fields": {"grid": place.grid, "fuel": code}})
+        parts = [
+            (_SOURCES.get(code, "other"), on_axis(points, start, end, HOUR))
+            for code, points in fuels.items()
+            if code not in _STORAGE
+        ]
+        return as_series(place, Basis(place.settings.scope or "lifecycle"), start, HOUR, None, combine(parts, HOUR))
+
+    def forecasts(self, place: Place, since: int, now: int) -> list[Run]:
+        kinds = self._query("region-data", "type", place, since, now + 3 * DAY, {"facets[type][]": "DF"})
+        return as_runs({"load_forecast_mw": kinds.get("DF", {})}, since, now)
+
+    def _query(
+        self, route: str, kind: str, place: Place, start: int, end: int, facets: dict[str, str]
+    ) -> dict[str, Points]:
+        respondent = place.settings.zone or place.grid.rpartition("-")[2]
+        query: dict[str, str | int] = {"api_key": self.http.key, "frequency": "hourly", "data[]": "value", **facets}
+        query |= {"facets[respondent][]": respondent, "length": _PAGE}
+        query |= {"start": stamp(start, "%Y-%m-%dT%H"), "end": stamp(end + HOUR, "%Y-%m-%dT%H")}
+        for rank, column in enumerate(("period", "respondent", kind)):  # Pages overlap unless the order is total.
+            query |= {f"sort[{rank}][column]": column, f"sort[{rank}][direction]": "asc"}
+        found: dict[str, dict[int, float | None]] = defaultdict(dict)
+        offset, total = 0, 1
+        while offset < total:
+            page = self.http.json(f"/electricity/rto/{route}/data/", query | {"offset": offset}).get("response", {})
+            for row in page.get("data", []):
+                time = parse_time(row["period"])
+                time -= 0 if respondent == "CISO" and time < _CISO_FILED_HOUR_STARTS_UNTIL else HOUR
+                found[row[kind]][time] = None if row["value"] is None else float(row["value"])
+            offset, total = offset + len(page.get("data", [])), int(page["total"]) if page.get("data") else 0
+        return dict(found)

@@ -1,0 +1,46 @@
+"""Electricity Maps: hourly intensity for any of its zones."""
+
+from dataclasses import replace
+from typing import Any
+
+from lowtide.data.series import Basis, Series
+from lowtide.data.times import DAY, HOUR, format_time, parse_time
+from lowtide.errors import NotReadyError
+from lowtide_gateway.refresh.providers.base import Place, Provider, as_series, on_axis, spans, whole_steps
+from lowtide_gateway.refresh.providers.http import RefusedError
+
+
+class ElectricityMaps(Provider):
+    name = "electricitymaps"
+    url = "https://api.electricitymaps.com/v4"
+
+    def observations(self, place: Place, start: int, end: int) -> Series | None:
+        (start, end), scope = whole_steps(start, end, HOUR), place.settings.scope or "lifecycle"
+        # Without `disableCallerLookup`, a zone that it does not know is answered with the caller's own.
+        query = {"zone": place.settings.zone or place.grid, "emissionFactorType": scope, "disableCallerLookup": "true"}
+        rows = []
+        try:
+            for first, stop in spans(start, end, 10 * DAY):
+                rows += self._rows(
+                    "past-range", "data", query | {"start": format_time(first), "end": format_time(stop)}
+                )
+        except RefusedError as error:
+            if error.status not in (401, 403):
+                raise
+            rows += self._rows("history", "history", query)  # A free key gets the last day only.
+        by_time = {parse_time(row["datetime"]): row for row in rows}
+        values, estimated = (
+            on_axis({time: row.get(field) for time, row in by_time.items()}, start, end, HOUR)
+            for field in ("carbonIntensity", "isEstimated")
+        )
+        series = as_series(place, Basis(scope), start, HOUR, values, {})
+        return series and replace(series, estimated=estimated > 0)
+
+    def _rows(self, route: str, field: str, query: dict[str, str]) -> list[dict[str, Any]]:
+        reply = self.http.json(f"/carbon-intensity/{route}", query, {"auth-token": self.http.key})
+        rows: list[dict[str, Any]] = reply.get(field) or []
+        for part in (reply, *rows):
+            for name in ("zone", "emissionFactorType"):
+                if (part.get(name) or query[name]) != query[name]:
+                    raise NotReadyError(f"{self.name} answered with {name} {part[name]!r}, not {query[name]!r}")
+        return rows

@@ -1,0 +1,48 @@
+"""Open-Meteo: the weather forecast at a grid's coordinates. Free for non-commercial use only."""
+
+from lowtide.data.covariates import Run
+from lowtide.data.times import DAY, HOUR, parse_time, steps_in
+from lowtide.errors import NotReadyError
+from lowtide.settings import Provider as ProviderSettings
+from lowtide_gateway.refresh.providers.base import Place, Provider, as_runs
+from lowtide_gateway.refresh.providers.http import Http
+
+# Its name, then ours, its unit, and whether a value describes the hour before its stamp.
+_VARIABLES = {
+    "wind_speed_10m": ("wind_speed_ms", "m/s", False),
+    "temperature_2m": ("temperature_c", "°C", False),
+    "dew_point_2m": ("dew_point_c", "°C", False),
+    "shortwave_radiation": ("radiation_wm2", "W/m²", True),
+    "precipitation": ("precipitation_mm", "mm", True),
+}
+_FORECAST_DAYS = 7
+
+
+class OpenMeteo(Provider):
+    name = "openmeteo"
+    url = "https://api.open-meteo.com/v1"
+
+    def __init__(self, settings: ProviderSettings) -> None:
+        self._is_customer = settings.key is not None
+        self.http = Http(self.name, "https://customer-api.open-meteo.com/v1" if settings.key else self.url, settings)
+
+    def forecasts(self, place: Place, since: int, now: int) -> list[Run]:
+        query = {
+            "latitude": place.settings.latitude,
+            "longitude": place.settings.longitude,
+            "hourly": ",".join(_VARIABLES),
+            "wind_speed_unit": "ms",
+            "timezone": "GMT",
+            "forecast_days": _FORECAST_DAYS,
+            "past_days": min(92, steps_in(now - since, DAY)),
+            "apikey": self.http.key if self._is_customer else None,
+        }
+        reply = self.http.json("/forecast", query)
+        hourly, variables = reply.get("hourly", {}), {}
+        times = [parse_time(text) - reply.get("utc_offset_seconds", 0) for text in hourly.get("time", [])]
+        for theirs, (ours, unit, hour_ending) in _VARIABLES.items():
+            if theirs in hourly:
+                if (stated := reply["hourly_units"][theirs]) != unit:
+                    raise NotReadyError(f"{self.name} sent {theirs} in {stated}, not {unit}")
+                variables[ours] = {t - HOUR * hour_ending: v for t, v in zip(times, hourly[theirs], strict=True)}
+        return as_runs(variables, since, now)

@@ -1,0 +1,1 @@
+"""What a series is: its values, times, generation mix and covariates, and how forecasts of it are scored."""

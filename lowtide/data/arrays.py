@@ -1,0 +1,71 @@
+"""Small operations on arrays with gaps."""
+
+import numpy as np
+
+from lowtide.data.series import Floats, Ints, Mask
+
+
+def interpolate(values: Floats) -> Floats:
+    """A copy with gaps filled linearly, and by the nearest value at either end."""
+    gaps = np.isnan(values)
+    filled = values.copy()
+    if gaps.any() and not gaps.all():
+        filled[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), values[~gaps])
+    return filled
+
+
+def mean_known(values: Floats, axis: int) -> Floats:
+    """`np.nanmean`, but quiet and quick where a whole slice is missing."""
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        mean: Floats = np.where(known, values, 0).sum(axis) / known.sum(axis, dtype=values.dtype)
+    return mean
+
+
+def neighbours(observed: Mask) -> tuple[Ints, Ints]:
+    """For each position, the nearest observed one at or before it (-1 if none) and at or after it (n if none)."""
+    positions = np.arange(len(observed))
+    before = np.maximum.accumulate(np.where(observed, positions, -1))
+    after = np.minimum.accumulate(np.where(observed, positions, len(observed))[::-1])[::-1]
+    return before, after
+
+
+def runs(flags: Mask) -> tuple[Ints, Ints]:
+    """Where each run of true values starts, and where it stops."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def last(values: Floats, count: int) -> Floats:
+    """The last `count` values, padded on the left with gaps."""
+    padded = np.full(count, np.nan, values.dtype)
+    kept = min(count, len(values))
+    padded[count - kept :] = values[len(values) - kept :]
+    return padded
+
+
+def round_up(count: int, multiple: int) -> int:
+    return count + -count % multiple
+
+
+def in_rows(values: Floats, width: int) -> Floats:
+    """Rows that end with the last value. The first is padded with gaps."""
+    return last(values, round_up(len(values), width)).reshape(-1, width)
+
+
+def coarsen(values: Floats, factor: int) -> Floats:
+    """Means of `factor` steps each, laid so that the last one ends with the array."""
+    return mean_known(in_rows(values, factor), 1)
+
+
+def refine(values: Floats, factor: int) -> Floats:
+    """A smooth, non-negative curve with `factor` steps for each value, and that value as their mean."""
+    centres = np.arange(len(values)) + 0.5
+    positions = (np.arange(len(values) * factor) + 0.5) / factor
+    curve = np.zeros(len(positions))
+    # Interpolating shifts the means; interpolating what is still missing shifts them back.
+    for _ in range(8):
+        curve += np.interp(positions, centres, values - curve.reshape(-1, factor).mean(1))
+    blocks = curve.reshape(-1, factor).clip(0) + 1e-12
+    refined: Floats = (blocks * (values / blocks.mean(1))[:, None]).ravel()
+    return refined

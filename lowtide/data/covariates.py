@@ -1,0 +1,101 @@
+"""Forecasts of other variables, kept as they were issued."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lowtide.data.arrays import mean_known
+from lowtide.data.series import Floats, Ints, take
+from lowtide.data.times import DAY, HOUR, MINUTE, format_time, steps_in
+from lowtide.errors import InvalidInputError
+
+MAX_VARIABLES = 64
+
+
+@dataclass(frozen=True)
+class Run:
+    issued: int
+    start: int
+    step: int
+    variables: Mapping[str, Floats]
+
+    @cached_property
+    def end(self) -> int:
+        return self.start + self.step * max(map(len, self.variables.values()), default=0)
+
+    @cached_property
+    def hourly(self) -> Mapping[str, Floats]:
+        """Each variable at the whole hours from the one that holds `start`."""
+        if self.step == HOUR and self.start % HOUR == 0:
+            return self.variables
+        hours = np.arange(self.start // HOUR, steps_in(self.end, HOUR)) * HOUR
+        if self.step < HOUR:
+            inside = (hours[:, None] + np.arange(0, HOUR, self.step) - self.start) // self.step
+            return {name: mean_known(take(values, inside), 1) for name, values in self.variables.items()}
+        return {
+            name: np.interp(hours, self.start + self.step * np.arange(len(values)), values)
+            for name, values in self.variables.items()
+        }
+
+    def check(self) -> None:
+        subject = f"the covariate run of {format_time(self.issued)}"
+        if not MINUTE <= self.step <= DAY:
+            raise InvalidInputError(f"{subject} needs a step between a minute and a day")
+        if len({len(values) for values in self.variables.values()}) != 1 or self.end == self.start:
+            raise InvalidInputError(f"{subject} needs variables that are all of one length, and not empty")
+        for name, values in self.variables.items():
+            if np.isinf(values).any():
+                raise InvalidInputError(f"{subject} has an infinite {name!r}")
+
+
+class Covariates:
+    """A set of runs. Where they overlap the latest wins, and older ones show through its holes."""
+
+    def __init__(self, runs: Iterable[Run] = ()) -> None:
+        self.runs = sorted(runs, key=lambda run: run.issued)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return sorted({name for run in self.runs for name in run.variables})
+
+    def known_at(self, issued: int, since: int) -> "Covariates":
+        """The runs issued at or before `issued` that reach past `since`."""
+        return Covariates(run for run in self.runs if run.issued <= issued and run.end > since) if self.runs else self
+
+    def as_issued(self, names: Sequence[str], issue_times: Ints, starts: Ints, hours: int) -> Floats:
+        """[issue, hour, variable]: `hours` hours from each start, as known at each of the rising issue times."""
+        first_hours = (starts + HOUR // 2) // HOUR
+        origin = int(first_hours.min())
+        canvas = np.full((len(names), int(first_hours.max()) - origin + hours), np.nan, np.float32)
+        rows = {name: canvas[row] for row, name in enumerate(names)}
+        views = np.empty((len(starts), hours, len(names)), np.float32)
+        waiting = self.runs[::-1]
+        for view, issued, first in zip(views, issue_times, first_hours - origin, strict=True):
+            while waiting and waiting[-1].issued <= issued:
+                _paint(waiting.pop(), rows, origin)
+            view[:] = canvas[:, first : first + hours].T
+        return views
+
+
+def _paint(run: Run, rows: Mapping[str, Floats], origin: int) -> None:
+    offset = run.start // HOUR - origin
+    for name, values in run.hourly.items():
+        if name in rows:
+            first, stop = max(offset, 0), min(offset + len(values), len(rows[name]))
+            if first < stop:
+                fresh = values[first - offset : stop - offset]
+                np.copyto(rows[name][first:stop], fresh, where=~np.isnan(fresh))
+
+
+def shortfalls(names: Sequence[str], ahead: Floats) -> list[str]:
+    """Notes on the variables that do not cover the horizon. `ahead` is [hour, variable]."""
+    by_cover: dict[int, list[str]] = {}
+    for name, covered in zip(names, (~np.isnan(ahead)).sum(0), strict=True):
+        if covered < len(ahead):
+            by_cover.setdefault(int(covered), []).append(name)
+    return [
+        f"covariates cover {covered} of the {len(ahead)} h ahead: {', '.join(variables)}"
+        for covered, variables in by_cover.items()
+    ]

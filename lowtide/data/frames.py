@@ -1,0 +1,171 @@
+"""From rows, in any order and with any missing, to series and covariate runs on a regular axis."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lowtide.data.covariates import Run
+from lowtide.data.mix import SOURCES, emission_factors, intensity
+from lowtide.data.series import MAX_STEPS, Basis, Floats, Ints, Scope, Series
+from lowtide.data.times import HOUR, WEEK, format_duration, format_time
+from lowtide.errors import InvalidInputError, concerning
+
+UNNAMED_GRID = "grid"
+
+
+def to_seconds(times: Any) -> Ints:
+    """Times without a zone are UTC."""
+    try:
+        index = pd.DatetimeIndex(pd.to_datetime(times, utc=True, format="ISO8601"))
+    except (ValueError, TypeError) as error:
+        raise InvalidInputError(f"a time cannot be read: {str(error).splitlines()[0]}") from None
+    if index.hasnans:
+        raise InvalidInputError("a row has no time")
+    return index.round("s").as_unit("s").tz_localize(None).to_numpy().astype(np.int64)
+
+
+def to_times(seconds: Ints) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(seconds.astype("datetime64[s]"), tz="UTC")
+
+
+def step_of(times: Ints) -> int:
+    """The spacing of sorted, distinct times: the commonest one, or a part of it that is also common."""
+    spacings, counts = np.unique(np.diff(times), return_counts=True)
+    if not len(spacings):
+        return HOUR
+    step = int(spacings[counts >= 0.05 * counts.max()][0])
+    if ((times - times[0]) % step).any():
+        phases, slots = np.unique(times % step, return_inverse=True)
+        stray = times[times % step != phases[np.bincount(slots).argmax()]][0]
+        raise InvalidInputError(
+            f"the time {format_time(int(stray))} is off the {format_duration(step)} spacing of the rest"
+        )
+    return step
+
+
+def regular(times: Ints, columns: Mapping[str, Floats]) -> tuple[int, int, dict[str, Floats]]:
+    """The start, the step, and each column with NaN for the missing rows. Repeated rows must agree."""
+    distinct, slots = np.unique(times, return_inverse=True)
+    step = step_of(distinct)
+    positions = ((distinct - distinct[0]) // step)[slots]
+    if positions.max() >= MAX_STEPS:
+        span = f"{format_time(int(distinct[0]))} to {format_time(int(distinct[-1]))}"
+        raise InvalidInputError(f"{span} at {format_duration(step)} passes the limit of {MAX_STEPS:,} steps")
+    laid = {}
+    for name, values in columns.items():
+        known = ~np.isnan(values)
+        laid[name] = np.full(positions.max() + 1, np.nan, values.dtype)
+        laid[name][positions[known]] = values[known]
+        if len(distinct) < len(times) and (clashes := known & (laid[name][positions] != values)).any():
+            raise InvalidInputError(f"it has two different values of {name} at {format_time(int(times[clashes][0]))}")
+    return int(distinct[0]), step, laid
+
+
+def at_step(series: Series, step: int) -> Series:
+    """For rows that are only some of a grid's steps, and so seemed to be further apart."""
+    lone = max(map(len, (series.values, *series.mix.values()))) == 1
+    if step <= 0 or (series.step % step and not lone):
+        raise InvalidInputError(
+            f"series {series.grid!r}: its rows are not whole steps of {format_duration(step)} apart"
+        )
+    factor = 1 if lone else series.step // step
+
+    def spread(values: Floats) -> Floats:
+        spaced = np.full(max(0, (len(values) - 1) * factor + 1), np.nan, np.float32)
+        spaced[::factor] = values
+        return spaced
+
+    estimated = None if series.estimated is None else spread(series.estimated.astype(np.float32)) > 0
+    mix = {source: spread(amounts) for source, amounts in series.mix.items()}
+    return replace(series, step=step, values=spread(series.values), mix=mix, estimated=estimated)
+
+
+def basis_in(labels: Iterable[str]) -> Basis:
+    """From a table's `basis` column, such as `direct` or `lifecycle marginal`."""
+    found = {frozenset(label.lower().split()) - {"lifecycle", "average"} for label in labels}
+    if len(found) != 1 or not (words := found.pop()) <= {"direct", "marginal"}:
+        raise InvalidInputError("a series has one basis: lifecycle or direct, and average or marginal")
+    return Basis("direct" if "direct" in words else "lifecycle", "marginal" if "marginal" in words else "average")
+
+
+def scope_of(series: Series) -> Scope:
+    """Direct if the series' first weeks are just what its mix gives under the direct factors, else lifecycle."""
+    sample = series.trimmed().cut(0, 2 * WEEK // series.step + 1)
+    if sample.mix and len(sample.values):
+        direct, lifecycle = (
+            np.abs(intensity(sample.mix, emission_factors(scope, {}), series.step) - sample.values)
+            for scope in ("direct", "lifecycle")
+        )
+        if np.nansum(direct) < min(0.02 * np.nansum(sample.values), 0.25 * np.nansum(lifecycle)):
+            return "direct"
+    return "lifecycle"
+
+
+def series_from_table(table: "pd.DataFrame | pd.Series[Any]", basis: Basis | None) -> list[Series]:
+    """The plain table: `time` (or a time index), `carbon_intensity` or generation, and optionally `grid`."""
+    if isinstance(table, pd.Series):
+        named = {} if table.name in (None, "carbon_intensity") else {"grid": str(table.name)}
+        table = table.to_frame("carbon_intensity").assign(**named)
+    names = [name for name in ("carbon_intensity", *SOURCES) if name in table]
+    if not names or table.empty:
+        raise InvalidInputError("the table is empty" if names else "the table has no carbon_intensity or generation")
+    if "imputed" in table and "carbon_intensity" in table:  # Imputed values never count as truth.
+        table = table.assign(carbon_intensity=table["carbon_intensity"].mask(table["imputed"].eq(True)))
+    names += ["estimated"] * ("estimated" in table)
+    found = []
+    for grid, rows in by_grid(table):
+        with concerning(grid or UNNAMED_GRID):
+            start, step, mix = regular(times_in(rows, "time"), {name: numbers_in(rows, name) for name in names})
+        estimated = mix.pop("estimated") > 0 if "estimated" in mix else None
+        values = mix.pop("carbon_intensity", np.zeros(0, np.float32))
+        mix = {source: amounts for source, amounts in mix.items() if not np.isnan(amounts).all()}
+        series = Series(grid or UNNAMED_GRID, start, step, values, mix=mix, estimated=estimated)
+        stated = basis_in(map(str, rows["basis"].unique())) if "basis" in rows else None
+        found.append(replace(series, basis=basis or stated or Basis(scope_of(series))))
+    return found
+
+
+def runs_from_table(table: pd.DataFrame) -> dict[str | None, list[Run]]:
+    """Covariate runs by grid, or under None if the table has no `grid` and so applies to all."""
+    names = [name for name in table.columns if name not in ("grid", "issue_time", "time")]
+    if not names:
+        raise InvalidInputError("the covariates have no column besides grid, issue_time and time")
+    found: dict[str | None, list[Run]] = {}
+    for grid, rows in by_grid(table):
+        issued, times = times_in(rows, "issue_time"), times_in(rows, "time")
+        columns = {str(name): values for name in names if not np.isnan(values := numbers_in(rows, name)).all()}
+        order = np.argsort(issued, kind="stable")
+        for run in np.split(order, np.flatnonzero(np.diff(issued[order])) + 1) if columns else []:
+            start, step, variables = regular(times[run], {name: values[run] for name, values in columns.items()})
+            found.setdefault(grid, []).append(Run(int(issued[run[0]]), start, step, variables))
+    return found
+
+
+def by_grid(table: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
+    if "grid" not in table:
+        yield None, table
+    elif table["grid"].isna().any():
+        raise InvalidInputError("a row has no grid")
+    else:
+        yield from ((str(grid), rows) for grid, rows in table.groupby("grid", sort=False, observed=True))
+
+
+def times_in(rows: pd.DataFrame, name: str) -> Ints:
+    if name in rows:
+        if pd.api.types.is_numeric_dtype(rows[name]):
+            raise InvalidInputError(f"{name} holds numbers, not times")
+        return to_seconds(rows[name])
+    if name == "time" and isinstance(rows.index, pd.DatetimeIndex):
+        return to_seconds(rows.index)
+    raise InvalidInputError(f"the table has no {name} column")
+
+
+def numbers_in(rows: pd.DataFrame, name: str) -> Floats:
+    try:
+        with np.errstate(over="ignore"):
+            return np.asarray(rows[name].to_numpy("f8" if rows[name].dtype == "f8" else "f4", na_value=np.nan))
+    except (ValueError, TypeError):
+        raise InvalidInputError(f"{name} holds something other than numbers") from None

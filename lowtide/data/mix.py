@@ -1,0 +1,113 @@
+"""From generation by source to carbon intensity."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lowtide.data.series import Floats, Scope, Series, check_series
+from lowtide.data.times import HOUR, WEEK
+from lowtide.errors import InvalidInputError
+
+SOURCES = ("coal", "gas", "oil", "nuclear", "hydro", "wind", "solar", "biomass", "geothermal", "other")
+
+# gCO2eq/kWh, as used by DACF and CarbonCast.
+_FACTORS: dict[Scope, tuple[float, ...]] = {
+    "direct": (760, 370, 406, 0, 0, 0, 0, 0, 0, 575),
+    "lifecycle": (820, 490, 650, 12, 24, 11, 45, 230, 38, 700),
+}
+_NEGLIGIBLE_SHARE = 0.01
+_ENTSOE_WORDS = (
+    (("coal", "lignite", "peat"), "coal"),
+    (("oil",), "oil"),
+    (("gas",), "gas"),
+    (("hydro", "marine"), "hydro"),
+    (("biomass", "waste"), "biomass"),
+    *(((source,), source) for source in ("nuclear", "wind", "solar", "geothermal", "other")),
+)
+
+
+def check_source(source: str) -> None:
+    if source not in SOURCES:
+        raise InvalidInputError(f"unknown source {source!r}; the sources are {', '.join(SOURCES)}")
+
+
+def emission_factors(scope: Scope, overrides: Mapping[str, float]) -> dict[str, float]:
+    for source, factor in overrides.items():
+        check_source(source)
+        if not (math.isfinite(factor) and factor >= 0):
+            raise InvalidInputError(f"the emission factor of {source} must be finite and not negative")
+    return dict(zip(SOURCES, _FACTORS[scope], strict=True)) | dict(overrides)
+
+
+def intensity(mix: Mapping[str, Floats], factors: Mapping[str, float], step: int = HOUR) -> Floats:
+    """The generation-weighted mean of the factors. A step in which a source that matters went unreported is a gap."""
+    amounts = _settle(_believable(list(mix.items())), step).clip(0)
+    total, emitted = amounts.sum(0), np.array([factors[source] for source in mix]) @ amounts
+    return np.asarray(np.divide(emitted, total, out=np.full(len(total), np.nan), where=total > 0).astype(np.float32))
+
+
+def with_intensity(series: Series, factor_overrides: Mapping[str, float]) -> Series:
+    """A series that has generation alone gets its intensity from it."""
+    if len(series.values) or not series.mix:
+        return series
+    if len({len(amounts) for amounts in series.mix.values()}) > 1:
+        raise InvalidInputError("the columns of its mix differ in length")
+    factors = emission_factors(series.basis.scope, factor_overrides)
+    with np.errstate(invalid="ignore"):
+        return replace(series, values=intensity(series.mix, factors, series.step))
+
+
+def usable(series: Series, factor_overrides: Mapping[str, float]) -> Series:
+    """With its intensity, and checked."""
+    series = with_intensity(series, factor_overrides)
+    check_series(series)
+    return series
+
+
+def combine(parts: Sequence[tuple[str, Floats]], step: int) -> dict[str, Floats]:
+    """A publisher's kinds of plant, each with the source that it belongs to, summed by source."""
+    parts = [(source, amounts) for source, amounts in parts if not np.isnan(amounts).all()]
+    if not parts:
+        return {}
+    amounts = _believable(parts)
+    settled = np.where(np.isnan(amounts).all(0), np.nan, _settle(amounts, step).clip(0))
+    sources = np.array([source for source, _ in parts])
+    return {source: settled[sources == source].sum(0).astype(np.float32) for source in SOURCES if source in sources}
+
+
+def _believable(parts: Sequence[tuple[str, Floats]]) -> Floats:
+    """[part, step]. Small negative output is a plant's own use, and hydro pumps; any other is a reporting error."""
+    amounts = np.array([amounts for _, amounts in parts], dtype=np.float64)
+    may_draw = np.array([source == "hydro" for source, _ in parts])[:, None]
+    amounts[(amounts < -_NEGLIGIBLE_SHARE * np.nansum(amounts.clip(0), 0)) & ~may_draw] = np.nan
+    return amounts
+
+
+def _settle(amounts: Floats, step: int) -> Floats:
+    """[source, step] with zero for each unreported amount that does not matter.
+
+    Counting a large source as zero would skew the intensity. A source matters where it has supplied
+    1% of the total over the past week, so one that is added or retired leaves no long gap. Only the
+    first day, from which nothing can be forecast yet, is judged by later steps.
+    """
+    unreported = np.isnan(amounts)
+    if not unreported.any():
+        return amounts
+    positions, reach = np.arange(amounts.shape[1]), max(1, WEEK // max(1, step))
+    first, stop = (positions - reach).clip(0), np.maximum(positions + 1, reach // 7).clip(max=len(positions))
+    totals, counts = (np.pad(x.cumsum(1), ((0, 0), (1, 0))) for x in (np.nan_to_num(amounts).clip(0), ~unreported))
+    usual = (totals[:, stop] - totals[:, first]) / np.maximum(counts[:, stop] - counts[:, first], 1)
+    return np.where(unreported & (usual <= _NEGLIGIBLE_SHARE * usual.sum(0)), 0.0, amounts)
+
+
+def entsoe_source(production_type: str) -> str | None:
+    """The source of one of ENTSO-E's production types. Batteries have none: they only move energy."""
+    name = production_type.lower()
+    if "energy storage" in name:
+        return None
+    for words, source in _ENTSOE_WORDS:
+        if any(word in name for word in words):
+            return source
+    raise InvalidInputError(f"unknown production type {production_type!r}")

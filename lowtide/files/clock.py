@@ -1,0 +1,176 @@
+"""Times as files spell them."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+
+from lowtide.data.series import Floats, Ints
+from lowtide.data.times import DAY, HOUR, MINUTE
+from lowtide.errors import InvalidInputError
+from lowtide.files.hints import at_line
+
+UNSTATED = "unstated"  # In place of a zone, for times that are known to be local to somewhere.
+
+_ZONES_BY_OFFSET = {
+    0: "z utc gmt wet", 1: "cet bst west", 2: "cest eet", 3: "eest", 9: "jst", 10: "aest", 11: "aedt",
+    -4: "edt", -5: "est cdt", -6: "cst mdt", -7: "mst pdt", -8: "pst akdt", -9: "akst", -10: "hst",
+}  # fmt: skip
+_OFFSETS = {name: hours * HOUR for hours, names in _ZONES_BY_OFFSET.items() for name in names.split()}
+_CHANGING_ZONES = {"cet/cest": "Europe/Brussels", "eet/eest": "Europe/Athens", "wet/west": "Europe/Lisbon"}
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_EXCEL_EPOCH = -25_569 * DAY
+
+_STAMP = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
+    r"(?:(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)"
+    r"|(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/.\s])\s*(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/.,\s]\s*(?P<c>\d{4}|\d{1,2}))"
+    r"(?:(?:t|,?\s+|(?<=\d{8}))(?P<hour>\d{1,2})(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
+    r"\s*\(?(?:(?:utc|gmt)?(?P<sign>[-+])(?P<east>\d{1,2}):?(?P<east_minutes>\d\d)?|(?P<zone>[a-z/]{1,9}))?\)?)?"
+)
+_RANGE = re.compile(r"(.{10,}?)\s+[-\u2013]\s+.{5,}?(\s*\([a-z/]+\))?")
+
+
+def zone_in_header(name: str) -> str | None:
+    """The zone of a column such as `MTU (CET/CEST)` or `Datetime (UTC)`."""
+    changing = (zone for words, zone in _CHANGING_ZONES.items() if words in name.lower())
+    return next(changing, "UTC" if re.search(r"(?<![a-z])(utc|gmt)(?![a-z+-])", name.lower()) else None)
+
+
+def to_instants(cells: "pd.Series[Any]", zone: str | None, date_order: str | None, series_ids: Ints) -> Floats:
+    """Seconds since the epoch for each row of a categorical column, or NaN for a local time that the clocks skipped.
+
+    A local time that the clocks repeat is settled by the order of the rows within each of `series_ids`.
+    """
+    codes, distinct = cells.cat.codes.to_numpy(), cells.cat.categories
+
+    def fail(position: int, cause: str) -> InvalidInputError:
+        return at_line(cells.index[int(np.argmax(codes == position))], f"{str(distinct[position])!r} {cause}")
+
+    if isinstance(distinct, pd.DatetimeIndex):
+        wall = (distinct.tz_convert(None) if distinct.tz else distinct).round("s").as_unit("s").to_numpy().astype(float)
+        offsets = np.full(len(wall), 0.0 if distinct.tz else np.nan)
+    else:
+        texts = [" ".join(str(text).lower().split()) for text in distinct]
+        wall, offsets, stated_zone = _from_numbers(texts) or _from_stamps(texts, date_order, fail)
+        zone = stated_zone or zone
+    if (outside := ~((wall >= 0) & (wall < 7e9))).any():
+        raise fail(int(outside.argmax()), "is outside the years 1970 to 2190")
+    local = np.isnan(offsets)
+    if not (zone and local.any()):
+        instants: Floats = (wall - np.nan_to_num(offsets))[codes]
+        return instants
+    if zone == UNSTATED:
+        raise fail(int(local.argmax()), "is a local time; name its zone with --timezone")
+    summer, winter = (np.where(local, _localise(wall, zone, dst), wall - offsets)[codes] for dst in (True, False))
+    return np.where(_second_pass(summer, winter, series_ids), winter, summer)
+
+
+def _from_numbers(texts: list[str]) -> tuple[Floats, Floats, None] | None:
+    """Unix time in seconds down to nanoseconds, or a spreadsheet's day numbers. `2021070100` is a stamp instead."""
+    if not all(re.fullmatch(r"\d{5,19}([.,]\d*)?", text) for text in texts):
+        return None
+    numbers = np.array([float(text.replace(",", ".")) for text in texts])
+    if numbers.max() < 80_000:
+        return np.round(numbers * DAY / MINUTE) * MINUTE + _EXCEL_EPOCH, np.full(len(texts), np.nan), None
+    seconds = numbers / 1000 ** max(0, int(np.log10(numbers.max()) - 8) // 3)
+    return (seconds, np.zeros(len(texts)), None) if seconds.min() > 1e8 and not (seconds % MINUTE).any() else None
+
+
+def _from_stamps(
+    texts: list[str], date_order: str | None, fail: Callable[[int, str], InvalidInputError]
+) -> tuple[Floats, Floats, str | None]:
+    """Clock times, their offsets from UTC where they state one, and the changing zone that any of them names."""
+    stamps, zone = [], None
+    for position, text in enumerate(texts):
+        if span := _RANGE.fullmatch(text):  # An interval stands for its start.
+            text = span[1] if span[1].endswith(")") else span[1] + (span[2] or "")
+            date_order = date_order or "dmy"  # Only ENTSO-E writes intervals.
+        if not (stamp := _STAMP.fullmatch(text)):
+            raise fail(position, "is not a time")
+        stamps.append(stamp)
+    date_order = date_order or _date_order(stamps, fail)
+    fields, offsets = np.empty((len(stamps), 4)), np.full(len(stamps), np.nan)
+    for position, stamp in enumerate(stamps):
+        hour, minute = int(stamp["hour"] or 0), int(stamp["minute"] or 0)
+        second = round(float((stamp["second"] or "0").replace(",", ".")))
+        if hour > (12 if stamp["half"] else 24) or minute > 59 or second > 60:
+            raise fail(position, "is not a time")
+        hour = hour % 12 + 12 * (stamp["half"] == "p") if stamp["half"] else hour
+        fields[position] = (*_date(stamp, date_order), hour * HOUR + minute * MINUTE + second)
+        if stamp["sign"]:
+            offsets[position] = int(stamp["sign"] + "1") * (
+                int(stamp["east"]) * HOUR + int(stamp["east_minutes"] or 0) * MINUTE
+            )
+        elif stamp["zone"] in _CHANGING_ZONES:
+            zone = _CHANGING_ZONES[stamp["zone"]]
+        elif stamp["zone"]:
+            if stamp["zone"] not in _OFFSETS:
+                raise fail(position, "has a zone that is unknown or ambiguous; remove it and pass --timezone")
+            offsets[position] = _OFFSETS[stamp["zone"]]
+    if (
+        not any(stamp["minute"] or stamp["half"] for stamp in stamps)
+        and fields[:, 3].max() == DAY
+        and fields[:, 3].all()
+    ):
+        fields[:, 3] -= HOUR  # Hours that are numbered 1 to 24 are named for their end.
+    years, months, days = fields[:, :3].astype(int).T
+    month_starts = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
+    dates = month_starts.astype("datetime64[D]") + (days - 1)
+    if (impossible := (months < 1) | (months > 12) | (dates.astype("datetime64[M]") != month_starts)).any():
+        raise fail(int(impossible.argmax()), "is not a date; see --date-order")
+    return dates.astype(int) * DAY + fields[:, 3], offsets, zone
+
+
+def _date_order(stamps: list[re.Match[str]], fail: Callable[[int, str], InvalidInputError]) -> str:
+    unsure = [n for n, s in enumerate(stamps) if s["a"] and len(s["a"]) <= 2 and (s["a"] + s["b"]).isdigit()]
+    firsts, lasts = ({stamps[n][part] for n in unsure} for part in "ac")
+    if len(firsts) < len(lasts) and max(map(len, lasts)) <= 2:  # Its "year" changes more often than its "day".
+        raise fail(unsure[0], "could have the year first; pass --date-order ymd, dmy or mdy")
+    if not unsure or any(int(stamps[n]["a"]) > 12 or stamps[n]["mark"] == "." for n in unsure):
+        return "dmy"
+    if any(
+        int(stamps[n]["b"]) > 12 or stamps[n]["zone"] in ("est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt")
+        for n in unsure
+    ):
+        return "mdy"
+    if (two_ways := next((n for n in unsure if int(stamps[n]["a"]) != int(stamps[n]["b"])), None)) is not None:
+        raise fail(two_ways, "could have the day or the month first; pass --date-order dmy or --date-order mdy")
+    return "dmy"
+
+
+def _date(stamp: re.Match[str], order: str) -> tuple[int, int, int]:
+    if stamp["y"]:
+        return int(stamp["y"]), int(stamp["m"]), int(stamp["d"])
+    a, b, c = stamp["a"], stamp["b"], stamp["c"]
+    if a.isdigit() and (len(a) == 4 or order == "ymd"):
+        year, month, day = a, b, c
+    else:
+        year, month, day = (c, a, b) if a.isalpha() or (order == "mdy" and b.isdigit()) else (c, b, a)
+    number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1 if month[:3] in _MONTHS else 0
+    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
+    return century + int(year), number, int(day) if day.isdigit() else 0
+
+
+def _localise(wall: Floats, zone: str, dst: bool) -> Floats:
+    try:
+        rules = ZoneInfo(zone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InvalidInputError(f"unknown time zone {zone!r}; use a name such as Europe/Berlin") from None
+    clock = pd.DatetimeIndex(wall.astype(np.int64).astype("datetime64[s]"))
+    utc = clock.tz_localize(rules, ambiguous=np.full(len(wall), dst), nonexistent="NaT").tz_convert(None)
+    return np.where(utc.isna(), np.nan, utc.to_numpy().astype(np.int64))
+
+
+def _second_pass(summer: Floats, winter: Floats, series_ids: Ints) -> np.ndarray:
+    """Which rows lie in the second of two hours that have the same label."""
+    repeated = np.flatnonzero(summer < winter)
+    seen_before = pd.DataFrame({"series": series_ids[repeated], "time": summer[repeated]}).duplicated().to_numpy()
+    newest_first = np.nansum(np.sign(np.diff(summer))) < 0
+    second = np.zeros(len(summer), bool)
+    second[repeated] = seen_before != newest_first
+    return second

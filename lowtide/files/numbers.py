@@ -1,0 +1,88 @@
+"""Numbers as people and spreadsheets write them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lowtide.data.series import Floats
+from lowtide.files.hints import at_line
+
+_GAPS = ("", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n")  # noqa: RUF001
+_NOT_EXPECTED = "n/e"  # ENTSO-E's word for a kind of plant that the area does not have.
+_PADDING = "[\\s\u00a0\u202f\u2009'\u2019]"
+_OTHER = {".": ",", ",": "."}
+
+
+def decimal_mark(columns: Sequence["pd.Series[Any]"], usual: str) -> str | None:
+    """The decimal mark that these cells show, or None if none has a mark."""
+    texts = [column for column in columns if _is_text(column)]
+    for mark in (usual, _OTHER[usual]):
+        this, other = f"\\{mark}", f"\\{_OTHER[mark]}"
+        # Thousands come in threes after one to three digits, never after a lone zero, and never last in a mix.
+        proof = rf"{this}(?:\d{{1,2}}|\d{{4,}})(?:\D|$)|(?:\d{{4}}|^\D*0){this}\d|{other}\d{{3}}(?:{this}|{other})\d"
+        if any(column.str.contains(proof).any() for column in texts):
+            return mark
+    for column in texts:
+        if (doubtful := column.str.contains(rf"\d\{_OTHER[usual]}\d")).any():
+            line, cell = _first_where(doubtful, column)
+            raise at_line(line, f"{cell!r} may hold decimals or thousands; pass --decimal '.' or --decimal ','")
+    return usual if any(column.str.contains(usual, regex=False).any() for column in texts) else None
+
+
+def to_numbers(cells: "pd.Series[Any]", name: str, mark: str, exact: bool = False) -> Floats:
+    """In single precision, as Lowtide works, unless `exact`: an observation is to be written back as it came."""
+    kind = "float64" if exact and cells.dtype != "float32" else "float32"
+    if not _is_text(cells):
+        if not pd.api.types.is_numeric_dtype(cells):
+            cells = cells.astype("str").fillna("")
+            return to_numbers(cells, name, ".", exact)
+        with np.errstate(over="ignore"):
+            return np.asarray(cells.to_numpy(kind, na_value=np.nan))
+    cells = cells.fillna("")
+    if mark == ".":
+        try:
+            return _cast(cells.mask(cells == ""), kind)
+        except (ValueError, TypeError):
+            pass  # Something in the column needs the slower path below.
+    text = cells if cells.str.isascii().all() else cells.str.normalize("NFKC")
+    text = text.str.replace(_PADDING, "", regex=True).str.replace("\u2212", "-").str.lower()
+    absent = text == _NOT_EXPECTED
+    text = text.mask(absent | text.isin(_GAPS))
+    group, point = f"\\{_OTHER[mark]}", f"\\{mark}"
+    form = (
+        rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
+    )
+    if (wrong := text.notna() & ~text.str.fullmatch(form.replace(r"\d", "[0-9]")).astype(bool)).any():
+        line, cell = _first_where(wrong, cells)
+        cure = f"; the decimal mark here is {mark!r}, see --decimal" if _OTHER[mark] in cell else ""
+        raise at_line(line, f"{cell!r} under {name!r} is not a number{cure}")
+    numbers = _cast(text.str.replace(_OTHER[mark], "").str.replace(mark, "."), kind)
+    return numbers if np.isnan(numbers).all() else np.where(absent, np.float32(0), numbers)
+
+
+def to_flags(cells: "pd.Series[Any]", name: str) -> Floats:
+    words = cells.astype("str").fillna("").str.strip().str.lower()
+    yes = words.isin(["true", "1", "1.0", "yes", "y", "t", "wahr", "vrai"])
+    if (wrong := ~yes & ~words.isin(["false", "0", "0.0", "no", "n", "f", "falsch", "faux", *_GAPS])).any():
+        line, cell = _first_where(wrong, cells)
+        raise at_line(line, f"{cell!r} under {name!r} is neither true nor false")
+    return np.asarray(yes, np.float32)
+
+
+def _is_text(cells: "pd.Series[Any]") -> bool:
+    return pd.api.types.is_string_dtype(cells)
+
+
+def _cast(text: "pd.Series[Any]", kind: str) -> Floats:
+    import pyarrow
+
+    numbers: Floats = pyarrow.array(text, pyarrow.large_string(), from_pandas=True).cast(kind).to_numpy(False)
+    return numbers
+
+
+def _first_where(flags: "pd.Series[bool]", cells: "pd.Series[Any]") -> tuple[object, str]:
+    """The line and the text of the first flagged cell."""
+    position = int(flags.argmax())
+    return cells.index[position], str(cells.iloc[position])

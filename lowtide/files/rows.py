@@ -1,0 +1,203 @@
+"""A file's rows, typed: UTC times, grid ids and numbers, whatever the table is for."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+from tqdm import tqdm
+
+from lowtide.data.series import Floats, Ints
+from lowtide.data.times import HOUR, format_time
+from lowtide.errors import InvalidInputError
+from lowtide.files.cells import Cells, open_cells
+from lowtide.files.clock import UNSTATED, to_instants, zone_in_header
+from lowtide.files.headers import Column, check_roles, describe
+from lowtide.files.hints import Hints, at_line
+from lowtide.files.numbers import decimal_mark, to_flags, to_numbers
+from lowtide.files.writing import unguard
+
+FLAGS = ("estimated", "imputed")
+_LABELS = ("time", "date", "issue_time", "grid", "basis", "production_type")
+_SAYS_LOCAL = re.compile(r"\b(local|[cew]es?t|bst|[cemp][sd]t)\b")
+_PROGRESS_FROM_BYTES = 8 << 20
+
+
+@dataclass(frozen=True)
+class Rows:
+    columns: Sequence[Column]  # All of the header's.
+    lines: Ints
+    times: Ints
+    issue_times: Ints | None
+    labels: dict[str, pd.Categorical]  # Those of `grid`, `basis` and `production_type` that the file has.
+    numbers: dict[Column, Floats]
+    notices: list[str]
+
+    def groups(self, label: str, among: Ints | None = None) -> Iterator[tuple[str | None, Ints]]:
+        """The rows of each value of a label, in file order, or all rows under None if the file lacks it."""
+        rows = np.arange(len(self.lines)) if among is None else among
+        if label not in self.labels:
+            yield None, rows
+            return
+        codes = self.labels[label].codes[rows]
+        order = np.argsort(codes, kind="stable")
+        parts = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        for part in sorted(parts, key=lambda part: part[0]):
+            yield str(self.labels[label].categories[codes[part[0]]]), rows[part]
+
+    def distinct(self, rows: Ints, rule: str | None) -> tuple[Ints, dict[Column, Floats]]:
+        """The times and numbers of some rows of one series, each time once. Rows that disagree need a `rule`."""
+        times, numbers = self.times[rows], {column: values[rows] for column, values in self.numbers.items()}
+        if (np.diff(times) > 0).all() or len(np.unique(times)) == len(times):
+            return times, numbers
+        by_time = pd.DataFrame(dict(enumerate(numbers.values()))).groupby(times)
+        if not rule and (clashes := (by_time.max() > by_time.min()).any(axis=1)).any():
+            time = int(clashes.index[int(clashes.argmax())])
+            first, *_, last = self.lines[rows][times == time]
+            cause = f"{format_time(time)} has other values on line {first}"
+            raise at_line(last, f"{cause}; pass --duplicates first, last or mean, or --timezone if times are local")
+        merged = by_time.agg(rule or "first")
+        return merged.index.to_numpy(), {column: merged[n].to_numpy() for n, column in enumerate(numbers)}
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path}: {error}") from error
+
+
+def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[list[Column], int], list[Column]]) -> Rows:
+    """`choose_numbers` picks the columns to read as numbers, given the header and its line."""
+    assigned = dict(hints.columns)
+    check_roles(assigned)
+
+    def header_score(row: Sequence[str]) -> int:
+        roles = [column.role for column in describe(row, assigned) if column.name]
+        return len(roles) + sum(role != "unknown" for role in roles) if {"time", "date"} & set(roles) else 0
+
+    with open_cells(path, hints, header_score) as cells:
+        columns = describe(cells.header, assigned)
+        labelled = _label_columns(columns, cells.header_line)
+        numeric = choose_numbers(columns, cells.header_line)
+        with tqdm(total=100, desc="reading", bar_format="{desc} {bar} {n:.0f}%", disable=_is_small(path)) as progress:
+            lines, labels, numbers = _read_blocks(cells, labelled, numeric, hints, progress)
+
+    def cells_of(role: str) -> "pd.Series[Any]":
+        return pd.Series(labels.pop(role), index=lines)
+
+    ids = np.zeros(len(lines), np.int64)
+    for role in {"grid", "production_type", "issue_time"} & set(labels):
+        ids = ids * (len(labels[role].categories) + 1) + labels[role].codes
+    times, issue_times = _instants(cells_of("time"), labelled["time"], hints, ids), None
+    if "issue_time" in labels:
+        issue_times = _instants(cells_of("issue_time"), labelled["issue_time"], hints, np.arange(len(ids)))
+    skipped = np.isnan(times if issue_times is None else times + issue_times)
+    for values in numbers.values():
+        if (used := skipped & (np.nan_to_num(values) != 0)).any():
+            raise at_line(lines[used.argmax()], "the clocks skip its time in that zone; see --timezone")
+    kept = ~skipped if skipped.any() else slice(None)
+    return Rows(
+        columns,
+        lines[kept],
+        times[kept].astype(np.int64),
+        None if issue_times is None else issue_times[kept].astype(np.int64),
+        {role: values[kept] for role, values in labels.items()},
+        {column: values[kept] for column, values in numbers.items()},
+        cells.notices,
+    )
+
+
+def _is_small(path: Path) -> bool:
+    return path.stat().st_size < _PROGRESS_FROM_BYTES
+
+
+def _label_columns(columns: list[Column], line: int) -> dict[str, Column]:
+    found: dict[str, Column] = {}
+    for column in columns:
+        if column.role in _LABELS and column.role in found:
+            if {found[column.role].words, column.words} == {"balancing authority", "region"}:
+                continue
+            both = f"{found[column.role].name!r} and {column.name!r} could both be the {column.role}"
+            raise at_line(line, f"{both}; drop one with --column NAME=ignore")
+        if column.role in _LABELS:
+            found[column.role] = column
+    if "time" not in found:
+        if "date" not in found:
+            raise InvalidInputError("it has no time column; name one with --column NAME=time")
+        found["time"] = replace(found.pop("date"), role="time")
+    return found
+
+
+def _read_blocks(
+    cells: Cells, labelled: dict[str, Column], numeric: list[Column], hints: Hints, progress: "tqdm[Any]"
+) -> tuple[Ints, dict[str, pd.Categorical], dict[Column, Floats]]:
+    lines, mark = [], hints.decimal
+    labels: dict[str, list[pd.Categorical]] = {role: [] for role in labelled if role != "date"}
+    numbers: dict[Column, list[Floats]] = {column: [] for column in numeric}
+    for whole, done in cells.blocks:
+        block = _data_rows(whole, labelled["time"], numeric)
+        if block.empty:
+            continue
+        mark = mark or decimal_mark([block[c.position] for c in numeric if c.role not in FLAGS], cells.usual_decimal)
+        lines.append(block.index.to_numpy(np.int32))
+        if "date" in labelled:
+            clock, day = (block[labelled[role].position].astype("str") for role in ("time", "date"))
+            block[labelled["time"].position] = clock.where(clock.str.len() > 15, day + " " + clock)
+        for role, parts in labels.items():
+            parts.append(_categories(block[labelled[role].position], role))
+        for column, values in numbers.items():
+            text = block[column.position]
+            is_flag, exact = column.role in FLAGS, column.role in ("carbon_intensity", "forecast")
+            values.append(to_flags(text, column.name) if is_flag else to_numbers(text, column.name, mark or ".", exact))
+        progress.update(100 * done - progress.n)
+    if not lines:
+        raise InvalidInputError("it is empty: it has a header and no rows")
+    joined = {role: union_categoricals(parts) for role, parts in labels.items()}
+    return np.concatenate(lines), joined, {column: np.concatenate(numbers.pop(column)) for column in numeric}
+
+
+def _data_rows(block: pd.DataFrame, time: Column, numeric: list[Column]) -> pd.DataFrame:
+    """Without empty rows, comments, and repeats of the header where files were joined."""
+    stamps = block[time.position]
+    if not pd.api.types.is_string_dtype(stamps):
+        timeless = stamps.isna()
+    else:
+        stamps = stamps.fillna("").str.strip()
+        first = block[0].astype("str").str.lstrip() if block.shape[1] else stamps
+        noise = (stamps.str.lstrip("\ufeff") == time.name) | (first.str.startswith("#") & ~stamps.str.match(r"\d"))
+        block, timeless = block[~noise], (stamps == "")[~noise]
+    if not timeless.any():
+        return block
+    content = block.loc[timeless, [column.position for column in numeric]].astype("str").fillna("")
+    if (orphans := content.apply(lambda cells: cells.str.strip().ne("")).any(axis=1)).any():
+        raise at_line(orphans.idxmax(), "it has values but no time")
+    return block[~timeless]
+
+
+def _categories(cells: "pd.Series[Any]", role: str) -> pd.Categorical:
+    if pd.api.types.is_datetime64_any_dtype(cells):
+        values = pd.Categorical(cells)
+    else:
+        codes, distinct = pd.factorize(cells.astype("str").fillna(""))
+        cleaned = pd.Categorical(
+            [unguard(normalize("NFC", " ".join(text.replace("\0", "").split()))) or None for text in distinct],
+            dtype=None,
+        )
+        values = pd.Categorical.from_codes(cleaned.codes[codes], cleaned.categories.astype("str"))
+    if (values.codes < 0).any():
+        raise at_line(cells.index[int(values.codes.argmin())], f"it has no {role.replace('_', ' ')}")
+    return values
+
+
+def _instants(cells: "pd.Series[Any]", column: Column, hints: Hints, series_ids: Ints) -> Floats:
+    zone = zone_in_header(column.name) or hints.timezone or (UNSTATED if _SAYS_LOCAL.search(column.words) else None)
+    instants = to_instants(cells, zone, hints.date_order, series_ids)
+    return instants - HOUR if re.search("hour ending|end of hour", column.words) else instants

@@ -1,0 +1,166 @@
+"""Finding checkpoints, and telling what is in them. Sources come from the server's configuration alone."""
+
+import hashlib
+import json
+import logging
+import re
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, TypeAlias, TypeVar
+
+from lowtide.errors import NotReadyError
+from lowtide.modelling.interfaces import Absent, Card, missing_extra
+
+Task: TypeAlias = Literal["forecast", "impute"]
+Model = TypeVar("Model")
+
+FORMAT = 1
+MANIFEST = "lowtide.json"
+MINI = "lowtide-mini"
+TORCH_MODULES = ("torch", "transformers", "chronos")
+
+_HUB_ID = re.compile(r"[A-Za-z0-9][\w.-]*/[\w.-]+(@[\w.-]+)?")
+_MODEL_TYPES = {"timesfm": "timesfm", "timesfm2_5": "timesfm", "sundial": "sundial", "time_moe": "time-moe"}
+# Services that share a process load side by side, and transformers fails when two threads first import it at once.
+_LOADING = threading.Lock()
+_log = logging.getLogger("lowtide.checkpoints")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What fine-tuning writes beside the weights, which stay in their published format."""
+
+    family: str
+    task: Task
+    base_model: str
+    mode: str
+    grids: list[str]
+    trained_until: int  # Seconds since the Unix epoch.
+    error_before: float
+    error_after: float
+    format: int = FORMAT
+
+    def write(self, folder: Path) -> None:
+        (folder / MANIFEST).write_text(json.dumps(asdict(self), indent=2) + "\n", "utf-8")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    family: str
+    config: dict[str, Any]
+    manifest: Manifest | None = None
+
+    @classmethod
+    def open(cls, source: str | Path) -> "Checkpoint":
+        """`source` is a folder, or a hub id such as `amazon/chronos-2` with an optional `@revision`."""
+        folder = _locate(str(source))
+        stated = _read_json(folder / MANIFEST)
+        if stated.get("format", FORMAT) > FORMAT:
+            raise NotReadyError("the checkpoint was written by a newer Lowtide")
+        manifest, config = Manifest(**stated) if stated else None, _read_json(folder / "config.json")
+        return cls(folder, manifest.family if manifest else _family_of(config, folder), config, manifest)
+
+    def serves(self, task: Task) -> bool:
+        return self.manifest.task == task if self.manifest else task == "forecast" or self.family in (MINI, "moment")
+
+    def describe(self, card: Card) -> Card:
+        """The card with this checkpoint's version and lineage."""
+        digest = hashlib.sha256()
+        for path in sorted(self.folder.iterdir()):
+            if path.suffix in (".safetensors", ".onnx") or path.name == "config.json":
+                with path.open("rb") as file:
+                    digest.update(hashlib.file_digest(file, "sha256").digest())
+        card = replace(card, version=digest.hexdigest()[:12])
+        if self.manifest:
+            # A tuned model answers when it is asked for; `auto` cannot know what it was trained on.
+            grids = tuple(self.manifest.grids)
+            card = replace(
+                card,
+                base_model=self.manifest.base_model,
+                tuned_grids=grids,
+                tuned_until=self.manifest.trained_until,
+                auto_history=0,
+            )
+        return card
+
+
+def load_checkpoints(
+    sources: Mapping[str, str], task: Task, families: Mapping[str, Callable[[Checkpoint], Model]], bundled: Path
+) -> dict[str, Model | Absent]:
+    """Every family under its own name and every configured checkpoint for this task, loaded or with the reason."""
+    no_torch = missing_extra("tsfm", *TORCH_MODULES)
+    models: dict[str, Model | Absent] = {
+        family: Absent(no_torch or f"no weights; set checkpoints.{family} to a folder or a hub id")
+        for family in families
+    }
+    for name, source in ((MINI, str(bundled)), *sources.items()):
+        checkpoint = None
+        try:
+            checkpoint = Checkpoint.open(source)
+            if not checkpoint.serves(task):
+                if isinstance(models.get(name), Absent):
+                    models[name] = Absent(f"checkpoints.{name} cannot {task}; serve it under another name")
+                continue
+            if name in families and name != checkpoint.family:
+                raise NotReadyError(f"the checkpoint is of {checkpoint.family}, not {name}")
+            if no_torch and checkpoint.family != MINI:
+                raise NotReadyError(no_torch)
+            with _LOADING:
+                models[name] = families[checkpoint.family](checkpoint)
+        except Exception as error:  # Each library fails in its own way, and one bad checkpoint must not stop the rest.
+            if checkpoint or name in families or task == "forecast":
+                reason = " ".join(str(error).split())[:400]
+                _log.warning("a checkpoint did not load", extra={"fields": {"model": name, "reason": reason}})
+                models[name] = Absent(reason)
+    return models
+
+
+def displaced(name: str) -> tuple[str, Absent]:
+    """The entry in a listing for a checkpoint whose name another model has."""
+    return f"checkpoints.{name}", Absent(f"{name} is the name of a built-in model; choose another")
+
+
+def _locate(source: str) -> Path:
+    folder = Path(source).expanduser()
+    if folder.is_dir():
+        return folder
+    if not _HUB_ID.fullmatch(source) or folder.parent.is_dir():
+        raise NotReadyError(f"there is no folder {source}")
+    if reason := missing_extra("tsfm", "huggingface_hub"):
+        raise NotReadyError(reason)
+    from huggingface_hub import snapshot_download
+
+    repository, _, revision = source.partition("@")
+    try:
+        # Neither code nor pickles are fetched, nor subfolders.
+        wanted = ["*.json", "*.safetensors"]
+        return Path(
+            snapshot_download(repository, revision=revision or None, allow_patterns=wanted, ignore_patterns="*/*")
+        )
+    except Exception as error:
+        raise NotReadyError(f"{source} is no folder, and the hub did not supply it: {error}") from error
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content: dict[str, Any] = json.loads(path.read_text("utf-8")) if path.exists() else {}
+    except ValueError as error:
+        raise NotReadyError(f"{path.name} cannot be read: {error}") from error
+    return content
+
+
+def _family_of(config: Mapping[str, Any], folder: Path) -> str:
+    if (folder / "model.onnx").exists():
+        return MINI
+    if not any(folder.glob("*.safetensors")):
+        raise NotReadyError("the checkpoint has no .safetensors file; pickled weights are never loaded")
+    if "chronos_config" in config:
+        return "chronos"
+    if "t5_config" in config:
+        return "moment"
+    if config.get("model_type") in _MODEL_TYPES:
+        return _MODEL_TYPES[config["model_type"]]
+    raise NotReadyError("its config.json is missing or of no supported model family")

@@ -1,0 +1,98 @@
+"""What a model is: a small class over arrays, with a card that says what it needs."""
+
+import importlib.util
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY, HOUR
+from lowtide.modelling.past import Past
+
+MAX_HORIZON = 504 * HOUR
+
+Parameters: TypeAlias = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Card:
+    """The fields of `lowtide.v1.Model`, which documents them. Durations are in seconds."""
+
+    version: str = "1"
+    min_history: int = DAY
+    context: int = 28 * DAY
+    max_horizon: int = MAX_HORIZON
+    fit_window: int = 0
+    auto_history: int = 0
+    auto_coarse_only: bool = False
+    uses_mix: bool = False
+    needs_mix: bool = False
+    uses_covariates: bool = False
+    needs_hourly: bool = False
+    base_model: str = ""
+    tuned_grids: tuple[str, ...] = ()
+    tuned_until: int = 0
+    max_context: int = 0  # How far a lookback may go beyond `context`.
+    # False: a finer series is averaged to hours for the model, and its forecast spread out again.
+    takes_fine_steps: bool = False
+
+
+@dataclass(frozen=True)
+class Prediction:
+    values: Floats
+    quantiles: Mapping[float, Floats] = field(default_factory=dict)
+    mix: Mapping[str, Floats] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Absent:
+    """Stands in a registry for a model that cannot answer."""
+
+    reason: str
+    card: Card = field(default_factory=Card)
+
+
+class BatchForecaster(ABC):
+    card: Card
+    # For a slow model that gains nothing from a batch, which would only keep other callers waiting.
+    runs_alone = False
+    lane = ""  # Models take turns only with those of their lane.
+
+    @abstractmethod
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        """One prediction per past, each independent of the others."""
+
+
+class Forecaster(BatchForecaster):
+    @abstractmethod
+    def forecast(self, past: Past, steps: int) -> Prediction: ...
+
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        return [self.forecast(past, steps) for past in pasts]
+
+
+class Learner(ABC):
+    """A model that is fitted per grid, now and then, apart from forecasting."""
+
+    card: Card
+
+    @abstractmethod
+    def fit(self, past: Past) -> Parameters: ...
+
+    @abstractmethod
+    def load(self, parameters: Parameters) -> Forecaster: ...
+
+
+AnyForecaster: TypeAlias = BatchForecaster | Learner | Absent
+
+
+def missing_extra(extra: str, *modules: str) -> str | None:
+    """Why a model cannot run, if a module of its extra is not installed. Imports nothing."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            return f"{module} is not installed; install Lowtide with the `{extra}` extra"
+    return None

@@ -1,0 +1,98 @@
+"""The view of the past that models are handed. This is the one place that hides the future."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from lowtide.data.arrays import coarsen, interpolate
+from lowtide.data.covariates import Covariates
+from lowtide.data.series import Floats, Series
+from lowtide.data.times import DAY, HOUR, YEAR
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class Origin:
+    """A forecast of `steps` steps from `start`, made at `issued`."""
+
+    start: int
+    issued: int
+    steps: int
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    lookback: int | None = None
+    seed: int = 0
+    factors: Mapping[str, float] = field(default_factory=dict)
+    source_models: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Past:
+    """All that a model may know. Its forecast begins at `end`."""
+
+    values: Floats  # Without gaps.
+    observed: Floats  # The same, with NaN for what was imputed.
+    end: int
+    step: int
+    issued: int
+    mix: Mapping[str, Floats] = field(default_factory=dict)
+    covariates: Covariates = field(default_factory=Covariates)
+    options: Options = field(default_factory=Options)
+
+    @property
+    def start(self) -> int:
+        return self.end - len(self.values) * self.step
+
+    @property
+    def period(self) -> int:
+        return period_of(self.step)
+
+    def covariate_window(self, names: list[str], back: int, ahead: int) -> Floats:
+        """[hour, variable] from `back` hours before `end` to `ahead` hours after it."""
+        starts = np.array([self.end - back * HOUR])
+        window: Floats = self.covariates.as_issued(names, np.array([self.issued]), starts, back + ahead)[0]
+        return window
+
+    def hourly(self) -> "Past":
+        factor = HOUR // self.step
+        mix = {source: coarsen(amounts, factor) for source, amounts in self.mix.items()}
+        values, observed = coarsen(self.values, factor), coarsen(self.observed, factor)
+        return replace(self, values=values, observed=observed, step=HOUR, mix=mix)
+
+
+def period_of(step: int) -> int:
+    """Steps in the main seasonal cycle: a day of hours, a week of days, a year of months."""
+    cycle = DAY if step < DAY else 7 * DAY if step < 7 * DAY else YEAR
+    return max(1, round(cycle / step))
+
+
+def scaled(duration: int, step: int) -> int:
+    """A model's need, stated in days, in cycles of a series with this step."""
+    return duration * period_of(step) * step // DAY
+
+
+def visible(series: Series, before: int, context: int) -> Series:
+    """Up to `context` seconds of the series, ending with its last observation before `before`."""
+    known = series.between(series.start, before)
+    if len(known.values) and np.isnan(known.values[-1]):
+        known = known.between(known.start, known.trimmed().end)
+    return known.between(known.end - context, known.end)
+
+
+def view(
+    series: Series, covariates: Covariates, origin: Origin, context: int, options: Options, fills: Floats | None = None
+) -> Past:
+    """What was known at an origin. `fills` stand in for the last gaps of the history."""
+    known = visible(series, origin.start, context)
+    observed = known.values.copy()
+    values = observed.copy()
+    if len(gaps := np.isnan(values).nonzero()[0]):
+        if fills is not None:
+            count = min(len(gaps), len(fills))
+            values[gaps[len(gaps) - count :]] = fills[len(fills) - count :]
+        values = interpolate(values)
+    mix = {source: amounts.copy() for source, amounts in known.mix.items() if not np.isnan(amounts).all()}
+    runs = covariates.known_at(origin.issued, since=known.start)
+    return Past(values, observed, known.end, known.step, origin.issued, mix, runs, options)

@@ -1,0 +1,113 @@
+"""From a question to a checked prediction: what is the same for every forecaster."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lowtide.data.arrays import refine
+from lowtide.data.covariates import Covariates
+from lowtide.data.mix import emission_factors
+from lowtide.data.series import MAX_INTENSITY, Floats, Series
+from lowtide.data.times import HOUR, format_duration, format_time, steps_in
+from lowtide.errors import InvalidInputError, NotReadyError
+from lowtide.modelling.interfaces import MAX_HORIZON, Card, Learner, Parameters, Prediction
+from lowtide.modelling.past import Options, Origin, Past, scaled, view
+
+# In hours, or in steps of a coarser series: the longest horizon, from data that is as stale again.
+MAX_REACH = 2 * MAX_HORIZON // HOUR + 48
+
+
+@dataclass(frozen=True, slots=True)
+class Inputs:
+    model_id: str
+    series: Series
+    covariates: Covariates
+    options: Options
+
+    @classmethod
+    def of(cls, model_id: str, series: Series, covariates: Covariates, options: Options) -> "Inputs":
+        factors = emission_factors(series.basis.scope, options.factors) if series.mix else {}
+        return cls(model_id, series, covariates, replace(options, factors=factors) if factors else options)
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    inputs: Inputs
+    origin: Origin
+    fills: Floats | None = None
+    with_quantiles: bool = True
+
+
+def fit(learner: Learner, inputs: Inputs, cutoff: int) -> Parameters:
+    question = Question(inputs, Origin(cutoff, cutoff, 1))
+    return learner.fit(_past_for(learner.card, question, scaled(learner.card.fit_window, inputs.series.step)))
+
+
+def prepare(card: Card, question: Question) -> tuple[Past, int]:
+    """What the model may see, and how many steps it has to forecast."""
+    inputs = question.inputs
+    if question.origin.issued < card.tuned_until and inputs.series.grid in card.tuned_grids:
+        raise tuned_too_late(inputs.model_id, card.tuned_until)
+    past = _past_for(card, question, _context(card, inputs))
+    return past, _steps_to_run(past, question)
+
+
+def tuned_too_late(model_id: str, until: int) -> InvalidInputError:
+    return InvalidInputError(
+        f"{model_id} was tuned on this grid until {format_time(until)}, so an earlier forecast would see its own future"
+    )
+
+
+def too_short_for(model_id: str, need: int, have: int, before: int) -> InvalidInputError:
+    return InvalidInputError(
+        f"too short for {model_id}, which needs {format_duration(need)} of history "
+        f"before {format_time(before)} and has {format_duration(have)}"
+    )
+
+
+def _context(card: Card, inputs: Inputs) -> int:
+    usual, most = (scaled(span, inputs.series.step) for span in (card.context, max(card.context, card.max_context)))
+    return min(most, max(inputs.series.step, inputs.options.lookback or usual))
+
+
+def _past_for(card: Card, question: Question, context: int) -> Past:
+    inputs = question.inputs
+    step, model = inputs.series.step, inputs.model_id
+    if card.needs_hourly and step > HOUR:
+        raise InvalidInputError(f"{model} needs steps of an hour or less, not {format_duration(step)}")
+    past = view(inputs.series, inputs.covariates, question.origin, context, inputs.options, question.fills)
+    have, need = len(past.values) * step, max(step, scaled(card.min_history, step))
+    if have < need:
+        raise too_short_for(model, need, have, question.origin.start)
+    if card.needs_mix and not past.mix:
+        raise InvalidInputError(f"{model} needs the generation mix, and there is none")
+    return past if card.takes_fine_steps or step >= HOUR else past.hourly()
+
+
+def _steps_to_run(past: Past, question: Question) -> int:
+    """From the last observation, which may lie before the origin, to the end of the horizon."""
+    origin, step = question.origin, question.inputs.series.step
+    if origin.steps < 1 or (origin.start - past.end) % step:
+        raise InvalidInputError("an origin needs a positive step_count and a start on the series' time axis")
+    reach = origin.start - past.end + origin.steps * step
+    if reach > MAX_REACH * max(step, HOUR):
+        raise InvalidInputError(f"the data ends at {format_time(past.end)}, too long before the end of the horizon")
+    return steps_in(reach, past.step)
+
+
+def finish(prediction: Prediction, past: Past, question: Question) -> Prediction:
+    """Checked, never negative, and on the steps that were asked for."""
+    origin, step = question.origin, question.inputs.series.step
+    first = (origin.start - past.end) // step
+
+    def cut(values: Floats) -> Floats:
+        values = np.maximum(values, 0)
+        return (values if past.step == step else refine(values, past.step // step))[first : first + origin.steps]
+
+    levels = sorted(prediction.quantiles) if question.with_quantiles else []
+    for values in (prediction.values, *map(prediction.quantiles.__getitem__, levels)):
+        if not np.abs(values).max() <= 10 * MAX_INTENSITY:
+            raise NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
+    ordered = np.sort([cut(prediction.quantiles[level]) for level in levels], axis=0) if levels else ()
+    mix = {source: cut(amounts) for source, amounts in prediction.mix.items()}
+    return Prediction(cut(prediction.values), dict(zip(levels, ordered, strict=True)), mix, prediction.notes)

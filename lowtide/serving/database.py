@@ -1,0 +1,169 @@
+"""One SQLAlchemy Core code path for SQLite and PostgreSQL, with migrations run on first use."""
+
+import asyncio
+import sqlite3
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+
+from lowtide.data.series import Floats
+from lowtide.errors import InvalidInputError, NotReadyError, UnavailableError
+
+Result = TypeVar("Result")
+_LOCK_WAIT_SECONDS = 60
+
+
+def pack(values: Floats) -> bytes:
+    return values.astype("<f4", copy=False).tobytes()
+
+
+def unpack(data: bytes) -> Floats:
+    return np.frombuffer(data, "<f4")
+
+
+def upsert(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+    """An INSERT that takes ON CONFLICT clauses, which both dialects spell alike."""
+    return (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(table)  # type: ignore[no-any-return]
+
+
+def put(connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]]) -> None:
+    """Insert rows, replacing the given columns of those that exist."""
+    if rows:
+        insert = upsert(connection, table)
+        keys = table.primary_key.columns.keys()
+        changes = {name: insert.excluded[name] for name in rows[0] if name not in keys}
+        connection.execute(insert.on_conflict_do_update(index_elements=keys, set_=changes), rows)
+
+
+def lock(connection: sa.Connection, *names: str) -> None:
+    """Hold these names until the transaction ends. SQLite has one writer at a time anyway."""
+    if connection.dialect.name == "postgresql":
+        # One order for everybody rules out deadlocks.
+        keys = sorted({zlib.crc32(name.encode()) for name in names})
+        query = "SELECT pg_advisory_xact_lock(key) FROM unnest(CAST(:keys AS bigint[])) AS key"
+        connection.execute(sa.text(query), {"keys": keys})
+
+
+class Database:
+    """One service's tables. Services may share a URL: each keeps its own migration history."""
+
+    def __init__(self, url: str, owner: str, migrations: Path) -> None:
+        self._url, self._owner, self._migrations = parse_url(url), owner, migrations
+        self._engine: sa.Engine | None = None
+        self._opening = threading.Lock()
+        self._sqlite_writer = threading.Lock()
+
+    @property
+    def exists(self) -> bool:
+        """False for a SQLite file that nothing has made yet. Reading it would only create it."""
+        return self._url.get_backend_name() != "sqlite" or bool(self._engine) or Path(str(self._url.database)).exists()
+
+    async def read(self, work: Callable[[sa.Connection], Result]) -> Result:
+        return await asyncio.to_thread(self.run, work, False)
+
+    async def write(self, work: Callable[[sa.Connection], Result]) -> Result:
+        """Run `work` in one transaction, which is durable by the time this returns."""
+        return await asyncio.to_thread(self.run, work, True)
+
+    def run(self, work: Callable[[sa.Connection], Result], writing: bool) -> Result:
+        with self._reporting_outages(), self._transaction(self.open(), writing) as connection:
+            return work(connection)
+
+    def open(self) -> sa.Engine:
+        with self._opening, self._reporting_outages():
+            if self._engine is None:
+                engine = self._create_engine()
+                with self._transaction(engine, writing=True) as connection:
+                    self._migrate(connection)
+                self._engine = engine
+            return self._engine
+
+    def close(self) -> None:
+        if self._engine:
+            self._engine.dispose()
+
+    @contextmanager
+    def _transaction(self, engine: sa.Engine, writing: bool) -> Iterator[sa.Connection]:
+        is_sqlite = engine.dialect.name == "sqlite"
+        # Threads queue on a lock here, because SQLite's own waiting polls and so starves some of them.
+        with self._sqlite_writer if is_sqlite and writing else nullcontext(), engine.begin() as connection:
+            if is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
+            yield connection
+
+    @contextmanager
+    def _reporting_outages(self) -> Iterator[None]:
+        try:
+            yield
+        except (sa.exc.DBAPIError, sa.exc.TimeoutError, OSError) as error:
+            if isinstance(error, sa.exc.IntegrityError | sa.exc.ProgrammingError | sa.exc.DataError):
+                raise
+            cause = str(getattr(error, "orig", error)).strip().splitlines()[0]
+            raise UnavailableError(f"the {self._owner} database is unavailable: {cause}") from error
+
+    def _create_engine(self) -> sa.Engine:
+        if self._url.get_backend_name() == "sqlite":
+            Path(str(self._url.database)).parent.mkdir(parents=True, exist_ok=True)
+            engine = sa.create_engine(self._url, connect_args={"timeout": _LOCK_WAIT_SECONDS, "isolation_level": None})
+            sa.event.listen(engine, "connect", _prepare_sqlite)
+            return engine
+        # Without these timeouts, a database that vanishes silently would hold calls for many minutes.
+        timeouts = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 10, "keepalives_interval": 5}
+        try:
+            return sa.create_engine(self._url, pool_pre_ping=True, connect_args=timeouts)
+        except ImportError as error:
+            raise NotReadyError("PostgreSQL needs Lowtide's `postgres` extra") from error
+
+    def _migrate(self, connection: sa.Connection) -> None:
+        # Alembic is slow to import, and a one-off command opens no database.
+        from alembic.operations import Operations
+        from alembic.runtime.migration import MigrationContext
+        from alembic.script import ScriptDirectory
+
+        lock(connection, f"migrate {self._owner}")
+        scripts = ScriptDirectory(self._migrations, version_locations=[self._migrations])
+        context = MigrationContext.configure(connection, opts={"version_table": f"{self._owner}_schema"})
+        current = context.get_current_revision()
+        history = list(scripts.walk_revisions())[::-1]
+        known = [script.revision for script in history]
+        if current is not None and current not in known:
+            raise NotReadyError(f"the {self._owner} database was written by a newer Lowtide (schema {current})")
+        # Not through `alembic.op`: that is one global, and two services may migrate in one process.
+        for script in history[known.index(current) + 1 if current else 0 :]:
+            script.module.upgrade(Operations(context))
+            context.stamp(scripts, script.revision)
+
+
+def parse_url(url: str) -> sa.URL:
+    """A SQLite or PostgreSQL URL, or the path of a SQLite file."""
+    if "://" not in url:
+        return sa.URL.create("sqlite", database=url) if url else parse_url("sqlite://")
+    try:
+        parsed = sa.make_url(url)
+    except (sa.exc.ArgumentError, ValueError):
+        raise InvalidInputError("the database URL cannot be read") from None
+    if parsed.get_backend_name() in ("postgres", "postgresql"):
+        return parsed.set(drivername="postgresql+psycopg")
+    if parsed.get_backend_name() != "sqlite" or parsed.database in (None, "", ":memory:"):
+        raise InvalidInputError("the database URL must be sqlite:///FILE or postgresql://USER@HOST/NAME")
+    return parsed
+
+
+def _prepare_sqlite(connection: Any, _: object) -> None:
+    # Switching to WAL does not wait for other processes, which may be creating the same file.
+    for attempts_left in range(100, -1, -1):
+        try:
+            connection.execute("PRAGMA journal_mode=WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if not attempts_left or "locked" not in str(error):
+                raise
+            time.sleep(0.05)
