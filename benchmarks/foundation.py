@@ -15,7 +15,7 @@ from benchmarks.common import report
 from lowtide.modelling.checkpoints import MINI, Checkpoint
 from lowtide.modelling.past import Past
 from lowtide.settings import Compute
-from lowtide_tsfm.mini.model import BUNDLED, Mini
+from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster
 from lowtide_tsfm.service import load_family
 
 
@@ -72,7 +72,7 @@ def _write(name: str, folder: Path) -> None:
 def _measure(folder: Path, threads: int, batches: tuple[int, ...]) -> dict[str, float]:
     checkpoint = Checkpoint.open(folder)
     model = (
-        Mini(checkpoint)
+        MiniForecaster(checkpoint)
         if checkpoint.family == MINI
         else load_family(Compute(device="cpu", threads=threads), checkpoint)
     )

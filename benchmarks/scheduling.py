@@ -11,8 +11,8 @@ from lowtide.data.scores import score
 from lowtide.data.times import DAY, HOUR, format_time, parse_time
 from lowtide_cli.connection import Connection
 from lowtide_cli.report import fail_if_any
-from lowtide_cli.workloads import curves_of, daily_workloads, replay, traced_workloads
-from lowtide_gateway.scheduling.simulation import Forecaster
+from lowtide_cli.workloads import curves_of, daily_workloads, simulate_workloads, traced_workloads
+from lowtide_gateway.scheduling.simulation import ForecastPolicy
 
 FIRST, LAST, STRIDE = parse_time("2021-07-01"), parse_time("2021-12-28"), 6 * HOUR
 
@@ -30,7 +30,7 @@ def main(data: Path, trace: Path) -> None:
             result = client.backtest(list(truth.values()), weather, model=model, intervals=intervals, **period)
             fail_if_any(result.errors)
             table = result.table
-            forecaster = Forecaster(issue_times, curves_of(table, issue_times, truth), truth)
+            forecaster = ForecastPolicy(issue_times, curves_of(table, issue_times, truth), truth)
             policies[model] = forecaster.realised
     policies["auto, re-planned"] = partial(forecaster.realised, replan=True)
     report("auto by hour of issue", _by_hour(table, truth))
@@ -40,7 +40,7 @@ def main(data: Path, trace: Path) -> None:
         ("jobs of 1, 6, 12 and 24 h", daily_workloads(FIRST, LAST, lengths, slacks)),
         (trace.name, traced_workloads(trace, FIRST, LAST, [DAY])),
     ):
-        results = replay(list(workloads), truth, policies, lambda _: None)
+        results = simulate_workloads(list(workloads), truth, policies, lambda _: None)
         report(title, results.set_index(["shift", "slack", "policy"]))
 
 

@@ -108,13 +108,13 @@ class Compute(_Section):
     watts_per_core: PositiveFloat = 10.0
 
 
-class Provider(_Section):
+class ProviderSettings(_Section):
     key: SecretStr | None = None
     url: str | None = None
     retry_wait: Seconds = 1.0
 
 
-class Grid(_Section):
+class GridSettings(_Section):
     provider: ProviderName | None = None
     zone: str | None = None
     scope: Scope | None = None
@@ -159,13 +159,13 @@ class Settings(_Section):
     compute: Compute = Field(default_factory=Compute)
     refresh: Refresh = Refresh()
     checkpoints: dict[str, str] = {}
-    providers: dict[ProviderName | Literal["openmeteo"], Provider] = {}
-    grids: dict[str, Grid] = {}
+    providers: dict[ProviderName | Literal["openmeteo"], ProviderSettings] = {}
+    grids: dict[str, GridSettings] = {}
     regions: dict[str, str] = {}
 
     @field_validator("grids")
     @classmethod
-    def _ids_are_valid(cls, grids: dict[str, Grid]) -> dict[str, Grid]:
+    def _ids_are_valid(cls, grids: dict[str, GridSettings]) -> dict[str, GridSettings]:
         for grid in grids:
             check_grid_id(grid)
         return grids

@@ -47,7 +47,7 @@ def curves_of(
     return {grid: [curve(grid, issued) for issued in issue_times] for grid in truth}
 
 
-def replay(
+def simulate_workloads(
     workloads: Sequence[Workload],
     truth: Mapping[str, Series],
     policies: Mapping[str, Policy],

@@ -15,8 +15,8 @@ from lowtide_gateway.backends.channels import Backends
 from lowtide_gateway.handlers.choices import Choices
 from lowtide_gateway.handlers.forecasts import Forecasts
 from lowtide_gateway.handlers.grids import Grids
-from lowtide_gateway.handlers.inputs import Inputs
-from lowtide_gateway.pipeline.forecaster import Forecaster
+from lowtide_gateway.handlers.inputs import InputLoader
+from lowtide_gateway.pipeline.forecaster import Pipeline
 from lowtide_gateway.refresh.loop import Refresher
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.scheduler import Scheduler
@@ -36,8 +36,8 @@ class GatewayService(GatewayRpcs):
         catalog = Catalog(backends, background)
 
         choices = Choices(settings, database, catalog)
-        forecaster = Forecaster(backends, catalog, database, background)
-        forecasts = Forecasts(settings, forecaster, choices, Inputs(settings, self._regions))
+        forecaster = Pipeline(backends, catalog, database, background)
+        forecasts = Forecasts(settings, forecaster, choices, InputLoader(settings, self._regions))
         grids = Grids(settings, database, self._regions, background)
         scheduler = Scheduler(settings, database, self._regions, forecasts)
         jobs = Jobs(database, scheduler, background)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 
 @dataclass(frozen=True)
-class Schedule:
+class TrainingPlan:
     steps: int
     learning_rate: float
     weight_decay: float = 0.0
@@ -25,7 +25,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrainingResult:
     error_before: float
     error_after: float
     best_step: int  # 0 if nothing beat the start.
@@ -44,9 +44,9 @@ def train(
     module: nn.Module,
     next_loss: Callable[[], Tensor],
     validation_error: Callable[[], float],
-    schedule: Schedule,
+    schedule: TrainingPlan,
     checkpoint: Path | None = None,
-) -> Outcome:
+) -> TrainingResult:
     """Train the parameters that require gradients, and leave `module` at its best validation error.
 
     The starting point competes too, so the result is never worse on the validation data.
@@ -94,10 +94,10 @@ def train(
         progress.close()
     module.load_state_dict(best_weights, strict=False)
     module.eval()
-    return Outcome(before, best, best_step, interrupted)
+    return TrainingResult(before, best, best_step, interrupted)
 
 
-def _optimizers(named: dict[str, nn.Parameter], schedule: Schedule) -> list[torch.optim.Optimizer]:
+def _optimizers(named: dict[str, nn.Parameter], schedule: TrainingPlan) -> list[torch.optim.Optimizer]:
     def is_hidden_matrix(name: str) -> bool:
         return schedule.orthogonalize and name.endswith("weight") and named[name].ndim == 2 and "head" not in name
 

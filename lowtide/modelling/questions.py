@@ -18,27 +18,27 @@ MAX_REACH = 2 * MAX_HORIZON // HOUR + 48
 
 
 @dataclass(frozen=True, slots=True)
-class Inputs:
+class ModelInputs:
     model_id: str
     series: Series
     covariates: Covariates
     options: Options
 
     @classmethod
-    def of(cls, model_id: str, series: Series, covariates: Covariates, options: Options) -> "Inputs":
+    def of(cls, model_id: str, series: Series, covariates: Covariates, options: Options) -> "ModelInputs":
         factors = emission_factors(series.basis.scope, options.factors) if series.mix else {}
         return cls(model_id, series, covariates, replace(options, factors=factors) if factors else options)
 
 
 @dataclass(frozen=True, slots=True)
 class Question:
-    inputs: Inputs
+    inputs: ModelInputs
     origin: Origin
     fills: Floats | None = None
     with_quantiles: bool = True
 
 
-def fit(learner: Learner, inputs: Inputs, cutoff: int) -> Parameters:
+def fit(learner: Learner, inputs: ModelInputs, cutoff: int) -> Parameters:
     question = Question(inputs, Origin(cutoff, cutoff, 1))
     return learner.fit(_past_for(learner.card, question, scaled(learner.card.fit_window, inputs.series.step)))
 
@@ -65,7 +65,7 @@ def too_short_for(model_id: str, need: int, have: int, before: int) -> InvalidIn
     )
 
 
-def _context(card: Card, inputs: Inputs) -> int:
+def _context(card: Card, inputs: ModelInputs) -> int:
     usual, most = (scaled(span, inputs.series.step) for span in (card.context, max(card.context, card.max_context)))
     return min(most, max(inputs.series.step, inputs.options.lookback or usual))
 

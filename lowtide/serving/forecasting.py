@@ -12,7 +12,7 @@ from lowtide.modelling import questions
 from lowtide.modelling.artefacts import Artefact
 from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster, Learner, Prediction
 from lowtide.modelling.past import Origin, Past
-from lowtide.modelling.questions import Inputs, Question
+from lowtide.modelling.questions import ModelInputs, Question
 from lowtide.serving.batching.batcher import Batcher
 from lowtide.serving.gate import Gate
 from lowtide.serving.registry import Registry
@@ -29,7 +29,7 @@ _ORIGINS_PER_TURN = 64  # Of the event loop, so that health checks get theirs.
 class _FitJob:
     model_id: str
     learner: Learner
-    inputs: Inputs
+    inputs: ModelInputs
     cutoff: int
 
 
@@ -170,13 +170,13 @@ def _fit(_: str, jobs: list[_FitJob]) -> list[bytes]:
     return [Artefact(job.model_id, job.learner.card.version, job.cutoff, job.inputs.series.step, parameters).dump()]
 
 
-def _decode_inputs(task: pb.PredictTask | pb.FitTask) -> Inputs:
+def _decode_inputs(task: pb.PredictTask | pb.FitTask) -> ModelInputs:
     series = wire.decode_series(task.series)
     check_series(series)
-    return Inputs.of(task.model, series, wire.decode_runs(task.covariates), wire.decode_options(task.options))
+    return ModelInputs.of(task.model, series, wire.decode_runs(task.covariates), wire.decode_options(task.options))
 
 
-def _decode_question(inputs: Inputs, origin: pb.Origin, with_quantiles: bool) -> Question:
+def _decode_question(inputs: ModelInputs, origin: pb.Origin, with_quantiles: bool) -> Question:
     start = wire.instant(origin.start_time)
     issued = wire.instant(origin.issue_time) if origin.HasField("issue_time") else start
     fills = wire.floats(origin.fills) if origin.fills else None

@@ -17,8 +17,8 @@ from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.report import fail_if_any, progress_bar, show, tell
-from lowtide_cli.workloads import Policy, curves_of, daily_workloads, replay, traced_workloads
-from lowtide_gateway.scheduling.simulation import Forecaster
+from lowtide_cli.workloads import Policy, curves_of, daily_workloads, simulate_workloads, traced_workloads
+from lowtide_gateway.scheduling.simulation import ForecastPolicy
 
 
 @click.command()
@@ -32,7 +32,7 @@ from lowtide_gateway.scheduling.simulation import Forecaster
     "--lengths", type=opt.SPANS, default="1,6,12,24", help="Hours. Each arrives daily, once continuous and once not."
 )
 @click.option("--slacks", type=opt.SPANS, help="Hours that a job may wait. [default: 24,72, or a trace's own waits]")
-@click.option("--trace", type=opt.FILE, help="Replay an SWF trace from --start instead.")
+@click.option("--trace", type=opt.FILE, help="Run an SWF trace from --start instead.")
 @click.option("--stride", type=opt.SPAN, default="24", help="Hours between forecasts, and so between re-plannings.")
 @click.option("--output", type=opt.TABLE, help="Write the results, as CSV or Parquet.")
 @click.option("--plot", type=opt.PICTURE, help="PNG, SVG or PDF.")
@@ -54,7 +54,7 @@ def simulate(
     hints: Hints,
     connection: Connection,
 ) -> None:
-    """Replay jobs under each policy, and compare their true emissions with an oracle's."""
+    """Run jobs under each policy, and compare their true emissions with an oracle's."""
     first, last, every = int(start.timestamp()), int(end.timestamp()), int(stride.total_seconds())
     waits, sizes = ([int(span.total_seconds()) for span in spans or []] for spans in (slacks, lengths))
     if min(waits, default=0) < 0 or min(sizes) <= 0 or every <= 0 or last < first:
@@ -87,12 +87,12 @@ def simulate(
                 }
                 result = client.backtest(series, tables, model=model, intervals="none", progress=progress, **period)  # type: ignore[arg-type]
             fail_if_any(result.errors)
-            forecaster = Forecaster(issue_times, curves_of(result.table, issue_times, truth), truth)
+            forecaster = ForecastPolicy(issue_times, curves_of(result.table, issue_times, truth), truth)
             policies[model] = forecaster.realised
             if model in models:
                 policies[f"{model}, re-planned"] = partial(forecaster.realised, replan=True)
-    with progress_bar("replaying") as progress:
-        results = replay(workloads, truth, policies, progress)
+    with progress_bar("simulating") as progress:
+        results = simulate_workloads(workloads, truth, policies, progress)
     show(results)
     if output:
         write_table(results, output)

@@ -22,26 +22,26 @@ from lowtide.v1 import common_pb2
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_gateway.backends.fanout import Fanout, together
 from lowtide_gateway.handlers.choices import Choices
-from lowtide_gateway.handlers.inputs import Inputs, is_stored
-from lowtide_gateway.pipeline.forecaster import Forecaster, failure
-from lowtide_gateway.pipeline.imputation import repair
+from lowtide_gateway.handlers.inputs import InputLoader, is_stored
+from lowtide_gateway.pipeline.forecaster import Pipeline, failure
+from lowtide_gateway.pipeline.imputation import impute_with_interval
 from lowtide_gateway.pipeline.order import DEFAULT_COVERAGE, Ledger, Order, complete
 from lowtide_gateway.store import forecasts
 
 OptionsByGrid: TypeAlias = Callable[[str], pb.ForecastOptions]
 
 # Series at work at once, in the whole gateway, so that many callers cannot swamp the services behind it.
-_SERIES_AT_ONCE, _BACKTESTS_AT_ONCE, _REPAIRS_AT_ONCE = 288, 24, 64
-_BACKTESTS_PER_CALL, _REPAIRS_PER_CALL = 3, 8  # Each fans out into dozens of tasks.
+_SERIES_AT_ONCE, _BACKTESTS_AT_ONCE, _IMPUTATIONS_AT_ONCE = 288, 24, 64
+_BACKTESTS_PER_CALL, _IMPUTATIONS_PER_CALL = 3, 8  # Each fans out into dozens of tasks.
 _RESULTS_PER_PART = 256  # Keeps each message under the 4 MiB that other languages' clients accept by default.
 
 
 class Forecasts:
-    def __init__(self, settings: Settings, forecaster: Forecaster, choices: Choices, inputs: Inputs) -> None:
+    def __init__(self, settings: Settings, forecaster: Pipeline, choices: Choices, inputs: InputLoader) -> None:
         self._limits, self._forecaster, self._choices, self._inputs = settings.limits, forecaster, choices, inputs
         self._queued, self._slots = 0, asyncio.Semaphore(_SERIES_AT_ONCE)
         self._backtest_slots = asyncio.Semaphore(_BACKTESTS_AT_ONCE)
-        self._repair_slots = asyncio.Semaphore(_REPAIRS_AT_ONCE)
+        self._imputation_slots = asyncio.Semaphore(_IMPUTATIONS_AT_ONCE)
         self.fanout = forecaster.fanout
         QUEUED_ITEMS.labels("gateway").set_function(lambda: self._queued)
 
@@ -119,16 +119,16 @@ class Forecasts:
     async def impute(self, request: pb.ImputeRequest) -> pb.ImputeResponse:
         coverage = request.coverage if request.HasField("coverage") else DEFAULT_COVERAGE
         wire.check_coverage(coverage)
-        slots = asyncio.Semaphore(_REPAIRS_PER_CALL)
+        slots = asyncio.Semaphore(_IMPUTATIONS_PER_CALL)
 
         async def one(fanout: Fanout, message: pb.ImputeInput) -> pb.ImputeResult:
             grid = message.series.grid
             try:
-                async with slots, self._repair_slots:
+                async with slots, self._imputation_slots:
                     series = _masked(await self._inputs.load_whole(fanout, message.series), message.mask)
                     step = request.step.seconds if request.HasField("step") else series.step
                     return pb.ImputeResult(
-                        grid=grid, imputation=await repair(fanout, series, request.model, step, coverage)
+                        grid=grid, imputation=await impute_with_interval(fanout, series, request.model, step, coverage)
                     )
             except Exception as error:
                 return pb.ImputeResult(grid=grid, error=wire.encode_error(about(grid, as_reported(error))))

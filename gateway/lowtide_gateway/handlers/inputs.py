@@ -23,7 +23,7 @@ def is_stored(series: common_pb2.Series) -> bool:
     return [field.name for field, _ in series.ListFields()] == ["grid"]
 
 
-class Inputs:
+class InputLoader:
     def __init__(self, settings: Settings, regions: Regions) -> None:
         self._settings, self._regions = settings, regions
 

@@ -21,7 +21,7 @@ from lowtide_gateway.pipeline.order import Order, check_horizon, longest_horizon
 _MOST_STALE_WEEKS = 2
 
 
-class Forecaster:
+class Pipeline:
     def __init__(self, backends: Backends, catalog: Catalog, database: Database, background: Background) -> None:
         self._backends, self._catalog, self._database = backends, catalog, database
         self._refitter = Refitter(backends, database, background)

@@ -18,7 +18,9 @@ _MAX_TRIALS = 32
 _MAX_TRIAL_STEPS = 2_000_000
 
 
-async def repair(fanout: Fanout, series: Series, model: str, step: int, coverage: float) -> pipeline_pb2.Imputation:
+async def impute_with_interval(
+    fanout: Fanout, series: Series, model: str, step: int, coverage: float
+) -> pipeline_pb2.Imputation:
     """`step` is the series' own, or a finer one."""
     _check_finer_step(series, step)
     gaps = np.isnan(series.values)

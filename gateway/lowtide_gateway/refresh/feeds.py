@@ -10,8 +10,7 @@ from lowtide.data.covariates import Run
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR, WEEK
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.settings import Grid, Settings
-from lowtide.settings import Provider as ProviderSettings
+from lowtide.settings import GridSettings, ProviderSettings, Settings
 from lowtide_gateway.refresh.providers.base import Place, Provider
 from lowtide_gateway.refresh.providers.eia import Eia
 from lowtide_gateway.refresh.providers.electricitymaps import ElectricityMaps
@@ -45,7 +44,7 @@ class Feeds:
         return int(max(now - refresh.backfill, min(stored_until, now) - refresh.refetch if stored_until else 0))
 
     async def observations(self, grid: str, start: int, end: int) -> Series | None:
-        entry = self._settings.grids.get(grid, Grid())
+        entry = self._settings.grids.get(grid, GridSettings())
         if not entry.provider:
             raise InvalidInputError(f"grid {grid!r} has no provider; pass --provider, or configure one under [grids]")
         provider = self._providers[entry.provider]
@@ -53,7 +52,7 @@ class Feeds:
 
     async def covariates(self, grid: str, now: int) -> tuple[list[Run], list[LowtideError]]:
         """The operator's forecasts and the weather that are due, as runs issued now, and any errors."""
-        entry, runs, problems = self._settings.grids.get(grid, Grid()), [], []
+        entry, runs, problems = self._settings.grids.get(grid, GridSettings()), [], []
         for name in filter(None, (entry.provider, OpenMeteo.name if entry.latitude is not None else None)):
             provider, last = self._providers[name], self._fetched.get((grid, name), 0)
             if last // _COVARIATES_EVERY < now // _COVARIATES_EVERY:

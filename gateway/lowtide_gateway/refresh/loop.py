@@ -111,7 +111,9 @@ class Refresher:
             passing = any(isinstance(problem, UnavailableError | OverloadedError) for problem in problems)
             retry_at = times.now() + _RETRY_SECONDS if passing else None
             error_text = "; ".join(map(str, problems))
-            await fanout.write(refreshes.finish, refreshes.Outcome(grid, forecast, accuracy, error_text, retry_at))
+            await fanout.write(
+                refreshes.finish, refreshes.RefreshResult(grid, forecast, accuracy, error_text, retry_at)
+            )
             self._has_news = self._has_news or forecast is not None
             (_log.warning if problems else _log.info)(error_text or "refreshed", extra={"fields": {"grid": grid}})
         except LowtideError as error:

@@ -1,4 +1,4 @@
-"""Replays jobs against past forecasts and the truth, with the planner and the re-planning rule that serve."""
+"""Runs jobs against past forecasts and the truth, with the planner and the re-planning rule that serve."""
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
@@ -21,7 +21,7 @@ class _Placement:
     issue: int  # Which of the issue times it was planned at.
 
 
-class Forecaster:
+class ForecastPolicy:
     """A policy that plans on one model's forecasts. `curves[grid][n]` was issued at `issue_times[n]`, or is None."""
 
     def __init__(

@@ -17,7 +17,7 @@ _COLUMNS = refreshes.c
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RefreshResult:
     grid: str
     forecast: Forecast | None
     accuracy: Accuracy | None
@@ -60,7 +60,7 @@ def release(connection: sa.Connection, grids: Collection[str]) -> None:
     connection.execute(refreshes.update().where(unfinished).values(leased_until=0))
 
 
-def finish(connection: sa.Connection, outcomes: Sequence[Outcome]) -> None:
+def finish(connection: sa.Connection, outcomes: Sequence[RefreshResult]) -> None:
     lock(connection, "refreshes")
     forecasts.save(connection, [outcome.forecast for outcome in outcomes if outcome.forecast], scheduled=True)
     for outcome in outcomes:

@@ -9,23 +9,23 @@ from torch import Tensor, nn
 
 from lowtide.data.arrays import last
 from lowtide.data.series import Floats, Series
-from lowtide.learning.loop import Outcome, Schedule, only_training, train
+from lowtide.learning.loop import TrainingPlan, TrainingResult, only_training, train
 from lowtide.learning.portable import export_network, load_weights
 from lowtide.learning.runtime import Placement, save_published
 from lowtide.modelling.checkpoints import MINI, Checkpoint
 from lowtide.modelling.past import period_of
 from lowtide.modelling.tuning import Tuning, too_little
 from lowtide.settings import Compute
-from lowtide_imputation.mini.examples import Examples
+from lowtide_imputation.mini.examples import ExampleSampler
 from lowtide_imputation.mini.model import WINDOW_DAYS
-from lowtide_imputation.mini.network import MiniImputer
+from lowtide_imputation.mini.network import ImputerNetwork
 
 _MIN_OBSERVED = 48
 
 
 def finetune(
     checkpoint: Checkpoint, series: Sequence[Series], tuning: Tuning, compute: Compute, output: Path
-) -> Outcome:
+) -> TrainingResult:
     """The errors are root mean squares on values hidden in the validation period, relative to the series' own scale."""
     torch.manual_seed(tuning.seed)
     cutoff = tuning.cutoff(series)
@@ -54,21 +54,21 @@ def _stretches(
 
 def _run(
     module: nn.Module, head: nn.Module, loss: Callable[[], Tensor], error: Callable[[], float], tuning: Tuning
-) -> Outcome:
+) -> TrainingResult:
     only_training(module, (head if tuning.mode == "head" else module).parameters())
     rate = tuning.learning_rate or (5e-4 if tuning.mode == "head" else 1e-4)
-    return train(module, loss, error, Schedule(tuning.steps, rate, validations=6, may_stop_early=True))
+    return train(module, loss, error, TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True))
 
 
 def _tune_mini(
     checkpoint: Checkpoint, teaching: list[Series], checking: list[Series], tuning: Tuning, _: Placement, output: Path
-) -> Outcome:
-    network, rng = MiniImputer(), np.random.default_rng(tuning.seed)
+) -> TrainingResult:
+    network, rng = ImputerNetwork(), np.random.default_rng(tuning.seed)
     load_weights(network, checkpoint.folder / "model.onnx")
 
-    def examples(series: list[Series], count: int) -> Examples:
+    def examples(series: list[Series], count: int) -> ExampleSampler:
         stretches = _stretches(series, lambda step: WINDOW_DAYS * period_of(step), rng)
-        return Examples.hide_from((next(stretches) for _ in range(count)), rng)
+        return ExampleSampler.hide_from((next(stretches) for _ in range(count)), rng)
 
     checks = examples(checking, 200)  # Drawn first, so that runs of any length are judged on the same gaps.
     lessons = examples(teaching, min(4000, 4 * tuning.steps + 50))
@@ -87,7 +87,7 @@ def _tune_moment(
     tuning: Tuning,
     placement: Placement,
     output: Path,
-) -> Outcome:
+) -> TrainingResult:
     from lowtide.learning.moment import Moment, standardise_known
 
     moment, rng = Moment.load(checkpoint).to(placement.device), np.random.default_rng(tuning.seed)

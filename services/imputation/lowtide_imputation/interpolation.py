@@ -8,7 +8,7 @@ from lowtide.modelling.past import period_of
 from lowtide_imputation.imputer import Imputer
 
 
-class Linear(Imputer):
+class LinearInterpolation(Imputer):
     def fill(self, values: Floats, step: int) -> Floats:
         return interpolate(values)
 

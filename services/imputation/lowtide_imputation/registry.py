@@ -6,8 +6,8 @@ from lowtide.modelling.checkpoints import MINI, Checkpoint, displaced, load_chec
 from lowtide.modelling.interfaces import Absent
 from lowtide.settings import Settings
 from lowtide_imputation.imputer import Imputer
-from lowtide_imputation.interpolation import CubicSpline, Linear, NearestDay
-from lowtide_imputation.mini.model import BUNDLED, Mini
+from lowtide_imputation.interpolation import CubicSpline, LinearInterpolation, NearestDay
+from lowtide_imputation.mini.model import BUNDLED, MiniImputer
 
 DEFAULT = MINI
 
@@ -18,7 +18,7 @@ def load_models(settings: Settings) -> dict[str, Imputer | Absent]:
 
         return MomentImputer(checkpoint, settings.compute)
 
-    families: dict[str, Callable[[Checkpoint], Imputer]] = {MINI: Mini, "moment": moment}
+    families: dict[str, Callable[[Checkpoint], Imputer]] = {MINI: MiniImputer, "moment": moment}
     loaded = load_checkpoints(settings.checkpoints, "impute", families, BUNDLED)
-    built_in = {"linear": Linear(), "cubic-spline": CubicSpline(), "nearest-day": NearestDay()}
+    built_in = {"linear": LinearInterpolation(), "cubic-spline": CubicSpline(), "nearest-day": NearestDay()}
     return {**loaded, **built_in, **dict(displaced(name) for name in loaded if name in built_in)}

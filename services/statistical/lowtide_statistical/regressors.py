@@ -21,13 +21,15 @@ def seasonal_forecast(values: Floats, steps: int, regressors: Floats | None = No
     Their effect is fitted first, by ridge regression on day-to-day changes. Left to the likelihood,
     it would follow the hourly noise of a single week, and forecast worse.
     """
-    from lowtide_statistical.sarima import Order, fit_and_forecast
+    from lowtide_statistical.sarima import SarimaOrder, fit_and_forecast
 
     known, effect = len(values), np.zeros(len(values) + steps)
     if regressors is not None:
         scaled = regressors / (regressors[:known].std(0) + 1e-9)
         effect = scaled @ ridge(scaled[24:known] - scaled[: known - 24], values[24:] - values[:-24], _PENALTY)
-    forecast = fit_and_forecast(values - effect[:known], Order(1, 0, 1, 1, 1, 1, 24), steps).forecast + effect[known:]
+    forecast = (
+        fit_and_forecast(values - effect[:known], SarimaOrder(1, 0, 1, 1, 1, 1, 24), steps).forecast + effect[known:]
+    )
     if not np.abs(forecast).max() <= _DIVERGED * np.abs(values).max() + 1e-6:
         raise NotReadyError("the SARIMAX fit diverged")
     return np.asarray(forecast)

@@ -25,7 +25,7 @@ _BOUND, _SEASONAL_AR_BOUND = 0.995, 0.9
 
 
 @dataclass(frozen=True)
-class Order:
+class SarimaOrder:
     ar: int = 0
     differences: int = 0
     ma: int = 0
@@ -50,10 +50,10 @@ class Fit:
     forecast: Floats
     log_likelihood: float
     aicc: float
-    partials: Floats  # Partial autocorrelations of each polynomial of `Order.factors`, as 1 - a1 L - ...
+    partials: Floats  # Partial autocorrelations of each polynomial of `SarimaOrder.factors`, as 1 - a1 L - ...
 
 
-def fit_and_forecast(values: Floats, order: Order, steps: int) -> Fit:
+def fit_and_forecast(values: Floats, order: SarimaOrder, steps: int) -> Fit:
     """Without differencing, a mean is fitted as well."""
     target = values.astype(np.float64)
     for lag in order.lags:
@@ -89,7 +89,7 @@ def fit_and_forecast(values: Floats, order: Order, steps: int) -> Fit:
 class _Likelihood:
     """-2 log likelihood per observation and its gradient, with the mean and the variance profiled out."""
 
-    def __init__(self, target: Floats, order: Order) -> None:
+    def __init__(self, target: Floats, order: SarimaOrder) -> None:
         self._target, self._order, self.mean = target, order, 0.0
         self.autocovariance: Floats = np.zeros(0)
         self.innovations: Floats = np.zeros(0)
@@ -125,7 +125,7 @@ def _lagged_products(later: Floats, earlier: Floats) -> Floats:
     return np.correlate(later, earlier, "full")[len(later) - 1 :]
 
 
-def _spectrum(partials: Floats, order: Order) -> tuple[Floats, Floats]:
+def _spectrum(partials: Floats, order: SarimaOrder) -> tuple[Floats, Floats]:
     """The spectral density, and the derivatives of its logarithm."""
     spectrum, slopes, used = np.ones(_FREQUENCIES // 2 + 1), [np.empty((0, _FREQUENCIES // 2 + 1))], 0
     for degree, spacing, power in order.factors:

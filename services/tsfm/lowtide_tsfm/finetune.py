@@ -11,19 +11,19 @@ from lowtide.data.arrays import coarsen, interpolate
 from lowtide.data.series import Series, take
 from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
-from lowtide.learning.loop import Outcome, Schedule, only_training, train
+from lowtide.learning.loop import TrainingPlan, TrainingResult, only_training, train
 from lowtide.modelling.checkpoints import MINI, Checkpoint
 from lowtide.modelling.tuning import Tuning, too_little
 from lowtide.settings import Compute
 from lowtide_tsfm.service import load_family
-from lowtide_tsfm.tunable import Tunable, Windows
+from lowtide_tsfm.tunable import Tunable, TuningBatch
 
 _MIN_HISTORY_HOURS = 48
 
 
 def finetune(
     checkpoint: Checkpoint, series: Sequence[Series], tuning: Tuning, compute: Compute, output: Path
-) -> Outcome:
+) -> TrainingResult:
     """The errors are mean absolute errors on the validation period, in percent of each grid's mean intensity."""
     model = _load(checkpoint, compute)
     torch.manual_seed(tuning.seed)
@@ -40,7 +40,7 @@ def finetune(
     model.prepare(tuning.horizon)
     only_training(model.module, model.head() if tuning.mode == "head" else model.module.parameters())
     rate = tuning.learning_rate or model.learning_rates[tuning.mode]
-    schedule = Schedule(tuning.steps, rate, validations=6, may_stop_early=True)
+    schedule = TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)
     outcome = train(model.module, next_loss, validation_error, schedule)
     if not outcome.best_step or outcome.error_after >= zero_shot:
         # `prepare` may have added a head, so the loop's starting point need not be the model that came in.
@@ -103,9 +103,9 @@ def _origins(series: Sequence[Series], cutoff: int, horizon: int) -> tuple[np.nd
     return np.concatenate(teaching), np.concatenate(checking)
 
 
-def _windows(series: Sequence[Series], origins: np.ndarray, model: Tunable, horizon: int) -> Windows:
+def _windows(series: Sequence[Series], origins: np.ndarray, model: Tunable, horizon: int) -> TuningBatch:
     length = min(model.context_hours, int(origins[:, 1].max()))
     rows = np.stack([take(series[number].values, np.arange(at - length, at + horizon)) for number, at in origins])
     week_hour = [(series[number].start / HOUR + at) % 168 for number, at in origins]
     parts = (np.stack([interpolate(row[:length]) for row in rows]), rows[:, :length], rows[:, length:], week_hour)
-    return Windows(*(torch.tensor(part, dtype=torch.float32, device=model.placement.device) for part in parts))
+    return TuningBatch(*(torch.tensor(part, dtype=torch.float32, device=model.placement.device) for part in parts))

@@ -8,7 +8,7 @@ from lowtide.modelling.checkpoints import MINI, Checkpoint, load_checkpoints
 from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster
 from lowtide.serving.forecasting import ForecastingService
 from lowtide.settings import Compute, Settings
-from lowtide_tsfm.mini.model import BUNDLED, Mini
+from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster
 
 # Each family's module under `families`. They import torch, so none is imported until it has weights.
 FAMILIES = {
@@ -27,7 +27,7 @@ def load_family(compute: Compute, checkpoint: Checkpoint) -> BatchForecaster:
 
 
 def load_models(settings: Settings) -> dict[str, AnyForecaster]:
-    loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: Mini}
+    loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: MiniForecaster}
     loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute))
     return dict(load_checkpoints(settings.checkpoints, "forecast", loaders, BUNDLED))
 

@@ -12,7 +12,7 @@ from lowtide.learning.runtime import Placement
 
 
 @dataclass(frozen=True)
-class Windows:
+class TuningBatch:
     """Hourly. `context` has its gaps filled, `observed` is the same with NaN for them, and so has `truth`."""
 
     context: Tensor
@@ -36,10 +36,10 @@ class Tunable(ABC):
     def head(self) -> Iterable[nn.Parameter]: ...
 
     @abstractmethod
-    def loss(self, windows: Windows) -> Tensor: ...
+    def loss(self, windows: TuningBatch) -> Tensor: ...
 
     @abstractmethod
-    def point_forecast(self, windows: Windows) -> Tensor:
+    def point_forecast(self, windows: TuningBatch) -> Tensor:
         """As it would be served."""
 
     @abstractmethod

@@ -11,10 +11,10 @@ from lowtide.learning.portable import load_weights
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.onnx import Network
 from lowtide.settings import Compute
-from lowtide_imputation.interpolation import CubicSpline, Linear, NearestDay
+from lowtide_imputation.interpolation import CubicSpline, LinearInterpolation, NearestDay
 from lowtide_imputation.mini.features import gather
-from lowtide_imputation.mini.model import BUNDLED, Mini
-from lowtide_imputation.mini.network import MiniImputer
+from lowtide_imputation.mini.model import BUNDLED, MiniImputer
+from lowtide_imputation.mini.network import ImputerNetwork
 from lowtide_imputation.moment import MomentImputer
 from tests.support.checkpoints import write_checkpoint
 from tests.support.memory import fitting_only
@@ -26,7 +26,7 @@ NAN = np.nan
 @pytest.fixture(scope="module")
 def imputers(tmp_path_factory):
     moment = MomentImputer(Checkpoint.open(write_checkpoint("moment", tmp_path_factory.mktemp("m") / "m")), Compute())
-    return [Linear(), CubicSpline(), NearestDay(), Mini(Checkpoint.open(BUNDLED)), moment]
+    return [LinearInterpolation(), CubicSpline(), NearestDay(), MiniImputer(Checkpoint.open(BUNDLED)), moment]
 
 
 def hide_patches(table, share, seed=0):
@@ -35,7 +35,9 @@ def hide_patches(table, share, seed=0):
 
 
 def test_the_classical_ones_give_the_textbook_values():
-    np.testing.assert_array_equal(Linear().fill(np.array([NAN, 2, NAN, NAN, 8, NAN]), 3600), [2, 2, 4, 6, 8, 8])
+    np.testing.assert_array_equal(
+        LinearInterpolation().fill(np.array([NAN, 2, NAN, NAN, 8, NAN]), 3600), [2, 2, 4, 6, 8, 8]
+    )
     np.testing.assert_allclose(CubicSpline().fill(np.array([0, 1, NAN, 27, 64, NAN]), 3600), [0, 1, 8, 27, 64, 64])
     days = np.array([1, 2, NAN, NAN, NAN, 6, 7, NAN])
     np.testing.assert_array_equal(NearestDay().fill(days, 12 * 3600), [1, 2, 1, 2, 7, 6, 7, 6])
@@ -57,7 +59,7 @@ def test_any_series_with_an_observation_is_filled(imputers, length, missing, ste
 def test_moment_fills_gaps_that_cut_across_its_patches_from_the_model(imputers):
     values = with_gaps(plain(50), (3, 5), (509, 530), (1190, 1200))["carbon_intensity"].to_numpy()
     gaps = np.isnan(values)
-    assert (imputers[-1].fill(values, 3600) != Linear().fill(values, 3600))[gaps].all()
+    assert (imputers[-1].fill(values, 3600) != LinearInterpolation().fill(values, 3600))[gaps].all()
 
 
 def test_moment_halves_the_windows_of_a_series_that_do_not_fit_in_memory(imputers, monkeypatch):
@@ -73,7 +75,7 @@ def test_moment_halves_the_windows_of_a_series_that_do_not_fit_in_memory(imputer
 
 def test_onnx_runtime_and_torch_agree():
     values = with_gaps(plain(), (100, 160))["carbon_intensity"].to_numpy()
-    found, network = gather(values, 3600, np.arange(100, 160)), MiniImputer()
+    found, network = gather(values, 3600, np.arange(100, 160)), ImputerNetwork()
     load_weights(network, BUNDLED / "model.onnx")
     expected = network(torch.tensor(found.hints), torch.tensor(found.facts)).detach()
     assert expected.abs().max() > 0.05

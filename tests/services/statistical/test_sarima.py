@@ -9,7 +9,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from lowtide import NotReadyError
 from lowtide_statistical import sarima
 from lowtide_statistical.regressors import seasonal_forecast
-from lowtide_statistical.sarima import Order, fit_and_forecast
+from lowtide_statistical.sarima import SarimaOrder, fit_and_forecast
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RNG = np.random.default_rng(0)
@@ -24,7 +24,9 @@ def reference(order, **options):
     return SARIMAX(VALUES, mean, (order.ar, order.differences, order.ma), seasonal, **options)
 
 
-@pytest.mark.parametrize("order", [Order(1, 0, 1, 1, 1, 1, 24), Order(2, 0, 0), Order(1, 1, 0, 0, 1, 1, 24)], ids=str)
+@pytest.mark.parametrize(
+    "order", [SarimaOrder(1, 0, 1, 1, 1, 1, 24), SarimaOrder(2, 0, 0), SarimaOrder(1, 1, 0, 0, 1, 1, 24)], ids=str
+)
 def test_it_finds_the_optimum_of_the_same_likelihood_and_the_same_forecast(order):
     ours = fit_and_forecast(VALUES, order, 30)
     exact = reference(order, simple_differencing=True).fit(disp=False, maxiter=200)
@@ -34,7 +36,7 @@ def test_it_finds_the_optimum_of_the_same_likelihood_and_the_same_forecast(order
 
 
 def test_the_analytic_gradient_is_the_numerical_one():
-    likelihood = sarima._Likelihood((VALUES[24:] - VALUES[:-24]) / 50, Order(3, 0, 2, 1, 1, 1, 24))
+    likelihood = sarima._Likelihood((VALUES[24:] - VALUES[:-24]) / 50, SarimaOrder(3, 0, 2, 1, 1, 1, 24))
     point = np.array([0.5, -0.2, 0.1, 0.3, 0.1, 0.2, 0.6])
     np.testing.assert_allclose(likelihood(point)[1], approx_fprime(point, lambda p: likelihood(p)[0], 1e-7), atol=1e-4)
 

@@ -11,8 +11,7 @@ from lowtide.data.arrays import round_up
 from lowtide.data.covariates import Run
 from lowtide.data.series import Basis, Floats, Series
 from lowtide.data.times import HOUR
-from lowtide.settings import Grid
-from lowtide.settings import Provider as ProviderSettings
+from lowtide.settings import GridSettings, ProviderSettings
 from lowtide_gateway.refresh.providers.http import Http
 
 Points = Mapping[int, float | None]  # By the start of their step.
@@ -21,7 +20,7 @@ Points = Mapping[int, float | None]  # By the start of their step.
 @dataclass(frozen=True)
 class Place:
     grid: str
-    settings: Grid
+    settings: GridSettings
 
 
 class Provider:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, quote_plus
 
 from lowtide.errors import LowtideError, NotReadyError, UnavailableError, printable
-from lowtide.settings import Provider
+from lowtide.settings import ProviderSettings
 
 if TYPE_CHECKING:
     import requests
@@ -28,7 +28,7 @@ class RefusedError(NotReadyError):
 
 
 class Http:
-    def __init__(self, name: str, default_url: str, settings: Provider) -> None:
+    def __init__(self, name: str, default_url: str, settings: ProviderSettings) -> None:
         self._name, self._url, self._first_wait = name, (settings.url or default_url).rstrip("/"), settings.retry_wait
         self._key = settings.key.get_secret_value().strip() if settings.key else ""
         self._closed = threading.Event()

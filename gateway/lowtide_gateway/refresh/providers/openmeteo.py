@@ -3,7 +3,7 @@
 from lowtide.data.covariates import Run
 from lowtide.data.times import DAY, HOUR, parse_time, steps_in
 from lowtide.errors import NotReadyError
-from lowtide.settings import Provider as ProviderSettings
+from lowtide.settings import ProviderSettings
 from lowtide_gateway.refresh.providers.base import Place, Provider, as_runs
 from lowtide_gateway.refresh.providers.http import Http
 

@@ -11,20 +11,20 @@ from lowtide.data.arrays import interpolate
 from lowtide.data.series import Floats
 from lowtide_imputation.hiding import random_gaps
 from lowtide_imputation.mini.features import gather
-from lowtide_imputation.mini.network import MiniImputer
+from lowtide_imputation.mini.network import ImputerNetwork
 
 _PER_WINDOW = 80
 
 
 @dataclass(frozen=True)
-class Examples:
+class ExampleSampler:
     hints: Tensor
     facts: Tensor
     target: Tensor
     weight: Tensor  # Turns an error into a multiple of linear interpolation's error on the same window.
 
     @classmethod
-    def hide_from(cls, windows: Iterable[tuple[Floats, int]], rng: np.random.Generator) -> "Examples":
+    def hide_from(cls, windows: Iterable[tuple[Floats, int]], rng: np.random.Generator) -> "ExampleSampler":
         """`windows` are values and their step."""
         rows = []
         for truth, step in windows:
@@ -39,12 +39,12 @@ class Examples:
                 rows.append((found.hints, found.facts, target.astype(np.float32), weight.astype(np.float32)))
         return cls(*(torch.from_numpy(np.concatenate(column)) for column in zip(*rows, strict=True)))
 
-    def loss(self, network: MiniImputer, rows: Tensor | slice) -> Tensor:
+    def loss(self, network: ImputerNetwork, rows: Tensor | slice) -> Tensor:
         error = (network(self.hints[rows], self.facts[rows]) - self.target[rows]) * self.weight[rows]
         return 2 * torch.nn.functional.huber_loss(error, torch.zeros_like(error), delta=2.0)
 
-    def sample_loss(self, network: MiniImputer, count: int) -> Tensor:
+    def sample_loss(self, network: ImputerNetwork, count: int) -> Tensor:
         return self.loss(network, torch.randint(len(self.target), (count,)))
 
-    def error(self, network: MiniImputer) -> float:
+    def error(self, network: ImputerNetwork) -> float:
         return float(self.loss(network, slice(None)).sqrt())

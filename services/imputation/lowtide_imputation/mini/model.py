@@ -16,7 +16,7 @@ BUNDLED = Path(__file__).parent / "weights"
 WINDOW_DAYS = 98
 
 
-class Mini(Imputer):
+class MiniImputer(Imputer):
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._network = Network(checkpoint.folder / "model.onnx")
         self.card = checkpoint.describe(Imputer.card)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from lowtide_imputation.mini.features import FACTS, HINTS
 
 
-class MiniImputer(nn.Module):
+class ImputerNetwork(nn.Module):
     """Its answer is a weighted sum of the hints, so it cannot invent a departure that nothing suggests."""
 
     def __init__(self, width: int = 160, depth: int = 3) -> None:

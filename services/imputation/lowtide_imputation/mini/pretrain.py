@@ -12,11 +12,11 @@ from lowtide.data.arrays import interpolate
 from lowtide.data.series import Floats
 from lowtide.data.times import HOUR
 from lowtide.learning.corpus import read_zones
-from lowtide.learning.loop import Schedule, train
+from lowtide.learning.loop import TrainingPlan, train
 from lowtide.learning.portable import export_network
-from lowtide_imputation.mini.examples import Examples
+from lowtide_imputation.mini.examples import ExampleSampler
 from lowtide_imputation.mini.model import WINDOW_DAYS
-from lowtide_imputation.mini.network import MiniImputer
+from lowtide_imputation.mini.network import ImputerNetwork
 from lowtide_imputation.mini.simulate import with_fine_detail
 
 
@@ -57,16 +57,16 @@ def main(zones_table: Path, half_hourly_table: Path, output: Path, windows: int,
     rng, held = np.random.default_rng(seed), 24 * WINDOW_DAYS
     zones = [zone.values for zone in read_zones(zones_table)]
     halves = pd.read_parquet(half_hourly_table).set_index("time")["carbon_intensity"].asfreq("30min").to_numpy()
-    checks = Examples.hide_from(draw_windows([z[-held:] for z in zones], halves[-2 * held :], 800, rng), rng)
-    lessons = Examples.hide_from(draw_windows([z[:-held] for z in zones], halves[: -2 * held], windows, rng), rng)
-    network = MiniImputer()
+    checks = ExampleSampler.hide_from(draw_windows([z[-held:] for z in zones], halves[-2 * held :], 800, rng), rng)
+    lessons = ExampleSampler.hide_from(draw_windows([z[:-held] for z in zones], halves[: -2 * held], windows, rng), rng)
+    network = ImputerNetwork()
 
     def next_loss() -> torch.Tensor:
         with torch.autocast("cpu", torch.bfloat16):
             return lessons.sample_loss(network, 1024)
 
     output.mkdir(parents=True, exist_ok=True)
-    schedule = Schedule(steps, learning_rate=2e-3, weight_decay=0.1, orthogonalize=True)
+    schedule = TrainingPlan(steps, learning_rate=2e-3, weight_decay=0.1, orthogonalize=True)
     outcome = train(network, next_loss, lambda: checks.error(network), schedule, output / "best.progress")
     export_network(network, {"hints": checks.hints[:2], "facts": checks.facts[:2]}, output / "model.onnx")
     click.echo(f"validation error {outcome.error_before:.4f} -> {outcome.error_after:.4f} at step {outcome.best_step}")

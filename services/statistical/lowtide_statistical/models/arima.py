@@ -20,7 +20,7 @@ class Arima(Forecaster):
     card = Card(min_history=3 * DAY, context=14 * DAY, auto_history=3 * DAY, auto_coarse_only=True)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
-        from lowtide_statistical.sarima import Fit, Order, fit_and_forecast
+        from lowtide_statistical.sarima import Fit, SarimaOrder, fit_and_forecast
 
         values, period = past.values[-_MAX_POINTS:].astype(np.float64), past.period
         seasonal = int(period > 1 and _seasonal_strength(values, period) > _STRONG_SEASON)
@@ -28,11 +28,11 @@ class Arima(Forecaster):
         limits = {name: most for name, most in _MAX_DEGREES.items() if period > 1 or "seasonal" not in name}
 
         @cache
-        def fit(order: Order) -> Fit:
+        def fit(order: SarimaOrder) -> Fit:
             return fit_and_forecast(values, order, steps)
 
         # Change one degree at a time for as long as the information criterion improves.
-        order = Order(1, differences, 0, 0, seasonal, seasonal, period)
+        order = SarimaOrder(1, differences, 0, 0, seasonal, seasonal, period)
         while True:
             nearby = [
                 replace(order, **{name: degree})

@@ -14,7 +14,7 @@ from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
 from lowtide.modelling.past import Past
 from lowtide.settings import Compute
-from lowtide_tsfm.tunable import Tunable, Windows
+from lowtide_tsfm.tunable import Tunable, TuningBatch
 
 DECILES = [level / 10 for level in range(1, 10)]
 DEFAULT_CONTEXT = 720  # Hours. CarbonX found 30 days best for four days ahead.
@@ -59,7 +59,7 @@ class Foundation(BatchForecaster):
 
 
 class TunableFoundation(Foundation, Tunable):
-    def point_forecast(self, windows: Windows) -> Tensor:
+    def point_forecast(self, windows: TuningBatch) -> Tensor:
         return self.predict(windows.context, windows.truth.shape[1], seed=0)[0].to(windows.truth.device)
 
 

@@ -23,7 +23,7 @@ from lowtide.modelling.interfaces import Prediction
 from lowtide.modelling.past import Past
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, quietly_from_folder, to_predictions
-from lowtide_tsfm.tunable import Windows
+from lowtide_tsfm.tunable import TuningBatch
 
 # Defaults that would let one caller's series change another's forecast, or round it.
 _ALWAYS_OFF = ("cross_learning", "snap_integers")
@@ -68,7 +68,7 @@ class _Sampling(_Chronos):
         point = torch.cat([point for point, _ in outputs])
         return point, {level: torch.cat([quantiles[level] for _, quantiles in outputs]) for level in DECILES}
 
-    def point_forecast(self, windows: Windows) -> Tensor:
+    def point_forecast(self, windows: TuningBatch) -> Tensor:
         """Validation's batches never change, so they can run whole."""
         return self._seeded(list(windows.context.cpu()), windows.truth.shape[1], 0)[0].to(windows.truth.device)
 
@@ -82,7 +82,7 @@ class _Sampling(_Chronos):
         model = self._pipeline.inner_model
         return [*model.lm_head.parameters(), *model.decoder.final_layer_norm.parameters()]
 
-    def loss(self, windows: Windows) -> Tensor:
+    def loss(self, windows: TuningBatch) -> Tensor:
         tokenizer, length, device = (
             self._pipeline.tokenizer,
             self._pipeline.model_prediction_length,
@@ -97,7 +97,7 @@ class _Sampling(_Chronos):
 
 
 class _Bolt(_Chronos):
-    def loss(self, windows: Windows) -> Tensor:
+    def loss(self, windows: TuningBatch) -> Tensor:
         truth = windows.truth[:, : self._pipeline.model_prediction_length]
         loss: Tensor = self.module(context=windows.context, target=truth).loss
         return loss
@@ -132,7 +132,7 @@ class _WithCovariates(_Chronos):
         ]
         return replace(prediction, notes=shortfalls(names, ahead) + unused)
 
-    def loss(self, windows: Windows) -> Tensor:
+    def loss(self, windows: TuningBatch) -> Tensor:
         patch = self._pipeline.model.chronos_config.output_patch_size
         truth = windows.truth[:, : self._pipeline.model_prediction_length]
         truth = functional.pad(truth, (0, -truth.shape[1] % patch), value=torch.nan)

@@ -15,7 +15,7 @@ from lowtide.learning.runtime import save_published
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation
-from lowtide_tsfm.tunable import Windows, mean_known
+from lowtide_tsfm.tunable import TuningBatch, mean_known
 
 HEAD = "forecast_head.safetensors"
 
@@ -67,7 +67,7 @@ class MomentForecaster(TunableFoundation):
     def head(self) -> Iterable[nn.Parameter]:
         return self._head.parameters() if self._head else []
 
-    def loss(self, windows: Windows) -> Tensor:
+    def loss(self, windows: TuningBatch) -> Tensor:
         spread = windows.context.std(1, keepdim=True) + 0.01 * windows.context.mean(1, keepdim=True) + 1e-3
         return mean_known(((self.point_forecast(windows) - windows.truth.nan_to_num()) / spread) ** 2, windows.truth)
 

@@ -14,7 +14,7 @@ from lowtide.modelling.questions import MAX_REACH
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation
 from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, Memory, check_activation
-from lowtide_tsfm.tunable import Windows, mean_known
+from lowtide_tsfm.tunable import TuningBatch, mean_known
 
 _BALANCE_WEIGHT = 0.02
 
@@ -123,7 +123,7 @@ class TimeMoe(TunableFoundation):
     def head(self) -> Iterable[nn.Parameter]:
         return self.module.lm_heads.parameters()
 
-    def loss(self, windows: Windows) -> Tensor:
+    def loss(self, windows: TuningBatch) -> Tensor:
         """Each head's Huber loss from every position, as in pretraining."""
         mean, spread = _scale(windows.context)
         states, imbalance = self.module.model((windows.context - mean) / spread)

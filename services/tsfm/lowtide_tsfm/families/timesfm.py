@@ -12,7 +12,7 @@ from lowtide.learning.runtime import refuse_missing, standardise
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation, quietly_from_folder
-from lowtide_tsfm.tunable import Windows, mean_known
+from lowtide_tsfm.tunable import TuningBatch, mean_known
 
 
 class TimesFm(TunableFoundation):
@@ -47,7 +47,7 @@ class TimesFm(TunableFoundation):
             value for name, value in self._model.named_parameters() if name.startswith(("horizon_ff", "output_proj"))
         )
 
-    def loss(self, windows: Windows) -> Tensor:
+    def loss(self, windows: TuningBatch) -> Tensor:
         """The library's own loss is in the series' unit for 2.0 and takes no gaps."""
         point, quantiles = self._next(windows.context)
         _, mean, spread = standardise(windows.context)

@@ -16,7 +16,7 @@ BUNDLED = Path(__file__).parent / "weights"
 _CARD = Card(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True)
 
 
-class Mini(BatchForecaster):
+class MiniForecaster(BatchForecaster):
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._network = Network(checkpoint.folder / "model.onnx")
         self.card = checkpoint.describe(_CARD)

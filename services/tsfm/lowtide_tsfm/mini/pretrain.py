@@ -7,11 +7,11 @@ import torch
 
 from lowtide.data.series import Series
 from lowtide.learning.corpus import read_zones
-from lowtide.learning.loop import Schedule, train
+from lowtide.learning.loop import TrainingPlan, train
 from lowtide_tsfm.mini.loss import forecast_loss
 from lowtide_tsfm.mini.network import MEMBERS, MiniEnsemble, Mixer
 from lowtide_tsfm.mini.tuning import export_forecaster
-from lowtide_tsfm.mini.windows import Batch, Windows
+from lowtide_tsfm.mini.windows import Batch, WindowSampler
 
 _BATCH = 256
 
@@ -25,9 +25,9 @@ def _loss(network: MiniEnsemble, batch: Batch) -> torch.Tensor:
 
 def _train_member(zones: list[Series], steps: int, seed: int, checkpoint: Path) -> Mixer:
     torch.manual_seed(seed)
-    member, windows = Mixer(), Windows(zones, seed)
+    member, windows = Mixer(), WindowSampler(zones, seed)
     alone, validation = MiniEnsemble([member]), windows.validation()
-    schedule = Schedule(steps, learning_rate=4e-3, weight_decay=0.2, validations=8, orthogonalize=True)
+    schedule = TrainingPlan(steps, learning_rate=4e-3, weight_decay=0.2, validations=8, orthogonalize=True)
     outcome = train(
         alone,
         lambda: _loss(alone, windows.sample(_BATCH)),
@@ -54,7 +54,7 @@ def main(zones_table: Path, output: Path, steps: int, seed: int) -> None:
         [_train_member(zones, steps, own, output / f"member-{own}.progress") for own in seeds]
     ).eval()
     with torch.no_grad():
-        click.echo(f"ensemble: validation loss {_loss(ensemble, Windows(zones, seed).validation()):.4f}")
+        click.echo(f"ensemble: validation loss {_loss(ensemble, WindowSampler(zones, seed).validation()):.4f}")
     export_forecaster(ensemble, output)
 
 

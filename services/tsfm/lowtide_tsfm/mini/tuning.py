@@ -14,7 +14,7 @@ from lowtide.settings import Compute
 from lowtide_tsfm.mini.loss import forecast_loss
 from lowtide_tsfm.mini.network import MiniEnsemble
 from lowtide_tsfm.mini.shape import CONTEXT
-from lowtide_tsfm.tunable import Tunable, Windows
+from lowtide_tsfm.tunable import Tunable, TuningBatch
 
 
 def export_forecaster(network: MiniEnsemble, folder: Path) -> None:
@@ -35,11 +35,11 @@ class TunableMini(Tunable):
     def head(self) -> Iterable[nn.Parameter]:
         return (value for name, value in self.module.named_parameters() if ".head." in name)
 
-    def loss(self, windows: Windows) -> Tensor:
+    def loss(self, windows: TuningBatch) -> Tensor:
         history = _padded(windows.observed)
         return forecast_loss(self.module(history, windows.week_hour), history, windows.truth)
 
-    def point_forecast(self, windows: Windows) -> Tensor:
+    def point_forecast(self, windows: TuningBatch) -> Tensor:
         point: Tensor = self.module(_padded(windows.observed), windows.week_hour)[:, 0, : windows.truth.shape[1]]
         return point
 

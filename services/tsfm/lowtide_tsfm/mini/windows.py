@@ -16,7 +16,7 @@ _FORTNIGHT = 14 * 24
 _VALIDATION_EVERY = 7  # Fortnights, so that validation falls in every season.
 
 
-class Windows:
+class WindowSampler:
     """The zones share one time axis. Every seventh fortnight of the last year is never a training target."""
 
     def __init__(self, zones: list[Series], seed: int) -> None:
