@@ -38,7 +38,9 @@ def seconds(work: Callable[[], object], repeats: int) -> np.ndarray:
 @contextmanager
 def peak_memory(*, own: bool = True) -> Iterator[list[float]]:
     """The highest summed resident memory, in GB, of this process's children and, with `own`, of itself."""
-    peak, done, process = [0.0], threading.Event(), psutil.Process()
+    peak = [0.0]
+    done = threading.Event()
+    process = psutil.Process()
 
     def sample() -> None:
         while not done.wait(0.1):

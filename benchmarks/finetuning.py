@@ -38,7 +38,8 @@ def main(data: Path, grid: str) -> None:
     own = history[history["grid"] == grid]
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        errors, checkpoints = dict[tuple[str, str], dict[str, float]](), dict[str, str]()
+        errors = dict[tuple[str, str], dict[str, float]]()
+        checkpoints = dict[str, str]()
         for task, kind in KINDS:
             start = () if kind == MINI else _small_model(task, kind, history[history["grid"] != grid], scratch)
             for mode in MODES:

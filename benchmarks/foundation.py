@@ -82,7 +82,9 @@ def _measure(folder: Path, threads: int, batches: tuple[int, ...]) -> dict[str, 
     row = {"weights_mb": sum(file.stat().st_size for file in folder.iterdir()) / 1e6}
     model.forecast_batch(pasts[:1], 1)
     for size in batches:
-        began, cpu, count = time.perf_counter(), time.process_time(), 0
+        began = time.perf_counter()
+        cpu = time.process_time()
+        count = 0
         while time.perf_counter() - began < 1:
             count += len(model.forecast_batch(pasts[:size], 96))
         row |= {

@@ -16,10 +16,8 @@ from lowtide.data.mix import SOURCES
 
 
 def _write(path: Path, grids: int, names: list[str]) -> None:
-    rng, times = (
-        np.random.default_rng(0),
-        pd.date_range("2020-01-01", "2023-12-31 23:00", freq="h").strftime("%Y-%m-%d %H:%M"),
-    )
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2020-01-01", "2023-12-31 23:00", freq="h").strftime("%Y-%m-%d %H:%M")
     with path.open("wb") as file:
         for number in range(grids):
             columns = {"grid": [f"G{number}"] * len(times), "time": list(times)}

@@ -32,7 +32,8 @@ def main(data: Path, model: str, seed: int) -> None:
             table = pd.DataFrame({share: _trial(client, grids, share, model, seed) for share in SHARES}).T
             report(title, pd.concat([table, table.mean().to_frame("mean").T]), 3)
         coarse = replace(california, step=HOUR, values=coarsen(california.values, 12))
-        fine, truth = client.impute([coarse], step="5min").table, california.values
+        fine = client.impute([coarse], step="5min").table
+        truth = california.values
     errors = [
         np.sqrt(np.nanmean((guess - truth) ** 2)) for guess in (fine["carbon_intensity"], coarse.values.repeat(12))
     ]
@@ -42,14 +43,14 @@ def main(data: Path, model: str, seed: int) -> None:
 
 
 def _trial(client: Client, grids: list[Series], share: float, model: str, seed: int) -> dict[str, float]:
-    rng, rows = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    rows = []
     for series in grids:
-        truth, patches = series.values, math.ceil(len(series.values) / 8)
+        truth = series.values
+        patches = math.ceil(len(series.values) / 8)
         hidden = np.repeat(rng.permutation(patches) < round(share * patches), 8)[: len(truth)]
-        gappy, scored = (
-            [replace(series, values=np.where(hidden, np.float32(np.nan), truth), mix={})],
-            hidden & ~np.isnan(truth),
-        )
+        gappy = [replace(series, values=np.where(hidden, np.float32(np.nan), truth), mix={})]
+        scored = hidden & ~np.isnan(truth)
         ours, linear = (client.impute(gappy, model=name).table[scored] for name in (model, "linear"))
         errors = [
             np.sqrt(np.mean((t["carbon_intensity"] - truth[scored]) ** 2)) / np.nanstd(truth) for t in (ours, linear)

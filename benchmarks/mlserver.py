@@ -79,7 +79,8 @@ def _mlserver(python: Path, folder: Path, workers: int, batch: int, wait: float)
         json.dumps(model | {"parameters": {"uri": str(BUNDLED / "model.onnx")}})
     )
     with (folder / "mlserver.log").open("w") as log:
-        command, environment = [python.with_name("mlserver"), "start", "."], os.environ | {"PYTHONPATH": str(PEERS)}
+        command = [python.with_name("mlserver"), "start", "."]
+        environment = os.environ | {"PYTHONPATH": str(PEERS)}
         with subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log) as process:
             try:
                 yield f"127.0.0.1:{ports['grpc_port']}"
@@ -92,7 +93,8 @@ def _mlserver(python: Path, folder: Path, workers: int, batch: int, wait: float)
 @click.option("--duration", default=3.0, help="Seconds for each load.")
 def main(environments: Path, duration: float) -> None:
     """ENVIRONMENTS is a folder for MLServer's own environment. Neither server logs each call."""
-    python, rows = python_for("mlserver", environments), {}
+    python = python_for("mlserver", environments)
+    rows = {}
     series = Series("A", 2000 * WEEK - len(HISTORY) * HOUR, HOUR, HISTORY)
     origin = {"start_time": wire.timestamp(series.end), "step_count": 96}
     ours = pb.PredictRequest(

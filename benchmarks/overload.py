@@ -18,13 +18,15 @@ from lowtide.v1 import pipeline_pb2
 from lowtide_cli.hosting.supervisor import Supervisor
 from tests.support.hosting import channel
 
-SERIES_PER_CALL, BURST = 40, 100
+SERIES_PER_CALL = 40
+BURST = 100
 
 
 def _offer(send: Callable[[], grpc.Future], count: int, rate: float) -> pd.DataFrame:
     """Callers do not wait for each other: each call leaves at its time, however many are unanswered."""
     ended = SimpleQueue[tuple[str, float, float]]()
-    began, calls = time.monotonic(), []
+    began = time.monotonic()
+    calls = []
     for number in range(count):
         time.sleep(max(0, began + number / rate - time.monotonic()))
         sent = time.monotonic()

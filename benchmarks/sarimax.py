@@ -33,23 +33,21 @@ def stock(values: Floats, steps: int, regressors: Floats) -> Floats:
 @data_argument
 @click.option("--forecasts", default=1, help="Per grid, on days drawn from July to December 2021.")
 def main(data: Path, forecasts: int) -> None:
-    rng, rows = np.random.default_rng(0), []
-    runs, options = (
-        runs_from_table(pd.read_parquet(data / "benchmark/weather.parquet")),
-        Options(factors=emission_factors("lifecycle", {})),
-    )
+    rng = np.random.default_rng(0)
+    rows = []
+    runs = runs_from_table(pd.read_parquet(data / "benchmark/weather.parquet"))
+    options = Options(factors=emission_factors("lifecycle", {}))
     for series in series_in(data / "benchmark/lifecycle.parquet"):
         for start in (parse_time("2021-07-01") + DAY * rng.integers(181, size=forecasts)).tolist():
             past = view(series, Covariates(runs[series.grid]), Origin(start, start, STEPS), 7 * DAY, options)
-            (regressors, _), truth = regressors_for(past, STEPS), series.between(start, start + STEPS * HOUR).values
+            (regressors, _) = regressors_for(past, STEPS)
+            truth = series.between(start, start + STEPS * HOUR).values
             varying = {source: amounts for source, amounts in generation(past).items() if np.ptp(amounts)}
             for name, forecast in (("statsmodels", stock), ("lowtide", seasonal_forecast)):
                 began = time.process_time()
                 mix = {source: forecast(amounts, STEPS, regressors) for source, amounts in varying.items()}
-                spent, error = (
-                    time.process_time() - began,
-                    np.abs(predict_from_mix(past, mix, []).values / truth - 1).mean(),
-                )
+                spent = time.process_time() - began
+                error = np.abs(predict_from_mix(past, mix, []).values / truth - 1).mean()
                 rows.append({"engine": name, "fits": len(mix), "seconds": spent, "mape": 100 * error})
     table = pd.DataFrame(rows).groupby("engine").agg({"fits": "sum", "seconds": "sum", "mape": "mean"})
     report(

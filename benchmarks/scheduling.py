@@ -14,7 +14,9 @@ from lowtide_cli.report import fail_if_any
 from lowtide_cli.workloads import curves_of, daily_workloads, simulate_workloads, traced_workloads
 from lowtide_gateway.scheduling.simulation import ForecastPolicy
 
-FIRST, LAST, STRIDE = parse_time("2021-07-01"), parse_time("2021-12-28"), 6 * HOUR
+FIRST = parse_time("2021-07-01")
+LAST = parse_time("2021-12-28")
+STRIDE = 6 * HOUR
 
 
 @click.command()
@@ -22,7 +24,8 @@ FIRST, LAST, STRIDE = parse_time("2021-07-01"), parse_time("2021-12-28"), 6 * HO
 @click.argument("trace", type=click.Path(exists=True, path_type=Path))
 def main(data: Path, trace: Path) -> None:
     truth = {series.grid: series for series in series_in(data / "benchmark/lifecycle.parquet")}
-    weather, issue_times = pd.read_parquet(data / "benchmark/weather.parquet"), range(FIRST, LAST + 1, STRIDE)
+    weather = pd.read_parquet(data / "benchmark/weather.parquet")
+    issue_times = range(FIRST, LAST + 1, STRIDE)
     period = {"start": format_time(FIRST), "end": format_time(LAST), "stride": STRIDE / HOUR, "horizon": 192}
     policies = {}
     with Connection().open() as client:
@@ -35,7 +38,8 @@ def main(data: Path, trace: Path) -> None:
     policies["auto, re-planned"] = partial(forecaster.realised, replan=True)
     report("auto by hour of issue", _by_hour(table, truth))
 
-    lengths, slacks = [hours * HOUR for hours in (1, 6, 12, 24)], [hours * HOUR for hours in (12, 24, 72, 168)]
+    lengths = [hours * HOUR for hours in (1, 6, 12, 24)]
+    slacks = [hours * HOUR for hours in (12, 24, 72, 168)]
     for title, workloads in (
         ("jobs of 1, 6, 12 and 24 h", daily_workloads(FIRST, LAST, lengths, slacks)),
         (trace.name, traced_workloads(trace, FIRST, LAST, [DAY])),

@@ -21,12 +21,15 @@ from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
 from lowtide_cli.hosting.supervisor import Supervisor
 from tests.support.hosting import channel
 
-GRIDS, HISTORY, ROUNDS = 214, 720, 5
+GRIDS = 214
+HISTORY = 720
+ROUNDS = 5
 
 
 def _grids(zones: list[Series], count: int, days_on: int) -> list[Series]:
     """Stretches of real zones, relabelled to end `days_on` days after a common moment. Each has a gap to impute."""
-    end, grids = int(times.now()) // HOUR * HOUR, []
+    end = int(times.now()) // HOUR * HOUR
+    grids = []
     for number in range(count):
         first = 24 * (number // len(zones) * 12 + days_on)
         values = zones[number % len(zones)].values[first : first + HISTORY].copy()
@@ -40,13 +43,15 @@ def _pipeline(client: Client, stub: GatewayServiceStub, zones: list[Series], cou
 
     def call(days_on: int) -> float:
         inputs = [{"series": wire.encode_series(one)} for one in _grids(zones, count, days_on)]
-        request, replies = pipeline_pb2.ForecastRequest(inputs=inputs, options={"model": "lowtide-mini"}), []
+        request = pipeline_pb2.ForecastRequest(inputs=inputs, options={"model": "lowtide-mini"})
+        replies = []
         [spent] = seconds(lambda: replies.extend(stub.Forecast(request).results), 1)
         assert all(reply.forecast.interval.calibrated and reply.forecast.imputed_count for reply in replies)
         return spent
 
     with peak_memory(own=False) as memory:
-        first, spent = call(0), [call(days_on) for days_on in range(1, ROUNDS + 1)]
+        first = call(0)
+        spent = [call(days_on) for days_on in range(1, ROUNDS + 1)]
     newest = _grids(zones, count, ROUNDS + 1)
     [with_pandas] = seconds(lambda: client.forecast(newest, model="lowtide-mini"), 1)
     return {
@@ -93,7 +98,8 @@ def main(data: Path, environments: Path | None, db: str | None, scale: int) -> N
         settings = Settings().with_changes(db=db or f"{scratch}/store.db", log_level="warning", model="lowtide-mini")
         with Supervisor(SERVICES, settings) as services:
             address = f"127.0.0.1:{services.ports['gateway']}"
-            client, stub = Client(address), GatewayServiceStub(channel(address))
+            client = Client(address)
+            stub = GatewayServiceStub(channel(address))
             table = pd.DataFrame({count: _pipeline(client, stub, zones, count) for count in (GRIDS, scale * GRIDS)}).T
             report("The store", _reads(client, stub, _grids(zones, GRIDS, 0)))
         table["x_smallest"] = table["median_s"] / table["median_s"][GRIDS]

@@ -18,8 +18,13 @@ from lowtide.data.arrays import interpolate
 from lowtide.data.series import Floats, Ints
 from lowtide_cli.comparison import eaas
 
-LAGS, WINDOWS, HORIZON, WEEKS = (1, 2, 3, 24, 48, 168), (24, 168), 168, 52
-SHORT_WINDOW, CHUNK, ROUNDS = 2 * 8760, 10_000, 300
+LAGS = (1, 2, 3, 24, 48, 168)
+WINDOWS = (24, 168)
+HORIZON = 168
+WEEKS = 52
+SHORT_WINDOW = 2 * 8760
+CHUNK = 10_000
+ROUNDS = 300
 SETTINGS = {"max_depth": 6, "learning_rate": 0.05, "nthread": 1}
 
 
@@ -35,10 +40,12 @@ def row_by_row(recent: Floats, hours: Ints) -> Floats:
 
 
 def run(values: Floats, first_hour: int, short: bool, vectorise: bool, chunked: bool) -> dict[str, float]:
-    began, split = time.process_time(), len(values) - WEEKS * HORIZON
+    began = time.process_time()
+    split = len(values) - WEEKS * HORIZON
     before = np.lib.stride_tricks.sliding_window_view(values, 168)
     rows = np.arange(split - SHORT_WINDOW if short else 168, split)
-    inputs, booster = (vectorised if vectorise else row_by_row)(before[rows - 168], first_hour + rows), None
+    inputs = (vectorised if vectorise else row_by_row)(before[rows - 168], first_hour + rows)
+    booster = None
     chunks = np.array_split(np.arange(len(rows)), math.ceil(len(rows) / CHUNK) if chunked else 1)
     for chunk in chunks:
         examples = xgboost.DMatrix(inputs[chunk], values[rows[chunk]], nthread=1)
@@ -47,7 +54,8 @@ def run(values: Floats, first_hour: int, short: bool, vectorise: bool, chunked: 
     paths = before[origins - 168]
     for lead in range(HORIZON):
         paths = np.column_stack([paths, booster.inplace_predict(vectorised(paths, first_hour + origins + lead))])
-    spent, tested = time.process_time() - began, np.arange(split, len(values))
+    spent = time.process_time() - began
+    tested = np.arange(split, len(values))
     one_step = booster.inplace_predict(vectorised(before[tested - 168], first_hour + tested))
     errors = [100 * np.abs(forecast / values[split:] - 1).mean() for forecast in (paths[:, 168:].ravel(), one_step)]
     return {"mape": errors[0], "one_step_mape": errors[1], "cpu_seconds": spent}

@@ -104,7 +104,8 @@ def decode_series(series: pb.Series) -> Series:
     mix = decode_columns(series.mix)
     for source in mix:
         check_source(source)
-    start, basis = instant(series.start_time), decode_basis(series.basis)
+    start = instant(series.start_time)
+    basis = decode_basis(series.basis)
     if start + len(series.values) * series.step.seconds > _LATEST_TIME:
         raise InvalidInputError("it runs past the year 2199; is its step in seconds?")
     estimated = np.asarray(series.estimated, bool) if series.estimated else None

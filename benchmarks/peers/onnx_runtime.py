@@ -6,7 +6,8 @@ from mlserver import MLModel
 from mlserver.codecs import NumpyCodec
 from mlserver.types import InferenceRequest, InferenceResponse
 
-CONTEXT, STEPS = 1344, 96
+CONTEXT = 1344
+STEPS = 96
 
 
 class Mini(MLModel):

@@ -42,7 +42,8 @@ def panels(path: Path, count: int, columns: int, size: tuple[float, float]) -> I
 
 
 def plot_forecasts(result: Result, histories: Sequence[Series], path: Path) -> None:
-    details, by_grid = result.details.head(_MOST_PANELS), {series.grid: series for series in histories}
+    details = result.details.head(_MOST_PANELS)
+    by_grid = {series.grid: series for series in histories}
     if len(result.details) > _MOST_PANELS:
         tell(f"note: the plot shows the first {_MOST_PANELS} grids; choose others with --grid")
     with panels(path, len(details), 1 + (len(details) > 3), (9, 3.2)) as all_axes:

@@ -17,7 +17,8 @@ _GRIDS = {
 
 def simulated_grids(end: int, days: int = 40) -> list[Series]:
     """Hourly, up to `end`, each with an outage of some hours in its last days."""
-    rng, hours = np.random.default_rng(7), np.arange(end // HOUR - 24 * days, end // HOUR)
+    rng = np.random.default_rng(7)
+    hours = np.arange(end // HOUR - 24 * days, end // HOUR)
 
     def weather(memory_hours: float) -> Floats:
         kernel = np.exp(-np.arange(8 * memory_hours) / memory_hours) * np.arange(8 * memory_hours) ** 0.5

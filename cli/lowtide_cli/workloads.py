@@ -54,7 +54,8 @@ def simulate_workloads(
     progress: Callable[[float], None],
 ) -> pd.DataFrame:
     """Shifting in time keeps each job on its grid. Across grids, running now means on each grid in turn."""
-    rows, grids = [], list(truth)
+    rows = []
+    grids = list(truth)
     movable = len(grids) > 1 and len({one.basis for one in truth.values()}) == 1
     for done, workload in enumerate(workloads):
         # Each is [job, grid].

@@ -119,7 +119,9 @@ class AsyncClient:
         `progress` is called with the share of the work that is done.
         """
         series = requests.as_series(data, basis)
-        outcomes, usage, sent = list[pipeline_pb2.ForecastResult](), Usage(), 0
+        outcomes = list[pipeline_pb2.ForecastResult]()
+        usage = Usage()
+        sent = 0
         for batch in requests.in_batches(requests.forecast_inputs(series, covariates)):
             request = pipeline_pb2.BacktestRequest(
                 inputs=batch,
@@ -143,10 +145,8 @@ class AsyncClient:
             )
             for grid in {forecast.grid for forecast in forecasts}
         }
-        plain, scores = (
-            results.forecast_result(forecasts, errors, issue_column=True),
-            results.backtest_scores(forecasts, truth),
-        )
+        plain = results.forecast_result(forecasts, errors, issue_column=True)
+        scores = results.backtest_scores(forecasts, truth)
         return BacktestResult(plain.table, plain.details, errors, scores, usage.cpu_seconds, usage.joules)
 
     async def models(self) -> pd.DataFrame:
@@ -209,7 +209,8 @@ class AsyncClient:
 
         `step` is for scattered rows, from which it cannot be told.
         """
-        series, spacing = requests.as_series(data, basis), requests.duration(step)
+        series = requests.as_series(data, basis)
+        spacing = requests.duration(step)
         if spacing is not None:
             series = [one if isinstance(one, str) else at_step(one, spacing.seconds) for one in series]
         messages = map(requests.series_message, series)
@@ -274,7 +275,8 @@ class AsyncClient:
         return planning.job_of((await self._gateway.call("GetJob", scheduling_pb2.GetJobRequest(id=job_id))).job)
 
     async def jobs(self) -> list[Job]:
-        found, request = list[Job](), scheduling_pb2.ListJobsRequest(page_size=1000)
+        found = list[Job]()
+        request = scheduling_pb2.ListJobsRequest(page_size=1000)
         while True:
             response = await self._gateway.call("ListJobs", request)
             found += map(planning.job_of, response.jobs)

@@ -156,7 +156,8 @@ def in_batches(messages: Iterable[AnyMessage]) -> Iterator[list[AnyMessage]]:
     for message in messages:
         if batch and (size + message.ByteSize() > _REQUEST_BYTES or len(batch) == _REQUEST_SERIES):
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
         batch.append(message)
         size += message.ByteSize()
     if batch:

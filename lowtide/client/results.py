@@ -63,7 +63,8 @@ def split_outcomes(
     results: Iterable[pipeline_pb2.ForecastResult | pipeline_pb2.ImputeResult],
 ) -> tuple[list[Any], dict[str, LowtideError]]:
     """The answers, and each grid's first error. With no answer at all, the errors are raised."""
-    answers, errors = [], dict[str, LowtideError]()
+    answers = []
+    errors = dict[str, LowtideError]()
     for result in results:
         if result.HasField("error"):
             errors.setdefault(result.grid, wire.decode_error(result.error))
@@ -104,10 +105,12 @@ def backtest_scores(forecasts: Sequence[pipeline_pb2.Forecast], truth: Mapping[s
 def imputation_result(
     imputations: Sequence[pipeline_pb2.Imputation], errors: Mapping[str, LowtideError], sent: Mapping[str, Series]
 ) -> Result:
-    blocks, details = [], []
+    blocks = []
+    details = []
     for answer in imputations:
         series = wire.decode_series(answer.series)
-        imputed, own = np.asarray(answer.imputed, bool), sent.get(series.grid)
+        imputed = np.asarray(answer.imputed, bool)
+        own = sent.get(series.grid)
         values = {"carbon_intensity": series.values, **_bounds(answer.interval)}
         if own and own.values.dtype == np.float64 and len(own.values) == len(imputed):
             # The wire carries seven digits. Observed values go back with all that they came with.

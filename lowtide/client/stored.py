@@ -59,7 +59,8 @@ def _scores(accuracy: grids_pb2.Accuracy) -> dict[str, Any]:
 def _grid_row(grid: grids_pb2.Grid) -> dict[str, Any]:
     row: dict[str, Any] = {"grid": grid.id, "model": grid.model.id, "refresh_error": grid.refresh_error}
     if grid.HasField("step"):
-        start, end = grid.start_time.seconds, grid.end_time.seconds
+        start = grid.start_time.seconds
+        end = grid.end_time.seconds
         row |= {"basis": str(wire.decode_basis(grid.basis)), "step": grid.step.ToTimedelta()}
         row |= {"start_time": moment(start), "end_time": moment(end), "data_age": grid.data_age.ToTimedelta()}
         row["observed_percent"] = 100 * grid.observed_count * grid.step.seconds / (end - start)

@@ -32,11 +32,14 @@ class Transport:
     ) -> None:
         if token and not (token.isascii() and token.isprintable()):
             raise InvalidInputError("a token is printable ASCII")
-        self._blocking, self._timeout, self._peer = blocking, timeout, f"the gateway at {address}"
+        self._blocking = blocking
+        self._timeout = timeout
+        self._peer = f"the gateway at {address}"
         self._metadata = (("authorization", f"Bearer {token}"),) if token else ()
         api: Any = grpc if blocking else grpc.aio
         # The gateway retries its own calls; retrying here as well would multiply them.
-        target, options = target_of(address), channel_options(_SERVICE, retry=False)
+        target = target_of(address)
+        options = channel_options(_SERVICE, retry=False)
         paths = [Path(name) if name else None for name in pem_files]
         if tls or any(paths):
             self._channel = api.secure_channel(target, channel_credentials(*paths), options)

@@ -83,7 +83,8 @@ def _paint(run: Run, rows: Mapping[str, Floats], origin: int) -> None:
     offset = run.start // HOUR - origin
     for name, values in run.hourly.items():
         if name in rows:
-            first, stop = max(offset, 0), min(offset + len(values), len(rows[name]))
+            first = max(offset, 0)
+            stop = min(offset + len(values), len(rows[name]))
             if first < stop:
                 fresh = values[first - offset : stop - offset]
                 np.copyto(rows[name][first:stop], fresh, where=~np.isnan(fresh))

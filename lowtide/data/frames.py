@@ -135,7 +135,8 @@ def runs_from_table(table: pd.DataFrame) -> dict[str | None, list[Run]]:
         raise InvalidInputError("the covariates have no column besides grid, issue_time and time")
     found: dict[str | None, list[Run]] = {}
     for grid, rows in by_grid(table):
-        issued, times = times_in(rows, "issue_time"), times_in(rows, "time")
+        issued = times_in(rows, "issue_time")
+        times = times_in(rows, "time")
         columns = {str(name): values for name in names if not np.isnan(values := numbers_in(rows, name)).all()}
         order = np.argsort(issued, kind="stable")
         for run in np.split(order, np.flatnonzero(np.diff(issued[order])) + 1) if columns else []:

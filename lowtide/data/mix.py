@@ -44,7 +44,8 @@ def emission_factors(scope: Scope, overrides: Mapping[str, float]) -> dict[str, 
 def intensity(mix: Mapping[str, Floats], factors: Mapping[str, float], step: int = HOUR) -> Floats:
     """The generation-weighted mean of the factors. A step in which a source that matters went unreported is a gap."""
     amounts = _settle(_believable(list(mix.items())), step).clip(0)
-    total, emitted = amounts.sum(0), np.array([factors[source] for source in mix]) @ amounts
+    total = amounts.sum(0)
+    emitted = np.array([factors[source] for source in mix]) @ amounts
     return np.asarray(np.divide(emitted, total, out=np.full(len(total), np.nan), where=total > 0).astype(np.float32))
 
 
@@ -95,8 +96,10 @@ def _settle(amounts: Floats, step: int) -> Floats:
     unreported = np.isnan(amounts)
     if not unreported.any():
         return amounts
-    positions, reach = np.arange(amounts.shape[1]), max(1, WEEK // max(1, step))
-    first, stop = (positions - reach).clip(0), np.maximum(positions + 1, reach // 7).clip(max=len(positions))
+    positions = np.arange(amounts.shape[1])
+    reach = max(1, WEEK // max(1, step))
+    first = (positions - reach).clip(0)
+    stop = np.maximum(positions + 1, reach // 7).clip(max=len(positions))
     totals, counts = (np.pad(x.cumsum(1), ((0, 0), (1, 0))) for x in (np.nan_to_num(amounts).clip(0), ~unreported))
     usual = (totals[:, stop] - totals[:, first]) / np.maximum(counts[:, stop] - counts[:, first], 1)
     return np.where(unreported & (usual <= _NEGLIGIBLE_SHARE * usual.sum(0)), 0.0, amounts)

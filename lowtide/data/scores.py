@@ -10,7 +10,8 @@ def score(
     forecast: Floats, actual: Floats, lower: Floats | None = None, upper: Floats | None = None
 ) -> dict[str, float]:
     """`mae` is in the series' unit and the rest are percentages. Relative figures also leave out a truth of zero."""
-    forecast, actual = forecast.astype(np.float64), actual.astype(np.float64)
+    forecast = forecast.astype(np.float64)
+    actual = actual.astype(np.float64)
     positive = np.where(actual > 0, actual, np.nan)
     relative = np.abs(forecast - actual) / positive
     by_forecast = mean_known(relative, 1)
@@ -30,7 +31,8 @@ def score(
 def concordance(forecast: Floats, actual: Floats) -> float:
     """The share of pairs of steps that one forecast puts in the right order. A tie in the forecast counts half."""
     known = ~np.isnan(actual + forecast)
-    forecast, actual = forecast[known], actual[known]
+    forecast = forecast[known]
+    actual = actual[known]
     agreed = tied = pairs = 0
     for first in range(0, len(actual), 512):  # In slices, to bound memory at fine steps.
         rises = actual[first : first + 512, None] < actual

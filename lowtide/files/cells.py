@@ -88,7 +88,8 @@ def _parquet(file: IO[bytes]) -> Cells:
         try:
             for batch in table.iter_batches(_BLOCK_ROWS):
                 block = batch.to_pandas(ignore_metadata=True)
-                block.index, block.columns = range(done + 1, done + len(block) + 1), range(block.shape[1])
+                block.index = range(done + 1, done + len(block) + 1)
+                block.columns = range(block.shape[1])
                 done += len(block)
                 yield block, done / table.metadata.num_rows
         except (pyarrow.ArrowException, OSError) as error:

@@ -46,7 +46,8 @@ def to_instants(cells: "pd.Series[Any]", zone: str | None, date_order: str | Non
 
     A local time that the clocks repeat is settled by the order of the rows within each of `series_ids`.
     """
-    codes, distinct = cells.cat.codes.to_numpy(), cells.cat.categories
+    codes = cells.cat.codes.to_numpy()
+    distinct = cells.cat.categories
 
     def fail(position: int, cause: str) -> InvalidInputError:
         return at_line(cells.index[int(np.argmax(codes == position))], f"{str(distinct[position])!r} {cause}")
@@ -85,7 +86,8 @@ def _from_stamps(
     texts: list[str], date_order: str | None, fail: Callable[[int, str], InvalidInputError]
 ) -> tuple[Floats, Floats, str | None]:
     """Clock times, their offsets from UTC where they state one, and the changing zone that any of them names."""
-    stamps, zone = [], None
+    stamps = []
+    zone = None
     for position, text in enumerate(texts):
         if span := _RANGE.fullmatch(text):  # An interval stands for its start.
             text = span[1] if span[1].endswith(")") else span[1] + (span[2] or "")
@@ -94,9 +96,11 @@ def _from_stamps(
             raise fail(position, "is not a time")
         stamps.append(stamp)
     date_order = date_order or _date_order(stamps, fail)
-    fields, offsets = np.empty((len(stamps), 4)), np.full(len(stamps), np.nan)
+    fields = np.empty((len(stamps), 4))
+    offsets = np.full(len(stamps), np.nan)
     for position, stamp in enumerate(stamps):
-        hour, minute = int(stamp["hour"] or 0), int(stamp["minute"] or 0)
+        hour = int(stamp["hour"] or 0)
+        minute = int(stamp["minute"] or 0)
         second = round(float((stamp["second"] or "0").replace(",", ".")))
         if hour > (12 if stamp["half"] else 24) or minute > 59 or second > 60:
             raise fail(position, "is not a time")
@@ -146,9 +150,13 @@ def _date_order(stamps: list[re.Match[str]], fail: Callable[[int, str], InvalidI
 def _date(stamp: re.Match[str], order: str) -> tuple[int, int, int]:
     if stamp["y"]:
         return int(stamp["y"]), int(stamp["m"]), int(stamp["d"])
-    a, b, c = stamp["a"], stamp["b"], stamp["c"]
+    a = stamp["a"]
+    b = stamp["b"]
+    c = stamp["c"]
     if a.isdigit() and (len(a) == 4 or order == "ymd"):
-        year, month, day = a, b, c
+        year = a
+        month = b
+        day = c
     else:
         year, month, day = (c, a, b) if a.isalpha() or (order == "mdy" and b.isdigit()) else (c, b, a)
     number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1 if month[:3] in _MONTHS else 0

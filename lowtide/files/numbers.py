@@ -19,7 +19,8 @@ def decimal_mark(columns: Sequence["pd.Series[Any]"], usual: str) -> str | None:
     """The decimal mark that these cells show, or None if none has a mark."""
     texts = [column for column in columns if _is_text(column)]
     for mark in (usual, _OTHER[usual]):
-        this, other = f"\\{mark}", f"\\{_OTHER[mark]}"
+        this = f"\\{mark}"
+        other = f"\\{_OTHER[mark]}"
         # Thousands come in threes after one to three digits, never after a lone zero, and never last in a mix.
         proof = rf"{this}(?:\d{{1,2}}|\d{{4,}})(?:\D|$)|(?:\d{{4}}|^\D*0){this}\d|{other}\d{{3}}(?:{this}|{other})\d"
         if any(column.str.contains(proof).any() for column in texts):
@@ -50,7 +51,8 @@ def to_numbers(cells: "pd.Series[Any]", name: str, mark: str, exact: bool = Fals
     text = text.str.replace(_PADDING, "", regex=True).str.replace("\u2212", "-").str.lower()
     absent = text == _NOT_EXPECTED
     text = text.mask(absent | text.isin(_GAPS))
-    group, point = f"\\{_OTHER[mark]}", f"\\{mark}"
+    group = f"\\{_OTHER[mark]}"
+    point = f"\\{mark}"
     form = (
         rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
     )

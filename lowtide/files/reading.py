@@ -141,7 +141,8 @@ def _series(grid: str, rows: Rows, positions: Ints, path: Path, hints: Hints) ->
 
 def _pivoted(rows: Rows, positions: Ints, hints: Hints) -> tuple[Ints, dict[Column, Floats]]:
     """ENTSO-E's long export, with a column for each production type."""
-    times, numbers = np.unique(rows.times[positions]), {}
+    times = np.unique(rows.times[positions])
+    numbers = {}
     for kind, own in rows.groups("production_type", positions):
         try:
             source = entsoe_source(str(kind))

@@ -53,7 +53,8 @@ class Rows:
 
     def distinct(self, rows: Ints, rule: str | None) -> tuple[Ints, dict[Column, Floats]]:
         """The times and numbers of some rows of one series, each time once. Rows that disagree need a `rule`."""
-        times, numbers = self.times[rows], {column: values[rows] for column, values in self.numbers.items()}
+        times = self.times[rows]
+        numbers = {column: values[rows] for column, values in self.numbers.items()}
         if (np.diff(times) > 0).all() or len(np.unique(times)) == len(times):
             return times, numbers
         by_time = pd.DataFrame(dict(enumerate(numbers.values()))).groupby(times)
@@ -96,7 +97,8 @@ def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[list[Column], 
     ids = np.zeros(len(lines), np.int64)
     for role in {"grid", "production_type", "issue_time"} & set(labels):
         ids = ids * (len(labels[role].categories) + 1) + labels[role].codes
-    times, issue_times = _instants(cells_of("time"), labelled["time"], hints, ids), None
+    times = _instants(cells_of("time"), labelled["time"], hints, ids)
+    issue_times = None
     if "issue_time" in labels:
         issue_times = _instants(cells_of("issue_time"), labelled["issue_time"], hints, np.arange(len(ids)))
     skipped = np.isnan(times if issue_times is None else times + issue_times)
@@ -139,7 +141,8 @@ def _label_columns(columns: list[Column], line: int) -> dict[str, Column]:
 def _read_blocks(
     cells: Cells, labelled: dict[str, Column], numeric: list[Column], hints: Hints, progress: "tqdm[Any]"
 ) -> tuple[Ints, dict[str, pd.Categorical], dict[Column, Floats]]:
-    lines, mark = [], hints.decimal
+    lines = []
+    mark = hints.decimal
     labels: dict[str, list[pd.Categorical]] = {role: [] for role in labelled if role != "date"}
     numbers: dict[Column, list[Floats]] = {column: [] for column in numeric}
     for whole, done in cells.blocks:
@@ -155,7 +158,8 @@ def _read_blocks(
             parts.append(_categories(block[labelled[role].position], role))
         for column, values in numbers.items():
             text = block[column.position]
-            is_flag, exact = column.role in FLAGS, column.role in ("carbon_intensity", "forecast")
+            is_flag = column.role in FLAGS
+            exact = column.role in ("carbon_intensity", "forecast")
             values.append(to_flags(text, column.name) if is_flag else to_numbers(text, column.name, mark or ".", exact))
         progress.update(100 * done - progress.n)
     if not lines:
@@ -173,7 +177,8 @@ def _data_rows(block: pd.DataFrame, time: Column, numeric: list[Column]) -> pd.D
         stamps = stamps.fillna("").str.strip()
         first = block[0].astype("str").str.lstrip() if block.shape[1] else stamps
         noise = (stamps.str.lstrip("\ufeff") == time.name) | (first.str.startswith("#") & ~stamps.str.match(r"\d"))
-        block, timeless = block[~noise], (stamps == "")[~noise]
+        block = block[~noise]
+        timeless = (stamps == "")[~noise]
     if not timeless.any():
         return block
     content = block.loc[timeless, [column.position for column in numeric]].astype("str").fillna("")

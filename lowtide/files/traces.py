@@ -23,7 +23,8 @@ class TracedJob:
 
 def read_trace(path: Path) -> list[TracedJob]:
     """The jobs that ran. -1 stands for unknown, and a job with unknown processors counts as one."""
-    data, jobs = path.read_bytes(), []
+    data = path.read_bytes()
+    jobs = []
     data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
     text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", errors="replace")
     with naming(path):

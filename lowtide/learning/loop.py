@@ -73,9 +73,11 @@ def train(
         return {name: copy.deepcopy(value.detach()) for name, value in trainable.items()}
 
     before = best = validate()
-    best_step, best_weights = 0, snapshot()
+    best_step = 0
+    best_weights = snapshot()
     every = max(1, schedule.steps // schedule.validations)
-    progress, interrupted = tqdm(range(1, schedule.steps + 1), desc="training", unit="step", mininterval=1), False
+    progress = tqdm(range(1, schedule.steps + 1), desc="training", unit="step", mininterval=1)
+    interrupted = False
     try:
         for step in progress:
             learn(step)
@@ -83,7 +85,9 @@ def train(
                 error = validate()
                 progress.set_postfix(validation=f"{error:.4f}")
                 if error < best:
-                    best, best_step, best_weights = error, step, snapshot()
+                    best = error
+                    best_step = step
+                    best_weights = snapshot()
                     if checkpoint:
                         save_model(module, str(checkpoint))
     except KeyboardInterrupt:

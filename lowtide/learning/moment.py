@@ -39,7 +39,8 @@ class Moment(nn.Module):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        self.length, self.patch = int(config["seq_len"]), int(config["patch_len"])
+        self.length = int(config["seq_len"])
+        self.patch = int(config["patch_len"])
         if config.get("revin_affine") or config.get("patch_stride_len", self.patch) != self.patch:
             raise NotReadyError("MOMENT with revin_affine or with overlapping patches is not supported")
         backbone = T5Config(**config["t5_config"])

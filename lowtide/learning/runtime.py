@@ -80,7 +80,8 @@ def save_published(module: nn.Module, config: Mapping[str, Any], folder: Path) -
 
 def standardise(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each row scaled by its own mean and population standard deviation, and those two."""
-    mean, spread = values.mean(1, keepdim=True), values.std(1, correction=0, keepdim=True) + 1e-5
+    mean = values.mean(1, keepdim=True)
+    spread = values.std(1, correction=0, keepdim=True) + 1e-5
     return (values - mean) / spread, mean, spread
 
 

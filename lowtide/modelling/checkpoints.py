@@ -60,7 +60,8 @@ class Checkpoint:
         stated = _read_json(folder / MANIFEST)
         if stated.get("format", FORMAT) > FORMAT:
             raise NotReadyError("the checkpoint was written by a newer Lowtide")
-        manifest, config = Manifest(**stated) if stated else None, _read_json(folder / "config.json")
+        manifest = Manifest(**stated) if stated else None
+        config = _read_json(folder / "config.json")
         return cls(folder, manifest.family if manifest else _family_of(config, folder), config, manifest)
 
     def serves(self, task: Task) -> bool:

@@ -58,7 +58,8 @@ class Past:
     def hourly(self) -> "Past":
         factor = HOUR // self.step
         mix = {source: coarsen(amounts, factor) for source, amounts in self.mix.items()}
-        values, observed = coarsen(self.values, factor), coarsen(self.observed, factor)
+        values = coarsen(self.values, factor)
+        observed = coarsen(self.observed, factor)
         return replace(self, values=values, observed=observed, step=HOUR, mix=mix)
 
 

@@ -72,11 +72,13 @@ def _context(card: Card, inputs: ModelInputs) -> int:
 
 def _past_for(card: Card, question: Question, context: int) -> Past:
     inputs = question.inputs
-    step, model = inputs.series.step, inputs.model_id
+    step = inputs.series.step
+    model = inputs.model_id
     if card.needs_hourly and step > HOUR:
         raise InvalidInputError(f"{model} needs steps of an hour or less, not {format_duration(step)}")
     past = view(inputs.series, inputs.covariates, question.origin, context, inputs.options, question.fills)
-    have, need = len(past.values) * step, max(step, scaled(card.min_history, step))
+    have = len(past.values) * step
+    need = max(step, scaled(card.min_history, step))
     if have < need:
         raise too_short_for(model, need, have, question.origin.start)
     if card.needs_mix and not past.mix:
@@ -86,7 +88,8 @@ def _past_for(card: Card, question: Question, context: int) -> Past:
 
 def _steps_to_run(past: Past, question: Question) -> int:
     """From the last observation, which may lie before the origin, to the end of the horizon."""
-    origin, step = question.origin, question.inputs.series.step
+    origin = question.origin
+    step = question.inputs.series.step
     if origin.steps < 1 or (origin.start - past.end) % step:
         raise InvalidInputError("an origin needs a positive step_count and a start on the series' time axis")
     reach = origin.start - past.end + origin.steps * step
@@ -97,7 +100,8 @@ def _steps_to_run(past: Past, question: Question) -> int:
 
 def finish(prediction: Prediction, past: Past, question: Question) -> Prediction:
     """Checked, never negative, and on the steps that were asked for."""
-    origin, step = question.origin, question.inputs.series.step
+    origin = question.origin
+    step = question.inputs.series.step
     first = (origin.start - past.end) // step
 
     def cut(values: Floats) -> Floats:

@@ -20,7 +20,8 @@ class Tuning:
 
     def cutoff(self, series: Sequence[Series]) -> int:
         """One moment for all grids: neighbours share their weather, so a later one would leak the validation period."""
-        first, last = min(one.start for one in series), max(one.end for one in series)
+        first = min(one.start for one in series)
+        last = max(one.end for one in series)
         return int(last - self.validation_share * (last - first))
 
 

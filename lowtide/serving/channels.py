@@ -45,7 +45,8 @@ def channel_options(service: ServiceDescriptor, *, retry: bool) -> list[tuple[st
 
 def from_status(error: grpc.RpcError, peer: str) -> LowtideError:
     """The domain error for a failed call, naming the peer where the transport and not the peer spoke."""
-    code, details = error.code(), error.details() or ""
+    code = error.code()
+    details = error.details() or ""
     if code is grpc.StatusCode.UNAVAILABLE and "unavailable" not in details:
         details = f"{peer} is unavailable: {details.rsplit('last error: ', 1)[-1]}"
     elif code is grpc.StatusCode.DEADLINE_EXCEEDED and "did not answer" not in details:

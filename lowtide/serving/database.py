@@ -56,7 +56,9 @@ class Database:
     """One service's tables. Services may share a URL: each keeps its own migration history."""
 
     def __init__(self, url: str, owner: str, migrations: Path) -> None:
-        self._url, self._owner, self._migrations = parse_url(url), owner, migrations
+        self._url = parse_url(url)
+        self._owner = owner
+        self._migrations = migrations
         self._engine: sa.Engine | None = None
         self._opening = threading.Lock()
         self._sqlite_writer = threading.Lock()

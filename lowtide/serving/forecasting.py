@@ -45,10 +45,12 @@ class ForecastingService(Service):
         workers: int,
         max_batch: int,
     ) -> None:
-        self.name, self._load_models = name, load_models
+        self.name = name
+        self._load_models = load_models
         self._models = Registry[BatchForecaster | Learner](name, {})
         self._fitted = functools.lru_cache(_CACHED_ARTEFACTS)(self._load_artefact)
-        meter, queued = Meter(), settings.limits.queued_series
+        meter = Meter()
+        queued = settings.limits.queued_series
         self._most_origins = queued
         self._forecasts = Batcher(
             name,
@@ -83,12 +85,14 @@ class ForecastingService(Service):
         for task in request.tasks:
             result = response.results.add()
             try:
-                model, inputs = await self._forecaster(task), _decode_inputs(task)
+                model = await self._forecaster(task)
+                inputs = _decode_inputs(task)
                 asking = [_decode_question(inputs, origin, task.include_quantiles) for origin in task.origins]
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
-            result.model.id, result.model.version = task.model, model.card.version
+            result.model.id = task.model
+            result.model.version = model.card.version
             for question in asking:
                 into = result.predictions.add()
                 try:

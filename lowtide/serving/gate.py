@@ -39,7 +39,10 @@ class Gate:
         watching: bool = False,
     ) -> Iterator[Call]:
         """Run a call. Whatever goes wrong inside comes out as a `LowtideError`."""
-        began, kind, code, detail = time.monotonic(), "streams" if watching else "calls", "OK", ""
+        began = time.monotonic()
+        kind = "streams" if watching else "calls"
+        code = "OK"
+        detail = ""
         call = Call(request_id(offered_id), None if time_left is None else began + time_left)
         current_call.set(call)
         self._open[kind] += 1
@@ -56,7 +59,8 @@ class Gate:
             raise
         except Exception as error:
             reported = as_reported(error)
-            code, detail = reported.code.name, str(reported)
+            code = reported.code.name
+            detail = str(reported)
             raise reported from None
         finally:
             self._open[kind] -= 1

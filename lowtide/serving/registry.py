@@ -19,7 +19,8 @@ Model = TypeVar("Model", bound=_HasCard)
 
 class Registry(Generic[Model]):
     def __init__(self, service: str, models: Mapping[str, Model | Absent]) -> None:
-        self._service, self._models = service, models
+        self._service = service
+        self._models = models
 
     def ready(self, model_id: str) -> Model:
         model = self._models.get(model_id)

@@ -47,7 +47,8 @@ def read_pem(path: Path | None) -> bytes | None:
 
 
 def server_credentials(security: Security) -> grpc.ServerCredentials | None:
-    key, cert = read_pem(security.tls_key), read_pem(security.tls_cert)
+    key = read_pem(security.tls_key)
+    cert = read_pem(security.tls_cert)
     if not (key and cert):
         return None
     https_context(security)  # gRPC would report a bad certificate only as a port that cannot be bound.

@@ -79,7 +79,8 @@ class _Health(health.aio.HealthServicer):
 class Server:
     def __init__(self, service: Service, settings: Settings) -> None:
         check_exposure(settings.host, settings.security)
-        self._service, self._settings = service, settings
+        self._service = service
+        self._settings = settings
         self._gate = Gate(service.name, settings)
         self._started = asyncio.Event()
         self._health = _Health()
@@ -93,7 +94,8 @@ class Server:
 
     async def start(self, port: int, *, open_database: bool = True) -> None:
         """Listen, then become ready. Without `open_database`, that is left until a call needs it."""
-        settings, descriptor = self._settings, self._service.descriptor
+        settings = self._settings
+        descriptor = self._service.descriptor
         await self._report(health_pb2.HealthCheckResponse.SERVING, LIVE)
         await self._report(health_pb2.HealthCheckResponse.NOT_SERVING, *self._ready_names)
         server, self.port = self._bind(port, server_credentials(settings.security))
@@ -157,7 +159,8 @@ class Server:
 
     def _handler(self, method: MethodDescriptor) -> "grpc.RpcMethodHandler[bytes, Message]":
         answer: Callable[[Any], Any] = getattr(self._service, method.name)
-        request_type, writes = GetMessageClass(method.input_type), method.name in self._service.writing
+        request_type = GetMessageClass(method.input_type)
+        writes = method.name in self._service.writing
         intake = loop_intake()
 
         def admit(context: "grpc.aio.ServicerContext[bytes, Message]") -> AbstractContextManager[Call]:

@@ -67,7 +67,8 @@ class Meter:
         joules = sum((energy[path] - self._energy[path]) % wrap for path, wrap in self._wraps_at.items()) / 1e6
         for usage in self._open:
             usage.add((cpu - self._cpu) / len(self._open), joules / len(self._open) if self._wraps_at else None)
-        self._cpu, self._energy = cpu, energy
+        self._cpu = cpu
+        self._energy = energy
 
 
 def _readable_packages(powercap: Path) -> dict[Path, int]:

@@ -73,7 +73,8 @@ def compare(
     period = _period(series, step, horizon, start, end)
     watts = watts or connection.settings.compute.watts_per_core
     intensity = intensity or max(1.0, float(np.nanmean(np.concatenate([one.values for one in series]))))
-    rows, skipped = [], dict[str, LowtideError]()
+    rows = []
+    skipped = dict[str, LowtideError]()
     with connection.open() as client, progress_bar("comparing") as progress:
         names = list(dict.fromkeys(models)) or _ready(client)
         for number, model in enumerate(names):
@@ -127,11 +128,9 @@ def _period(
     series: Sequence[Series], name: str, horizon: int | None, start: datetime | None, end: datetime | None
 ) -> dict[str, Any]:
     step, _, usual_horizon, stride = STEPS[name]
-    first, last, ahead = (
-        max(one.start for one in series),
-        min(one.end for one in series),
-        (horizon or usual_horizon) * step,
-    )
+    first = max(one.start for one in series)
+    last = min(one.end for one in series)
+    ahead = (horizon or usual_horizon) * step
     latest = int(end.timestamp()) if end else last - ahead
     if start:
         earliest = int(start.timestamp())

@@ -44,13 +44,15 @@ def _show(client: Client) -> None:
     grids = simulated_grids(present)
     ids = [series.grid for series in grids]
     client.push(grids)
-    rows, refreshed = [], {}
+    rows = []
+    refreshed = {}
     for result in client.watch_forecasts():
         refreshed[result.details["grid"].iloc[0]] = result
         if len(refreshed) == len(grids):
             break
     for grid in ids:
-        day, about = refreshed[grid].table.head(24), refreshed[grid].details.iloc[0]
+        day = refreshed[grid].table.head(24)
+        about = refreshed[grid].details.iloc[0]
         best = day.iloc[day["forecast"].argmin()]
         rows.append(
             {

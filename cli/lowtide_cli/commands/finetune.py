@@ -76,7 +76,8 @@ def finetune(
         raise InvalidInputError(f"{output} is not empty; a checkpoint is never overwritten")
     if reason := missing_extra("tsfm", *TORCH_MODULES, "onnxscript"):
         raise NotReadyError(reason)
-    settings, plan = load_settings(config), Tuning(**tuning)
+    settings = load_settings(config)
+    plan = Tuning(**tuning)
     series = [_for_training(one, settings) for path in files for one in read_series(path, hints, grids)]
     checkpoint, base = _starting_point(model, source, task, settings)
     tuned_on, until = _lineage(series, plan.cutoff(series), checkpoint.manifest)
@@ -86,7 +87,8 @@ def finetune(
             outcome = tuner.finetune(checkpoint, series, plan, settings.compute, folder)
         except OverloadedError as error:
             raise OverloadedError(f"{error}; try a smaller --batch-size, or --mode head") from None
-        before, after = outcome.error_before, outcome.error_after
+        before = outcome.error_before
+        after = outcome.error_after
         Manifest(checkpoint.family, task, base, plan.mode, tuned_on, until, before, after).write(folder)
 
     tell(f"tuned from {base} on {', '.join(tuned_on)} until {format_time(until)}")
@@ -130,14 +132,16 @@ def _lineage(series: Sequence[Series], cutoff: int, earlier: Manifest | None) ->
     """The grids that the weights will have learned from, and until when. An earlier tuning counts too."""
     grids = [one.grid for one in series if one.start < cutoff]
     if earlier:
-        grids, cutoff = earlier.grids + grids, max(cutoff, earlier.trained_until)
+        grids = earlier.grids + grids
+        cutoff = max(cutoff, earlier.trained_until)
     return list(dict.fromkeys(grids)), cutoff
 
 
 @contextmanager
 def _filling(output: Path) -> Iterator[Path]:
     """A folder whose files then move up into `output`. That may be a link or a mount point, so it is not replaced."""
-    was_there, unfinished = output.exists(), output / "unfinished"
+    was_there = output.exists()
+    unfinished = output / "unfinished"
     unfinished.mkdir(parents=True)
     try:
         yield unfinished

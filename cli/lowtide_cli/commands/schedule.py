@@ -66,11 +66,13 @@ def schedule(
         raise click.UsageError("--keep goes with stored grids and their current forecasts, not with files or --model")
     table = read_forecasts(own, hints) if own else None
     table = table[table["grid"].isin(grids)] if table is not None and grids else table
-    tables, extra = [read_covariates(path, hints) for path in covariates], {}
+    tables = [read_covariates(path, hints) for path in covariates]
+    extra = {}
     with connection.open() as client:
         if keep:
             stored = client.create_job(data, interruptible=interruptible, **job)
-            answer, extra = stored.schedule, {"job": stored.id}
+            answer = stored.schedule
+            extra = {"job": stored.id}
         else:
             answer = client.schedule(
                 data or None, tables, forecasts=table, model=model, interruptible=interruptible, **job
@@ -140,7 +142,8 @@ def jobs(cancel: str | None, watch: str | None, connection: Connection) -> None:
 
 
 def in_words(answer: Schedule) -> list[str]:
-    plan, lines = answer.plan, [f"Run on {_summary(answer.plan, answer.unit)} ({answer.basis})"]
+    plan = answer.plan
+    lines = [f"Run on {_summary(answer.plan, answer.unit)} ({answer.basis})"]
     if answer.run_now:
         baseline = f"running at once on {answer.run_now.grid} ({answer.run_now.mean_intensity:.1f})"
         lines.append(f"  {plan.saving_percent:.1f}% less than {baseline}")

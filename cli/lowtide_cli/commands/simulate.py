@@ -55,7 +55,9 @@ def simulate(
     connection: Connection,
 ) -> None:
     """Run jobs under each policy, and compare their true emissions with an oracle's."""
-    first, last, every = int(start.timestamp()), int(end.timestamp()), int(stride.total_seconds())
+    first = int(start.timestamp())
+    last = int(end.timestamp())
+    every = int(stride.total_seconds())
     waits, sizes = ([int(span.total_seconds()) for span in spans or []] for spans in (slacks, lengths))
     if min(waits, default=0) < 0 or min(sizes) <= 0 or every <= 0 or last < first:
         raise InvalidInputError(

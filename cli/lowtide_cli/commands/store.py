@@ -184,7 +184,8 @@ def _download(
 ) -> tuple[Series, list[Run]]:
     from lowtide_gateway.refresh.feeds import Feeds
 
-    now, feeds = int(times.now()), Feeds(settings)
+    now = int(times.now())
+    feeds = Feeds(settings)
     stop = min(now, int(end.timestamp())) if end else now
     first = int(start.timestamp()) if start else feeds.resume_from(stored_until, stop)
     if first >= stop:

@@ -35,7 +35,8 @@ def run_until_stopped(name: str, settings: Settings, on_ready: Callable[[Server]
             raise port_taken(settings.host, settings.metrics_port) from None
 
     async def serve() -> None:
-        stopping, loop = asyncio.Event(), asyncio.get_running_loop()
+        stopping = asyncio.Event()
+        loop = asyncio.get_running_loop()
         server = build(name, settings)
         await server.start(settings.port or 0)
         for number in (signal.SIGTERM, signal.SIGINT):

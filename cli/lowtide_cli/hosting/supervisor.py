@@ -27,7 +27,9 @@ class Supervisor:
     def __init__(self, names: Sequence[str], settings: Settings) -> None:
         check_exposure(settings.host, settings.security)
         security = settings.security
-        self._names, self._settings, self._rights = names, settings, dict[str, list[str]]()
+        self._names = names
+        self._settings = settings
+        self._rights = dict[str, list[str]]()
         if "gateway" in names and security.read_tokens and not (security.write_tokens or security.token):
             # Callers may only read, but the gateway itself has to write residuals.
             self._rights["write_tokens"] = [token := secrets.token_hex(16)]
@@ -76,7 +78,8 @@ class Supervisor:
             self.processes[name] = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
             )
-        backends, behind_gateway = [name for name in self._names if name != "gateway"], "gateway" in self._names
+        backends = [name for name in self._names if name != "gateway"]
+        behind_gateway = "gateway" in self._names
         shared = self._settings.model_copy(update=dict.fromkeys(("http_port", "probe_port", "metrics_port")))
         for name in backends:
             hidden = {"host": "127.0.0.1", "port": 0, "drain_pause": 0, "security": self._rights}
@@ -104,4 +107,5 @@ class Supervisor:
         report = json.loads(line)
         if "error" in report:
             raise error_for(report["code"], f"{name}: {report['error']}")
-        self.ports[name], self.http_port = report["port"], report["http_port"]
+        self.ports[name] = report["port"]
+        self.http_port = report["http_port"]

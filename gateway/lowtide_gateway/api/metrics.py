@@ -28,9 +28,11 @@ class GridMetrics(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         try:
-            grids, is_up = self._database.run(describe_grids, writing=False), 1
+            grids = self._database.run(describe_grids, writing=False)
+            is_up = 1
         except UnavailableError:
-            grids, is_up = [], 0
+            grids = []
+            is_up = 0
         yield GaugeMetricFamily("lowtide_store_up", "1 if the gateway's database answers", is_up)
         gauges = {
             name: GaugeMetricFamily(f"lowtide_grid_{name}", text, labels=["grid"]) for name, text in _GAUGES.items()

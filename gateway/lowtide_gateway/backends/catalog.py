@@ -82,7 +82,8 @@ class Listing:
 
 class Catalog:
     def __init__(self, backends: Backends, background: Background) -> None:
-        self._backends, self._background = backends, background
+        self._backends = backends
+        self._background = background
         self._known: dict[str, tuple[float, Sequence[common_pb2.Model] | LowtideError]] = {}
         self._listing = self._combine()
 
@@ -94,7 +95,8 @@ class Catalog:
         refreshing = []
         for service in self._backends.forecasters:
             when, models = self._known.get(service, (0.0, UnavailableError()))
-            failed, old = isinstance(models, LowtideError), time.monotonic() - when > _FRESH_SECONDS
+            failed = isinstance(models, LowtideError)
+            old = time.monotonic() - when > _FRESH_SECONDS
             if fresh or failed or old:
                 task = self._background.start(("list", service), partial(self._refresh, service))
                 if fresh or lacking or (failed and old) or service not in self._known:
@@ -127,7 +129,8 @@ class Catalog:
         return Listing(models, outages)
 
     async def _refresh(self, service: str) -> None:
-        backend, request = self._backends.forecasters[service], forecasting_pb2.ListForecastersRequest()
+        backend = self._backends.forecasters[service]
+        request = forecasting_pb2.ListForecastersRequest()
         try:
             response = await backend.call(backend.stub.ListForecasters, request, _LISTING_SECONDS)
             self._known[service] = time.monotonic(), response.models

@@ -26,10 +26,13 @@ class Backend(Generic[Stub]):
     def __init__(
         self, name: str, contract: FileDescriptor, stub: Callable[[grpc.aio.Channel], Stub], settings: Settings
     ) -> None:
-        self.name, self._longest_call, security = name, settings.limits.call_time, settings.security
+        self.name = name
+        self._longest_call = settings.limits.call_time
+        security = settings.security
         [service] = contract.services_by_name.values()
         # Retrying here is safe because every call to a backend is idempotent.
-        target, options = target_of(getattr(settings.services, name)), channel_options(service, retry=True)
+        target = target_of(getattr(settings.services, name))
+        options = channel_options(service, retry=True)
         if security.tls or security.tls_cert or security.tls_ca:
             credentials = channel_credentials(security.tls_ca, security.tls_cert, security.tls_key)
             self.channel = grpc.aio.secure_channel(target, credentials, options)

@@ -40,7 +40,8 @@ class Fanout:
     """Each method takes one task and raises that task's own error. Leaving the context cancels what is in flight."""
 
     def __init__(self, backends: Backends, database: Database) -> None:
-        self._backends, self._database = backends, database
+        self._backends = backends
+        self._database = database
         self._running: set[asyncio.Task[None]] = set()
         self._lines: dict[Hashable, Coalescer[Any, Any]] = {}
 
@@ -52,12 +53,14 @@ class Fanout:
             task.cancel()
 
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
-        backend, request = self._backends.forecasters[service], forecasting_pb2.PredictRequest
+        backend = self._backends.forecasters[service]
+        request = forecasting_pb2.PredictRequest
         result: forecasting_pb2.PredictResult = await self._ask(backend, "Predict", request, task, len(task.origins))
         return result
 
     async def fit(self, service: str, task: forecasting_pb2.FitTask) -> forecasting_pb2.FitResult:
-        backend, request = self._backends.forecasters[service], forecasting_pb2.FitRequest
+        backend = self._backends.forecasters[service]
+        request = forecasting_pb2.FitRequest
         result: forecasting_pb2.FitResult = await self._ask(backend, "Fit", request, task, _BATCH_ITEMS)
         return result
 
@@ -67,17 +70,20 @@ class Fanout:
         return result
 
     async def track_record(self, task: conformal_pb2.TrackRecordQuery) -> conformal_pb2.TrackRecord:
-        backend, request = self._backends.conformal, conformal_pb2.GetTrackRecordsRequest
+        backend = self._backends.conformal
+        request = conformal_pb2.GetTrackRecordsRequest
         result: conformal_pb2.TrackRecord = await self._ask(backend, "GetTrackRecords", request, task)
         return result
 
     async def calibrate(self, task: conformal_pb2.CalibrateTask) -> conformal_pb2.CalibrateResult:
-        backend, request = self._backends.conformal, conformal_pb2.CalibrateRequest
+        backend = self._backends.conformal
+        request = conformal_pb2.CalibrateRequest
         result: conformal_pb2.CalibrateResult = await self._ask(backend, "Calibrate", request, task)
         return result
 
     async def calibrate_fills(self, task: conformal_pb2.CalibrateFillsTask) -> conformal_pb2.CalibrateFillsResult:
-        backend, request = self._backends.conformal, conformal_pb2.CalibrateFillsRequest
+        backend = self._backends.conformal
+        request = conformal_pb2.CalibrateFillsRequest
         result: conformal_pb2.CalibrateFillsResult = await self._ask(backend, "CalibrateFills", request, task)
         return result
 

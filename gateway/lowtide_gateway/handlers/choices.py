@@ -17,7 +17,9 @@ class Choices:
     """The call's choice wins, then the grid's, then the deployment's. At each level the store wins over the file."""
 
     def __init__(self, settings: Settings, database: Database, catalog: Catalog) -> None:
-        self._settings, self._database, self._catalog = settings, database, catalog
+        self._settings = settings
+        self._database = database
+        self._catalog = catalog
 
     async def in_force(self) -> dict[str, pb.DefaultModel]:
         configured = {"": self._settings.model} | {grid: entry.model for grid, entry in self._settings.grids.items()}

@@ -31,15 +31,21 @@ from lowtide_gateway.store import forecasts
 OptionsByGrid: TypeAlias = Callable[[str], pb.ForecastOptions]
 
 # Series at work at once, in the whole gateway, so that many callers cannot swamp the services behind it.
-_SERIES_AT_ONCE, _BACKTESTS_AT_ONCE, _IMPUTATIONS_AT_ONCE = 288, 24, 64
+_SERIES_AT_ONCE = 288
+_BACKTESTS_AT_ONCE = 24
+_IMPUTATIONS_AT_ONCE = 64
 _BACKTESTS_PER_CALL, _IMPUTATIONS_PER_CALL = 3, 8  # Each fans out into dozens of tasks.
 _RESULTS_PER_PART = 256  # Keeps each message under the 4 MiB that other languages' clients accept by default.
 
 
 class Forecasts:
     def __init__(self, settings: Settings, forecaster: Pipeline, choices: Choices, inputs: InputLoader) -> None:
-        self._limits, self._forecaster, self._choices, self._inputs = settings.limits, forecaster, choices, inputs
-        self._queued, self._slots = 0, asyncio.Semaphore(_SERIES_AT_ONCE)
+        self._limits = settings.limits
+        self._forecaster = forecaster
+        self._choices = choices
+        self._inputs = inputs
+        self._queued = 0
+        self._slots = asyncio.Semaphore(_SERIES_AT_ONCE)
         self._backtest_slots = asyncio.Semaphore(_BACKTESTS_AT_ONCE)
         self._imputation_slots = asyncio.Semaphore(_IMPUTATIONS_AT_ONCE)
         self.fanout = forecaster.fanout
@@ -84,7 +90,8 @@ class Forecasts:
     async def backtest(self, request: pb.BacktestRequest) -> AsyncIterator[pb.BacktestResponse]:
         issue_times = self._issue_times(request)
         options_for = await self.options_by_grid(request.options)
-        ledgers, slots = [Ledger() for _ in request.inputs], asyncio.Semaphore(_BACKTESTS_PER_CALL)
+        ledgers = [Ledger() for _ in request.inputs]
+        slots = asyncio.Semaphore(_BACKTESTS_PER_CALL)
 
         async def one(fanout: Fanout, message: pb.ForecastInput, ledger: Ledger) -> list[pb.ForecastResult]:
             try:
@@ -107,7 +114,8 @@ class Forecasts:
                     if not done:
                         yield pb.BacktestResponse(progress=progress)
                     for task in done:
-                        results, usage = task.result(), waiting.pop(task).usage
+                        results = task.result()
+                        usage = waiting.pop(task).usage
                         for first in range(0, len(results), _RESULTS_PER_PART):
                             part = results[first : first + _RESULTS_PER_PART]
                             yield pb.BacktestResponse(progress=progress, results=part, usage=usage.encode())
@@ -154,7 +162,8 @@ class Forecasts:
     def _issue_times(self, request: pb.BacktestRequest) -> range:
         if not (request.HasField("start_time") and request.HasField("end_time")):
             raise InvalidInputError("a backtest needs a start and an end")
-        start, end = wire.instant(request.start_time), wire.instant(request.end_time)
+        start = wire.instant(request.start_time)
+        end = wire.instant(request.end_time)
         stride = request.stride.seconds if request.HasField("stride") else DAY
         if end < start or stride <= 0:
             raise InvalidInputError("a backtest must not end before it starts, and needs a positive stride")

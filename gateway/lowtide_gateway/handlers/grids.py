@@ -30,7 +30,9 @@ _FOREVER = 2**62
 
 class Grids:
     def __init__(self, settings: Settings, database: Database, regions: Regions, background: Background) -> None:
-        self._settings, self._database, self._regions = settings, database, regions
+        self._settings = settings
+        self._database = database
+        self._regions = regions
         self._factors = {grid: entry.factors for grid, entry in settings.grids.items()}
         self.watcher = Watcher(database, background, lambda connection, _: refreshes.versions(connection))
 
@@ -55,7 +57,8 @@ class Grids:
         return pb.GetHistoryResponse(series=await self._database.read(read))
 
     async def forecast(self, request: pb.GetForecastRequest) -> pb.GetForecastResponse:
-        forecast, now = await self._database.read(lambda connection: self._find(connection, request)), times.now()
+        forecast = await self._database.read(lambda connection: self._find(connection, request))
+        now = times.now()
         if request.omit_interval:
             forecast.ClearField("interval")
         if not request.HasField("issue_time") and end_of(forecast) <= now:
@@ -73,9 +76,11 @@ class Grids:
             )
 
         forecast, observed = await self._database.read(read)
-        accuracy, missing = accuracy_of([forecast], observed), np.isnan(observed.values)
+        accuracy = accuracy_of([forecast], observed)
+        missing = np.isnan(observed.values)
         if not accuracy or (missing.any() and not request.allow_partial):
-            issued, first = format_time(forecast.issue_time.seconds), format_time(int(observed.times[missing][0]))
+            issued = format_time(forecast.issue_time.seconds)
+            first = format_time(int(observed.times[missing][0]))
             raise NotReadyError(
                 f"the forecast of {forecast.grid!r} issued at {issued} has no true value for {missing.sum()} of its "
                 f"{len(missing)} steps, first at {first}" + "; ask for a partial score to use the rest" * bool(accuracy)
@@ -88,7 +93,9 @@ class Grids:
 
     async def import_all(self, parts: AsyncIterator[pb.ImportObservationsRequest]) -> pb.ImportObservationsResponse:
         """Gathered first and written at once, so that a slow sender holds no lock."""
-        batch, size, limit = [], 0, self._settings.limits.import_mb
+        batch = []
+        size = 0
+        limit = self._settings.limits.import_mb
         async for part in parts:
             if (size := size + part.ByteSize()) > limit << 20:
                 raise OverloadedError(f"an import holds at most {limit} MB; split it")
@@ -144,7 +151,8 @@ class Grids:
         if not (dated or request.model) and (found := forecasts.current(connection, [request.grid])):
             return found[request.grid]
         grid = self._regions.require(connection, request.grid).grid
-        first, last = wire.instant(request.earliest_issue_time), wire.instant(request.issue_time) if dated else _FOREVER
+        first = wire.instant(request.earliest_issue_time)
+        last = wire.instant(request.issue_time) if dated else _FOREVER
         if forecast := forecasts.latest(connection, grid, first, last, request.model):
             return forecast
         when = (
@@ -156,12 +164,11 @@ class Grids:
 
 
 def describe_grids(connection: sa.Connection) -> Sequence[pb.Grid]:
-    extents, states, current = (
-        observations.extents(connection),
-        refreshes.states(connection),
-        forecasts.current(connection),
-    )
-    now, described = times.now(), []
+    extents = observations.extents(connection)
+    states = refreshes.states(connection)
+    current = forecasts.current(connection)
+    now = times.now()
+    described = []
     for grid in sorted(extents | states):
         error, accuracy = states.get(grid, ("", None))
         described.append(entry := pb.Grid(id=grid, refresh_error=error, recent_accuracy=accuracy))
@@ -172,11 +179,9 @@ def describe_grids(connection: sa.Connection) -> Sequence[pb.Grid]:
             intensity = values_at(forecast, np.array([int(now)]))[0]
         if extent := extents.get(grid):
             entry.basis.CopyFrom(wire.encode_basis(extent.basis))
-            entry.step.seconds, entry.start_time.seconds, entry.end_time.seconds = (
-                extent.step,
-                extent.start,
-                extent.stop,
-            )
+            entry.step.seconds = extent.step
+            entry.start_time.seconds = extent.start
+            entry.end_time.seconds = extent.stop
             entry.observed_count = extent.observed
             entry.data_age.CopyFrom(_age(now, extent.stop))
             if now < extent.stop:

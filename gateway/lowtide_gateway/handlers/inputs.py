@@ -25,7 +25,8 @@ def is_stored(series: common_pb2.Series) -> bool:
 
 class InputLoader:
     def __init__(self, settings: Settings, regions: Regions) -> None:
-        self._settings, self._regions = settings, regions
+        self._settings = settings
+        self._regions = regions
 
     async def load(
         self,

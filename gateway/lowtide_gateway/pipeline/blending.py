@@ -29,7 +29,8 @@ def member_weights(past: Floats, actual: Floats, days: Ints, wanted_days: Ints, 
 
     firsts = np.unique(np.ceil(_BAND_STARTS_DAYS * period).astype(int))
     firsts = firsts[firsts < past.shape[2]]
-    weights, age = np.empty((len(wanted_days), *past.shape[1:]), np.float32), wanted_days[:, None] - days
+    weights = np.empty((len(wanted_days), *past.shape[1:]), np.float32)
+    age = wanted_days[:, None] - days
     for first, stop in zip(firsts, [*firsts[1:], past.shape[2]], strict=True):
         counted = ((age * period >= stop) & (age <= WINDOW_CYCLES)).astype(np.float64)
         own, others, count = (counted @ part[:, :, first:stop].mean(2) for part in (errors, typical, known))

@@ -61,14 +61,20 @@ class Chain:
     """
 
     def __init__(self, fanout: Fanout, order: Order, fits: Fits, lineup: Lineup, targets: Sequence[Origin]) -> None:
-        self._fanout, self._order, self._fits, self._lineup, self._targets = fanout, order, fits, lineup, targets
-        self._steps, self._step = targets[0].steps, order.series.step
+        self._fanout = fanout
+        self._order = order
+        self._fits = fits
+        self._lineup = lineup
+        self._targets = targets
+        self._steps = targets[0].steps
+        self._step = order.series.step
         self._replay_starts: list[int] = []
         if order.wants_interval or lineup.members:
             self._replay_starts = sorted({s for t in targets for s in replay_starts(t.start, self._step).tolist()})
 
     async def run(self) -> dict[Origin, Answer | LowtideError]:
-        order, lineup = self._order, self._lineup
+        order = self._order
+        lineup = self._lineup
         final = _Track(lineup.model)
         members = [_Track(model) for model in lineup.members if self._is_old_enough(model, self._targets[-1].start)]
         running = members if lineup.members else [final]
@@ -89,7 +95,8 @@ class Chain:
         weights = self._blend(final, members) if lineup.members else {}
         results: dict[Origin, Answer | LowtideError] = {}
         for target in self._targets:
-            outcome, imputed = final.made[target], len(fills_at(fills, target))
+            outcome = final.made[target]
+            imputed = len(fills_at(fills, target))
             results[target] = (
                 outcome if isinstance(outcome, LowtideError) else Answer(outcome, imputed, weights.get(target, ()))
             )
@@ -106,18 +113,21 @@ class Chain:
         return start >= self._earliest_start(model)
 
     async def _recall(self, track: _Track, with_values: bool) -> None:
-        [target], order = self._targets, self._order
+        [target] = self._targets
+        order = self._order
         query = conformal_pb2.TrackRecordQuery(
             record=order.record, model=order.key_of(track.model), step_count=self._steps, include_values=with_values
         )
-        query.start_time.seconds, query.step.seconds = target.start, self._step
+        query.start_time.seconds = target.start
+        query.step.seconds = self._step
         found = await self._fanout.track_record(query)
         slots = map(slot_of, found.start_unix_seconds)
         rows = wire.floats(found.values).reshape(-1, self._steps)
         track.held = dict(zip(slots, rows, strict=True)) if with_values else dict.fromkeys(slots)
 
     def _plan(self, track: _Track) -> None:
-        earliest, model = self._earliest_start(track.model), track.model
+        earliest = self._earliest_start(track.model)
+        model = track.model
         trained_on = model.tuned_until_time.seconds if self._order.series.grid in model.tuned_grids else 0
         starts = (
             start
@@ -129,11 +139,13 @@ class Chain:
 
     def _blend(self, final: _Track, members: list[_Track]) -> dict[Origin, list[tuple[common_pb2.Model, Floats]]]:
         """Fill in `final`, and return the members' weights at each target."""
-        series, period = self._order.series, period_of(self._step)
+        series = self._order.series
+        period = period_of(self._step)
         replays = [Origin(start, start, self._steps) for start in self._replay_starts]
         self._plan(final)
         wanted = sorted(final.wanted | set(self._targets))
-        forecasts, past = self._stack(members, wanted), self._stack(members, replays)
+        forecasts = self._stack(members, wanted)
+        past = self._stack(members, replays)
         # The replays are blended anew each time, without members that failed, so the interval fits what answered.
         for column, track in enumerate(members):
             if not any(isinstance(track.made.get(target), forecasting_pb2.Prediction) for target in self._targets):
@@ -145,7 +157,8 @@ class Chain:
         weights = member_weights(past, actual, positions // period, days, present, period) if members else forecasts
         blended = (weights * np.nan_to_num(forecasts)).sum(1)
 
-        shares, targets = {}, set(self._targets)
+        shares = {}
+        targets = set(self._targets)
         for row, origin in enumerate(wanted):
             failures = {t.model.id: e for t in members if isinstance(e := t.made.get(origin), LowtideError)}
             if not present[row].any():

@@ -25,7 +25,8 @@ def refit_cutoff(order: Order, model: common_pb2.Model, start: int) -> tuple[int
     Cutoffs lie on a fixed calendar, so a backtest refits exactly when a running gateway would. The
     period doubles as the history grows, which keeps what a fit has not seen below a quarter of it.
     """
-    age, period = start - order.series.start, order.span(_LONGEST_PERIOD_DAYS * DAY)
+    age = start - order.series.start
+    period = order.span(_LONGEST_PERIOD_DAYS * DAY)
     spare = age - order.span(model.min_history.seconds + DAY)
     while period > order.span(DAY) and (period > age / 4 or period > spare):
         period //= 2
@@ -36,7 +37,9 @@ class Fits:
     """The artefacts of one order. Each is fitted or read once, however many origins use it."""
 
     def __init__(self, order: Order, fanout: Fanout, refitter: "Refitter") -> None:
-        self._order, self._fanout, self._refitter = order, fanout, refitter
+        self._order = order
+        self._fanout = fanout
+        self._refitter = refitter
         self._artefacts: dict[tuple[str, int], asyncio.Future[bytes]] = {}
 
     def artefact(self, model: common_pb2.Model, cutoff: int, period: int) -> "asyncio.Future[bytes]":
@@ -69,7 +72,9 @@ class Refitter:
     """Fits and stores in the background, so that a caller who gives up does not waste the work."""
 
     def __init__(self, backends: Backends, database: Database, background: Background) -> None:
-        self._backends, self._database, self._background = backends, database, background
+        self._backends = backends
+        self._database = database
+        self._background = background
         self._slots = asyncio.Semaphore(8)
 
     def start(self, order: Order, model: common_pb2.Model, key: artefacts.Key, period: int) -> "asyncio.Task[bytes]":

@@ -23,7 +23,9 @@ _MOST_STALE_WEEKS = 2
 
 class Pipeline:
     def __init__(self, backends: Backends, catalog: Catalog, database: Database, background: Background) -> None:
-        self._backends, self._catalog, self._database = backends, catalog, database
+        self._backends = backends
+        self._catalog = catalog
+        self._database = database
         self._refitter = Refitter(backends, database, background)
 
     def fanout(self) -> Fanout:
@@ -59,7 +61,8 @@ def failure(grid: str, error: LowtideError) -> pipeline_pb2.ForecastResult:
 
 
 def _line_up(listing: Listing, order: Order) -> Lineup:
-    options, series = order.options, order.series
+    options = order.options
+    series = order.series
     if options.model != AUTO:
         model = listing.resolve(options.model, options.mode, series.grid)
         check_horizon(options.horizon.seconds, series.step, model)
@@ -80,7 +83,8 @@ def _line_up(listing: Listing, order: Order) -> Lineup:
 def _origin(order: Order, issued: int) -> Origin | LowtideError:
     """Forecast from the last observation, so that stale data gets the wider interval of its true lead time."""
     series = order.series
-    known, period = visible(series, issued, series.step), period_of(series.step)
+    known = visible(series, issued, series.step)
+    period = period_of(series.step)
     if not len(known.values):
         return no_history(issued)
     # Weeks on, only the weekly pattern is left, so whole weeks beyond that are skipped.
@@ -94,17 +98,24 @@ def _origin(order: Order, issued: int) -> Origin | LowtideError:
 def _present(
     into: pipeline_pb2.Forecast, order: Order, model: common_pb2.Model, origin: Origin, issued: int, answer: Answer
 ) -> None:
-    series, prediction, skipped = order.series, answer.prediction, issued - origin.issued
+    series = order.series
+    prediction = answer.prediction
+    skipped = issued - origin.issued
     stale = (origin.issued - origin.start) // series.step
     stop = steps_in(origin.issued + order.options.horizon.seconds - origin.start, series.step)
 
     def ahead(values: Sequence[float]) -> Sequence[float]:
         return values if stop - stale == origin.steps else values[stale:stop]
 
-    into.grid, into.unit, into.imputed_count = series.grid, UNIT, answer.imputed_count
-    into.issue_time.seconds, into.data_end_time.seconds = issued, origin.start
-    into.start_time.seconds, into.step.seconds = origin.start + stale * series.step + skipped, series.step
-    into.model.id, into.model.version = model.id, model.version
+    into.grid = series.grid
+    into.unit = UNIT
+    into.imputed_count = answer.imputed_count
+    into.issue_time.seconds = issued
+    into.data_end_time.seconds = origin.start
+    into.start_time.seconds = origin.start + stale * series.step + skipped
+    into.step.seconds = series.step
+    into.model.id = model.id
+    into.model.version = model.version
     into.basis.CopyFrom(wire.encode_basis(series.basis))
     into.values.extend(ahead(prediction.values))
     into.notes.extend(prediction.notes)
@@ -121,6 +132,7 @@ def _present(
     if interval := answer.interval:
         into.interval.lower.extend(ahead(interval.lower))
         into.interval.upper.extend(ahead(interval.upper))
-        into.interval.coverage, into.interval.calibrated = interval.coverage, interval.calibrated and not skipped
+        into.interval.coverage = interval.coverage
+        into.interval.calibrated = interval.calibrated and not skipped
         if not into.interval.calibrated:
             into.notes.append("the interval is not yet calibrated: the history holds too few residuals for it")

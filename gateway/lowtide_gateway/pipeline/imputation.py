@@ -34,7 +34,8 @@ async def impute_with_interval(
     trials = _trials(series.values) if gaps.any() else []
     real, *tried = await together(*map(fill, [np.zeros(0, int), *trials]))
     values, lower, upper = (series.values.copy() for _ in range(3))
-    calibrated, notes = True, []
+    calibrated = True
+    notes = []
     if gaps.any():
         task = conformal_pb2.CalibrateFillsTask(
             observed=wire.encode_series(series, mix=False), fills=real.fills, coverage=coverage
@@ -47,7 +48,8 @@ async def impute_with_interval(
             notes.append("the interval is not yet calibrated: too little is observed to try gaps this long")
     if step < series.step:
         values, lower, upper = _finer(values, lower, upper, series.step // step, coverage)
-        gaps, calibrated = np.ones(len(values), bool), False
+        gaps = np.ones(len(values), bool)
+        calibrated = False
         notes.append("detail within a step was never observed; its bounds are extrapolated from coarser steps")
     return pipeline_pb2.Imputation(
         series=wire.encode_series(replace(series, values=values, step=step), mix=False),
@@ -71,7 +73,9 @@ def _check_finer_step(series: Series, step: int) -> None:
 
 def _trials(values: Floats) -> list[Ints]:
     """Sets of observed positions to hide, in stretches as long as the real gaps."""
-    rng, count, observed = np.random.default_rng(0), len(values), ~np.isnan(values)
+    rng = np.random.default_rng(0)
+    count = len(values)
+    observed = ~np.isnan(values)
     starts, stops = runs(~observed)
     # A gap at either end has one neighbour, which makes it as hard as an inner one four times as long.
     lengths = np.minimum((stops - starts) * np.where((starts == 0) | (stops == count), 4, 1), max(1, count // 2))
@@ -79,7 +83,8 @@ def _trials(values: Floats) -> list[Ints]:
     trials: list[Ints] = []
     for _ in range(min(_MAX_TRIALS, int(_WANTED_GAPS * lengths.mean() / budget) + 2, _MAX_TRIAL_STEPS // count + 1)):
         # One stretch is drawn by length, or a lone outage might never be tried. Then as many as fit.
-        drawn, short = rng.choice(lengths, 1, p=lengths / lengths.sum()), lengths[lengths <= budget]
+        drawn = rng.choice(lengths, 1, p=lengths / lengths.sum())
+        short = lengths[lengths <= budget]
         if len(short):
             drawn = np.append(drawn, rng.choice(short, int(budget / short.mean())))
         hidden = np.zeros(count, bool)

@@ -73,7 +73,8 @@ async def predict(
 
 
 def too_short(order: Order, model_id: str, need: int, origin: Origin) -> InvalidInputError | None:
-    have, need = origin.start - order.series.start, order.span(need)
+    have = origin.start - order.series.start
+    need = order.span(need)
     return too_short_for(model_id, need, have, origin.issued) if have < need else None
 
 
@@ -92,5 +93,6 @@ def _task(
     )
     for origin in origins:
         added = task.origins.add(step_count=origin.steps, fills=fills_at(fills, origin))
-        added.start_time.seconds, added.issue_time.seconds = origin.start, origin.issued
+        added.start_time.seconds = origin.start
+        added.issue_time.seconds = origin.issued
     return task

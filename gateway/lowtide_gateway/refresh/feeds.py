@@ -52,9 +52,12 @@ class Feeds:
 
     async def covariates(self, grid: str, now: int) -> tuple[list[Run], list[LowtideError]]:
         """The operator's forecasts and the weather that are due, as runs issued now, and any errors."""
-        entry, runs, problems = self._settings.grids.get(grid, GridSettings()), [], []
+        entry = self._settings.grids.get(grid, GridSettings())
+        runs = []
+        problems = []
         for name in filter(None, (entry.provider, OpenMeteo.name if entry.latitude is not None else None)):
-            provider, last = self._providers[name], self._fetched.get((grid, name), 0)
+            provider = self._providers[name]
+            last = self._fetched.get((grid, name), 0)
             if last // _COVARIATES_EVERY < now // _COVARIATES_EVERY:
                 try:
                     runs += await self._call(

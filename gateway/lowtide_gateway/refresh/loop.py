@@ -44,8 +44,12 @@ class Refresher:
         background: Background,
         on_news: Callable[[], Coroutine[Any, Any, None]],
     ) -> None:
-        self._settings, self._database, self._pipeline, self._background = settings, database, pipeline, background
-        self._on_news, self._feeds = on_news, Feeds(settings)
+        self._settings = settings
+        self._database = database
+        self._pipeline = pipeline
+        self._background = background
+        self._on_news = on_news
+        self._feeds = Feeds(settings)
         self._held: set[str] = set()
         self._unenrolled = [grid for grid in settings.grids if self._feeds.has_provider(grid)]
         self._has_news = True
@@ -73,10 +77,13 @@ class Refresher:
                 lambda connection: refreshes.mark_due(connection, self._unenrolled, only_new=True)
             )
             self._unenrolled = []
-        now, every, held = times.now(), self._settings.refresh.every, set(self._held)
+        now = times.now()
+        every = self._settings.refresh.every
+        held = set(self._held)
         any_due = await self._database.read(lambda connection: refreshes.any_due(connection, now))
         if any_due or held:
-            next_due, room = (now // every + 1) * every, _GRIDS_AT_ONCE - len(held)
+            next_due = (now // every + 1) * every
+            room = _GRIDS_AT_ONCE - len(held)
             if grids := await self._database.write(lambda c: refreshes.claim(c, now, next_due, room, held)):
                 self._held.update(grids)
                 self._background.start(object(), partial(self._refresh_all, grids))
@@ -97,7 +104,9 @@ class Refresher:
             await asyncio.gather(*(self._refresh(fanout, grid, options_for) for grid in grids))
 
     async def _refresh(self, fanout: Fanout, grid: str, options_for: OptionsByGrid) -> None:
-        problems, forecast, accuracy = await self._fetch(grid), None, None
+        problems = await self._fetch(grid)
+        forecast = None
+        accuracy = None
         try:
             try:
                 forecast = await self._pipeline.forecast_stored(fanout, grid, options_for, int(times.now()))

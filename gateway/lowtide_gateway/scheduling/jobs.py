@@ -23,17 +23,20 @@ from lowtide_gateway.scheduling.scheduler import Scheduler
 from lowtide_gateway.store import forecasts, jobs, observations
 from lowtide_gateway.store.watching import Watcher
 
-_PAGE, _LARGEST_PAGE = 100, 1000
+_PAGE = 100
+_LARGEST_PAGE = 1000
 _SETTLED_SECONDS = 5  # This close to its start a plan stands, whatever another replica's clock says.
 
 
 class Jobs:
     def __init__(self, database: Database, scheduler: Scheduler, background: Background) -> None:
-        self._database, self._scheduler = database, scheduler
+        self._database = database
+        self._scheduler = scheduler
         self.watcher = Watcher(database, background, jobs.some)
 
     async def create(self, request: pb.CreateJobRequest) -> pb.Job:
-        job_id, asked = _checked(request.id or secrets.token_hex(8)), request.job
+        job_id = _checked(request.id or secrets.token_hex(8))
+        asked = request.job
         check_spec(asked)
         if earlier := await self._database.read(lambda connection: jobs.repeated(connection, job_id, asked)):
             return _with_state(earlier)
@@ -81,7 +84,8 @@ class Jobs:
             await self._database.write(partial(_move, seen=seen, moved=moved))
 
     def _find_moves(self, connection: sa.Connection) -> list[tuple[pb.Job, pb.Job]]:
-        now, moves = math.ceil(times.now()), []
+        now = math.ceil(times.now())
+        moves = []
         for job in jobs.waiting(connection, now + _SETTLED_SECONDS):
             try:
                 if not _may_move(connection, job.schedule.plan):
@@ -97,7 +101,8 @@ class Jobs:
 
 
 def _may_move(connection: sa.Connection, plan: pb.Plan) -> bool:
-    extent, issued = observations.require(connection, plan.grid), plan.forecast_issue_time.seconds
+    extent = observations.require(connection, plan.grid)
+    issued = plan.forecast_issue_time.seconds
     until = min(extent.stop, int(times.now()))
     witness = forecasts.latest(connection, plan.grid, issued + 1, until - WITNESS_AGE)
     planned_on = forecasts.latest(connection, plan.grid, issued, issued, plan.model.id)
@@ -108,7 +113,8 @@ def _may_move(connection: sa.Connection, plan: pb.Plan) -> bool:
 
 
 def _better(job: pb.Job, demand: Demand, current: Mapping[str, tuple[str, Forecast | None]]) -> pb.Schedule | None:
-    plan, upper = job.schedule.plan, job.spec.use_upper_bound
+    plan = job.schedule.plan
+    upper = job.spec.use_upper_bound
     _, newest = current.get(plan.location, ("", None))
     if not newest:
         return None
@@ -133,7 +139,9 @@ def _move(connection: sa.Connection, seen: pb.Job, moved: pb.Job) -> None:
 
 def _with_state(job: pb.Job) -> pb.Job:
     """A copy, with the state that the clock gives it."""
-    current, slots, now = pb.Job(), job.schedule.plan.slots, times.now()
+    current = pb.Job()
+    slots = job.schedule.plan.slots
+    now = times.now()
     current.CopyFrom(job)
     if job.state != pb.JOB_STATE_CANCELLED and now >= slots[0].start_time.seconds:
         current.state = pb.JOB_STATE_FINISHED if now >= slots[-1].end_time.seconds else pb.JOB_STATE_STARTED

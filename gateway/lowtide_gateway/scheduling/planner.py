@@ -28,9 +28,11 @@ class Curve:
 
     def pieces(self, start: int, end: int) -> tuple[Ints, Floats]:
         """The edges and the values of the steps in a range that the curve covers, cut to that range."""
-        first, stop = (start - self.start) // self.step, steps_in(end - self.start, self.step)
+        first = (start - self.start) // self.step
+        stop = steps_in(end - self.start, self.step)
         edges = self.start + self.step * np.arange(first, stop + 1)
-        edges[0], edges[-1] = start, end
+        edges[0] = start
+        edges[-1] = end
         return edges, self.values[first:stop].astype(np.float64)
 
     def mean(self, slots: Slots) -> float:
@@ -58,7 +60,8 @@ class Demand:
 
 def place(curve: Curve, demand: Demand) -> Slots:
     """The true optimum, and of equals the earliest."""
-    start, end = max(demand.earliest, curve.start), min(demand.deadline, curve.end)
+    start = max(demand.earliest, curve.start)
+    end = min(demand.deadline, curve.end)
     if end - start < demand.duration:
         raise NotReadyError(
             f"its forecast runs from {format_time(curve.start)} to {format_time(curve.end)}, which leaves no "
@@ -75,7 +78,8 @@ def _cheapest_window(edges: Ints, values: Floats, duration: int) -> Slots:
     """The cost is linear in the start except where either end meets an edge, so the optimum is one of those starts."""
     starts = np.concatenate([edges, edges - duration])
     starts = starts[(starts >= edges[0]) & (starts + duration <= edges[-1])]
-    lengths, gaps = edges[1:] - edges[:-1], np.isnan(values)
+    lengths = edges[1:] - edges[:-1]
+    gaps = np.isnan(values)
 
     def over_window(rates: np.ndarray) -> Floats:
         running = np.concatenate([[0], (rates * lengths).cumsum()])
@@ -91,12 +95,15 @@ def _cheapest_window(edges: Ints, values: Floats, duration: int) -> Slots:
 
 
 def _cheapest_steps(edges: Ints, values: Floats, duration: int) -> Slots:
-    lengths, order = np.where(np.isnan(values), 0, edges[1:] - edges[:-1]), np.argsort(values, kind="stable")
+    lengths = np.where(np.isnan(values), 0, edges[1:] - edges[:-1])
+    order = np.argsort(values, kind="stable")
     if lengths.sum() < duration:
         return ()
     used = np.empty_like(lengths)
     used[order] = np.minimum(np.maximum(duration - (lengths[order].cumsum() - lengths[order]), 0), lengths[order])
-    starts, ends = edges[:-1][used > 0], (edges[:-1] + used)[used > 0]
+    starts = edges[:-1][used > 0]
+    ends = (edges[:-1] + used)[used > 0]
     pauses = starts[1:] > ends[:-1]
-    firsts, lasts = [int(starts[0]), *starts[1:][pauses].tolist()], [*ends[:-1][pauses].tolist(), int(ends[-1])]
+    firsts = [int(starts[0]), *starts[1:][pauses].tolist()]
+    lasts = [*ends[:-1][pauses].tolist(), int(ends[-1])]
     return tuple(zip(firsts, lasts, strict=True))

@@ -62,7 +62,8 @@ def slots_of(plan: pb.Plan) -> Slots:
 
 def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> pb.Schedule:
     """Raises only if no candidate can take the job."""
-    options, errors = list[_Option](), dict[str, LowtideError]()
+    options = list[_Option]()
+    errors = dict[str, LowtideError]()
     for candidate in candidates:
         try:
             options.append(_option(candidate, spec, demand, options[0].forecast if options else None))
@@ -119,10 +120,12 @@ def _saving(cost: float, baseline: float) -> float | None:
 
 def _describe(into: pb.Plan, option: _Option, spec: pb.JobSpec, baseline: float) -> None:
     forecast = option.forecast
-    into.grid, into.location = forecast.grid, option.location
+    into.grid = forecast.grid
+    into.location = option.location
     for start, end in option.slots:
         slot = into.slots.add()
-        slot.start_time.seconds, slot.end_time.seconds = start, end
+        slot.start_time.seconds = start
+        slot.end_time.seconds = end
     into.mean_intensity = curve_of(forecast).mean(option.slots) if spec.use_upper_bound else option.cost
     if forecast.interval.upper and not math.isnan(upper := curve_of(forecast, upper=True).mean(option.slots)):
         into.upper_intensity = upper

@@ -32,10 +32,14 @@ _RECENT = 4 * DAY  # Sent data that ended longer ago than this is history, and i
 
 class Scheduler:
     def __init__(self, settings: Settings, database: Database, regions: Regions, pipeline: Forecasts) -> None:
-        self._settings, self._database, self._regions, self._pipeline = settings, database, regions, pipeline
+        self._settings = settings
+        self._database = database
+        self._regions = regions
+        self._pipeline = pipeline
 
     async def schedule(self, request: pb.ScheduleRequest) -> pb.Schedule:
-        spec, now = request.job, math.ceil(times.now())
+        spec = request.job
+        now = math.ceil(times.now())
         check_spec(spec)
         if len(spec.grids) + len(request.inputs) + len(request.forecasts) > self._settings.limits.batch_series:
             raise OverloadedError(f"a job has at most {self._settings.limits.batch_series:,} candidates")
@@ -63,7 +67,8 @@ class Scheduler:
         if not held:
             raise NotFoundError("no grid is stored; import or fetch one first")
         # A current forecast will do if it spans the job and a refresh could not have been missed.
-        needed_until, fresh_since = min(deadline, now + MAX_HORIZON), now - 2 * max(HOUR, self._settings.refresh.every)
+        needed_until = min(deadline, now + MAX_HORIZON)
+        fresh_since = now - 2 * max(HOUR, self._settings.refresh.every)
         found: dict[str, Forecast | LowtideError] = {
             grid: forecast
             for grid, forecast in held.values()

@@ -27,7 +27,9 @@ class ForecastPolicy:
     def __init__(
         self, issue_times: Sequence[int], curves: Mapping[str, Sequence[Curve | None]], truth: Mapping[str, Series]
     ) -> None:
-        self._issue_times, self._curves, self._truth = issue_times, curves, truth
+        self._issue_times = issue_times
+        self._curves = curves
+        self._truth = truth
         self._place = lru_cache(1 << 16)(self._place_on)
         self._may_move = cache(self._witness_is_better)
 
@@ -56,7 +58,8 @@ class ForecastPolicy:
     def _witness_is_better(self, grid: str, planned_at: int, issue: int) -> bool:
         now = self._issue_times[issue]
         witnessed_at = bisect_right(self._issue_times, now - WITNESS_AGE) - 1
-        planned_on, witness = self._curves[grid][planned_at], self._curves[grid][witnessed_at]
+        planned_on = self._curves[grid][planned_at]
+        witness = self._curves[grid][witnessed_at]
         if witnessed_at <= planned_at or not (planned_on and witness):
             return False
         return newer_ranks_better(planned_on, witness, self._truth[grid].between(witness.start, now))

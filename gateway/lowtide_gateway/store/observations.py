@@ -16,7 +16,8 @@ from lowtide.serving.database import lock, pack, put, unpack
 from lowtide_gateway.store.tables import grids, observations
 
 BLOCK_STEPS = 720  # Part of the stored format.
-_INTENSITY, _ESTIMATED = "carbon_intensity", "estimated"
+_INTENSITY = "carbon_intensity"
+_ESTIMATED = "estimated"
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,12 +101,12 @@ def _merge(connection: sa.Connection, series: Series, factors: Mapping[str, floa
     start, stop = (min(known.start, held.start), max(known.end, held.stop)) if held else (known.start, known.end)
     extent = Extent(series.grid, series.basis, series.step, start, stop, held.observed if held else 0)
 
-    first, count = extent.index(series.start), len(series.values)
-    columns, place = (
-        _read_blocks(connection, extent, first, count),
-        slice(first % BLOCK_STEPS, first % BLOCK_STEPS + count),
-    )
-    given, before = ~np.isnan(series.values), columns[_INTENSITY][place]
+    first = extent.index(series.start)
+    count = len(series.values)
+    columns = _read_blocks(connection, extent, first, count)
+    place = slice(first % BLOCK_STEPS, first % BLOCK_STEPS + count)
+    given = ~np.isnan(series.values)
+    before = columns[_INTENSITY][place]
     added = int((given & np.isnan(before)).sum())
     changes.added += added
     changes.revised += int((given & (before != series.values)).sum()) - added
@@ -169,7 +170,8 @@ def _among_held_sources(
 
 def _read_blocks(connection: sa.Connection, extent: Extent, first: int, count: int) -> dict[str, Floats]:
     """Each column over the whole blocks that hold these steps."""
-    low, high = first // BLOCK_STEPS, (first + max(count, 1) - 1) // BLOCK_STEPS
+    low = first // BLOCK_STEPS
+    high = (first + max(count, 1) - 1) // BLOCK_STEPS
     length = (high - low + 1) * BLOCK_STEPS
     columns: dict[str, Floats] = {_INTENSITY: np.full(length, np.nan, np.float32)}
     query = observations.select().where(observations.c.grid == extent.grid, observations.c.block.between(low, high))

@@ -25,7 +25,9 @@ class Watcher(Generic[Value]):
         background: Background,
         query: Callable[[sa.Connection, Collection[str]], Mapping[str, Value]],
     ) -> None:
-        self._database, self._background, self._query = database, background, query
+        self._database = database
+        self._background = background
+        self._query = query
         self._keys: Counter[str] = Counter()
         self._draining = False
 

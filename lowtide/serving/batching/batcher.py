@@ -61,8 +61,14 @@ class Batcher(Generic[Key, Item, Result]):
         runs_alone: Callable[[Key], bool] = lambda _: False,
         lane_of: Callable[[Key], str] = lambda _: "",
     ) -> None:
-        self._name, self._run, self._meter, self._runs_alone = name, run, meter, runs_alone
-        self._workers, self._max_batch, self._max_queued, self._lane_of = workers, max_batch, max_queued, lane_of
+        self._name = name
+        self._run = run
+        self._meter = meter
+        self._runs_alone = runs_alone
+        self._workers = workers
+        self._max_batch = max_batch
+        self._max_queued = max_queued
+        self._lane_of = lane_of
         self._lanes: dict[str, _Lane[Key, Item, Result]] = {}
         self._held = 0  # Counts running items too: they take room until they end, caller or no caller.
         self._closed = False
@@ -120,7 +126,8 @@ class Batcher(Generic[Key, Item, Result]):
                     lane.changed.wait()
                     continue
                 key = next(iter(lane.queues))
-                queue, batch = lane.queues.pop(key), list[_Entry[Item, Result]]()
+                queue = lane.queues.pop(key)
+                batch = list[_Entry[Item, Result]]()
                 room = 1 if self._runs_alone(key) else self._max_batch
                 while queue and len(batch) < room:
                     entry = queue.popleft()
@@ -152,7 +159,8 @@ class Batcher(Generic[Key, Item, Result]):
             self._held -= len(batch)
             for entry, result in zip(batch, results, strict=True):
                 ticket = entry.ticket
-                ticket.results[entry.index], ticket.costs[entry.index] = result, share
+                ticket.results[entry.index] = result
+                ticket.costs[entry.index] = share
                 ticket.waiting -= 1
                 if not ticket.waiting:
                     finished.append(ticket.done)

@@ -14,7 +14,8 @@ class Coalescer(Generic[Task, Result]):
     """Tasks submitted in one turn of the event loop are sent together, up to a total weight of 1."""
 
     def __init__(self, send: Callable[[list[Task]], Awaitable[Sequence[Result]]], running: set["asyncio.Task[None]"]):
-        self._send, self._running = send, running
+        self._send = send
+        self._running = running
         self._slots = asyncio.Semaphore(_IN_FLIGHT)
         self._batch: list[tuple[Task, asyncio.Future[Result]]] = []
         self._weight = 0.0
@@ -35,7 +36,8 @@ class Coalescer(Generic[Task, Result]):
             sending = asyncio.create_task(self._deliver(self._batch))
             self._running.add(sending)
             sending.add_done_callback(self._running.discard)
-            self._batch, self._weight = [], 0.0
+            self._batch = []
+            self._weight = 0.0
 
     async def _deliver(self, batch: list[tuple[Task, "asyncio.Future[Result]"]]) -> None:
         try:

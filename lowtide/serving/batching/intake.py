@@ -11,13 +11,15 @@ from weakref import WeakKeyDictionary
 
 _WORK_BETWEEN_PAUSES = 0.1  # Seconds of CPU.
 # A pause goes in rounds. Handing a call over takes the loop some turns, and gRPC's own thread some time.
-_ROUND_TURNS, _ROUND_SECONDS = 6, 0.002
+_ROUND_TURNS = 6
+_ROUND_SECONDS = 0.002
 _MOST_ROUNDS = 50  # A flood never lets up, and must not stop the work.
 
 
 class Intake:
     def __init__(self) -> None:
-        self._arrivals, self._resumed_at = 0, time.thread_time()
+        self._arrivals = 0
+        self._resumed_at = time.thread_time()
         self._pause: asyncio.Task[None] | None = None
 
     def count_arrival(self) -> None:
@@ -39,7 +41,9 @@ class Intake:
                 await asyncio.sleep(0)
             if self._arrivals <= 2 * rate_at_work * _ROUND_SECONDS:
                 break
-        self._pause, self._arrivals, self._resumed_at = None, 0, time.thread_time()
+        self._pause = None
+        self._arrivals = 0
+        self._resumed_at = time.thread_time()
 
 
 _intakes = WeakKeyDictionary[asyncio.AbstractEventLoop, Intake]()

@@ -22,14 +22,16 @@ def fill_bounds(observed: Floats, fills: Floats, trials: Sequence[tuple[Ints, Fl
         depths.append(_depth(left_over)[hidden])
         errors.append(np.abs(observed[hidden] - guesses))
     order = np.argsort(np.concatenate(depths), kind="stable")
-    trial_depth, trial_error = np.concatenate(depths)[order], np.concatenate(errors)[order]
+    trial_depth = np.concatenate(depths)[order]
+    trial_error = np.concatenate(errors)[order]
     count = min(len(order), max(_NEIGHBOURS, len(order) // 20, int(10 / (1 - coverage))))
     tried = {position for hidden, _ in trials for position in hidden.tolist()}
     if (len(tried) + 1) * (1 - coverage) < 1:
         return rough_bounds(fills, observed, coverage)
 
     wanted, slots = np.unique(np.round(_depth(known)[~known], 1), return_inverse=True)
-    reach, deepest = np.empty(len(wanted)), trial_depth[-1]
+    reach = np.empty(len(wanted))
+    deepest = trial_depth[-1]
     for slot, depth in enumerate(wanted):
         first, stop = np.searchsorted(trial_depth, [depth - 0.05, depth + 0.05])
         if stop - first < count:

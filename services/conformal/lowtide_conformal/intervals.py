@@ -35,12 +35,15 @@ class Bounds:
 
 def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float) -> Bounds:
     """As published: add to each lead the plain quantiles of that lead's residuals."""
-    residuals, tail = actual - past, (1 - coverage) / 2
+    residuals = actual - past
+    tail = (1 - coverage) / 2
     counts = (~np.isnan(residuals)).sum(0)
-    ordered, rough = np.sort(residuals, axis=0), rough_bounds(forecast, history, coverage)
+    ordered = np.sort(residuals, axis=0)
+    rough = rough_bounds(forecast, history, coverage)
 
     def quantile(level: float) -> Floats:
-        position, leads = np.maximum(counts - 1, 0) * level, np.arange(len(forecast))
+        position = np.maximum(counts - 1, 0) * level
+        leads = np.arange(len(forecast))
         below, above = (ordered[rounded(position).astype(int), leads] for rounded in (np.floor, np.ceil))
         between: Floats = below + (above - below) * (position % 1)
         return between
@@ -57,12 +60,14 @@ def adaptive(forecast: Floats, past: Floats, actual: Floats, history: Floats, co
     the surprise of errors growing with the season, and the new forecast is treated just as they were.
     """
     offset = np.float32(_LOG_OFFSET * np.nanmean(history) + 1e-3)
-    residuals, tail = np.log((actual + offset) / (past + offset)), (1 - coverage) / 2
+    residuals = np.log((actual + offset) / (past + offset))
+    tail = (1 - coverage) / 2
     if np.isnan(residuals).all():
         return rough_bounds(forecast, history, coverage)
     scales = _scales(residuals, period)
     scores = residuals / scales[:-1]
-    reach, calibrated = np.full((2, len(forecast)), np.nan), True
+    reach = np.full((2, len(forecast)), np.nan)
+    calibrated = True
     for first in range(0, len(forecast), period):
         leads = slice(first, first + period)
         pooled = scores[:, leads]
@@ -73,7 +78,8 @@ def adaptive(forecast: Floats, past: Floats, actual: Floats, history: Floats, co
         if days >= _MIN_DAYS / 2:
             # The finite-sample correction, for the number of scores that are really independent.
             rank = int(len(known) * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS))))
-            below, above = min(-1e-9, float(known[rank])), max(1e-9, float(known[-1 - rank]))
+            below = min(-1e-9, float(known[rank]))
+            above = max(1e-9, float(known[-1 - rank]))
             # Far ahead, consecutive days' forecasts share their errors, and the window holds only a few weathers.
             overlap = 1 + _OVERLAP_ALLOWANCE * min(0.5, max(0, first // period - 3) / days)
             stretch = _stretch(pooled, below, above, 2 * tail) * overlap
@@ -93,7 +99,8 @@ def _scales(residuals: Floats, period: int) -> Floats:
     overall = size.sum(0) / np.maximum(known.sum(0), 1e-9) + 0.02 * size.sum() / known.sum() + 1e-7
     scales = np.empty((days + 1, leads), np.float32)
     for first in range(0, leads, period):
-        part, weights = slice(first, first + period), _recency(days, first // period)
+        part = slice(first, first + period)
+        weights = _recency(days, first // period)
         scales[:, part] = (weights @ size[:, part] + _PRIOR_DAYS * overall[part]) / (
             weights @ known[:, part] + _PRIOR_DAYS
         )
@@ -113,7 +120,8 @@ def _smooth(values: np.ndarray, reach: int) -> Floats:
     np.cumsum(values, 1, out=totals[:, 1:])
     leads = np.arange(values.shape[1])
     reaches = np.minimum(reach, leads // 2)
-    first, stop = leads - reaches, np.minimum(leads + reaches + 1, len(leads))
+    first = leads - reaches
+    stop = np.minimum(leads + reaches + 1, len(leads))
     mean: Floats = (totals[:, stop] - totals[:, first]) / (stop - first).astype(np.float32)
     return mean
 
@@ -124,7 +132,8 @@ def _stretch(scores: Floats, below: float, above: float, miss_rate: float) -> fl
     It never narrows the plain interval: the scores that set it would flatter it.
     """
     excess = np.sort(np.maximum(scores / below, scores / above), axis=1)
-    counts, log_stretch = (~np.isnan(excess)).sum(1), 0.0
+    counts = (~np.isnan(excess)).sum(1)
+    log_stretch = 0.0
     rate = _ADAPTATION_RATE / math.sqrt(miss_rate / 0.05) / scores.shape[1]
     for day, count in zip(excess.tolist(), counts.tolist(), strict=True):
         misses = count - bisect_right(day, math.exp(log_stretch), hi=count)

@@ -65,7 +65,8 @@ class ConformalService(Service):
         return pb.CalibrateFillsResponse(results=await asyncio.to_thread(list, map(_calibrate_fills, request.tasks)))
 
     def _calibrate(self, request: pb.CalibrateRequest) -> pb.CalibrateResponse:
-        response, accepted = pb.CalibrateResponse(), []
+        response = pb.CalibrateResponse()
+        accepted = []
         for message in request.tasks:
             result = response.results.add()
             try:
@@ -75,7 +76,8 @@ class ConformalService(Service):
         observations: Mapping[str, Series] = {}
         tracks: Mapping[Track, Forecasts] = {}
         if kept := [task for task, _ in accepted if task.entry.record]:
-            entries, wanted = [task.entry for task in kept], [track for task in kept for track, _ in task.targets]
+            entries = [task.entry for task in kept]
+            wanted = [track for task in kept for track, _ in task.targets]
             observations = self.database.run(lambda connection: store.write_entries(connection, entries), writing=True)
             tracks = self.database.run(lambda connection: store.read_tracks(connection, wanted), writing=False)
         for task, result in accepted:
@@ -146,5 +148,6 @@ def _intensities(field: Sequence[float]) -> Floats:
 
 
 def _encode_bounds(bounds: intervals.Bounds, coverage: float) -> common_pb2.Interval:
-    lower, upper = wire.listed(bounds.lower), wire.listed(bounds.upper)
+    lower = wire.listed(bounds.lower)
+    upper = wire.listed(bounds.upper)
     return common_pb2.Interval(lower=lower, upper=upper, coverage=coverage, calibrated=bounds.calibrated)

@@ -72,7 +72,8 @@ def read_tracks(
     groups: dict[tuple[str, int, int], dict[str, Track]] = defaultdict(dict)
     for track in tracks:
         groups[track.model, track.start, track.step][track.record] = track
-    columns, nothing = forecasts.c, np.zeros(0, np.float32)
+    columns = forecasts.c
+    nothing = np.zeros(0, np.float32)
     for (model, start, step), by_record in groups.items():
         slots = slot_of(replay_starts(start, step))
         query = sa.select(
@@ -98,9 +99,11 @@ def write_entries(connection: sa.Connection, entries: Sequence[Entry]) -> dict[s
         row.record: Series(row.record, row.start, row.step, unpack(row.intensities))
         for row in connection.execute(observations.select().where(observations.c.record.in_(records)))
     }
-    rows, moved_on = {}, []
+    rows = {}
+    moved_on = []
     for entry in entries:
-        fresh, earlier = entry.observed, held.get(entry.record)
+        fresh = entry.observed
+        earlier = held.get(entry.record)
         if earlier and _is_another_series(earlier, fresh):
             connection.execute(forecasts.delete().where(forecasts.c.record == entry.record))
             earlier = None

@@ -63,7 +63,8 @@ def _run(
 def _tune_mini(
     checkpoint: Checkpoint, teaching: list[Series], checking: list[Series], tuning: Tuning, _: Placement, output: Path
 ) -> TrainingResult:
-    network, rng = ImputerNetwork(), np.random.default_rng(tuning.seed)
+    network = ImputerNetwork()
+    rng = np.random.default_rng(tuning.seed)
     load_weights(network, checkpoint.folder / "model.onnx")
 
     def examples(series: list[Series], count: int) -> ExampleSampler:
@@ -90,7 +91,8 @@ def _tune_moment(
 ) -> TrainingResult:
     from lowtide.learning.moment import Moment, standardise_known
 
-    moment, rng = Moment.load(checkpoint).to(placement.device), np.random.default_rng(tuning.seed)
+    moment = Moment.load(checkpoint).to(placement.device)
+    rng = np.random.default_rng(tuning.seed)
 
     def batch(series: list[Series]) -> tuple[Tensor, Tensor]:
         stretches = _stretches(series, lambda _: moment.length, rng)

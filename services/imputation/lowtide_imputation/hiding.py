@@ -8,7 +8,8 @@ from lowtide.modelling.past import period_of
 
 def random_gaps(count: int, step: int, rng: np.random.Generator) -> Mask:
     """Patches of any one length, single dropouts, or outages of up to some days, never hiding everything."""
-    kind, period = rng.random(), period_of(step)
+    kind = rng.random()
+    period = period_of(step)
     if kind < 0.8:
         length = int(rng.choice([1, 2, 4, 6, 8, 8, 8, 8, 12, 16, 24]))
         patches = rng.random(count // length + 2) < rng.uniform(0.03, 0.8)

@@ -28,7 +28,8 @@ class NearestDay(Imputer):
     """The same time of day on the nearest day that has it, the earlier one in a tie."""
 
     def fill(self, values: Floats, step: int) -> Floats:
-        filled, period = values.copy(), period_of(step)
+        filled = values.copy()
+        period = period_of(step)
         for phase in range(period):
             same_time = filled[phase::period]
             known = np.flatnonzero(~np.isnan(same_time))

@@ -22,17 +22,20 @@ class MomentImputer(Imputer):
     """
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
-        self.placement, self._batch = Placement.of(compute), compute.max_batch
+        self.placement = Placement.of(compute)
+        self._batch = compute.max_batch
         self.module = Moment.load(checkpoint).to(self.placement.device)
         self.card = checkpoint.describe(Imputer.card)
 
     def fill(self, values: Floats, step: int) -> Floats:
-        length, patch = self.module.length, self.module.patch
+        length = self.module.length
+        patch = self.module.patch
         patches = in_rows(values, patch)
         rough = interpolate(patches.ravel())
         missing = np.isnan(patches).sum(1)
         missing[0] -= patches.size - len(values)
-        empty, partial = np.isnan(patches).all(1), (missing > 0) & ~np.isnan(patches).all(1)
+        empty = np.isnan(patches).all(1)
+        partial = (missing > 0) & ~np.isnan(patches).all(1)
         filled = rough.copy()
         for turn in (0, 1):
             due = partial & (np.arange(len(patches)) % 2 == turn)
@@ -46,7 +49,9 @@ class MomentImputer(Imputer):
         padding = max(0, length - len(values))
         present = np.arange(len(values) + padding) >= padding
         left = (padding, 0)
-        values, observed, wanted = np.pad(values, left), np.pad(observed, left), np.pad(wanted, left)
+        values = np.pad(values, left)
+        observed = np.pad(observed, left)
+        wanted = np.pad(wanted, left)
         middle = length if len(values) == length else length // 2
         firsts = np.array(
             [first for first in range(0, len(values), middle) if wanted[first : first + middle].any()], int

@@ -41,17 +41,22 @@ class ImputationService(Service):
         return pb.ListImputersResponse(models=self._models.describe())
 
     async def Fill(self, request: pb.FillRequest) -> pb.FillResponse:
-        response, work, accepted = pb.FillResponse(), [], []
+        response = pb.FillResponse()
+        work = []
+        accepted = []
         for task in request.tasks:
-            result, model_id = response.results.add(), task.model or DEFAULT
+            result = response.results.add()
+            model_id = task.model or DEFAULT
             try:
-                model, series = self._models.ready(model_id), wire.decode_series(task.series)
+                model = self._models.ready(model_id)
+                series = wire.decode_series(task.series)
                 check_series(series)
                 gaps = _wanted_gaps(series, task.wanted_indices)
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
-            result.model.id, result.model.version = model_id, model.card.version
+            result.model.id = model_id
+            result.model.version = model.card.version
             if series.grid in model.card.tuned_grids:
                 result.tuned_until_time.seconds = model.card.tuned_until
             work.append((model, (series, gaps)))

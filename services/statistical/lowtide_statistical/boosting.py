@@ -26,11 +26,9 @@ class BoostedTrees(Learner):
     def fit(self, past: Past) -> Parameters:
         encoder, examples = Encoder.fit(past)
         table, origins, leads = sample_rows(examples, _ROWS)
-        inputs, target, weights = (
-            table.rows(origins, leads),
-            examples.target[origins, leads],
-            examples.weights[origins],
-        )
+        inputs = table.rows(origins, leads)
+        target = examples.target[origins, leads]
+        weights = examples.weights[origins]
         scale = np.abs(target).mean() + 1e-9
         trees = self.grow(inputs, target / scale, weights)
         return {**encoder.dump(), "scale": np.array([scale]), "trees": pack_text(trees)}
@@ -42,7 +40,9 @@ class BoostedTrees(Learner):
 
 class _Fitted(Forecaster):
     def __init__(self, encoder: Encoder, predict: Callable[[Floats], Floats], scale: float) -> None:
-        self._encoder, self._predict, self._scale = encoder, predict, scale
+        self._encoder = encoder
+        self._predict = predict
+        self._scale = scale
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         table, notes = self._encoder.encode(past, steps)

@@ -86,7 +86,8 @@ class Encoder:
 
     def encode(self, past: Past, steps: int) -> tuple[Table, list[str]]:
         """The inputs of one forecast, and notes on those that are missing."""
-        names, ahead = list(self.reach), self._ahead(self.reach)
+        names = list(self.reach)
+        ahead = self._ahead(self.reach)
         windows = cut_windows(past, np.array([len(past.values)]), self.sources, names, ahead)
         covered = np.full((steps, len(names)), np.nan)
         covered[:ahead] = windows.covariates[0, windows.back :][:steps]
@@ -150,7 +151,8 @@ class Encoder:
 
     def _tiers(self, windows: Windows) -> list[Floats]:
         """The far-reaching variables alone, then all: a response to all would end with the shortest."""
-        covariates, reach = self._standardised(windows), np.array(list(self.reach.values()))
+        covariates = self._standardised(windows)
+        reach = np.array(list(self.reach.values()))
         far = reach >= 0.75 * reach.max()
         if far.all():
             return [covariates]

@@ -43,14 +43,20 @@ class Tabulator:
     """`history` is [origin, step, output] over the last week: the log intensity, then each source."""
 
     def __init__(self, windows: Windows, leads: Ints, history: Floats, offset: float, factors: Floats) -> None:
-        self._windows, self._leads, self._offset, self._factors = windows, leads, offset, factors
-        self._period, self._back, self._phases = windows.period, windows.back, leads % windows.period
+        self._windows = windows
+        self._leads = leads
+        self._offset = offset
+        self._factors = factors
+        self._period = windows.period
+        self._back = windows.back
+        self._phases = leads % windows.period
         self._usual = mean_known(by_cycle(history, self._period), 1)
         self._unusual = anomalies(history, self._back, self._period)
 
     def table(self, covariates: Floats, responses: Sequence[Floats]) -> Table:
         """`covariates` are standardised, and each of `responses` is `history`'s outputs as one tier explains them."""
-        times, usual = self._windows.times(self._leads), self._usual[:, self._phases]
+        times = self._windows.times(self._leads)
+        usual = self._usual[:, self._phases]
         effects = [anomalies(response, self._back, self._period) for response in responses]
         sources = self._lately(self._unusual[..., 1:])
         by_source = [*sources, *(part[..., 1:] for effect in effects for part in self._outlook(effect))]
@@ -71,7 +77,9 @@ class Tabulator:
         )
 
     def _own(self) -> Floats:
-        base, deviation, phases = self._usual[..., :1], self._unusual[..., :1], self._phases
+        base = self._usual[..., :1]
+        deviation = self._unusual[..., :1]
+        phases = self._phases
         logs = np.log(self._windows.values + np.float32(self._offset))
         cycles = by_cycle(logs, self._period)[..., None] - base[:, None]
         profiles = [mean_known(cycles[:, -count:], 1) for count in (3, 14, 28)]
@@ -87,7 +95,8 @@ class Tabulator:
         )
 
     def _weather(self, covariates: Floats) -> Floats:
-        odd, coming = anomalies(covariates, self._back, self._period), self._coming(covariates)
+        odd = anomalies(covariates, self._back, self._period)
+        coming = self._coming(covariates)
         last_day = self._lately(odd)[2] + 0 * coming
         return self._stack(self._coming(odd), self._coming(smoothed(odd, 12, 12)), last_day, coming)
 
@@ -98,7 +107,8 @@ class Tabulator:
 
     def _expected(self, effect: Floats) -> Floats:
         ahead, *surprises = self._outlook(effect)
-        said, seen = np.nan_to_num(effect[:, : self._back, 0]), np.nan_to_num(self._unusual[..., 0])
+        said = np.nan_to_num(effect[:, : self._back, 0])
+        seen = np.nan_to_num(self._unusual[..., 0])
         # Whether the grid has lately responded more or less strongly than it was fitted to.
         keenness = (said * (seen - said)).sum(1) / ((said**2).sum(1) + 0.3 * (seen**2).sum(1) + 1e-9)
         surprise = (self._unusual - effect[:, : self._back])[:, -3 * self._period :, :1]
@@ -120,7 +130,8 @@ class Tabulator:
 
     def _lately(self, series: Floats) -> list[Floats]:
         """Of [origin, step, variable]: the last step, the last quarter cycle, the last cycle, and a cycle ago."""
-        back, period = self._back, self._period
+        back = self._back
+        period = self._period
         means = [mean_known(series[:, back - n : back], 1)[:, None] for n in (1, max(1, period // 4), period)]
         return [*means, series[:, back - period + self._phases]]
 

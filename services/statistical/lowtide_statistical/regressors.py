@@ -23,7 +23,8 @@ def seasonal_forecast(values: Floats, steps: int, regressors: Floats | None = No
     """
     from lowtide_statistical.sarima import SarimaOrder, fit_and_forecast
 
-    known, effect = len(values), np.zeros(len(values) + steps)
+    known = len(values)
+    effect = np.zeros(len(values) + steps)
     if regressors is not None:
         scaled = regressors / (regressors[:known].std(0) + 1e-9)
         effect = scaled @ ridge(scaled[24:known] - scaled[: known - 24], values[24:] - values[:-24], _PENALTY)
@@ -40,10 +41,12 @@ def regressors_for(past: Past, steps: int) -> tuple[Floats, list[str]]:
 
     The hour of the day needs no regressor: seasonal differencing would cancel it.
     """
-    back, names = len(past.values), past.covariates.names
+    back = len(past.values)
+    names = past.covariates.names
     window = past.covariate_window(names, back, steps)
     weekday = ((past.start + HOUR * np.arange(back + steps)) // DAY + 3) % 7
-    columns, notes = [(weekday >= 5).astype(np.float64)], shortfalls(names, window[back:])
+    columns = [(weekday >= 5).astype(np.float64)]
+    notes = shortfalls(names, window[back:])
     for name, values in zip(names, window.T, strict=True):
         known = np.flatnonzero(~np.isnan(values))
         if (known < back).sum() < _MIN_KNOWN_SHARE * back:
@@ -53,6 +56,7 @@ def regressors_for(past: Past, steps: int) -> tuple[Floats, list[str]]:
         if len(issued) < len(values):
             issued = np.append(issued, seasonal_forecast(issued[-back:], len(values) - len(issued)))
         # A week of dry days says nothing about a downpour, so stay near the range that was seen.
-        seen, margin = issued[:back], np.ptp(issued[:back]) / 2
+        seen = issued[:back]
+        margin = np.ptp(issued[:back]) / 2
         columns.append(issued.clip(seen.min() - margin, seen.max() + margin))
     return np.column_stack(columns), notes

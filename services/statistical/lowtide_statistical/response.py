@@ -22,7 +22,8 @@ _CHUNK = 64  # Origins at a time, to bound memory.
 
 def fit_response(windows: Windows, covariates: Floats, targets: Floats, weights: Floats) -> Floats:
     """`covariates` are standardised; `targets` are anomalies [origin, lead, output] from lead 0 on."""
-    leads, back = targets.shape[1], windows.back
+    leads = targets.shape[1]
+    back = windows.back
     parts = []
     for rows in _chunks(len(targets)):
         terms = _terms(windows, rows, covariates[rows, : back + leads])
@@ -53,8 +54,10 @@ def _terms(windows: Windows, rows: slice, covariates: Floats) -> Floats:
     usual = np.nan_to_num(mean_known(by_cycle(covariates[:, : windows.back], windows.period), 1))
     now = np.where(np.isnan(covariates), usual[:, steps % windows.period], covariates)
     times = windows.starts[rows, None] + (steps - windows.back) * windows.step
-    daily, yearly = harmonics(times, DAY, (1, 2)), harmonics(times, YEAR, (1,))
-    around, before = smoothed(now, 3, 3), smoothed(now, 23, 0)
+    daily = harmonics(times, DAY, (1, 2))
+    yearly = harmonics(times, YEAR, (1,))
+    around = smoothed(now, 3, 3)
+    before = smoothed(now, 23, 0)
 
     def products(left: Floats, right: Floats) -> Floats:
         return (left[..., None] * right[..., None, :]).reshape(*times.shape, -1)

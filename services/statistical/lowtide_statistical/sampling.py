@@ -16,7 +16,8 @@ def sample_rows(examples: Examples, count: int) -> tuple[Table, Ints, Ints]:
 
     Some origins lose their covariates, which teaches the model what to do when a run is missing.
     """
-    rng, table = np.random.default_rng(0), examples.table
+    rng = np.random.default_rng(0)
+    table = examples.table
     hidden = np.where(rng.random((len(table.base), 1, 1)) < _WITHOUT_COVARIATES, np.float32(np.nan), np.float32(0))
     expectations = np.arange(table.by_source.shape[-1]) >= OWN_SOURCE_INPUTS
     by_source = table.by_source + np.where(expectations, hidden[..., None], np.float32(0))

@@ -21,7 +21,8 @@ from lowtide.errors import NotReadyError
 
 _FREQUENCIES = 4096
 # Bounds on partial autocorrelations. They keep the covariance's tail well inside the FFT's length.
-_BOUND, _SEASONAL_AR_BOUND = 0.995, 0.9
+_BOUND = 0.995
+_SEASONAL_AR_BOUND = 0.9
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ def fit_and_forecast(values: Floats, order: SarimaOrder, steps: int) -> Fit:
     target = values.astype(np.float64)
     for lag in order.lags:
         target = target[lag:] - target[:-lag]
-    count, scale = len(target), float(np.abs(target).max())
+    count = len(target)
+    scale = float(np.abs(target).max())
     if scale < 1e-9 or (not order.lags and np.ptp(target) < 1e-9 * scale):
         return Fit(_integrate(np.full(steps, target[-1]), values, order.lags), np.inf, -np.inf, np.zeros(0))
 
@@ -90,7 +92,9 @@ class _Likelihood:
     """-2 log likelihood per observation and its gradient, with the mean and the variance profiled out."""
 
     def __init__(self, target: Floats, order: SarimaOrder) -> None:
-        self._target, self._order, self.mean = target, order, 0.0
+        self._target = target
+        self._order = order
+        self.mean = 0.0
         self.autocovariance: Floats = np.zeros(0)
         self.innovations: Floats = np.zeros(0)
 
@@ -110,7 +114,8 @@ class _Likelihood:
 
         # The gradient needs only the sums along the inverse's diagonals, and by Gohberg and
         # Semencul's formula those follow from its first column.
-        first, lag = solved[:, 0], np.arange(count)
+        first = solved[:, 0]
+        lag = np.arange(count)
         diagonals = ((count - lag) * _lagged_products(first, first) - 2 * _lagged_products(first, lag * first)) / first[
             0
         ]
@@ -127,7 +132,9 @@ def _lagged_products(later: Floats, earlier: Floats) -> Floats:
 
 def _spectrum(partials: Floats, order: SarimaOrder) -> tuple[Floats, Floats]:
     """The spectral density, and the derivatives of its logarithm."""
-    spectrum, slopes, used = np.ones(_FREQUENCIES // 2 + 1), [np.empty((0, _FREQUENCIES // 2 + 1))], 0
+    spectrum = np.ones(_FREQUENCIES // 2 + 1)
+    slopes = [np.empty((0, _FREQUENCIES // 2 + 1))]
+    used = 0
     for degree, spacing, power in order.factors:
         coefficients, jacobian = polynomial(partials[used : used + degree])
         waves = _waves(degree, spacing)
@@ -140,7 +147,8 @@ def _spectrum(partials: Floats, order: SarimaOrder) -> tuple[Floats, Floats]:
 
 def polynomial(partials: Floats) -> tuple[Floats, Floats]:
     """The stationary polynomial with these partial autocorrelations (Durbin-Levinson), and its Jacobian."""
-    coefficients, jacobian = np.array(partials), np.eye(len(partials))
+    coefficients = np.array(partials)
+    jacobian = np.eye(len(partials))
     for known in range(1, len(partials)):
         jacobian[:known] -= partials[known] * jacobian[known - 1 :: -1].copy()
         jacobian[:known, known] -= coefficients[known - 1 :: -1]
@@ -163,7 +171,8 @@ def _first_guess(degree: int, spacing: int, power: int) -> Floats:
 def _integrate(changes: Floats, values: Floats, lags: list[int]) -> Floats:
     if not lags:
         return changes
-    lag, history = lags[0], values.astype(np.float64)
+    lag = lags[0]
+    history = values.astype(np.float64)
     changes = _integrate(changes, history[lag:] - history[:-lag], lags[1:])
     cycles = np.resize(changes, (math.ceil(len(changes) / lag), lag))
     return np.asarray((history[-lag:] + cycles.cumsum(0)).ravel()[: len(changes)])

@@ -108,7 +108,8 @@ def smoothed(series: Floats, before: int, after: int) -> Floats:
     """The moving mean of [origin, step, variable] over the known values from `before` back to `after` ahead."""
     known = ~np.isnan(series)
     positions = np.arange(series.shape[1])
-    first, stop = (positions - before).clip(0), (positions + after + 1).clip(max=len(positions))
+    first = (positions - before).clip(0)
+    stop = (positions + after + 1).clip(max=len(positions))
 
     def moving_sum(values: Floats) -> Floats:
         running = np.pad(values.cumsum(1, dtype=np.float32), ((0, 0), (1, 0), (0, 0)))

@@ -27,7 +27,8 @@ def finetune(
     """The errors are mean absolute errors on the validation period, in percent of each grid's mean intensity."""
     model = _load(checkpoint, compute)
     torch.manual_seed(tuning.seed)
-    rng, hourly = np.random.default_rng(tuning.seed), [_hourly(one) for one in series]
+    rng = np.random.default_rng(tuning.seed)
+    hourly = [_hourly(one) for one in series]
     teaching, checking = _origins(hourly, tuning.cutoff(hourly), tuning.horizon)
     validation_error = _validator(model, hourly, checking, tuning)
 
@@ -44,7 +45,8 @@ def finetune(
     outcome = train(model.module, next_loss, validation_error, schedule)
     if not outcome.best_step or outcome.error_after >= zero_shot:
         # `prepare` may have added a head, so the loop's starting point need not be the model that came in.
-        model, outcome = _load(checkpoint, compute), replace(outcome, error_after=zero_shot, best_step=0)
+        model = _load(checkpoint, compute)
+        outcome = replace(outcome, error_after=zero_shot, best_step=0)
     model.save(output)
     return replace(outcome, error_before=zero_shot)
 
@@ -61,7 +63,8 @@ def _validator(model: Tunable, series: Sequence[Series], origins: np.ndarray, tu
     def validation_error() -> float:
         with model.placement.running():
             forecast = torch.cat([model.point_forecast(windows) for windows in batches]).float().cpu().numpy()
-        errors, known = np.abs(forecast - truth), ~np.isnan(truth)
+        errors = np.abs(forecast - truth)
+        known = ~np.isnan(truth)
         # Each grid counts the same, or the dirtiest would choose the weights for all.
         shares = [errors[rows][known[rows]].mean() / max(np.nanmean(truth[rows]), 1) for rows in grids]
         return float(100 * np.mean(shares))
@@ -90,11 +93,13 @@ def _hourly(series: Series) -> Series:
 
 def _origins(series: Sequence[Series], cutoff: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows of (series, position): those whose whole horizon lies before the cutoff, and those that start after it."""
-    teaching, checking = [], []
+    teaching = []
+    checking = []
     for number, one in enumerate(series):
         positions = np.arange(_MIN_HISTORY_HOURS, len(one.values) - horizon + 1)
         positions = positions[~np.isnan(one.values[positions - 1] + one.values[positions])]
-        rows, times = np.column_stack([np.full(len(positions), number), positions]), one.start + positions * HOUR
+        rows = np.column_stack([np.full(len(positions), number), positions])
+        times = one.start + positions * HOUR
         teaching.append(rows[times + horizon * HOUR <= cutoff])
         checking.append(rows[times >= cutoff])
     for part, name in ((teaching, "training"), (checking, "validation")):

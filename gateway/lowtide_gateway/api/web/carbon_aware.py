@@ -24,7 +24,8 @@ Json = dict[str, Any]
 class FieldError(InvalidInputError):
     def __init__(self, field: str, message: str, status: int = 400) -> None:
         super().__init__(message)
-        self.field, self.status = field, status
+        self.field = field
+        self.status = status
 
 
 class _Fields:
@@ -66,7 +67,9 @@ class _Fields:
 
 class CarbonAware:
     def __init__(self, gateway: GatewayRpcs, regions: Regions, settings: Settings) -> None:
-        self._gateway, self._regions, self._settings = gateway, regions, settings
+        self._gateway = gateway
+        self._regions = regions
+        self._settings = settings
 
     def routes(self) -> list[tuple[str, str, Callable[[web.Request], Awaitable[web.StreamResponse]]]]:
         return [
@@ -86,7 +89,9 @@ class CarbonAware:
 
     async def _observations(self, fields: _Fields) -> list[Json]:
         """With no time, each location's latest. With one time, the step that holds it."""
-        start, end, rows = fields.time("time"), fields.time("toTime"), []
+        start = fields.time("time")
+        end = fields.time("toTime")
+        rows = []
         if end is not None and (start is None or end < start):
             raise FieldError("time", "time is required with toTime, and must not be after it")
         for location, grid in (await self._grids(fields)).items():
@@ -131,10 +136,12 @@ class CarbonAware:
             raise FieldError(
                 "requestedAt" if requested else "location", str(error), 400 if requested else 501
             ) from None
-        curve, now = curve_of(forecast), int(times.now()) if requested is None else requested
+        curve = curve_of(forecast)
+        now = int(times.now()) if requested is None else requested
         # KEDA looks for the point that holds the present, so the current step is included.
         start = fields.time("dataStartAt") or max(curve.start, now - (now - curve.start) % curve.step)
-        end, window = fields.time("dataEndAt") or curve.end, fields.minutes("windowSize")
+        end = fields.time("dataEndAt") or curve.end
+        window = fields.minutes("windowSize")
         for name, time in (("dataStartAt", start), ("dataEndAt", end)):
             if not curve.start <= time <= curve.end:
                 raise FieldError(
@@ -173,7 +180,8 @@ class CarbonAware:
         }
 
     async def _average(self, fields: _Fields) -> Json:
-        start, end = fields.required_time("startTime"), fields.required_time("endTime")
+        start = fields.required_time("startTime")
+        end = fields.required_time("endTime")
         if end <= start:
             raise FieldError("startTime", "startTime must be before endTime")
         location, grid = next(iter((await self._grids(fields)).items()))
@@ -203,7 +211,8 @@ class CarbonAware:
         return {grid.id: grid for grid in (await self._gateway.ListGrids(grids_pb2.ListGridsRequest())).grids}
 
     async def _grids(self, fields: _Fields) -> dict[str, grids_pb2.Grid]:
-        stored, found = await self._stored(), {}
+        stored = await self._stored()
+        found = {}
         any_case = {grid.lower(): grid for grid in stored}
         for location in fields.locations():
             grid = self._regions.resolve(location, stored)

@@ -72,7 +72,8 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
 
     def gated(name: str, handler: Handler, *, writes: bool = False) -> Handler:
         async def handle(request: web.Request) -> web.StreamResponse:
-            authorization, offered_id = request.headers.get("Authorization"), request.headers.get(REQUEST_ID_KEY)
+            authorization = request.headers.get("Authorization")
+            offered_id = request.headers.get(REQUEST_ID_KEY)
             try:
                 with gate.admit(
                     name,

@@ -58,12 +58,14 @@ class Eia(Provider):
         for rank, column in enumerate(("period", "respondent", kind)):  # Pages overlap unless the order is total.
             query |= {f"sort[{rank}][column]": column, f"sort[{rank}][direction]": "asc"}
         found: dict[str, dict[int, float | None]] = defaultdict(dict)
-        offset, total = 0, 1
+        offset = 0
+        total = 1
         while offset < total:
             page = self.http.json(f"/electricity/rto/{route}/data/", query | {"offset": offset}).get("response", {})
             for row in page.get("data", []):
                 time = parse_time(row["period"])
                 time -= 0 if respondent == "CISO" and time < _CISO_FILED_HOUR_STARTS_UNTIL else HOUR
                 found[row[kind]][time] = None if row["value"] is None else float(row["value"])
-            offset, total = offset + len(page.get("data", [])), int(page["total"]) if page.get("data") else 0
+            offset = offset + len(page.get("data", []))
+            total = int(page["total"]) if page.get("data") else 0
         return dict(found)

@@ -15,7 +15,8 @@ class ElectricityMaps(Provider):
     url = "https://api.electricitymaps.com/v4"
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
-        (start, end), scope = whole_steps(start, end, HOUR), place.settings.scope or "lifecycle"
+        (start, end) = whole_steps(start, end, HOUR)
+        scope = place.settings.scope or "lifecycle"
         # Without `disableCallerLookup`, a zone that it does not know is answered with the caller's own.
         query = {"zone": place.settings.zone or place.grid, "emissionFactorType": scope, "disableCallerLookup": "true"}
         rows = []

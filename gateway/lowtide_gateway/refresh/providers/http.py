@@ -24,12 +24,15 @@ class RefusedError(NotReadyError):
 
     def __init__(self, message: str, status: int = 0, body: str = "") -> None:
         super().__init__(message)
-        self.status, self.body = status, body
+        self.status = status
+        self.body = body
 
 
 class Http:
     def __init__(self, name: str, default_url: str, settings: ProviderSettings) -> None:
-        self._name, self._url, self._first_wait = name, (settings.url or default_url).rstrip("/"), settings.retry_wait
+        self._name = name
+        self._url = (settings.url or default_url).rstrip("/")
+        self._first_wait = settings.retry_wait
         self._key = settings.key.get_secret_value().strip() if settings.key else ""
         self._closed = threading.Event()
         for library in ("urllib3", "entsoe"):  # Both log whole URLs.

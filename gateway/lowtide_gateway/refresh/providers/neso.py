@@ -18,7 +18,8 @@ class Neso(Provider):
     def observations(self, place: Place, start: int, end: int) -> Series | None:
         if place.settings.scope == "lifecycle" or place.settings.zone not in (None, "GB"):
             raise InvalidInputError("neso measures only Great Britain as a whole, and only direct emissions")
-        (start, end), actual = whole_steps(start, end, _STEP), dict[int, float | None]()
+        (start, end) = whole_steps(start, end, _STEP)
+        actual = dict[int, float | None]()
         for first, last in _requests(start, end):
             route = f"/intensity/{stamp(first, '%Y-%m-%dT%H:%MZ')}/{stamp(last, '%Y-%m-%dT%H:%MZ')}"
             for row in self.http.json(route).get("data") or []:

@@ -38,7 +38,8 @@ class OpenMeteo(Provider):
             "apikey": self.http.key if self._is_customer else None,
         }
         reply = self.http.json("/forecast", query)
-        hourly, variables = reply.get("hourly", {}), {}
+        hourly = reply.get("hourly", {})
+        variables = {}
         times = [parse_time(text) - reply.get("utc_offset_seconds", 0) for text in hourly.get("time", [])]
         for theirs, (ours, unit, hour_ending) in _VARIABLES.items():
             if theirs in hourly:

@@ -16,7 +16,8 @@ from lowtide.data.series import Floats, Ints, Mask
 from lowtide.data.times import HOUR
 from lowtide.modelling.past import period_of
 
-HINTS, FACTS = 51, 48
+HINTS = 51
+FACTS = 48
 
 _EDGE_STEPS = np.array([1, 2, 3, 4, 6, 9, 14])
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 18])
@@ -36,7 +37,9 @@ class Evidence:
 
 def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     """`missing` are positions of gaps in `values`, which has at least one observation."""
-    observed, period, last = ~np.isnan(values), period_of(step), len(values) - 1
+    observed = ~np.isnan(values)
+    period = period_of(step)
+    last = len(values) - 1
     values = values.astype(np.float64)
     before, after = neighbours(observed)
     left = np.where(before < 0, after, before)[missing]
@@ -151,7 +154,8 @@ def _usual_shapes(values: Floats, period: int, per_hour: int) -> tuple[Floats, F
     A day never counts towards its own shape. The rows are: the surrounding weeks, the nearest days,
     all days, the same weekday, and the pattern within each hour.
     """
-    count, days = len(values), math.ceil(len(values) / period)
+    count = len(values)
+    days = math.ceil(len(values) / period)
     changes = np.full(days * period, np.nan)
     changes[1:count] = np.diff(values)
     known = ~np.isnan(changes).reshape(days, period)
@@ -191,7 +195,8 @@ def _variogram(curve: Floats, observed: Mask, lags: Ints) -> Floats:
     sizes = np.zeros(len(lags))
     for row, lag in enumerate(np.minimum(lags, len(curve) - 1)):
         if lag:
-            change, both = curve[lag:] - curve[:-lag], observed[lag:] & observed[:-lag]
+            change = curve[lag:] - curve[:-lag]
+            both = observed[lag:] & observed[:-lag]
             measured = change[both]
             sizes[row] = (measured @ measured + 3 * (change @ change) / len(change)) / (len(measured) + 3)
     return np.sqrt(sizes)
@@ -200,14 +205,19 @@ def _variogram(curve: Floats, observed: Mask, lags: Ints) -> Floats:
 def _skills(filled: Floats, shapes: Floats, observed: Mask) -> Floats:
     """How much of the observed changes each shape explains, and by what factor it should be scaled."""
     pairs = np.flatnonzero(observed[3:] & observed[:-3])
-    actual, usual = filled[pairs + 3] - filled[pairs], shapes[:, pairs + 3] - shapes[:, pairs]
-    size, agreement, usual_size = actual @ actual + 1e-12, usual @ actual, (usual**2).sum(1) + 1e-12
+    actual = filled[pairs + 3] - filled[pairs]
+    usual = shapes[:, pairs + 3] - shapes[:, pairs]
+    size = actual @ actual + 1e-12
+    agreement = usual @ actual
+    usual_size = (usual**2).sum(1) + 1e-12
     errors = np.log((size - 2 * agreement + usual_size).clip(0) / size + 0.01).clip(max=2)
     return np.concatenate([errors, (agreement / usual_size).clip(-1, 2)[:4]])
 
 
 def _local_means(curve: Floats, known: Mask, centres: Ints, reaches: Ints) -> Floats:
-    totals, counts = np.append(0, (curve * known).cumsum()), np.append(0, known.cumsum())
-    first, stop = np.maximum(centres - reaches, 0), np.minimum(centres + reaches + 1, len(curve))
+    totals = np.append(0, (curve * known).cumsum())
+    counts = np.append(0, known.cumsum())
+    first = np.maximum(centres - reaches, 0)
+    stop = np.minimum(centres + reaches + 1, len(curve))
     means: Floats = (totals[stop] - totals[first]) / np.maximum(counts[stop] - counts[first], 1)
     return means

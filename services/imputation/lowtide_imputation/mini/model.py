@@ -22,13 +22,15 @@ class MiniImputer(Imputer):
         self.card = checkpoint.describe(Imputer.card)
 
     def fill(self, values: Floats, step: int) -> Floats:
-        filled, gaps = values.copy(), np.flatnonzero(np.isnan(values))
+        filled = values.copy()
+        gaps = np.flatnonzero(np.isnan(values))
         filled[gaps] = self.fill_at(values, step, gaps)
         return filled
 
     def fill_at(self, values: Floats, step: int, gaps: Ints) -> Floats:
         """A long series is filled a stretch at a time, each from the weeks around it."""
-        fills, window = np.full(len(gaps), np.nan), WINDOW_DAYS * period_of(step)
+        fills = np.full(len(gaps), np.nan)
+        window = WINDOW_DAYS * period_of(step)
         stretch = window if len(values) <= window else window // 4
         for first in range(0, len(values), stretch):
             own = slice(*np.searchsorted(gaps, [first, first + stretch]))

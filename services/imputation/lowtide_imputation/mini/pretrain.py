@@ -54,7 +54,8 @@ def main(zones_table: Path, half_hourly_table: Path, output: Path, windows: int,
     """Train on hourly zones and one half-hourly series, keeping the last 14 weeks of each for validation."""
     torch.manual_seed(seed)
     torch.set_num_threads(1)
-    rng, held = np.random.default_rng(seed), 24 * WINDOW_DAYS
+    rng = np.random.default_rng(seed)
+    held = 24 * WINDOW_DAYS
     zones = [zone.values for zone in read_zones(zones_table)]
     halves = pd.read_parquet(half_hourly_table).set_index("time")["carbon_intensity"].asfreq("30min").to_numpy()
     checks = ExampleSampler.hide_from(draw_windows([z[-held:] for z in zones], halves[-2 * held :], 800, rng), rng)

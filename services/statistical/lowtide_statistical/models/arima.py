@@ -22,7 +22,8 @@ class Arima(Forecaster):
     def forecast(self, past: Past, steps: int) -> Prediction:
         from lowtide_statistical.sarima import Fit, SarimaOrder, fit_and_forecast
 
-        values, period = past.values[-_MAX_POINTS:].astype(np.float64), past.period
+        values = past.values[-_MAX_POINTS:].astype(np.float64)
+        period = past.period
         seasonal = int(period > 1 and _seasonal_strength(values, period) > _STRONG_SEASON)
         differences = int(_kpss(values[period:] - values[:-period] if seasonal else values) > _KPSS_5_PERCENT)
         limits = {name: most for name, most in _MAX_DEGREES.items() if period > 1 or "seasonal" not in name}
@@ -55,7 +56,8 @@ def _seasonal_strength(values: Floats, period: int) -> float:
 
 def _kpss(values: Floats) -> float:
     """The KPSS statistic for stationarity around a level."""
-    residuals, count = values - values.mean(), len(values)
+    residuals = values - values.mean()
+    count = len(values)
     lags = min(count - 1, int(12 * (count / 100) ** 0.25))
     products = np.correlate(residuals, residuals, "full")[count - 1 : count + lags]
     variance = (products[0] + 2 * products[1:] @ (1 - np.arange(1, lags + 1) / (lags + 1))) / count

@@ -21,7 +21,8 @@ from lowtide_statistical.sampling import sample_rows
 
 _ROWS = 20_000
 _HIDDEN = 24
-_MAX_EPOCHS, _PATIENCE = 12, 2
+_MAX_EPOCHS = 12
+_PATIENCE = 2
 _VALIDATION_EVERY = 7  # One block of a week in this many.
 _COVARIATE = "covariate:"
 _REPLACEMENTS: dict[str, Callable[[Floats, int], Floats]] = {
@@ -48,7 +49,8 @@ class Dacf(Learner):
         held_out = origins // 7 % _VALIDATION_EVERY == 1
         parameters = encoder.dump()
         for column, source in enumerate(encoder.sources):
-            inputs, target = _inputs(table, column, origins, leads), examples.source_targets[origins, leads, column]
+            inputs = _inputs(table, column, origins, leads)
+            target = examples.source_targets[origins, leads, column]
             known = ~np.isnan(target)
             if (known & ~held_out).any():
                 network = _train(inputs[known], target[known], examples.weights[origins][known], held_out[known])
@@ -61,11 +63,13 @@ class Dacf(Learner):
 
 class _Fitted(Forecaster):
     def __init__(self, parameters: Parameters) -> None:
-        self._encoder, self._parameters = Encoder.load(parameters), parameters
+        self._encoder = Encoder.load(parameters)
+        self._parameters = parameters
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         table, notes = self._encoder.encode(past, steps)
-        history, rows = generation(past), (np.zeros(steps, int), np.arange(steps))
+        history = generation(past)
+        rows = (np.zeros(steps, int), np.arange(steps))
         # Sources too small for a network of their own keep their usual day.
         mix = {source: smoothed_cycle(amounts, 24, steps) for source, amounts in history.items()}
         for column, source in enumerate(self._encoder.sources):
@@ -115,9 +119,11 @@ def _train(inputs: Floats, target: Floats, weights: Floats, held_out: np.ndarray
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        centre, spread = np.nan_to_num(np.nanmean(inputs, 0)), np.nan_to_num(np.nanstd(inputs, 0)) + 1e-6
+        centre = np.nan_to_num(np.nanmean(inputs, 0))
+        spread = np.nan_to_num(np.nanstd(inputs, 0)) + 1e-6
     best: Parameters = {"centre": centre, "spread": spread}
-    scaled, size = _scaled(best, inputs), target.std() + 1e-9
+    scaled = _scaled(best, inputs)
+    size = target.std() + 1e-9
     teach = ~held_out
     model = MLPRegressor(
         hidden_layer_sizes=[_HIDDEN],
@@ -126,7 +132,8 @@ def _train(inputs: Floats, target: Floats, weights: Floats, held_out: np.ndarray
         learning_rate_init=5e-3,
         random_state=0,
     )
-    lowest, waited = np.inf, 0
+    lowest = np.inf
+    waited = 0
     for _ in range(_MAX_EPOCHS):
         model.partial_fit(scaled[teach], target[teach] / size, sample_weight=weights[teach] / weights.mean())
         network = best | {"hidden": model.coefs_[0].copy(), "bias": model.intercepts_[0].copy()}

@@ -20,9 +20,11 @@ class Linear(Learner):
 
     def fit(self, past: Past) -> Parameters:
         encoder, examples = Encoder.fit(past)
-        table, bands = examples.table, _bands(examples.table.leads)
+        table = examples.table
+        bands = _bands(examples.table.leads)
         weights = np.broadcast_to(examples.weights[:, None], examples.target.shape)
-        parameters, spacing = encoder.dump(), len(past.values) / past.period / len(weights)
+        parameters = encoder.dump()
+        spacing = len(past.values) / past.period / len(weights)
         for tier, (inputs, usable) in enumerate(_designs(table)):
             coefficients = np.full((len(_BAND_STARTS), inputs.shape[2]), np.nan, np.float32)
             for band in range(len(_BAND_STARTS)):
@@ -39,7 +41,8 @@ class Linear(Learner):
 
 class _Fitted(Forecaster):
     def __init__(self, parameters: Parameters) -> None:
-        self._encoder, self._parameters = Encoder.load(parameters), parameters
+        self._encoder = Encoder.load(parameters)
+        self._parameters = parameters
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         table, notes = self._encoder.encode(past, steps)

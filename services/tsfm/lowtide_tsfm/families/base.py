@@ -30,7 +30,8 @@ class Foundation(BatchForecaster):
     ) -> None:
         self.placement = Placement.of(compute)
         self.module = module.to(self.placement.device).eval()
-        self.context_hours, self.max_context = min(max_context, DEFAULT_CONTEXT), max_context
+        self.context_hours = min(max_context, DEFAULT_CONTEXT)
+        self.max_context = max_context
         card = Card(
             min_history=0,
             context=self.context_hours * HOUR,

@@ -47,7 +47,8 @@ class _Chronos(TunableFoundation):
             inputs, prediction_length=steps, quantile_levels=DECILES, **self._switches
         )
         if isinstance(point, list):
-            quantiles, point = torch.cat(quantiles), torch.cat(point)
+            quantiles = torch.cat(quantiles)
+            point = torch.cat(point)
         return point, dict(zip(DECILES, quantiles.unbind(2), strict=True))
 
     def head(self) -> Iterable[nn.Parameter]:
@@ -83,11 +84,9 @@ class _Sampling(_Chronos):
         return [*model.lm_head.parameters(), *model.decoder.final_layer_norm.parameters()]
 
     def loss(self, windows: TuningBatch) -> Tensor:
-        tokenizer, length, device = (
-            self._pipeline.tokenizer,
-            self._pipeline.model_prediction_length,
-            self.placement.device,
-        )
+        tokenizer = self._pipeline.tokenizer
+        length = self._pipeline.model_prediction_length
+        device = self.placement.device
         truth = functional.pad(windows.truth.cpu(), (0, length), value=torch.nan)[:, :length]
         tokens, attended, scale = tokenizer.context_input_transform(windows.context.cpu())
         labels, known = tokenizer.label_input_transform(truth, scale)
@@ -114,9 +113,11 @@ class _WithCovariates(_Chronos):
         return [self._informed(past, steps) if n in informed else next(plain) for n, past in enumerate(pasts)]
 
     def _informed(self, past: Past, steps: int) -> Prediction:
-        names, target = past.covariates.names, past.values[-self.max_context :]
+        names = past.covariates.names
+        target = past.values[-self.max_context :]
         window = past.covariate_window(names, len(target), steps)
-        behind, ahead = window[: len(target)], window[len(target) :]
+        behind = window[: len(target)]
+        ahead = window[len(target) :]
         usable = [column for column in range(len(names)) if not np.isnan(behind[:, column]).all()]
         inputs: dict[str, Any] = {
             "target": target,

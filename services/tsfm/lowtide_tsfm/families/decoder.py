@@ -32,8 +32,10 @@ class GatedMlp(nn.Module):
 class CausalAttention(nn.Module):
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        width, heads = config["hidden_size"], config["num_attention_heads"]
-        self._head_size, self._rotary_base = width // heads, float(config.get("rope_theta", 10_000))
+        width = config["hidden_size"]
+        heads = config["num_attention_heads"]
+        self._head_size = width // heads
+        self._rotary_base = float(config.get("rope_theta", 10_000))
         shared = self._head_size * (config.get("num_key_value_heads") or heads)
         self.q_proj, self.k_proj, self.v_proj = (nn.Linear(width, size) for size in (width, shared, shared))
         self.o_proj = nn.Linear(width, width, bias=False)
@@ -44,10 +46,14 @@ class CausalAttention(nn.Module):
             for project in (self.q_proj, self.k_proj, self.v_proj)
         )
         earlier = memory.get(self) if memory else None
-        done, new = earlier[0].shape[2] if earlier else 0, states.shape[1]
-        query, key, mask = self._rotate(query, done), self._rotate(key, done), None
+        done = earlier[0].shape[2] if earlier else 0
+        new = states.shape[1]
+        query = self._rotate(query, done)
+        key = self._rotate(key, done)
+        mask = None
         if earlier:
-            key, value = torch.cat([earlier[0], key], 2), torch.cat([earlier[1], value], 2)
+            key = torch.cat([earlier[0], key], 2)
+            value = torch.cat([earlier[1], value], 2)
             mask = torch.ones(new, done + new, dtype=torch.bool, device=states.device).tril(done)
         if memory is not None:
             memory[self] = key, value
@@ -62,5 +68,8 @@ class CausalAttention(nn.Module):
         half = self._head_size // 2
         speeds = self._rotary_base ** (-torch.arange(half, device=heads.device) / half)
         angles = (first_position + torch.arange(heads.shape[2], device=heads.device))[:, None] * speeds
-        low, high, cos, sin = heads[..., :half], heads[..., half:], angles.cos(), angles.sin()
+        low = heads[..., :half]
+        high = heads[..., half:]
+        cos = angles.cos()
+        sin = angles.sin()
         return torch.cat([low * cos - high * sin, high * cos + low * sin], -1).to(heads.dtype)

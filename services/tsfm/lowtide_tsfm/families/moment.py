@@ -24,7 +24,8 @@ class MomentForecaster(TunableFoundation):
     learning_rates: ClassVar[dict[str, float]] = {"head": 1e-4, "full": 1e-4}  # Its head starts from nothing.
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
-        self._config, self._moment = checkpoint.config, Moment.load(checkpoint)
+        self._config = checkpoint.config
+        self._moment = Moment.load(checkpoint)
         self._head: nn.Linear | None = None
         super().__init__(checkpoint, compute, nn.ModuleList([self._moment]), self._moment.length)
         if (checkpoint.folder / HEAD).exists():
@@ -51,10 +52,8 @@ class MomentForecaster(TunableFoundation):
             return ahead * spread + mean
         # Hidden steps push history out of the window, so a long horizon goes a quarter of a window at a time.
         hidden = round_up(min(wanted, moment.length // 4), moment.patch)
-        scaled, present = (
-            functional.pad(scaled[:, hidden:], (0, hidden)),
-            functional.pad(present[:, hidden:], (0, hidden), value=True),
-        )
+        scaled = functional.pad(scaled[:, hidden:], (0, hidden))
+        present = functional.pad(present[:, hidden:], (0, hidden), value=True)
         observed = torch.ones_like(present)
         observed[:, -hidden:] = False
         return moment.rebuild(scaled, present, observed)[:, -hidden:] * spread + mean

@@ -39,8 +39,10 @@ class _Layer(nn.Module):
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         width = config["hidden_size"]
-        self.norm1, self.self_attn = nn.LayerNorm(width), CausalAttention(config)
-        self.norm2, self.ffn_layer = nn.LayerNorm(width), GatedMlp(width, config["intermediate_size"])
+        self.norm1 = nn.LayerNorm(width)
+        self.self_attn = CausalAttention(config)
+        self.norm2 = nn.LayerNorm(width)
+        self.ffn_layer = GatedMlp(width, config["intermediate_size"])
 
     def forward(self, states: Tensor) -> Tensor:
         states = states + self.self_attn(self.norm1(states))
@@ -67,7 +69,8 @@ def _two_layers(inputs: int, width: int) -> nn.Sequential:
 class _FlowBlock(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.in_ln, self.mlp = nn.LayerNorm(width, eps=1e-6), _two_layers(width, width)
+        self.in_ln = nn.LayerNorm(width, eps=1e-6)
+        self.mlp = _two_layers(width, width)
         self.adaLN_modulation = nn.Sequential(nn.SiLU(), nn.Linear(width, 3 * width))
 
     def forward(self, state: Tensor, condition: Tensor) -> Tensor:
@@ -93,7 +96,8 @@ class _Flow(nn.Module):
         super().__init__()
         self._steps = steps
         self.time_embed = nn.ModuleDict({"mlp": _two_layers(_TIME_FEATURES, width)})
-        self.cond_embed, self.input_proj = nn.Linear(width, width), nn.Linear(length, width)
+        self.cond_embed = nn.Linear(width, width)
+        self.input_proj = nn.Linear(length, width)
         self.res_blocks = nn.ModuleList(_FlowBlock(width) for _ in range(depth))
         self.final_layer = _FlowOutput(width, length)
 
@@ -102,9 +106,11 @@ class _Flow(nn.Module):
         half = _TIME_FEATURES // 2
         speeds = torch.exp(-math.log(10_000) * torch.arange(half, device=noise.device) / half)
         angles = (1000 * torch.arange(self._steps, device=noise.device) / self._steps)[:, None] * speeds
-        series, paths = self.cond_embed(summary)[:, None], noise.expand(len(summary), -1, -1)
+        series = self.cond_embed(summary)[:, None]
+        paths = noise.expand(len(summary), -1, -1)
         for time in self.time_embed["mlp"](torch.cat([angles.cos(), angles.sin()], 1)):
-            state, condition = self.input_proj(paths), series + time
+            state = self.input_proj(paths)
+            condition = series + time
             for block in self.res_blocks:
                 state = block(state, condition)
             paths = paths + (self.final_layer(state, condition) - noise) / self._steps
@@ -123,7 +129,8 @@ class SundialNetwork(nn.Module):
     def forward(self, context: Tensor, steps: int, samples: int, seed: int) -> Tensor:
         """[series, sample, step]. Every series gets the same noise, so its place in the batch does not matter."""
         scaled, mean, spread = standardise(context)
-        generator, rounds = torch.Generator().manual_seed(seed), []
+        generator = torch.Generator().manual_seed(seed)
+        rounds = []
         for _ in range(math.ceil(steps / self.length)):
             noise = torch.randn(samples, self.length, generator=generator).to(context.device)
             rounds.append(self.flow_loss["net"](self.model(scaled), noise))

@@ -22,10 +22,13 @@ _BALANCE_WEIGHT = 0.02
 class _Experts(nn.Module):
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        width, inner, self._chosen = config["hidden_size"], config["intermediate_size"], config["num_experts_per_tok"]
+        width = config["hidden_size"]
+        inner = config["intermediate_size"]
+        self._chosen = config["num_experts_per_tok"]
         self.gate = nn.Linear(width, config["num_experts"], bias=False)
         self.experts = nn.ModuleList(GatedMlp(width, inner // self._chosen) for _ in range(config["num_experts"]))
-        self.shared_expert, self.shared_expert_gate = GatedMlp(width, inner), nn.Linear(width, 1, bias=False)
+        self.shared_expert = GatedMlp(width, inner)
+        self.shared_expert_gate = nn.Linear(width, 1, bias=False)
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """The output, and how unevenly the experts were used."""
@@ -44,7 +47,8 @@ class _Layer(nn.Module):
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         width = config["hidden_size"]
-        self.input_layernorm, self.post_attention_layernorm = _norm(config), _norm(config)
+        self.input_layernorm = _norm(config)
+        self.post_attention_layernorm = _norm(config)
         self.self_attn = CausalAttention(config)
         self.ffn_layer = GatedMlp(width, config["intermediate_size"]) if config.get("use_dense") else _Experts(config)
 
@@ -70,7 +74,8 @@ class _Backbone(nn.Module):
         self.norm = _norm(config)
 
     def forward(self, scaled: Tensor, memory: Memory | None = None) -> tuple[Tensor, Tensor]:
-        values, imbalances = scaled[..., None], []
+        values = scaled[..., None]
+        imbalances = []
         states = (
             functional.silu(self.embed_layer["gate_layer"](values)) * self.embed_layer["emb_layer"](values)
         ).float()
@@ -97,7 +102,8 @@ class TimeMoeNetwork(nn.Module):
     def forward(self, scaled: Tensor, steps: int) -> Tensor:
         """Each round takes the longest head that fits the steps still needed."""
         memory: Memory = {}
-        rounds, left = [scaled], steps
+        rounds = [scaled]
+        left = steps
         while left > 0:
             length = max((n for n in self.horizons if n <= left), default=min(self.horizons))
             rounds.append(self.head(length)(self.model(rounds[-1], memory)[0][:, -1]).float())

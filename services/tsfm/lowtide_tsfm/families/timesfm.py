@@ -27,7 +27,8 @@ class TimesFm(TunableFoundation):
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         """One call gives a fixed number of steps; for more, its point forecast is appended and it is called again."""
-        known, rounds = context, []
+        known = context
+        rounds = []
         while known.shape[1] < context.shape[1] + steps:
             point, quantiles = self._next(known)
             known = torch.cat([known, point], 1)

@@ -57,7 +57,8 @@ class _Block(nn.Module):
 class Mixer(nn.Module):
     def __init__(self, width: int = 64, depth: int = 3, dropout: float = 0.1) -> None:
         super().__init__()
-        calendar, summary = 2 * len(_CYCLES_PER_WEEK), _RECENT_DAYS + 7 + _WEEKS
+        calendar = 2 * len(_CYCLES_PER_WEEK)
+        summary = _RECENT_DAYS + 7 + _WEEKS
         self.embed_hour = nn.Linear(summary + _RECENT_DAYS + len(_HALF_LIVES_DAYS) + calendar + 9, width)
         self.embed_series = nn.Sequential(
             nn.Linear(_RECENT_HOURS + summary + 2 * (_RECENT_DAYS + _WEEKS) + 24 + calendar + 2, 2 * width),
@@ -113,7 +114,8 @@ def _describe(scaled: Tensor, headroom: Tensor, week_hour: Tensor) -> tuple[Tens
     recent = deviation.flatten(1)[:, -_RECENT_HOURS:]
     # Older days enter only as means by weekday and by week. In full they identify the date, and the
     # network would learn that date's weather by heart.
-    weeks, counts = deviation.view(-1, _WEEKS, 7, 24), observed.view(-1, _WEEKS, 7, 24)
+    weeks = deviation.view(-1, _WEEKS, 7, 24)
+    counts = observed.view(-1, _WEEKS, 7, 24)
     by_week = weeks.sum(2) / counts.sum(2).clamp(min=1)
     by_weekday = ((weeks - by_week[:, :, None]) * counts).sum(1) / (counts.sum(1) + 1)
     summary = torch.cat([deviation[:, -_RECENT_DAYS:], by_weekday, by_week], 1)

@@ -25,8 +25,10 @@ def _loss(network: MiniEnsemble, batch: Batch) -> torch.Tensor:
 
 def _train_member(zones: list[Series], steps: int, seed: int, checkpoint: Path) -> Mixer:
     torch.manual_seed(seed)
-    member, windows = Mixer(), WindowSampler(zones, seed)
-    alone, validation = MiniEnsemble([member]), windows.validation()
+    member = Mixer()
+    windows = WindowSampler(zones, seed)
+    alone = MiniEnsemble([member])
+    validation = windows.validation()
     schedule = TrainingPlan(steps, learning_rate=4e-3, weight_decay=0.2, validations=8, orthogonalize=True)
     outcome = train(
         alone,

@@ -28,7 +28,8 @@ class TunableMini(Tunable):
     validation_windows = 1024  # They cost little here, and the gains are small enough for noise to hide.
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
-        self.placement, self.module = Placement.of(compute), MiniEnsemble()
+        self.placement = Placement.of(compute)
+        self.module = MiniEnsemble()
         load_weights(self.module, checkpoint.folder / "model.onnx")
         self.module.to(self.placement.device)
 

@@ -62,7 +62,8 @@ class WindowSampler:
 
     def _hide(self, history: Floats) -> None:
         """Short histories, outages and scattered gaps. The last hour is always left, as it is when serving."""
-        rng, age = self._rng, np.arange(CONTEXT, 0, -1)
+        rng = self._rng
+        age = np.arange(CONTEXT, 0, -1)
         short = np.flatnonzero(rng.random(len(history)) < 0.2)
         kept = 24 * CONTEXT_DAYS ** np.sqrt(rng.random((len(short), 1)))
         history[short] = np.where(age > kept, np.nan, history[short])
