@@ -21,9 +21,15 @@ from lowtide.errors import InvalidInputError
 from lowtide.files.hints import Hints, at_line
 
 _BLOCK_ROWS = 250_000
-_HEADER_WITHIN = 60
+_HEADER_WITHIN = 60  # Lines from the top.
 _SPARE_COLUMNS = 3
 _DELIMITERS = ",;\t|"
+_MAX_HEADER_CHARACTERS = 1 << 16
+_SAMPLE_BYTES = 4096
+_CHUNK_BYTES = 1 << 20
+_GZIP_MARK = b"\x1f\x8b"
+_PARQUET_MARK = b"PAR1"
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # A zip, as .xlsx is, and the older .xls.
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,7 +43,10 @@ HeaderScore = Callable[[Sequence[str]], int]
 
 @dataclass
 class Cells:
-    """Blocks have a column for each position in the header. Cells are text, or typed where the format is."""
+    """A file's header, and its rows in blocks that are indexed by line number.
+
+    A block has a column for each position in the header. Its cells are text, except that Parquet keeps its types.
+    """
 
     header: list[str]
     header_line: int
@@ -48,25 +57,29 @@ class Cells:
 
 @contextmanager
 def open_cells(path: Path, hints: Hints, header_score: HeaderScore) -> Iterator[Cells]:
-    """The format is told from the content. `header_score` is how much a row looks like the header, or 0."""
+    """Open a table, gzipped or not, telling its format from its content. Read the blocks inside the `with`.
+
+    `header_score` says how much a row looks like the header, or 0 if it cannot be the header.
+    """
     with ExitStack() as stack:
         try:
             file: IO[bytes] = stack.enter_context(path.open("rb"))
             if not file.seekable():
                 file = _spooled(file, stack)
-            if _starts_with(file, b"\x1f\x8b"):
+            if _starts_with(file, _GZIP_MARK):
                 file = _spooled(gzip.GzipFile(fileobj=file), stack)
         except (OSError, EOFError) as error:
             raise InvalidInputError(getattr(error, "strerror", None) or str(error)) from error
-        if _starts_with(file, b"PAR1"):
+        if _starts_with(file, _PARQUET_MARK):
             yield _parquet(file)
-        elif _starts_with(file, b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        elif _starts_with(file, *_WORKBOOK_MARKS):
             yield _workbook(file, hints, header_score)
         else:
             yield _delimited(file, hints, header_score)
 
 
 def _spooled(source: Any, stack: ExitStack) -> IO[bytes]:
+    """A temporary copy of a stream, which can be read more than once."""
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(source, copy)
     return copy
@@ -99,8 +112,12 @@ def _parquet(file: IO[bytes]) -> Cells:
         table = pyarrow.parquet.ParquetFile(file)
     except (pyarrow.ArrowException, OSError) as error:
         raise InvalidInputError(f"the Parquet file is damaged: {error}") from error
-    unnamed_times = {f.name for f in table.schema_arrow if f.name.startswith("__index") and "timestamp" in str(f.type)}
-    return Cells(["time" if name in unnamed_times else name for name in table.schema_arrow.names], 0, blocks())
+    schema = table.schema_arrow
+    unnamed_times = {
+        column.name for column in schema if column.name.startswith("__index") and "timestamp" in str(column.type)
+    }
+    header = ["time" if name in unnamed_times else name for name in schema.names]
+    return Cells(header, 0, blocks())
 
 
 def _workbook(file: IO[bytes], hints: Hints, header_score: HeaderScore) -> Cells:
@@ -115,9 +132,11 @@ def _workbook(file: IO[bytes], hints: Hints, header_score: HeaderScore) -> Cells
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InvalidInputError(f"it is no workbook that can be read ({error}); if it is a zip, unpack it") from error
     tables = {name: [[_as_text(cell) for cell in row] for row in rows] for name, rows in sheets.items()}
-    headers = {
-        name: found for name, rows in tables.items() if (found := _best(enumerate(rows[:_HEADER_WITHIN]), header_score))
-    }
+    headers = {}
+    for name, rows in tables.items():
+        found = _best(enumerate(rows[:_HEADER_WITHIN]), header_score)
+        if found:
+            headers[name] = found
     if len(headers) > 1:
         raise InvalidInputError(f"sheets {', '.join(map(repr, headers))} each hold a table; choose one with --sheet")
     if not headers:
@@ -142,15 +161,17 @@ def _delimited(file: IO[bytes], hints: Hints, header_score: HeaderScore) -> Cell
     file.seek(0)
     text = io.TextIOWrapper(file, encoding, newline=None)
     try:
-        lines = [text.readline(1 << 16) for _ in range(_HEADER_WITHIN)]
+        lines = [text.readline(_MAX_HEADER_CHARACTERS) for _ in range(_HEADER_WITHIN)]
         candidates = (
             ((number, delimiter), row)
             for number, line in enumerate(lines)
             for delimiter in _DELIMITERS
             for row in csv.reader([line.replace("\0", "")], delimiter=delimiter, skipinitialspace=True)
         )
-        if not (found := _best(candidates, header_score)):
-            raise _no_header(next((re.split(f"[{_DELIMITERS}]", line.strip()) for line in lines if line.strip()), []))
+        found = _best(candidates, header_score)
+        if not found:
+            filled_rows = (re.split(f"[{_DELIMITERS}]", line.strip()) for line in lines if line.strip())
+            raise _no_header(next(filled_rows, []))
         (number, delimiter), header = found
         text.seek(0)
         for _ in range(number + 1):
@@ -184,8 +205,7 @@ def _delimited(file: IO[bytes], hints: Hints, header_score: HeaderScore) -> Cell
         except pd.errors.EmptyDataError:
             return
         except pd.errors.ParserError as error:
-            where = re.search(r"(line|row) (\d+)", str(error))
-            line = int(where[2]) + number + 1 + (where[1] == "row") if where else "unknown"
+            line = _line_of(error, header_line=number + 1)
             raise at_line(line, "it has more cells than the header, or a quote that is never closed") from error
         except UnicodeError as error:
             raise _not_encoded(encoding) from error
@@ -193,8 +213,18 @@ def _delimited(file: IO[bytes], hints: Hints, header_score: HeaderScore) -> Cell
     return Cells(list(header), number + 1, blocks(), "," if delimiter == ";" else ".", notices)
 
 
+def _line_of(error: pd.errors.ParserError, header_line: int) -> int | str:
+    """The line of the file that pandas complains of. Below the header, it counts lines from 1 and rows from 0."""
+    where = re.search(r"(line|row) (\d+)", str(error))
+    if not where:
+        return "unknown"
+    line = header_line + int(where[2])
+    return line + 1 if where[1] == "row" else line
+
+
 def _encoding(file: IO[bytes], hints: Hints) -> tuple[str, list[str]]:
-    start = file.read(4096)
+    """The file's encoding, and a notice for the user if it is only a guess."""
+    start = file.read(_SAMPLE_BYTES)
     for mark, encoding in _BOMS:
         if start.startswith(mark):
             return encoding, []
@@ -204,21 +234,24 @@ def _encoding(file: IO[bytes], hints: Hints) -> tuple[str, list[str]]:
             return codecs.lookup(hints.encoding).name, []
         except LookupError:
             raise InvalidInputError(f"unknown encoding {hints.encoding!r}") from None
-    if start.count(0) > len(start) / 4:
+    if start.count(0) > len(start) / 4:  # In UTF-16, one byte of each ASCII character is zero.
         return ("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"), []
     file.seek(0)
     try:
-        for _ in codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), "utf-8"):
+        for _ in codecs.iterdecode(iter(lambda: file.read(_CHUNK_BYTES), b""), "utf-8"):
             pass
     except UnicodeDecodeError as error:
-        mostly = error.object.decode(errors="replace")
-        if len(re.findall(r"[^\x00-\x7f\ufffd]", mostly)) > 4 * mostly.count("\ufffd"):
+        decoded = error.object.decode(errors="replace")
+        valid_beyond_ascii = len(re.findall(r"[^\x00-\x7f\ufffd]", decoded))
+        invalid = decoded.count("\ufffd")
+        if valid_beyond_ascii > 4 * invalid:
             raise InvalidInputError("it is UTF-8 with stray bytes in it; repair it, or pass --encoding") from None
         return "cp1252", ["it is not UTF-8 and was read as Windows-1252; --encoding names another code page"]
     return "utf-8", []
 
 
 def _best(rows: Iterable[tuple[Any, Sequence[str]]], score: HeaderScore) -> tuple[Any, Sequence[str]] | None:
+    """Of (place, row) pairs, the first with the highest score, or None if all score 0."""
     best = max(rows, key=lambda row: score(row[1]), default=None)
     return best if best and score(best[1]) else None
 

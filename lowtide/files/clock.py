@@ -22,8 +22,13 @@ _ZONES_BY_OFFSET = {
 _OFFSETS = {name: hours * HOUR for hours, names in _ZONES_BY_OFFSET.items() for name in names.split()}
 _CHANGING_ZONES = {"cet/cest": "Europe/Brussels", "eet/eest": "Europe/Athens", "wet/west": "Europe/Lisbon"}
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_US_ZONES = ("est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt")
 _EXCEL_EPOCH = -25_569 * DAY
+_MAX_EXCEL_DAY = 80_000  # In 2119.
+_MIN_UNIX_SECONDS = 1e8  # In 1973.
+_MAX_SECONDS = 7e9  # In 2191.
 
+# A date is either eight digits (y, m, d) or three parts (a, b, c) whose order is settled later.
 _STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
     r"(?:(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)"
@@ -36,14 +41,18 @@ _RANGE = re.compile(r"(.{10,}?)\s+[-\u2013]\s+.{5,}?(\s*\([a-z/]+\))?")
 
 
 def zone_in_header(name: str) -> str | None:
-    """The zone of a column such as `MTU (CET/CEST)` or `Datetime (UTC)`."""
-    changing = (zone for words, zone in _CHANGING_ZONES.items() if words in name.lower())
-    return next(changing, "UTC" if re.search(r"(?<![a-z])(utc|gmt)(?![a-z+-])", name.lower()) else None)
+    """The zone of a column such as `MTU (CET/CEST)` or `Datetime (UTC)`, or None if it names none."""
+    name = name.lower()
+    for words, zone in _CHANGING_ZONES.items():
+        if words in name:
+            return zone
+    return "UTC" if re.search(r"(?<![a-z])(utc|gmt)(?![a-z+-])", name) else None
 
 
 def to_instants(cells: "pd.Series[Any]", zone: str | None, date_order: str | None, series_ids: Ints) -> Floats:
     """Seconds since the epoch for each row of a categorical column, or NaN for a local time that the clocks skipped.
 
+    `zone` is that of the times that state none: None means UTC, and `UNSTATED` refuses them.
     A local time that the clocks repeat is settled by the order of the rows within each of `series_ids`.
     """
     codes = cells.cat.codes.to_numpy()
@@ -59,7 +68,8 @@ def to_instants(cells: "pd.Series[Any]", zone: str | None, date_order: str | Non
         texts = [" ".join(str(text).lower().split()) for text in distinct]
         wall, offsets, stated_zone = _from_numbers(texts) or _from_stamps(texts, date_order, fail)
         zone = stated_zone or zone
-    if (outside := ~((wall >= 0) & (wall < 7e9))).any():
+    outside = ~((wall >= 0) & (wall < _MAX_SECONDS))
+    if outside.any():
         raise fail(int(outside.argmax()), "is outside the years 1970 to 2190")
     local = np.isnan(offsets)
     if not (zone and local.any()):
@@ -72,14 +82,21 @@ def to_instants(cells: "pd.Series[Any]", zone: str | None, date_order: str | Non
 
 
 def _from_numbers(texts: list[str]) -> tuple[Floats, Floats, None] | None:
-    """Unix time in seconds down to nanoseconds, or a spreadsheet's day numbers. `2021070100` is a stamp instead."""
+    """As `_from_stamps`, for Unix time in seconds down to nanoseconds, or a spreadsheet's day numbers.
+
+    None if the texts are neither: `2021070100`, for one, is a date and an hour.
+    """
     if not all(re.fullmatch(r"\d{5,19}([.,]\d*)?", text) for text in texts):
         return None
     numbers = np.array([float(text.replace(",", ".")) for text in texts])
-    if numbers.max() < 80_000:
+    if numbers.max() < _MAX_EXCEL_DAY:
         return np.round(numbers * DAY / MINUTE) * MINUTE + _EXCEL_EPOCH, np.full(len(texts), np.nan), None
-    seconds = numbers / 1000 ** max(0, int(np.log10(numbers.max()) - 8) // 3)
-    return (seconds, np.zeros(len(texts)), None) if seconds.min() > 1e8 and not (seconds % MINUTE).any() else None
+    # Seconds have 9 to 11 digits. Each three more make the unit a thousand times finer.
+    extra_digits = int(np.log10(numbers.max()) - 8)
+    seconds = numbers / 1000 ** max(0, extra_digits // 3)
+    if seconds.min() > _MIN_UNIX_SECONDS and not (seconds % MINUTE).any():
+        return seconds, np.zeros(len(texts)), None
+    return None
 
 
 def _from_stamps(
@@ -92,11 +109,12 @@ def _from_stamps(
         if span := _RANGE.fullmatch(text):  # An interval stands for its start.
             text = span[1] if span[1].endswith(")") else span[1] + (span[2] or "")
             date_order = date_order or "dmy"  # Only ENTSO-E writes intervals.
-        if not (stamp := _STAMP.fullmatch(text)):
+        stamp = _STAMP.fullmatch(text)
+        if not stamp:
             raise fail(position, "is not a time")
         stamps.append(stamp)
     date_order = date_order or _date_order(stamps, fail)
-    fields = np.empty((len(stamps), 4))
+    fields = np.empty((len(stamps), 4))  # Year, month, day, and seconds since midnight.
     offsets = np.full(len(stamps), np.nan)
     for position, stamp in enumerate(stamps):
         hour = int(stamp["hour"] or 0)
@@ -104,67 +122,84 @@ def _from_stamps(
         second = round(float((stamp["second"] or "0").replace(",", ".")))
         if hour > (12 if stamp["half"] else 24) or minute > 59 or second > 60:
             raise fail(position, "is not a time")
-        hour = hour % 12 + 12 * (stamp["half"] == "p") if stamp["half"] else hour
+        if stamp["half"]:
+            hour %= 12
+            if stamp["half"] == "p":
+                hour += 12
         fields[position] = (*_date(stamp, date_order), hour * HOUR + minute * MINUTE + second)
         if stamp["sign"]:
-            offsets[position] = int(stamp["sign"] + "1") * (
-                int(stamp["east"]) * HOUR + int(stamp["east_minutes"] or 0) * MINUTE
-            )
+            offset = int(stamp["east"]) * HOUR + int(stamp["east_minutes"] or 0) * MINUTE
+            offsets[position] = -offset if stamp["sign"] == "-" else offset
         elif stamp["zone"] in _CHANGING_ZONES:
             zone = _CHANGING_ZONES[stamp["zone"]]
         elif stamp["zone"]:
             if stamp["zone"] not in _OFFSETS:
                 raise fail(position, "has a zone that is unknown or ambiguous; remove it and pass --timezone")
             offsets[position] = _OFFSETS[stamp["zone"]]
-    if (
-        not any(stamp["minute"] or stamp["half"] for stamp in stamps)
-        and fields[:, 3].max() == DAY
-        and fields[:, 3].all()
-    ):
-        fields[:, 3] -= HOUR  # Hours that are numbered 1 to 24 are named for their end.
+    time_of_day = fields[:, 3]
+    bare_hours = not any(stamp["minute"] or stamp["half"] for stamp in stamps)
+    if bare_hours and time_of_day.max() == DAY and time_of_day.all():
+        time_of_day -= HOUR  # Hours that are numbered 1 to 24 are named for their end.
     years, months, days = fields[:, :3].astype(int).T
     month_starts = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
     dates = month_starts.astype("datetime64[D]") + (days - 1)
-    if (impossible := (months < 1) | (months > 12) | (dates.astype("datetime64[M]") != month_starts)).any():
+    impossible = (months < 1) | (months > 12) | (dates.astype("datetime64[M]") != month_starts)
+    if impossible.any():
         raise fail(int(impossible.argmax()), "is not a date; see --date-order")
-    return dates.astype(int) * DAY + fields[:, 3], offsets, zone
+    return dates.astype(int) * DAY + time_of_day, offsets, zone
 
 
 def _date_order(stamps: list[re.Match[str]], fail: Callable[[int, str], InvalidInputError]) -> str:
-    unsure = [n for n, s in enumerate(stamps) if s["a"] and len(s["a"]) <= 2 and (s["a"] + s["b"]).isdigit()]
-    firsts, lasts = ({stamps[n][part] for n in unsure} for part in "ac")
+    """`dmy` or `mdy`, as dates such as 01/02/2024 show it. Raises if they could be read in two ways."""
+    unsure = {
+        position: stamp
+        for position, stamp in enumerate(stamps)
+        if stamp["a"] and len(stamp["a"]) <= 2 and (stamp["a"] + stamp["b"]).isdigit()
+    }
+    firsts = {stamp["a"] for stamp in unsure.values()}
+    lasts = {stamp["c"] for stamp in unsure.values()}
     if len(firsts) < len(lasts) and max(map(len, lasts)) <= 2:  # Its "year" changes more often than its "day".
-        raise fail(unsure[0], "could have the year first; pass --date-order ymd, dmy or mdy")
-    if not unsure or any(int(stamps[n]["a"]) > 12 or stamps[n]["mark"] == "." for n in unsure):
+        raise fail(min(unsure), "could have the year first; pass --date-order ymd, dmy or mdy")
+    if any(int(stamp["a"]) > 12 or stamp["mark"] == "." for stamp in unsure.values()):
         return "dmy"
-    if any(
-        int(stamps[n]["b"]) > 12 or stamps[n]["zone"] in ("est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt")
-        for n in unsure
-    ):
+    if any(int(stamp["b"]) > 12 or stamp["zone"] in _US_ZONES for stamp in unsure.values()):
         return "mdy"
-    if (two_ways := next((n for n in unsure if int(stamps[n]["a"]) != int(stamps[n]["b"])), None)) is not None:
-        raise fail(two_ways, "could have the day or the month first; pass --date-order dmy or --date-order mdy")
+    for position, stamp in unsure.items():
+        if int(stamp["a"]) != int(stamp["b"]):
+            raise fail(position, "could have the day or the month first; pass --date-order dmy or --date-order mdy")
     return "dmy"
 
 
 def _date(stamp: re.Match[str], order: str) -> tuple[int, int, int]:
+    """The year, month and day. A month or day that cannot be read is 0."""
     if stamp["y"]:
         return int(stamp["y"]), int(stamp["m"]), int(stamp["d"])
-    a = stamp["a"]
-    b = stamp["b"]
-    c = stamp["c"]
-    if a.isdigit() and (len(a) == 4 or order == "ymd"):
-        year = a
-        month = b
-        day = c
+    parts = stamp.group("a", "b", "c")
+    first, middle, _ = parts
+    if first.isdigit() and (len(first) == 4 or order == "ymd"):
+        year, month, day = parts
+    elif first.isalpha() or (order == "mdy" and middle.isdigit()):
+        month, day, year = parts
     else:
-        year, month, day = (c, a, b) if a.isalpha() or (order == "mdy" and b.isdigit()) else (c, b, a)
-    number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1 if month[:3] in _MONTHS else 0
-    century = 0 if len(year) == 4 else 2000 if int(year) < 70 else 1900
-    return century + int(year), number, int(day) if day.isdigit() else 0
+        day, month, year = parts
+    return _full_year(year), _month_number(month), int(day) if day.isdigit() else 0
+
+
+def _full_year(year: str) -> int:
+    if len(year) == 4:
+        return int(year)
+    century = 2000 if int(year) < 70 else 1900
+    return century + int(year)
+
+
+def _month_number(month: str) -> int:
+    if month.isdigit():
+        return int(month)
+    return _MONTHS.index(month[:3]) + 1 if month[:3] in _MONTHS else 0
 
 
 def _localise(wall: Floats, zone: str, dst: bool) -> Floats:
+    """Clock times in `zone` as instants, NaN where skipped. With `dst`, a repeated hour is read as summer time."""
     try:
         rules = ZoneInfo(zone)
     except (ZoneInfoNotFoundError, ValueError, OSError):

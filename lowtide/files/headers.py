@@ -21,8 +21,10 @@ ROLES = (
     "ignore",
     *SOURCES,
 )
+# What one of each unit is in g/kWh.
 UNITS = {"g/kWh": 1.0, "kg/MWh": 1.0, "lb/MWh": 0.45359237, "kg/kWh": 1000.0, "t/MWh": 1000.0, "lb/kWh": 453.59237}
 
+_WATTTIME_SIGNALS: dict[str, Signal | None] = {"value": None, "moer": "marginal", "aoer": "average"}
 _UNIT = re.compile(r"\b(g|kg|lbs?|t|tonnes?) ?(?:co ?2? ?(?:eq?)?)? ?(?:per )?(kwh|mwh)\b")
 _NAMES = {
     "time": r"(utc )?(time|timestamp|time stamp|datetime|date time|point time|valid time|period|mtu|hour)"
@@ -62,6 +64,8 @@ _FUELS = {
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a header: where it is, and what its name says that it holds."""
+
     position: int
     name: str
     role: str  # One of `ROLES` or the keys of `_NAMES`, or "unknown".
@@ -71,6 +75,7 @@ class Column:
 
     @property
     def words(self) -> str:
+        """The name as lower-case words, without punctuation."""
         return words_of(self.name)
 
 
@@ -80,12 +85,13 @@ def words_of(name: str) -> str:
 
 
 def describe(header: Sequence[str], assigned: dict[str, str]) -> list[Column]:
-    """`assigned` holds the roles that the user gave, by name."""
+    """A `Column` for each name in the header. `assigned` holds roles that the user gave by name, which win."""
     by_words = {words_of(name): role for name, role in assigned.items()}
     return [_describe(position, name.strip(), by_words.get(words_of(name))) for position, name in enumerate(header)]
 
 
 def check_roles(assigned: dict[str, str]) -> None:
+    """Raise `InvalidInputError` if the user gave a column a role that is not in `ROLES`."""
     for role in assigned.values():
         if role not in ROLES:
             raise InvalidInputError(f"--column takes NAME=ROLE, and the roles are {', '.join(ROLES)}")
@@ -94,13 +100,12 @@ def check_roles(assigned: dict[str, str]) -> None:
 def _describe(position: int, name: str, assigned: str | None) -> Column:
     if assigned:
         return Column(position, name, assigned, unit=_unit(_UNIT.search(words_of(name))))
-    spellings = (words_of(name), words_of(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)))
-    for words in spellings:
+    camel_case_split = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    for words in (words_of(name), words_of(camel_case_split)):
         if re.match(r"(carbon|co2|emissions?) ?intensity\b|intensity\b", words):
             return _intensity(position, name, words)
-        if words in ("value", "moer", "aoer"):  # WattTime's, whose unit is not in the file.
-            signal: Signal | None = "marginal" if words == "moer" else "average" if words == "aoer" else None
-            return Column(position, name, "carbon_intensity", None, signal, "unknown")
+        if words in _WATTTIME_SIGNALS:  # WattTime's files do not state their unit.
+            return Column(position, name, "carbon_intensity", None, _WATTTIME_SIGNALS[words], "unknown")
         if role := _source(words) or _role(words):
             return Column(position, name, role)
     return Column(position, name, "unknown")
@@ -111,6 +116,7 @@ def _role(words: str) -> str | None:
 
 
 def _source(words: str) -> str | None:
+    """The source whose generation a column holds, `ignore` for ENTSO-E's batteries, or None."""
     if words.endswith("actual aggregated mw"):
         try:
             return entsoe_source(words) or "ignore"
@@ -124,17 +130,23 @@ def _source(words: str) -> str | None:
 
 
 def _intensity(position: int, name: str, words: str) -> Column:
-    scope: Scope | None = (
-        "direct" if "direct" in words else "lifecycle" if re.search("lca|life ?cycle", words) else None
-    )
+    scope: Scope | None = None
+    if "direct" in words:
+        scope = "direct"
+    elif re.search("lca|life ?cycle", words):
+        scope = "lifecycle"
     signal: Signal | None = "marginal" if "marginal" in words else None
     rest = re.sub(r"^.*?intensity|direct|lca|life ?cycle|marginal|average|avg", "", words).strip()
     unit = _unit(_UNIT.fullmatch(rest) or _UNIT.fullmatch(rest.replace(" ", "")))
-    return Column(position, name, "carbon_intensity", scope, signal, unit or ("unknown" if rest else None))
+    if rest and not unit:
+        unit = "unknown"
+    return Column(position, name, "carbon_intensity", scope, signal, unit)
 
 
 def _unit(stated: re.Match[str] | None) -> str | None:
     if not stated:
         return None
-    unit = f"{'t' if stated[1][0] == 't' else stated[1].rstrip('s')}/{'kWh' if stated[2] == 'kwh' else 'MWh'}"
+    mass = "t" if stated[1].startswith("t") else stated[1].rstrip("s")
+    energy = "kWh" if stated[2] == "kwh" else "MWh"
+    unit = f"{mass}/{energy}"
     return unit if unit in UNITS else "unknown"

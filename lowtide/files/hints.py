@@ -9,6 +9,8 @@ from lowtide.errors import InvalidInputError
 
 @dataclass(frozen=True)
 class Hints:
+    """The command-line options on how to read a file. None leaves a matter to the file; `columns` is role by name."""
+
     basis: Scope | None = None
     signal: Signal | None = None
     unit: str | None = None
@@ -22,4 +24,5 @@ class Hints:
 
 
 def at_line(line: object, cause: str) -> InvalidInputError:
+    """The error to raise for a fault on one line of a file."""
     return InvalidInputError(f"line {line}: {cause}")

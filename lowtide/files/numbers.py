@@ -13,10 +13,16 @@ _GAPS = ("", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none"
 _NOT_EXPECTED = "n/e"  # ENTSO-E's word for a kind of plant that the area does not have.
 _PADDING = "[\\s\u00a0\u202f\u2009'\u2019]"
 _OTHER = {".": ",", ",": "."}
+_TRUE = ("true", "1", "1.0", "yes", "y", "t", "wahr", "vrai")
+_FALSE = ("false", "0", "0.0", "no", "n", "f", "falsch", "faux")
 
 
 def decimal_mark(columns: Sequence["pd.Series[Any]"], usual: str) -> str | None:
-    """The decimal mark that these cells show, or None if none has a mark."""
+    """The decimal mark that these cells show, or None if none has a mark.
+
+    Where a mark could also group thousands, as in `1,234`, the `usual` one is taken as decimal and the other one
+    raises `InvalidInputError`.
+    """
     texts = [column for column in columns if _is_text(column)]
     for mark in (usual, _OTHER[usual]):
         this = f"\\{mark}"
@@ -26,14 +32,19 @@ def decimal_mark(columns: Sequence["pd.Series[Any]"], usual: str) -> str | None:
         if any(column.str.contains(proof).any() for column in texts):
             return mark
     for column in texts:
-        if (doubtful := column.str.contains(rf"\d\{_OTHER[usual]}\d")).any():
+        doubtful = column.str.contains(rf"\d\{_OTHER[usual]}\d")
+        if doubtful.any():
             line, cell = _first_where(doubtful, column)
             raise at_line(line, f"{cell!r} may hold decimals or thousands; pass --decimal '.' or --decimal ','")
     return usual if any(column.str.contains(usual, regex=False).any() for column in texts) else None
 
 
 def to_numbers(cells: "pd.Series[Any]", name: str, mark: str, exact: bool = False) -> Floats:
-    """In single precision, as Lowtide works, unless `exact`: an observation is to be written back as it came."""
+    """The cells of the column `name` as numbers, with NaN for gaps. `mark` is the decimal mark.
+
+    They are float32, as Lowtide works, unless `exact` asks for values that can be written back as they came. A cell
+    that is neither a number nor a gap raises `InvalidInputError`.
+    """
     kind = "float64" if exact and cells.dtype != "float32" else "float32"
     if not _is_text(cells):
         if not pd.api.types.is_numeric_dtype(cells):
@@ -56,7 +67,9 @@ def to_numbers(cells: "pd.Series[Any]", name: str, mark: str, exact: bool = Fals
     form = (
         rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
     )
-    if (wrong := text.notna() & ~text.str.fullmatch(form.replace(r"\d", "[0-9]")).astype(bool)).any():
+    is_number = text.str.fullmatch(form.replace(r"\d", "[0-9]")).astype(bool)
+    wrong = text.notna() & ~is_number
+    if wrong.any():
         line, cell = _first_where(wrong, cells)
         cure = f"; the decimal mark here is {mark!r}, see --decimal" if _OTHER[mark] in cell else ""
         raise at_line(line, f"{cell!r} under {name!r} is not a number{cure}")
@@ -65,9 +78,11 @@ def to_numbers(cells: "pd.Series[Any]", name: str, mark: str, exact: bool = Fals
 
 
 def to_flags(cells: "pd.Series[Any]", name: str) -> Floats:
+    """The cells of the column `name` as 1 for true, and 0 for false or a gap. Others raise `InvalidInputError`."""
     words = cells.astype("str").fillna("").str.strip().str.lower()
-    yes = words.isin(["true", "1", "1.0", "yes", "y", "t", "wahr", "vrai"])
-    if (wrong := ~yes & ~words.isin(["false", "0", "0.0", "no", "n", "f", "falsch", "faux", *_GAPS])).any():
+    yes = words.isin(_TRUE)
+    wrong = ~yes & ~words.isin([*_FALSE, *_GAPS])
+    if wrong.any():
         line, cell = _first_where(wrong, cells)
         raise at_line(line, f"{cell!r} under {name!r} is neither true nor false")
     return np.asarray(yes, np.float32)

@@ -17,9 +17,15 @@ from lowtide.files.headers import UNITS, Column, words_of
 from lowtide.files.hints import Hints, at_line
 from lowtide.files.rows import FLAGS, Rows, naming, read_rows
 
+_MOST_NAMES = 8  # In one message.
+
 
 def read_series(path: Path, hints: Hints, grids: Sequence[str] = (), *, rename: bool = False) -> list[Series]:
-    """The file's series, or those in `grids`. One id names a lone series that has none, or with `rename` any."""
+    """The file's series in g/kWh, or only those in `grids`. A grid that it lacks raises `InvalidInputError`.
+
+    If the file holds one series and `grids` one id, the series takes that id, provided that the file has no grid
+    column or `rename` is set.
+    """
     with naming(path):
         rows = read_rows(path, hints, lambda columns, line: _observation_columns(columns, line, hints))
         _tell(path, rows.notices)
@@ -32,12 +38,21 @@ def read_series(path: Path, hints: Hints, grids: Sequence[str] = (), *, rename: 
 
 
 def read_covariates(path: Path, hints: Hints) -> pd.DataFrame:
+    """A table of `issue_time`, `time`, `grid` if the file has one, and a column for each variable.
+
+    Repeated rows are merged. If they differ, `hints.duplicates` has to say how.
+    """
+
     def variables(columns: list[Column], line: int) -> list[Column]:
         if not any(column.role == "issue_time" for column in columns):
             raise at_line(line, "covariates need an issue_time, or a forecast could see the future; see --column")
         labels = ("time", "date", "issue_time", "grid")
         left_out = {words_of(name) for name, role in hints.columns.items() if role == "ignore"} | {""}
-        chosen = [replace(c, role="variable") for c in columns if c.role not in labels and c.words not in left_out]
+        chosen = [
+            replace(column, role="variable")
+            for column in columns
+            if column.role not in labels and column.words not in left_out
+        ]
         return [column for column in chosen if not re.fullmatch(r"unnamed.*|index level \d+", column.words)]
 
     with naming(path):
@@ -49,16 +64,19 @@ def read_covariates(path: Path, hints: Hints) -> pd.DataFrame:
             table["grid"] = rows.labels["grid"]
         keys = list(table.columns)
         table = table.assign(**{column.words.replace(" ", "_"): values for column, values in rows.numbers.items()})
-        if not (repeated := table.duplicated(keys)).any():
+        repeated = table.duplicated(keys)
+        if not repeated.any():
             return table
-        if not hints.duplicates and (clashes := repeated & ~table.duplicated()).any():
-            cause = "an earlier row has other values for the same run and time"
-            raise at_line(rows.lines[clashes.argmax()], f"{cause}; pass --duplicates first, last or mean")
+        if not hints.duplicates:
+            clashes = repeated & ~table.duplicated()
+            if clashes.any():
+                cause = "an earlier row has other values for the same run and time"
+                raise at_line(rows.lines[clashes.argmax()], f"{cause}; pass --duplicates first, last or mean")
         return table.groupby(keys, as_index=False, observed=True).agg(hints.duplicates or "first")
 
 
 def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
-    """`grid, time, basis, forecast`, and the bounds if the file has them."""
+    """A table of `grid`, `time`, `basis` and `forecast` in g/kWh, with `lower` and `upper` if the file has them."""
 
     def wanted(columns: list[Column], line: int) -> list[Column]:
         if sum(column.role == "forecast" for column in columns) != 1:
@@ -79,23 +97,22 @@ def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
 
 
 def _observation_columns(columns: list[Column], line: int, hints: Hints) -> list[Column]:
-    # A total such as `fossil` adds nothing beside an intensity, but a mix that is computed without it is wrong.
-    unusable = (
-        "unknown",
-        "issue_time",
-        "forecast",
-        "" if any(c.role == "carbon_intensity" for c in columns) else "total",
-    )
+    """The columns to read as numbers: at most one intensity, then generation, then flags."""
+    intensities = [column for column in columns if column.role == "carbon_intensity"]
+    unusable = ["unknown", "issue_time", "forecast"]
+    if not intensities:
+        # A total such as `fossil` adds nothing beside an intensity, but a mix that is computed without it is wrong.
+        unusable.append("total")
     if unknown := [column.name for column in columns if column.role in unusable]:
         cure = f"--column {unknown[0] + '=ignore'!r}, or give it a role such as carbon_intensity or a source"
         raise at_line(line, f"unknown column {_some(unknown)}; pass {cure}")
     generation = [column for column in columns if column.role in (*SOURCES, "production")]
-    intensities = [column for column in columns if column.role == "carbon_intensity"]
     if not (generation or intensities):
         raise at_line(line, "it holds neither carbon intensity nor generation by source")
     if len({column.words for column in generation}) < len(generation):
         raise at_line(line, "two generation columns have the same name")
-    if len({unit[1] for column in generation if (unit := re.search(r" ([kmg])wh?$", column.words))}) > 1:
+    units = [re.search(r" ([kmg])wh?$", column.words) for column in generation]
+    if len({unit[1] for unit in units if unit}) > 1:
         raise at_line(line, "its generation columns are in different units; convert them to one")
     if len(intensities) > 1 or (hints.basis and intensities and intensities[0].scope):
         scope = hints.basis or "lifecycle"
@@ -106,22 +123,24 @@ def _observation_columns(columns: list[Column], line: int, hints: Hints) -> list
         intensities = matching
     if intensities and intensities[0].unit == "unknown" and not hints.unit:
         raise at_line(line, f"the unit of {intensities[0].name!r} is unknown; pass --unit, one of {', '.join(UNITS)}")
-    return intensities + generation + list({column.role: column for column in columns if column.role in FLAGS}.values())
+    flag_by_role = {column.role: column for column in columns if column.role in FLAGS}
+    return [*intensities, *generation, *flag_by_role.values()]
 
 
 def _series(grid: str, rows: Rows, positions: Ints, path: Path, hints: Hints) -> Series:
-    times, numbers = (
-        _pivoted(rows, positions, hints)
-        if "production_type" in rows.labels
-        else rows.distinct(positions, hints.duplicates)
-    )
+    """One grid's series, from the rows at `positions`."""
+    if "production_type" in rows.labels:
+        times, numbers = _pivoted(rows, positions, hints)
+    else:
+        times, numbers = rows.distinct(positions, hints.duplicates)
     columns = list(numbers)
     with concerning(grid):
         start, step, laid = regular(times, {str(n): numbers[column] for n, column in enumerate(columns)})
     by_column = dict(zip(columns, laid.values(), strict=True))
     stated = next((column for column in columns if column.role == "carbon_intensity"), None)
     parts = [(column.role, amounts) for column, amounts in by_column.items() if column.role in SOURCES]
-    if all(column.words == column.role for column in columns if column.role in SOURCES) and not _is_neso(rows):
+    named_as_sources = all(column.words == column.role for column in columns if column.role in SOURCES)
+    if named_as_sources and not _is_neso(rows):
         mix = {source: amounts for source, amounts in parts if not np.isnan(amounts).all()}
     else:
         mix = combine(parts, step)
@@ -140,7 +159,7 @@ def _series(grid: str, rows: Rows, positions: Ints, path: Path, hints: Hints) ->
 
 
 def _pivoted(rows: Rows, positions: Ints, hints: Hints) -> tuple[Ints, dict[Column, Floats]]:
-    """ENTSO-E's long export, with a column for each production type."""
+    """ENTSO-E's long export, which has a row for each time and production type, as a column for each type."""
     times = np.unique(rows.times[positions])
     numbers = {}
     for kind, own in rows.groups("production_type", positions):
@@ -150,8 +169,9 @@ def _pivoted(rows: Rows, positions: Ints, hints: Hints) -> tuple[Ints, dict[Colu
             raise at_line(rows.lines[own[0]], str(error)) from None
         own_times, own_numbers = rows.distinct(own, hints.duplicates)
         if source:
-            amounts = numbers[Column(0, f"{kind} [MW]", source)] = np.full(len(times), np.nan, np.float32)
+            amounts = np.full(len(times), np.nan, np.float32)
             amounts[np.searchsorted(times, own_times)] = next(iter(own_numbers.values()))
+            numbers[Column(0, f"{kind} [MW]", source)] = amounts
     return times, numbers
 
 
@@ -166,11 +186,13 @@ def _basis(series: Series, stated: Column | None, rows: Rows, positions: Ints, p
         known = Basis("direct")
     else:
         known = Basis(scope_of(series))
-    scope, signal = (stated.scope, stated.signal) if stated else (None, None)
+    scope = stated.scope if stated else None
+    signal = stated.signal if stated else None
     return Basis(hints.basis or scope or known.scope, hints.signal or signal or known.signal)
 
 
 def _has(rows: Rows, *names: str) -> bool:
+    """Whether the header has any of these names."""
     return any(column.words in names for column in rows.columns)
 
 
@@ -184,12 +206,16 @@ def _grid_id(label: str | None, rows: Rows, path: Path) -> str:
     if _has(rows, "area"):  # ENTSO-E's `BZN|FI` and `Switzerland (CH)`.
         return re.sub(r"^[A-Z]{3}\||^.*\((.+)\)$", r"\1", label)
     # The Grid Monitor can say US48 on every row of a region that only its header names.
-    regions = {match[1] for c in rows.columns if (match := re.match(r"([A-Z0-9]{2,4}) \w[\w ]* Generation \(", c.name))}
+    matches = [re.match(r"([A-Z0-9]{2,4}) \w[\w ]* Generation \(", column.name) for column in rows.columns]
+    regions = {match[1] for match in matches if match}
     return regions.pop() if len(regions) == 1 and label == "US48" else label
 
 
 def _some(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    listed = ", ".join(map(repr, names[:_MOST_NAMES]))
+    if len(names) > _MOST_NAMES:
+        listed += f" and {len(names) - _MOST_NAMES} more"
+    return listed
 
 
 def _tell(path: Path, notices: Sequence[str]) -> None:

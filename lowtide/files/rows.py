@@ -27,10 +27,13 @@ FLAGS = ("estimated", "imputed")
 _LABELS = ("time", "date", "issue_time", "grid", "basis", "production_type")
 _SAYS_LOCAL = re.compile(r"\b(local|[cew]es?t|bst|[cemp][sd]t)\b")
 _PROGRESS_FROM_BYTES = 8 << 20
+_LONGEST_TIME_OF_DAY = 15  # Characters. A longer cell holds its date too.
 
 
 @dataclass(frozen=True)
 class Rows:
+    """A file's data, with one entry a row in each array. Times are seconds since the epoch; `lines` are the file's."""
+
     columns: Sequence[Column]  # All of the header's.
     lines: Ints
     times: Ints
@@ -40,7 +43,10 @@ class Rows:
     notices: list[str]
 
     def groups(self, label: str, among: Ints | None = None) -> Iterator[tuple[str | None, Ints]]:
-        """The rows of each value of a label, in file order, or all rows under None if the file lacks it."""
+        """Each value of a label with the positions of its rows, in file order. `among` limits the rows.
+
+        If the file lacks the label, all rows come under None.
+        """
         rows = np.arange(len(self.lines)) if among is None else among
         if label not in self.labels:
             yield None, rows
@@ -52,23 +58,30 @@ class Rows:
             yield str(self.labels[label].categories[codes[part[0]]]), rows[part]
 
     def distinct(self, rows: Ints, rule: str | None) -> tuple[Ints, dict[Column, Floats]]:
-        """The times and numbers of some rows of one series, each time once. Rows that disagree need a `rule`."""
+        """The times and numbers at these positions, which are of one series, with each time once.
+
+        `rule` (`first`, `last` or `mean`) merges repeated rows. Without one, rows that disagree raise
+        `InvalidInputError`.
+        """
         times = self.times[rows]
         numbers = {column: values[rows] for column, values in self.numbers.items()}
         if (np.diff(times) > 0).all() or len(np.unique(times)) == len(times):
             return times, numbers
         by_time = pd.DataFrame(dict(enumerate(numbers.values()))).groupby(times)
-        if not rule and (clashes := (by_time.max() > by_time.min()).any(axis=1)).any():
-            time = int(clashes.index[int(clashes.argmax())])
-            first, *_, last = self.lines[rows][times == time]
-            cause = f"{format_time(time)} has other values on line {first}"
-            raise at_line(last, f"{cause}; pass --duplicates first, last or mean, or --timezone if times are local")
+        if not rule:
+            clashes = (by_time.max() > by_time.min()).any(axis=1)
+            if clashes.any():
+                time = int(clashes.index[int(clashes.argmax())])
+                first, *_, last = self.lines[rows][times == time]
+                cause = f"{format_time(time)} has other values on line {first}"
+                raise at_line(last, f"{cause}; pass --duplicates first, last or mean, or --timezone if times are local")
         merged = by_time.agg(rule or "first")
         return merged.index.to_numpy(), {column: merged[n].to_numpy() for n, column in enumerate(numbers)}
 
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
+    """Put the path before the message of any `InvalidInputError` that is raised inside."""
     try:
         yield
     except InvalidInputError as error:
@@ -76,13 +89,19 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[list[Column], int], list[Column]]) -> Rows:
-    """`choose_numbers` picks the columns to read as numbers, given the header and its line."""
+    """Read a whole file. `choose_numbers` picks the columns to read as numbers, given the header and its line.
+
+    A row at a local time that the clocks skip is dropped if it holds only zeros and gaps, and refused otherwise.
+    """
     assigned = dict(hints.columns)
     check_roles(assigned)
 
     def header_score(row: Sequence[str]) -> int:
         roles = [column.role for column in describe(row, assigned) if column.name]
-        return len(roles) + sum(role != "unknown" for role in roles) if {"time", "date"} & set(roles) else 0
+        if "time" not in roles and "date" not in roles:
+            return 0
+        recognised = sum(role != "unknown" for role in roles)
+        return len(roles) + recognised
 
     with open_cells(path, hints, header_score) as cells:
         columns = describe(cells.header, assigned)
@@ -94,6 +113,7 @@ def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[list[Column], 
     def cells_of(role: str) -> "pd.Series[Any]":
         return pd.Series(labels.pop(role), index=lines)
 
+    # One id for each combination of labels, so that repeated local times are settled within each series.
     ids = np.zeros(len(lines), np.int64)
     for role in {"grid", "production_type", "issue_time"} & set(labels):
         ids = ids * (len(labels[role].categories) + 1) + labels[role].codes
@@ -101,9 +121,12 @@ def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[list[Column], 
     issue_times = None
     if "issue_time" in labels:
         issue_times = _instants(cells_of("issue_time"), labelled["issue_time"], hints, np.arange(len(ids)))
-    skipped = np.isnan(times if issue_times is None else times + issue_times)
+    skipped = np.isnan(times)
+    if issue_times is not None:
+        skipped |= np.isnan(issue_times)
     for values in numbers.values():
-        if (used := skipped & (np.nan_to_num(values) != 0)).any():
+        used = skipped & (np.nan_to_num(values) != 0)
+        if used.any():
             raise at_line(lines[used.argmax()], "the clocks skip its time in that zone; see --timezone")
     kept = ~skipped if skipped.any() else slice(None)
     return Rows(
@@ -122,6 +145,7 @@ def _is_small(path: Path) -> bool:
 
 
 def _label_columns(columns: list[Column], line: int) -> dict[str, Column]:
+    """The columns that say which time and series a row is of, by role. A lone date serves as the time."""
     found: dict[str, Column] = {}
     for column in columns:
         if column.role in _LABELS and column.role in found:
@@ -141,6 +165,7 @@ def _label_columns(columns: list[Column], line: int) -> dict[str, Column]:
 def _read_blocks(
     cells: Cells, labelled: dict[str, Column], numeric: list[Column], hints: Hints, progress: "tqdm[Any]"
 ) -> tuple[Ints, dict[str, pd.Categorical], dict[Column, Floats]]:
+    """Every data row's line number, its labels by role, and its numbers by column."""
     lines = []
     mark = hints.decimal
     labels: dict[str, list[pd.Categorical]] = {role: [] for role in labelled if role != "date"}
@@ -149,18 +174,23 @@ def _read_blocks(
         block = _data_rows(whole, labelled["time"], numeric)
         if block.empty:
             continue
-        mark = mark or decimal_mark([block[c.position] for c in numeric if c.role not in FLAGS], cells.usual_decimal)
+        if not mark:
+            number_cells = [block[column.position] for column in numeric if column.role not in FLAGS]
+            mark = decimal_mark(number_cells, cells.usual_decimal)
         lines.append(block.index.to_numpy(np.int32))
         if "date" in labelled:
-            clock, day = (block[labelled[role].position].astype("str") for role in ("time", "date"))
-            block[labelled["time"].position] = clock.where(clock.str.len() > 15, day + " " + clock)
+            clock = block[labelled["time"].position].astype("str")
+            day = block[labelled["date"].position].astype("str")
+            block[labelled["time"].position] = clock.where(clock.str.len() > _LONGEST_TIME_OF_DAY, day + " " + clock)
         for role, parts in labels.items():
             parts.append(_categories(block[labelled[role].position], role))
         for column, values in numbers.items():
             text = block[column.position]
-            is_flag = column.role in FLAGS
-            exact = column.role in ("carbon_intensity", "forecast")
-            values.append(to_flags(text, column.name) if is_flag else to_numbers(text, column.name, mark or ".", exact))
+            if column.role in FLAGS:
+                values.append(to_flags(text, column.name))
+            else:
+                exact = column.role in ("carbon_intensity", "forecast")
+                values.append(to_numbers(text, column.name, mark or ".", exact))
         progress.update(100 * done - progress.n)
     if not lines:
         raise InvalidInputError("it is empty: it has a header and no rows")
@@ -176,13 +206,16 @@ def _data_rows(block: pd.DataFrame, time: Column, numeric: list[Column]) -> pd.D
     else:
         stamps = stamps.fillna("").str.strip()
         first = block[0].astype("str").str.lstrip() if block.shape[1] else stamps
-        noise = (stamps.str.lstrip("\ufeff") == time.name) | (first.str.startswith("#") & ~stamps.str.match(r"\d"))
+        is_header = stamps.str.lstrip("\ufeff") == time.name
+        is_comment = first.str.startswith("#") & ~stamps.str.match(r"\d")
+        noise = is_header | is_comment
         block = block[~noise]
         timeless = (stamps == "")[~noise]
     if not timeless.any():
         return block
     content = block.loc[timeless, [column.position for column in numeric]].astype("str").fillna("")
-    if (orphans := content.apply(lambda cells: cells.str.strip().ne("")).any(axis=1)).any():
+    orphans = content.apply(lambda cells: cells.str.strip().ne("")).any(axis=1)
+    if orphans.any():
         raise at_line(orphans.idxmax(), "it has values but no time")
     return block[~timeless]
 
@@ -192,17 +225,22 @@ def _categories(cells: "pd.Series[Any]", role: str) -> pd.Categorical:
         values = pd.Categorical(cells)
     else:
         codes, distinct = pd.factorize(cells.astype("str").fillna(""))
-        cleaned = pd.Categorical(
-            [unguard(normalize("NFC", " ".join(text.replace("\0", "").split()))) or None for text in distinct],
-            dtype=None,
-        )
+        cleaned = pd.Categorical([_clean_label(text) for text in distinct], dtype=None)
         values = pd.Categorical.from_codes(cleaned.codes[codes], cleaned.categories.astype("str"))
     if (values.codes < 0).any():
         raise at_line(cells.index[int(values.codes.argmin())], f"it has no {role.replace('_', ' ')}")
     return values
 
 
+def _clean_label(text: str) -> str | None:
+    """A label in one spelling, however it was padded or encoded, or None if it is blank."""
+    single_spaced = " ".join(text.replace("\0", "").split())
+    return unguard(normalize("NFC", single_spaced)) or None
+
+
 def _instants(cells: "pd.Series[Any]", column: Column, hints: Hints, series_ids: Ints) -> Floats:
-    zone = zone_in_header(column.name) or hints.timezone or (UNSTATED if _SAYS_LOCAL.search(column.words) else None)
+    zone = zone_in_header(column.name) or hints.timezone or None
+    if zone is None and _SAYS_LOCAL.search(column.words):
+        zone = UNSTATED
     instants = to_instants(cells, zone, hints.date_order, series_ids)
     return instants - HOUR if re.search("hour ending|end of hour", column.words) else instants

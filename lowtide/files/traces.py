@@ -1,5 +1,6 @@
 """Job traces in the Standard Workload Format."""
 
+import codecs
 import gzip
 import math
 from dataclasses import dataclass
@@ -11,10 +12,13 @@ from lowtide.files.rows import naming
 
 _FIELDS = 18
 _CANCELLED = 5
+_GZIP_MARK = b"\x1f\x8b"
 
 
 @dataclass(frozen=True, slots=True)
 class TracedJob:
+    """A job that ran. `wait` and `duration` are seconds, and `wait` is None if the trace does not record it."""
+
     submitted: int  # Seconds after the trace begins.
     wait: int | None
     duration: int
@@ -22,14 +26,20 @@ class TracedJob:
 
 
 def read_trace(path: Path) -> list[TracedJob]:
-    """The jobs that ran. -1 stands for unknown, and a job with unknown processors counts as one."""
+    """The jobs that ran, from a trace that may be gzipped. Raises `InvalidInputError` if there are none.
+
+    In a trace -1 stands for unknown. A job whose processors are unknown counts as using one.
+    """
     data = path.read_bytes()
+    if data.startswith(_GZIP_MARK):
+        data = gzip.decompress(data)
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    text = data.decode(encoding, errors="replace")
     jobs = []
-    data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", errors="replace")
     with naming(path):
         for number, line in enumerate(text.splitlines(), 1):
-            if not (cells := line.partition(";")[0].split()):
+            cells = line.partition(";")[0].split()  # A semicolon begins a comment.
+            if not cells:
                 continue
             try:
                 fields = [float(cell) for cell in cells]
@@ -40,9 +50,8 @@ def read_trace(path: Path) -> list[TracedJob]:
             _, submitted, wait, duration, allocated, _, _, requested, _, _, status, *_ = fields
             if duration > 0 and submitted >= 0 and status != _CANCELLED:
                 processors = int(allocated if allocated > 0 else max(1, requested))
-                jobs.append(
-                    TracedJob(int(submitted), int(wait) if wait >= 0 else None, math.ceil(duration), processors)
-                )
+                known_wait = int(wait) if wait >= 0 else None
+                jobs.append(TracedJob(int(submitted), known_wait, math.ceil(duration), processors))
         if not jobs:
             raise InvalidInputError("it holds no job that ran")
     return jobs

@@ -16,10 +16,12 @@ _LIKE_A_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def guard(text: str) -> str:
+    """The text, led by an apostrophe if a spreadsheet would take it for a formula."""
     return f"'{text}" if _LIKE_A_FORMULA.match(text) else text
 
 
 def unguard(text: str) -> str:
+    """The text as it was before `guard`."""
     return text[1:] if text.startswith("'") and _LIKE_A_FORMULA.match(text) else text
 
 
@@ -35,6 +37,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write Parquet if the path ends in `.parquet`, else CSV. A failure leaves any old file alone."""
     with replacing(path) as scratch:
         if path.suffix.lower() == ".parquet":
             table.to_parquet(scratch, index=False)
@@ -43,7 +46,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """With times in ISO 8601, and with text that stays text in a spreadsheet."""
+    """A copy for CSV, with times in ISO 8601 and with text that stays text in a spreadsheet."""
     plain = table.rename(columns=guard)
     for name, column in plain.items():
         if pd.api.types.is_datetime64_any_dtype(column):
