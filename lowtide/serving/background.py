@@ -14,6 +14,8 @@ _log = get_logger("background")
 
 
 class Background:
+    """Runs tasks, one at a time under each key, and logs those that fail."""
+
     def __init__(self) -> None:
         self._running: dict[Hashable, asyncio.Task[Any]] = {}
 
@@ -27,6 +29,7 @@ class Background:
         return self._running[key]
 
     async def close(self) -> None:
+        """Cancel all the work, and wait for it to end."""
         tasks = list(self._running.values())
         for task in tasks:
             task.cancel()

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field, replace
 
 REQUEST_ID_KEY = "x-request-id"
 _PLAIN_ID = re.compile(r"[\w.:-]{1,64}", re.ASCII)
+_MOST_MARGIN_SECONDS = 0.25
+_LEAST_TIMEOUT_SECONDS = 0.001
 
 
 def request_id(offered: object = None) -> str:
@@ -19,16 +21,19 @@ def request_id(offered: object = None) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """The call that is being answered. Its `deadline` is None if the caller set none."""
+
     id: str = field(default_factory=request_id)
     deadline: float | None = None  # On the monotonic clock.
     may_write: bool = True
 
     def time_left(self, cap: float) -> float:
-        """The timeout for an onward call, keeping a margin in which to report its failure."""
+        """The timeout for an onward call: at most `cap` seconds, and leaving a margin to report its failure in."""
         if self.deadline is None:
             return cap
         left = self.deadline - time.monotonic()
-        return min(cap, max(0.001, left - min(0.25, left / 10)))
+        margin = min(_MOST_MARGIN_SECONDS, left / 10)
+        return min(cap, max(_LEAST_TIMEOUT_SECONDS, left - margin))
 
 
 current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
@@ -38,7 +43,9 @@ current_call: ContextVar[Call | None] = ContextVar("current_call", default=None)
 def keeping_time_back(share: float) -> Iterator[None]:
     """Calls that start inside give up early, leaving this share of the remaining time for a fallback."""
     call = this_call()
-    deadline = call.deadline and call.deadline - share * (call.deadline - time.monotonic())
+    deadline = call.deadline
+    if deadline:
+        deadline -= share * (deadline - time.monotonic())
     token = current_call.set(replace(call, deadline=deadline))
     try:
         yield
@@ -47,4 +54,5 @@ def keeping_time_back(share: float) -> Iterator[None]:
 
 
 def this_call() -> Call:
+    """The call that is being answered, or outside any a new one with no deadline."""
     return current_call.get() or Call()

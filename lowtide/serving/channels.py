@@ -23,6 +23,7 @@ def target_of(address: str) -> str:
 
 
 def channel_options(service: ServiceDescriptor, *, retry: bool) -> list[tuple[str, Any]]:
+    """The gRPC options for a channel to `service`. With `retry`, a call that finds it unavailable is tried again."""
     config: dict[str, Any] = {
         "loadBalancingConfig": [{"round_robin": {}}],
         "healthCheckConfig": {"serviceName": service.full_name},
@@ -44,7 +45,7 @@ def channel_options(service: ServiceDescriptor, *, retry: bool) -> list[tuple[st
 
 
 def from_status(error: grpc.RpcError, peer: str) -> LowtideError:
-    """The domain error for a failed call, naming the peer where the transport and not the peer spoke."""
+    """The `LowtideError` for a failed call. An outage or timeout names `peer`, unless it names a culprit already."""
     code = error.code()
     details = error.details() or ""
     if code is grpc.StatusCode.UNAVAILABLE and "unavailable" not in details:

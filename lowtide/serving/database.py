@@ -19,13 +19,17 @@ from lowtide.errors import InvalidInputError, NotReadyError, UnavailableError
 
 Result = TypeVar("Result")
 _LOCK_WAIT_SECONDS = 60
+_WAL_RETRIES = 100
+_WAL_RETRY_SECONDS = 0.05
 
 
 def pack(values: Floats) -> bytes:
+    """The values as little-endian float32, for a binary column."""
     return values.astype("<f4", copy=False).tobytes()
 
 
 def unpack(data: bytes) -> Floats:
+    """The values that `pack` wrote, as a flat, read-only array."""
     return np.frombuffer(data, "<f4")
 
 
@@ -69,6 +73,7 @@ class Database:
         return self._url.get_backend_name() != "sqlite" or bool(self._engine) or Path(str(self._url.database)).exists()
 
     async def read(self, work: Callable[[sa.Connection], Result]) -> Result:
+        """Run `work` in one transaction, on a thread so that the event loop stays free."""
         return await asyncio.to_thread(self.run, work, False)
 
     async def write(self, work: Callable[[sa.Connection], Result]) -> Result:
@@ -76,10 +81,12 @@ class Database:
         return await asyncio.to_thread(self.run, work, True)
 
     def run(self, work: Callable[[sa.Connection], Result], writing: bool) -> Result:
+        """Run `work` in one transaction on this thread. An outage is raised as `UnavailableError`."""
         with self._reporting_outages(), self._transaction(self.open(), writing) as connection:
             return work(connection)
 
     def open(self) -> sa.Engine:
+        """The engine. The first call connects, and brings the schema up to date."""
         with self._opening, self._reporting_outages():
             if self._engine is None:
                 engine = self._create_engine()
@@ -96,7 +103,8 @@ class Database:
     def _transaction(self, engine: sa.Engine, writing: bool) -> Iterator[sa.Connection]:
         is_sqlite = engine.dialect.name == "sqlite"
         # Threads queue on a lock here, because SQLite's own waiting polls and so starves some of them.
-        with self._sqlite_writer if is_sqlite and writing else nullcontext(), engine.begin() as connection:
+        turn = self._sqlite_writer if is_sqlite and writing else nullcontext()
+        with turn, engine.begin() as connection:
             if is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
             yield connection
@@ -138,14 +146,15 @@ class Database:
         known = [script.revision for script in history]
         if current is not None and current not in known:
             raise NotReadyError(f"the {self._owner} database was written by a newer Lowtide (schema {current})")
+        applied = known.index(current) + 1 if current else 0
         # Not through `alembic.op`: that is one global, and two services may migrate in one process.
-        for script in history[known.index(current) + 1 if current else 0 :]:
+        for script in history[applied:]:
             script.module.upgrade(Operations(context))
             context.stamp(scripts, script.revision)
 
 
 def parse_url(url: str) -> sa.URL:
-    """A SQLite or PostgreSQL URL, or the path of a SQLite file."""
+    """Read a SQLite or PostgreSQL URL, or the path of a SQLite file. Anything else raises `InvalidInputError`."""
     if "://" not in url:
         return sa.URL.create("sqlite", database=url) if url else parse_url("sqlite://")
     try:
@@ -161,11 +170,11 @@ def parse_url(url: str) -> sa.URL:
 
 def _prepare_sqlite(connection: Any, _: object) -> None:
     # Switching to WAL does not wait for other processes, which may be creating the same file.
-    for attempts_left in range(100, -1, -1):
+    for attempts_left in range(_WAL_RETRIES, -1, -1):
         try:
             connection.execute("PRAGMA journal_mode=WAL")
             return
         except sqlite3.OperationalError as error:
             if not attempts_left or "locked" not in str(error):
                 raise
-            time.sleep(0.05)
+            time.sleep(_WAL_RETRY_SECONDS)

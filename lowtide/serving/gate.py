@@ -18,7 +18,7 @@ _log = get_logger("calls")
 
 
 class Gate:
-    """Admission is counted here and not by gRPC, whose own limit would turn health checks away too."""
+    """Lets one service's calls in. It counts them itself, because gRPC's own limit would refuse health checks too."""
 
     def __init__(self, service: str, settings: Settings) -> None:
         self._service = service
@@ -38,7 +38,11 @@ class Gate:
         writes: bool = False,
         watching: bool = False,
     ) -> Iterator[Call]:
-        """Run a call. Whatever goes wrong inside comes out as a `LowtideError`."""
+        """Run a call inside this block. Whatever goes wrong inside comes out as a `LowtideError`.
+
+        `time_left` is seconds, or None for no deadline. A call that `writes` needs a read-write token, and one that
+        is `watching` counts against the limit on streams instead of that on calls.
+        """
         began = time.monotonic()
         kind = "streams" if watching else "calls"
         code = "OK"
@@ -50,7 +54,8 @@ class Gate:
             if not may_write(self._security, authorization):
                 if writes:
                     raise PermissionDeniedError(f"{method} needs a read-write token")
-                current_call.set(call := Call(call.id, call.deadline, may_write=False))
+                call = Call(call.id, call.deadline, may_write=False)
+                current_call.set(call)
             if self._open[kind] > self._limits[kind]:
                 raise OverloadedError(f"{self._service} is at its limit of {self._limits[kind]} open {kind}")
             yield call

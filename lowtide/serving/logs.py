@@ -28,6 +28,7 @@ class _JsonFormatter(logging.Formatter):
 
 
 def configure_logs(service: str, level: str) -> None:
+    """Send all of this process's logs to stderr as JSON. `level` applies to Lowtide's own loggers."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter(service))
     # Libraries stay at warning: below it, some of them log URLs with keys in them.

@@ -18,11 +18,14 @@ Model = TypeVar("Model", bound=_HasCard)
 
 
 class Registry(Generic[Model]):
+    """A service's models by id, including those that are `Absent` and so cannot answer."""
+
     def __init__(self, service: str, models: Mapping[str, Model | Absent]) -> None:
         self._service = service
         self._models = models
 
     def ready(self, model_id: str) -> Model:
+        """The model of this id. Raises `InvalidInputError` if it is unknown, and `NotReadyError` if it is absent."""
         model = self._models.get(model_id)
         if model is None:
             raise InvalidInputError(f"unknown model {model_id!r}; {self._service} has {', '.join(self._models)}")
@@ -31,6 +34,7 @@ class Registry(Generic[Model]):
         return model
 
     def describe(self) -> list[pb.Model]:
+        """A listing of every model, ready or not."""
         return [
             wire.encode_model(model_id, self._service, model.card, model if isinstance(model, Absent) else None)
             for model_id, model in self._models.items()

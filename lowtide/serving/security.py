@@ -12,7 +12,10 @@ from lowtide.settings import Security
 
 
 def may_write(security: Security, authorization: object) -> bool:
-    """Check an `authorization` header, and tell whether it grants more than reading."""
+    """Whether an `authorization` header grants writing as well as reading. With no tokens configured, all do.
+
+    Otherwise a missing or unknown token raises `UnauthenticatedError`.
+    """
     if not (security.read_tokens or security.write_tokens):
         return True
     scheme, _, offered = str(authorization or "").partition(" ")
@@ -25,6 +28,7 @@ def may_write(security: Security, authorization: object) -> bool:
 
 
 def is_loopback(host: str) -> bool:
+    """Whether the host is `localhost` or a loopback address. Other names are not resolved."""
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
@@ -32,6 +36,7 @@ def is_loopback(host: str) -> bool:
 
 
 def check_exposure(host: str, security: Security) -> None:
+    """Raise `InvalidInputError` for listening beyond loopback with neither TLS nor tokens, unless that is allowed."""
     guarded = security.tls_cert or security.read_tokens or security.write_tokens
     if not (is_loopback(host) or guarded or security.allow_insecure):
         raise InvalidInputError(
@@ -40,6 +45,7 @@ def check_exposure(host: str, security: Security) -> None:
 
 
 def read_pem(path: Path | None) -> bytes | None:
+    """The file's bytes, or None for None. A file that cannot be read raises `InvalidInputError`."""
     try:
         return path.read_bytes() if path else None
     except OSError as error:
@@ -47,6 +53,7 @@ def read_pem(path: Path | None) -> bytes | None:
 
 
 def server_credentials(security: Security) -> grpc.ServerCredentials | None:
+    """A gRPC server's TLS credentials, or None if it has no certificate and key."""
     key = read_pem(security.tls_key)
     cert = read_pem(security.tls_cert)
     if not (key and cert):
@@ -57,10 +64,12 @@ def server_credentials(security: Security) -> grpc.ServerCredentials | None:
 
 
 def channel_credentials(ca: Path | None, cert: Path | None, key: Path | None) -> grpc.ChannelCredentials:
+    """A caller's TLS credentials. Without `ca` it trusts the default roots; `cert` and `key` are for mutual TLS."""
     return grpc.ssl_channel_credentials(read_pem(ca), read_pem(key), read_pem(cert))
 
 
 def https_context(security: Security) -> ssl.SSLContext | None:
+    """An HTTP server's TLS context, or None if it has no certificate. Bad files raise `InvalidInputError`."""
     if not security.tls_cert:
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 @dataclass(eq=False, slots=True)
 class _Ticket(Generic[Result]):
-    """One caller's items."""
+    """One caller's items: how many are still `waiting`, and the results and costs so far by index."""
 
     done: "asyncio.Future[None]"
     waiting: int
@@ -37,6 +37,8 @@ class _Entry(Generic[Item, Result]):
 
 @dataclass(slots=True)
 class _Lane(Generic[Key, Item, Result]):
+    """A queue for each key, served by one set of worker threads."""
+
     changed: threading.Condition
     queues: dict[Key, deque[_Entry[Item, Result]]] = field(default_factory=dict)
 
@@ -77,7 +79,10 @@ class Batcher(Generic[Key, Item, Result]):
         QUEUED_ITEMS.labels(name).set_function(lambda: self._held)
 
     async def submit(self, items: Sequence[tuple[Key, Item]]) -> list[tuple[Result | LowtideError, Usage]]:
-        """Each item's result or error, and its share of the cost."""
+        """Queue (key, item) pairs, and give each one's result or error with its share of the cost, in order.
+
+        Raises `OverloadedError`, and queues none, if they do not all fit.
+        """
         if not items:
             return []
         ticket = _Ticket[Result](asyncio.get_running_loop().create_future(), len(items))
@@ -97,13 +102,15 @@ class Batcher(Generic[Key, Item, Result]):
         return [(ticket.results[index], ticket.costs[index]) for index in range(len(items))]
 
     def close(self) -> None:
+        """Let the workers end after their present batch. Callers that still wait get no answer."""
         with self._lock:
             self._closed = True
             for lane in self._lanes.values():
                 lane.changed.notify_all()
 
     def _lane_for(self, key: Key) -> _Lane[Key, Item, Result]:
-        if (name := self._lane_of(key)) not in self._lanes:
+        name = self._lane_of(key)
+        if name not in self._lanes:
             lane = _Lane[Key, Item, Result](threading.Condition(self._lock))
             for _ in range(self._workers):
                 threading.Thread(target=self._work, args=[lane], name=self._name, daemon=True).start()
@@ -116,10 +123,12 @@ class Batcher(Generic[Key, Item, Result]):
             self._batch_sizes.observe(len(batch))
             with self._meter.span() as spent:
                 results = self._run_apart(key, [entry.item for entry in batch])
-            share = Usage(spent.cpu_seconds / len(batch), spent.joules and spent.joules / len(batch))
+            joules_each = None if spent.joules is None else spent.joules / len(batch)
+            share = Usage(spent.cpu_seconds / len(batch), joules_each)
             self._hand_out(batch, results, share)
 
     def _take(self, lane: _Lane[Key, Item, Result]) -> tuple[Key, list[_Entry[Item, Result]]] | None:
+        """Wait for the next batch, dropping items whose caller has gone. None once the batcher is closed."""
         with self._lock:
             while not self._closed:
                 if not lane.queues:
@@ -136,12 +145,13 @@ class Batcher(Generic[Key, Item, Result]):
                     else:
                         batch.append(entry)
                 if queue:
-                    lane.queues[key] = queue
+                    lane.queues[key] = queue  # Now last in the dict, so the other keys go first.
                 if batch:
                     return key, batch
         return None
 
     def _run_apart(self, key: Key, items: list[Item]) -> Sequence[Result | LowtideError]:
+        """Run a batch, and if it fails each half of it, so that only the items at fault get an error."""
         try:
             return self._run(key, items)
         except Exception as error:

@@ -7,11 +7,16 @@ from typing import Generic, TypeVar
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_IN_FLIGHT = 4
+_IN_FLIGHT = 4  # Batches.
+_FULL_WEIGHT = 1 + 1e-9  # With room for rounding.
 
 
 class Coalescer(Generic[Task, Result]):
-    """Tasks submitted in one turn of the event loop are sent together, up to a total weight of 1."""
+    """Tasks submitted in one turn of the event loop are sent together, up to a total weight of 1.
+
+    `send` gives a result for each task, in order. Each send stays in `running` until it ends, so that the owner of
+    that set can cancel it.
+    """
 
     def __init__(self, send: Callable[[list[Task]], Awaitable[Sequence[Result]]], running: set["asyncio.Task[None]"]):
         self._send = send
@@ -21,8 +26,9 @@ class Coalescer(Generic[Task, Result]):
         self._weight = 0.0
 
     def submit(self, task: Task, weight: float) -> "asyncio.Future[Result]":
+        """The future of a task's result. `weight` is the share of a batch that the task fills."""
         loop = asyncio.get_running_loop()
-        if self._weight + weight > 1 + 1e-9:
+        if self._weight + weight > _FULL_WEIGHT:
             self._flush()
         if not self._batch:
             loop.call_soon(self._flush)
@@ -42,7 +48,8 @@ class Coalescer(Generic[Task, Result]):
     async def _deliver(self, batch: list[tuple[Task, "asyncio.Future[Result]"]]) -> None:
         try:
             async with self._slots:
-                if not (batch := [(task, future) for task, future in batch if not future.done()]):
+                batch = [(task, future) for task, future in batch if not future.done()]
+                if not batch:
                     return
                 results = await self._send([task for task, _ in batch])
             for (_, future), result in zip(batch, results, strict=True):

@@ -17,23 +17,29 @@ _MOST_ROUNDS = 50  # A flood never lets up, and must not stop the work.
 
 
 class Intake:
+    """Pauses the start of new work on one event loop, while that loop takes in the calls that wait."""
+
     def __init__(self) -> None:
         self._arrivals = 0
         self._resumed_at = time.thread_time()
         self._pause: asyncio.Task[None] | None = None
 
     def count_arrival(self) -> None:
+        """Note a new call, and begin a pause if the loop has worked long enough since the last one."""
         self._arrivals += 1
-        if not self._pause and (worked := time.thread_time() - self._resumed_at) > _WORK_BETWEEN_PAUSES:
+        if self._pause:
+            return
+        worked = time.thread_time() - self._resumed_at
+        if worked > _WORK_BETWEEN_PAUSES:
             self._pause = asyncio.create_task(self._catch_up(self._arrivals / worked))
 
     async def give_way(self) -> None:
-        """Await this before starting work."""
+        """Wait until any pause is over. Await this before starting work."""
         if self._pause:
             await asyncio.shield(self._pause)
 
     async def _catch_up(self, rate_at_work: float) -> None:
-        """Calls are waiting for as long as they come in much faster than they did at work."""
+        """Idle while calls come in much faster than `rate_at_work` a second, which shows that more are waiting."""
         for _ in range(_MOST_ROUNDS):
             self._arrivals = 0
             await asyncio.sleep(_ROUND_SECONDS)
@@ -50,6 +56,6 @@ _intakes = WeakKeyDictionary[asyncio.AbstractEventLoop, Intake]()
 
 
 def loop_intake() -> Intake:
-    """Services that share an event loop hold each other up, so they pause together."""
+    """The running loop's intake. Services that share a loop hold each other up, so they pause together."""
     loop = asyncio.get_running_loop()
     return _intakes.get(loop) or _intakes.setdefault(loop, Intake())
