@@ -53,7 +53,9 @@ _HOMES = ("errors", "data.series", "client.results", "client.stored", "client.pl
 
 def __getattr__(name: str) -> object:
     # On demand, so that the services, which share this package, do not load pandas.
-    for home in _HOMES if name in __all__ else ():
-        if found := getattr(importlib.import_module(f"lowtide.{home}"), name, None):
-            return found
+    if name in __all__:
+        for home in _HOMES:
+            module = importlib.import_module(f"lowtide.{home}")
+            if found := getattr(module, name, None):
+                return found
     raise AttributeError(f"module 'lowtide' has no attribute {name!r}")

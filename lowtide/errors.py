@@ -61,10 +61,12 @@ class PermissionDeniedError(LowtideError):
     code = grpc.StatusCode.PERMISSION_DENIED
 
 
+_MOST_CAUSES = 3
 _BY_NUMBER = {kind.code.value[0]: kind for kind in LowtideError.__subclasses__()}
 
 
 def error_for(status_number: int, message: str) -> LowtideError:
+    """The error that a gRPC status number stands for, or a plain `LowtideError` if it has no class of its own."""
     return _BY_NUMBER.get(status_number, LowtideError)(message)
 
 
@@ -76,7 +78,7 @@ def about(subject: str, error: LowtideError) -> LowtideError:
 
 @contextmanager
 def concerning(subject: str) -> Iterator[None]:
-    """Bad input that is found inside is reported as `about` this series."""
+    """Put this series' name before the message of any `InvalidInputError` that is raised inside."""
     try:
         yield
     except InvalidInputError as error:
@@ -84,12 +86,14 @@ def concerning(subject: str) -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """For a message that quotes others' text, which may hold line breaks or terminal escapes."""
+    """The text with a space for each unprintable character, such as a line break or a terminal escape."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
 def summarised(errors: Sequence[LowtideError]) -> LowtideError:
-    """One error for a batch in which nothing succeeded."""
+    """One error for several: it is of the first one's class, and quotes the first few distinct messages."""
     causes = list(dict.fromkeys(map(str, errors)))
-    more = f"; and {len(causes) - 3} more" if len(causes) > 3 else ""
-    return type(errors[0])("; ".join(causes[:3]) + more)
+    message = "; ".join(causes[:_MOST_CAUSES])
+    if len(causes) > _MOST_CAUSES:
+        message += f"; and {len(causes) - _MOST_CAUSES} more"
+    return type(errors[0])(message)

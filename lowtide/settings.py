@@ -29,18 +29,26 @@ BACKENDS = ("tsfm", "statistical", "imputation", "conformal")
 SERVICES = (*BACKENDS, "gateway")
 _PREFIX = "LOWTIDE_"
 
-Seconds = Annotated[
-    float, BeforeValidator(lambda v: parse_duration(v) if isinstance(v, str) and v[-1:].isalpha() else v), Field(ge=0)
-]
+
+def _in_seconds(value: object) -> object:
+    """Read a text with a unit, such as `90min`, and leave anything else to pydantic."""
+    if isinstance(value, str) and value[-1:].isalpha():
+        return parse_duration(value)
+    return value
+
+
+Seconds = Annotated[float, BeforeValidator(_in_seconds), Field(ge=0)]
 Port = Annotated[int, Field(ge=0, le=65535)]
 ProviderName = Literal["electricitymaps", "eia", "entsoe", "neso"]
 
 
 def _split(value: object) -> object:
+    """Read a text with commas as a list, and leave anything else to pydantic."""
     return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
 
 
 def usable_cores() -> int:
+    """How many cores this process is allowed to run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -63,6 +71,8 @@ class Addresses(_Section):
 
 
 class Security(_Section):
+    """TLS files and bearer tokens. A server accepts `read_tokens` and `write_tokens`; a caller presents `token`."""
+
     tls: bool = False  # For a client that trusts the system's roots. A certificate or an authority implies it.
     tls_cert: Path | None = None
     tls_key: Path | None = None
@@ -84,12 +94,14 @@ class Security(_Section):
         return self
 
     def token_to_send(self) -> str | None:
-        """What this process presents to other services."""
+        """What this process presents to other services: `token`, else the first write token, else None."""
         token = self.token or next(iter(self.write_tokens), None)
         return token.get_secret_value() if token else None
 
 
 class Limits(_Section):
+    """How much a service takes on before it refuses."""
+
     message_mb: Annotated[int, Field(gt=0, lt=2048)] = 128
     import_mb: PositiveInt = 2048
     batch_series: PositiveInt = 10_000
@@ -101,6 +113,8 @@ class Limits(_Section):
 
 
 class Compute(_Section):
+    """Where models run, at what precision, and how many at once."""
+
     device: str = "auto"
     dtype: Literal["float32", "bfloat16", "float16"] = "float32"
     threads: PositiveInt = Field(default_factory=lambda: min(8, usable_cores()))
@@ -109,12 +123,16 @@ class Compute(_Section):
 
 
 class ProviderSettings(_Section):
+    """How to reach one provider of data."""
+
     key: SecretStr | None = None
     url: str | None = None
     retry_wait: Seconds = 1.0
 
 
 class GridSettings(_Section):
+    """One grid's provider, place, model and emission factors."""
+
     provider: ProviderName | None = None
     zone: str | None = None
     scope: Scope | None = None
@@ -127,11 +145,13 @@ class GridSettings(_Section):
     def _is_complete(self) -> Self:
         if (self.latitude is None) != (self.longitude is None):
             raise ValueError("latitude and longitude go together")
-        emission_factors("direct", self.factors)
+        emission_factors("direct", self.factors)  # Only to check them.
         return self
 
 
 class Refresh(_Section):
+    """How the gateway keeps stored grids and their forecasts up to date."""
+
     enabled: bool = True
     every: Annotated[Seconds, Field(gt=0)] = HOUR
     horizon: Annotated[Seconds, Field(ge=HOUR, le=504 * HOUR)] = 96 * HOUR
@@ -141,6 +161,8 @@ class Refresh(_Section):
 
 
 class Settings(_Section):
+    """The whole configuration. Durations are seconds, and can be given as texts such as `90min`."""
+
     version: Literal[1] = 1
     host: str = "127.0.0.1"
     port: Port | None = None
@@ -171,16 +193,20 @@ class Settings(_Section):
         return grids
 
     def factors_of(self, grid: str) -> Mapping[str, float]:
+        """The emission factors that are configured for a grid in place of the usual ones, by source."""
         return self.grids[grid].factors if grid in self.grids else {}
 
     def with_changes(self, **changes: Any) -> "Settings":
+        """A validated copy. A mapping is merged into its section, and None leaves a setting as it is."""
         return _validate(_merge(self.model_dump(), changes))
 
     def reveal(self) -> str:
         """As JSON with the secrets in clear, for handing to a child process."""
-        return json.dumps(
-            self.model_dump(), default=lambda v: v.get_secret_value() if isinstance(v, SecretStr) else str(v)
-        )
+        return json.dumps(self.model_dump(), default=_in_clear)
+
+
+def _in_clear(value: object) -> str:
+    return value.get_secret_value() if isinstance(value, SecretStr) else str(value)
 
 
 def load_settings(path: Path | None = None, **flags: Any) -> Settings:
@@ -191,7 +217,8 @@ def load_settings(path: Path | None = None, **flags: Any) -> Settings:
         from_file = tomllib.loads(path.read_text("utf-8-sig")) if named or path.exists() else {}
     except (OSError, ValueError) as error:
         raise InvalidInputError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
-    return _validate(_merge(_merge(from_file, _from_environment(os.environ)), flags))
+    with_environment = _merge(from_file, _from_environment(os.environ))
+    return _validate(_merge(with_environment, flags))
 
 
 def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
@@ -203,7 +230,9 @@ def _from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
             continue
         if len(keys) > 1 and keys[0] in ("checkpoints", "regions", "grids"):
             # Variable names cannot hold hyphens, and grid ids are upper case.
-            keys[1] = (keys[1].upper() if keys[0] == "grids" else keys[1]).replace("_", "-")
+            keys[1] = keys[1].replace("_", "-")
+            if keys[0] == "grids":
+                keys[1] = keys[1].upper()
         nested: Any = text
         for key in reversed(keys):
             nested = {key: nested}
@@ -227,9 +256,12 @@ def _validate(values: dict[str, Any]) -> Settings:
         return Settings.model_validate(values)
     except ValidationError as error:
         # Only keys and causes: pydantic's own text would repeat the values, secrets included.
-        problems = (
-            f"{'.'.join(map(str, problem['loc']))}: "
-            + ("unknown key" if problem["type"] == "extra_forbidden" else problem["msg"].removeprefix("Value error, "))
-            for problem in error.errors()
-        )
+        problems = []
+        for problem in error.errors():
+            key = ".".join(map(str, problem["loc"]))
+            if problem["type"] == "extra_forbidden":
+                cause = "unknown key"
+            else:
+                cause = problem["msg"].removeprefix("Value error, ")
+            problems.append(f"{key}: {cause}")
         raise InvalidInputError(f"configuration: {'; '.join(problems)}") from None

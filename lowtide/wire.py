@@ -26,16 +26,18 @@ _LATEST_TIME = 7_258_118_400  # The year 2200; what lies beyond is usually milli
 
 
 def floats(field: Sequence[float]) -> Floats:
+    """A repeated field as a float32 array."""
     return np.asarray(field, dtype=np.float32)
 
 
 def listed(values: Floats) -> list[float]:
-    """Protobuf takes a list about seven times faster than an array."""
+    """An array as a list for a repeated field, which protobuf takes about seven times faster."""
     plain: list[float] = values.tolist()
     return plain
 
 
 def timestamp(instant: int) -> Timestamp:
+    """The message for a time in seconds since the epoch."""
     return Timestamp(seconds=instant)
 
 
@@ -44,21 +46,25 @@ def duration(seconds: int) -> Duration:
 
 
 def instant(stamp: Timestamp) -> int:
+    """Whole seconds since the epoch. Raises `InvalidInputError` outside the years 1970 to 2199."""
     if not 0 <= stamp.seconds < _LATEST_TIME:
         raise InvalidInputError(f"the time {stamp.seconds} s after 1970 is outside the years 1970 to 2199")
     return stamp.seconds
 
 
 def check_coverage(coverage: float) -> None:
+    """Raise `InvalidInputError` unless it lies strictly between 0 and 1."""
     if not 0 < coverage < 1:
         raise InvalidInputError(f"the coverage must lie above 0 and below 1, not {coverage:g}")
 
 
 def encode_error(error: LowtideError) -> pb.Error:
+    """An error as its gRPC status number and its text, to travel inside a reply."""
     return pb.Error(code=error.code.value[0], message=str(error))
 
 
 def decode_error(error: pb.Error) -> LowtideError:
+    """The error of the class that the message's status stands for. It is returned, not raised."""
     return error_for(error.code, error.message)
 
 
@@ -70,6 +76,7 @@ def encode_basis(basis: Basis) -> pb.Basis:
 
 
 def decode_basis(basis: pb.Basis) -> Basis:
+    """What is unspecified is lifecycle and average. An unknown value raises `InvalidInputError`."""
     if (basis.scope, basis.signal) not in _BASES:
         raise InvalidInputError("its basis is unknown")
     return _BASES[basis.scope, basis.signal]
@@ -80,6 +87,7 @@ def encode_columns(columns: Mapping[str, Floats]) -> list[pb.Column]:
 
 
 def decode_columns(columns: Sequence[pb.Column]) -> dict[str, Floats]:
+    """Float32 arrays by name. A repeated name raises `InvalidInputError`."""
     decoded = {column.name: floats(column.values) for column in columns}
     if len(decoded) < len(columns):
         raise InvalidInputError("two columns have the same name")
@@ -87,6 +95,7 @@ def decode_columns(columns: Sequence[pb.Column]) -> dict[str, Floats]:
 
 
 def encode_series(series: Series, *, mix: bool = True) -> pb.Series:
+    """A series' message, without its generation if `mix` is false. `estimated` is sent only if a flag is set."""
     return pb.Series(
         grid=series.grid,
         start_time=timestamp(series.start),
@@ -99,6 +108,7 @@ def encode_series(series: Series, *, mix: bool = True) -> pb.Series:
 
 
 def decode_series(series: pb.Series) -> Series:
+    """A message's series. Its times, basis and sources are checked here, and its values by `check_series`."""
     if (series.values or series.mix) and not series.HasField("start_time"):
         raise InvalidInputError("it has no start_time")
     mix = decode_columns(series.mix)
@@ -125,6 +135,7 @@ def encode_runs(runs: Iterable[Run]) -> list[pb.CovariateRun]:
 
 
 def decode_runs(messages: Iterable[pb.CovariateRun]) -> Covariates:
+    """The messages' runs, checked. Raises `InvalidInputError` for a bad run or too many variables."""
     runs = []
     for message in messages:
         if not (message.HasField("issue_time") and message.HasField("start_time")):
@@ -139,6 +150,7 @@ def decode_runs(messages: Iterable[pb.CovariateRun]) -> Covariates:
 
 
 def decode_options(options: pb.ModelOptions) -> Options:
+    """A call's model options. An unset lookback is None, and one below a second raises `InvalidInputError`."""
     if not options.ByteSize():
         return _NO_OPTIONS
     if options.HasField("lookback") and options.lookback.seconds <= 0:
@@ -148,6 +160,7 @@ def decode_options(options: pb.ModelOptions) -> Options:
 
 
 def encode_model(model_id: str, service: str, card: Card, absent: Absent | None) -> pb.Model:
+    """A model's entry in a listing. `absent` says why it is not ready, and is None if it is."""
     return pb.Model(
         id=model_id,
         version=card.version,

@@ -28,6 +28,8 @@ def _complete(work: Awaitable[Value]) -> Value:
 def _blocking(
     method: Callable[Concatenate[AsyncClient, Arguments], Coroutine[Any, Any, Value]],
 ) -> Callable[Concatenate["Client", Arguments], Value]:
+    """The `Client` method for a coroutine method of `AsyncClient`."""
+
     @functools.wraps(method)
     def call(self: "Client", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         return _complete(method(self._inner, *args, **kwargs))
@@ -38,6 +40,8 @@ def _blocking(
 def _iterating(
     method: Callable[Concatenate[AsyncClient, Arguments], AsyncIterator[Value]],
 ) -> Callable[Concatenate["Client", Arguments], Iterator[Value]]:
+    """The `Client` method for a streaming method of `AsyncClient`."""
+
     @functools.wraps(method)
     def iterate(self: "Client", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Iterator[Value]:
         stream = method(self._inner, *args, **kwargs)

@@ -31,6 +31,8 @@ class JobOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Slot:
+    """A stretch of time in which a job runs, in UTC."""
+
     start: datetime
     end: datetime
 
@@ -75,6 +77,7 @@ class Job:
 
 
 def job_spec(grids: Sequence[str], job: JobOptions) -> pb.JobSpec:
+    """The message for a job that may run on these grids. Raises `TypeError` for an unknown option."""
     check_keywords(job, JobOptions)
     if job.get("within") is not None and job.get("deadline") is not None:
         raise InvalidInputError("give a deadline or a time to end within, not both")
@@ -92,10 +95,16 @@ def job_spec(grids: Sequence[str], job: JobOptions) -> pb.JobSpec:
 
 
 def own_forecasts(table: pd.DataFrame, basis: Basis | None) -> Iterator[pipeline_pb2.Forecast]:
+    """A message for each grid in a caller's table of `time`, `forecast`, and optionally `grid` and `upper`.
+
+    If `basis` is None it comes from the table's `basis` column, or else is lifecycle average.
+    """
     if table.empty or "forecast" not in table:
         raise InvalidInputError("the forecasts need rows of `time` and `forecast`")
     for grid, rows in by_grid(table):
-        names = ["forecast"] + ["upper"] * ("upper" in rows and bool(rows["upper"].notna().any()))
+        names = ["forecast"]
+        if "upper" in rows and rows["upper"].notna().any():
+            names.append("upper")
         start, step, columns = regular(times_in(rows, "time"), {name: numbers_in(rows, name) for name in names})
         forecast = pipeline_pb2.Forecast(
             grid=grid or UNNAMED_GRID,
@@ -110,6 +119,7 @@ def own_forecasts(table: pd.DataFrame, basis: Basis | None) -> Iterator[pipeline
 
 
 def schedule_of(schedule: pb.Schedule) -> Schedule:
+    """A schedule's message as the client's `Schedule`."""
     return Schedule(
         _plan_of(schedule.plan),
         [_plan_of(plan) for plan in schedule.runners_up],
@@ -122,6 +132,7 @@ def schedule_of(schedule: pb.Schedule) -> Schedule:
 
 
 def job_of(job: pb.Job) -> Job:
+    """A stored job's message as the client's `Job`."""
     state = pb.JobState.Name(job.state).removeprefix("JOB_STATE_").lower()
     return Job(job.id, state, schedule_of(job.schedule), job.spec.deadline_time.ToDatetime(UTC), job.move_count)
 

@@ -32,6 +32,8 @@ INTERVALS = {
 }
 _REQUEST_BYTES = 32 << 20
 _REQUEST_SERIES = 5_000
+_MAX_DURATION_SECONDS = 1e11
+_TIMEDELTA_CAP_SECONDS = 1e12  # Out of range still, but not so far that a timedelta overflows.
 
 
 class ForecastOptions(TypedDict, total=False):
@@ -51,10 +53,12 @@ class ForecastOptions(TypedDict, total=False):
 
 
 def timestamp(time: Time | None) -> Timestamp | None:
+    """A date, datetime or ISO 8601 text as a message, or None for None. A time without a zone is UTC."""
     return None if time is None else wire.timestamp(int(to_seconds([time])[0]))
 
 
 def time_range(date: Time | None, start: Time | None, end: Time | None) -> tuple[Timestamp | None, Timestamp | None]:
+    """The two midnights around a UTC date, or else `start` and `end`. A date and a time together are refused."""
     if date is None:
         return timestamp(start), timestamp(end)
     if start is not None or end is not None:
@@ -66,19 +70,21 @@ def time_range(date: Time | None, start: Time | None, end: Time | None) -> tuple
 def stored_forecast(
     grid: str, date: Time | None, issue_time: Time | None, model: str | None
 ) -> grids_pb2.GetForecastRequest:
+    """The request for a grid's last forecast issued on `date` or by `issue_time`; with neither, its current one."""
     first, last = time_range(date, None, issue_time)
     if first is not None and last is not None:
-        last.seconds -= 1
+        last.seconds -= 1  # The bound is inclusive, and the next midnight belongs to the next date.
     return grids_pb2.GetForecastRequest(grid=grid, earliest_issue_time=first, issue_time=last, model=model or "")
 
 
 def duration(span: Span | None) -> Duration | None:
+    """A timedelta, a text such as `90min`, or a number of hours as a message in whole seconds. None stays None."""
     if span is None:
         return None
     if isinstance(span, str):
-        span = timedelta(seconds=min(parse_duration(span), 1e12))
+        span = timedelta(seconds=min(parse_duration(span), _TIMEDELTA_CAP_SECONDS))
     seconds = span.total_seconds() if isinstance(span, timedelta) else span * HOUR
-    if not abs(seconds) < 1e11:
+    if not abs(seconds) < _MAX_DURATION_SECONDS:
         raise InvalidInputError("a duration is out of range")
     return wire.duration(round(seconds))
 
@@ -87,17 +93,22 @@ Choice = TypeVar("Choice")
 
 
 def one_of(choices: Mapping[str, Choice], name: str | None) -> Choice | None:
-    if name is not None and name not in choices:
+    """What `name` stands for among the choices, or None for None. An unknown name raises `InvalidInputError`."""
+    if name is None:
+        return None
+    if name not in choices:
         raise InvalidInputError(f"{name!r} is not one of {', '.join(choices)}")
-    return None if name is None else choices[name]
+    return choices[name]
 
 
 def check_keywords(given: Mapping[str, object], accepted: type) -> None:
+    """Raise `TypeError`, as Python would, for a keyword that is not a key of the TypedDict `accepted`."""
     if unknown := given.keys() - accepted.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {unknown.pop()!r}")
 
 
 def forecast_options(options: ForecastOptions) -> pipeline_pb2.ForecastOptions:
+    """The message for a call's keyword options. Those that are left out take the gateway's defaults."""
     check_keywords(options, ForecastOptions)
     return pipeline_pb2.ForecastOptions(
         model=options.get("model") or "",
@@ -117,7 +128,7 @@ def forecast_options(options: ForecastOptions) -> pipeline_pb2.ForecastOptions:
 
 
 def as_series(data: Data, basis: Basis | None) -> Sequence[Series | str]:
-    """Series, or the ids of stored grids."""
+    """The caller's data as series, or as the ids of stored grids. `basis` applies only to a pandas table."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return series_from_table(data, basis)
     if not data:
@@ -126,12 +137,16 @@ def as_series(data: Data, basis: Basis | None) -> Sequence[Series | str]:
 
 
 def series_message(series: Series | str) -> common_pb2.Series:
+    """A series' message. One that holds only an id stands for the stored grid of that id."""
     return common_pb2.Series(grid=series) if isinstance(series, str) else wire.encode_series(series)
 
 
 def runs_by_grid(covariates: CovariateTables) -> dict[str | None, list[Run]]:
+    """The covariate runs of all the tables by grid. Those under None apply to every grid."""
+    if isinstance(covariates, pd.DataFrame):
+        covariates = [covariates]
     merged: dict[str | None, list[Run]] = {}
-    for table in [covariates] if isinstance(covariates, pd.DataFrame) else covariates or []:
+    for table in covariates or []:
         for grid, runs in runs_from_table(table).items():
             merged.setdefault(grid, []).extend(runs)
     return merged
@@ -140,6 +155,7 @@ def runs_by_grid(covariates: CovariateTables) -> dict[str | None, list[Run]]:
 def forecast_inputs(
     series: Sequence[Series | str], covariates: CovariateTables
 ) -> Iterator[pipeline_pb2.ForecastInput]:
+    """A message for each series, with its covariates. Covariates that fit none of the series are refused."""
     runs = runs_by_grid(covariates)
     messages = [series_message(one) for one in series]
     if runs and messages and None not in runs and not any(message.grid in runs for message in messages):
@@ -150,7 +166,7 @@ def forecast_inputs(
 
 
 def in_batches(messages: Iterable[AnyMessage]) -> Iterator[list[AnyMessage]]:
-    """Batches well inside a gateway's default limits."""
+    """The messages in order, in batches that stay well inside a gateway's default limits on bytes and series."""
     batch: list[AnyMessage] = []
     size = 0
     for message in messages:

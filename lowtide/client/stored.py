@@ -41,10 +41,12 @@ def history_table(series: Series) -> pd.DataFrame:
 
 
 def grid_table(response: grids_pb2.ListGridsResponse) -> pd.DataFrame:
+    """A row for each stored grid: its span, its freshness and its recent accuracy."""
     return pd.DataFrame([_grid_row(grid) for grid in response.grids], columns=_GRID_COLUMNS)
 
 
 def accuracy_table(response: grids_pb2.GetAccuracyResponse) -> pd.DataFrame:
+    """One row: which forecast was scored, how many of its steps were observed, and its scores (NaN if unset)."""
     forecast = response.forecast
     row = {"grid": forecast.grid, "issue_time": moment(forecast.issue_time.seconds), "model": forecast.model.id}
     counts = {"steps": len(forecast.values), "observed": response.accuracy.observed_count}

@@ -18,7 +18,10 @@ _SERVICE = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
 
 
 class Transport:
-    """With `blocking`, its coroutines block the thread and never suspend, so they need no event loop."""
+    """One channel to a gateway. `timeout` is seconds for each call, and `pem_files` are the CA, cert and key.
+
+    With `blocking`, its coroutines block the thread and never suspend, so they need no event loop.
+    """
 
     def __init__(
         self,
@@ -37,8 +40,8 @@ class Transport:
         self._peer = f"the gateway at {address}"
         self._metadata = (("authorization", f"Bearer {token}"),) if token else ()
         api: Any = grpc if blocking else grpc.aio
-        # The gateway retries its own calls; retrying here as well would multiply them.
         target = target_of(address)
+        # The gateway retries its own calls; retrying here as well would multiply them.
         options = channel_options(_SERVICE, retry=False)
         paths = [Path(name) if name else None for name in pem_files]
         if tls or any(paths):
@@ -48,6 +51,7 @@ class Transport:
         self._stub = GatewayServiceStub(self._channel)
 
     async def call(self, method: str, request: Message | Iterable[Message]) -> Any:
+        """The one reply of the RPC named `method`. A failure is raised as a `LowtideError`."""
         try:
             reply = getattr(self._stub, method)(request, timeout=self._timeout, metadata=self._metadata)
             return reply if self._blocking else await reply
@@ -55,7 +59,10 @@ class Transport:
             raise from_status(error, self._peer) from None
 
     async def stream(self, method: str, request: Message, timeout: float | None = None) -> AsyncIterator[Any]:
-        """Streams have no deadline unless given one: they report progress, or wait for news."""
+        """The replies of the streaming RPC named `method`. A failure is raised as a `LowtideError`.
+
+        A stream reports progress or waits for news, so it has no deadline unless `timeout` gives one in seconds.
+        """
         replies = getattr(self._stub, method)(request, timeout=timeout, metadata=self._metadata)
         try:
             if self._blocking:

@@ -16,6 +16,8 @@ MAX_VARIABLES = 64
 
 @dataclass(frozen=True)
 class Run:
+    """One forecast of some variables, issued at `issued`, with a value every `step` from `start`. All are seconds."""
+
     issued: int
     start: int
     step: int
@@ -23,6 +25,7 @@ class Run:
 
     @cached_property
     def end(self) -> int:
+        """When the last step ends."""
         return self.start + self.step * max(map(len, self.variables.values()), default=0)
 
     @cached_property
@@ -40,6 +43,7 @@ class Run:
         }
 
     def check(self) -> None:
+        """Raise `InvalidInputError` for a step out of range, or for variables that are empty, uneven or infinite."""
         subject = f"the covariate run of {format_time(self.issued)}"
         if not MINUTE <= self.step <= DAY:
             raise InvalidInputError(f"{subject} needs a step between a minute and a day")
@@ -58,6 +62,7 @@ class Covariates:
 
     @cached_property
     def names(self) -> list[str]:
+        """The variables of all the runs, sorted."""
         return sorted({name for run in self.runs for name in run.variables})
 
     def known_at(self, issued: int, since: int) -> "Covariates":
@@ -80,6 +85,7 @@ class Covariates:
 
 
 def _paint(run: Run, rows: Mapping[str, Floats], origin: int) -> None:
+    """Write a run's known values over `rows`, which are hourly and begin `origin` hours after the epoch."""
     offset = run.start // HOUR - origin
     for name, values in run.hourly.items():
         if name in rows:

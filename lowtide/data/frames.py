@@ -14,10 +14,14 @@ from lowtide.data.times import HOUR, WEEK, format_duration, format_time
 from lowtide.errors import InvalidInputError, concerning
 
 UNNAMED_GRID = "grid"
+_COMMON_SPACING = 0.05  # A spacing is common if it occurs at least this share as often as the commonest.
+# The direct factors explain a series if their error is below both of these shares:
+_DIRECT_ERROR_OF_VALUES = 0.02
+_DIRECT_ERROR_OF_LIFECYCLE_ERROR = 0.25
 
 
 def to_seconds(times: Any) -> Ints:
-    """Times without a zone are UTC."""
+    """Datetimes or ISO 8601 texts as whole seconds since the epoch. Times without a zone are UTC."""
     try:
         index = pd.DatetimeIndex(pd.to_datetime(times, utc=True, format="ISO8601"))
     except (ValueError, TypeError) as error:
@@ -28,15 +32,19 @@ def to_seconds(times: Any) -> Ints:
 
 
 def to_times(seconds: Ints) -> pd.DatetimeIndex:
+    """Seconds since the epoch as UTC times."""
     return pd.DatetimeIndex(seconds.astype("datetime64[s]"), tz="UTC")
 
 
 def step_of(times: Ints) -> int:
-    """The spacing of sorted, distinct times: the commonest one, or a part of it that is also common."""
+    """The step of sorted, distinct times, in seconds: the shortest spacing that is common, or an hour for one time.
+
+    A time that is off that step raises `InvalidInputError`.
+    """
     spacings, counts = np.unique(np.diff(times), return_counts=True)
     if not len(spacings):
         return HOUR
-    step = int(spacings[counts >= 0.05 * counts.max()][0])
+    step = int(spacings[counts >= _COMMON_SPACING * counts.max()][0])
     if ((times - times[0]) % step).any():
         phases, slots = np.unique(times % step, return_inverse=True)
         stray = times[times % step != phases[np.bincount(slots).argmax()]][0]
@@ -59,13 +67,19 @@ def regular(times: Ints, columns: Mapping[str, Floats]) -> tuple[int, int, dict[
         known = ~np.isnan(values)
         laid[name] = np.full(positions.max() + 1, np.nan, values.dtype)
         laid[name][positions[known]] = values[known]
-        if len(distinct) < len(times) and (clashes := known & (laid[name][positions] != values)).any():
-            raise InvalidInputError(f"it has two different values of {name} at {format_time(int(times[clashes][0]))}")
+        if len(distinct) < len(times):
+            clashes = known & (laid[name][positions] != values)
+            if clashes.any():
+                when = format_time(int(times[clashes][0]))
+                raise InvalidInputError(f"it has two different values of {name} at {when}")
     return int(distinct[0]), step, laid
 
 
 def at_step(series: Series, step: int) -> Series:
-    """For rows that are only some of a grid's steps, and so seemed to be further apart."""
+    """The series on a finer `step`, in seconds, with gaps between its values.
+
+    It is for rows that are only some of a grid's steps, and so seemed to be further apart than they are.
+    """
     lone = max(map(len, (series.values, *series.mix.values()))) == 1
     if step <= 0 or (series.step % step and not lone):
         raise InvalidInputError(
@@ -84,10 +98,11 @@ def at_step(series: Series, step: int) -> Series:
 
 
 def basis_in(labels: Iterable[str]) -> Basis:
-    """From a table's `basis` column, such as `direct` or `lifecycle marginal`."""
+    """The basis that labels such as `direct` or `lifecycle marginal` name. They must all name the same one."""
     found = {frozenset(label.lower().split()) - {"lifecycle", "average"} for label in labels}
-    if len(found) != 1 or not (words := found.pop()) <= {"direct", "marginal"}:
+    if len(found) != 1 or not all(words <= {"direct", "marginal"} for words in found):
         raise InvalidInputError("a series has one basis: lifecycle or direct, and average or marginal")
+    [words] = found
     return Basis("direct" if "direct" in words else "lifecycle", "marginal" if "marginal" in words else "average")
 
 
@@ -95,17 +110,24 @@ def scope_of(series: Series) -> Scope:
     """Direct if the series' first weeks are just what its mix gives under the direct factors, else lifecycle."""
     sample = series.trimmed().cut(0, 2 * WEEK // series.step + 1)
     if sample.mix and len(sample.values):
-        direct, lifecycle = (
-            np.abs(intensity(sample.mix, emission_factors(scope, {}), series.step) - sample.values)
+        direct_error, lifecycle_error = (
+            np.nansum(np.abs(intensity(sample.mix, emission_factors(scope, {}), series.step) - sample.values))
             for scope in ("direct", "lifecycle")
         )
-        if np.nansum(direct) < min(0.02 * np.nansum(sample.values), 0.25 * np.nansum(lifecycle)):
+        tolerance = min(
+            _DIRECT_ERROR_OF_VALUES * np.nansum(sample.values), _DIRECT_ERROR_OF_LIFECYCLE_ERROR * lifecycle_error
+        )
+        if direct_error < tolerance:
             return "direct"
     return "lifecycle"
 
 
 def series_from_table(table: "pd.DataFrame | pd.Series[Any]", basis: Basis | None) -> list[Series]:
-    """The plain table: `time` (or a time index), `carbon_intensity` or generation, and optionally `grid`."""
+    """A series for each grid in a table of `time` (or a time index), `carbon_intensity` or generation, and `grid`.
+
+    The `grid` column is optional. If `basis` is None it comes from the table's `basis` column, or else from
+    `scope_of`.
+    """
     if isinstance(table, pd.Series):
         named = {} if table.name in (None, "carbon_intensity") else {"grid": str(table.name)}
         table = table.to_frame("carbon_intensity").assign(**named)
@@ -114,7 +136,8 @@ def series_from_table(table: "pd.DataFrame | pd.Series[Any]", basis: Basis | Non
         raise InvalidInputError("the table is empty" if names else "the table has no carbon_intensity or generation")
     if "imputed" in table and "carbon_intensity" in table:  # Imputed values never count as truth.
         table = table.assign(carbon_intensity=table["carbon_intensity"].mask(table["imputed"].eq(True)))
-    names += ["estimated"] * ("estimated" in table)
+    if "estimated" in table:
+        names.append("estimated")
     found = []
     for grid, rows in by_grid(table):
         with concerning(grid or UNNAMED_GRID):
@@ -137,15 +160,23 @@ def runs_from_table(table: pd.DataFrame) -> dict[str | None, list[Run]]:
     for grid, rows in by_grid(table):
         issued = times_in(rows, "issue_time")
         times = times_in(rows, "time")
-        columns = {str(name): values for name in names if not np.isnan(values := numbers_in(rows, name)).all()}
+        columns = {}
+        for name in names:
+            numbers = numbers_in(rows, name)
+            if not np.isnan(numbers).all():
+                columns[str(name)] = numbers
+        if not columns:
+            continue
         order = np.argsort(issued, kind="stable")
-        for run in np.split(order, np.flatnonzero(np.diff(issued[order])) + 1) if columns else []:
+        run_starts = np.flatnonzero(np.diff(issued[order])) + 1
+        for run in np.split(order, run_starts):
             start, step, variables = regular(times[run], {name: values[run] for name, values in columns.items()})
             found.setdefault(grid, []).append(Run(int(issued[run[0]]), start, step, variables))
     return found
 
 
 def by_grid(table: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
+    """Each grid's id and rows, in order of appearance, or the whole table under None if it has no `grid`."""
     if "grid" not in table:
         yield None, table
     elif table["grid"].isna().any():
@@ -155,6 +186,7 @@ def by_grid(table: pd.DataFrame) -> Iterator[tuple[str | None, pd.DataFrame]]:
 
 
 def times_in(rows: pd.DataFrame, name: str) -> Ints:
+    """A column as seconds since the epoch. A time index stands in for a missing `time` column."""
     if name in rows:
         if pd.api.types.is_numeric_dtype(rows[name]):
             raise InvalidInputError(f"{name} holds numbers, not times")
@@ -165,6 +197,7 @@ def times_in(rows: pd.DataFrame, name: str) -> Ints:
 
 
 def numbers_in(rows: pd.DataFrame, name: str) -> Floats:
+    """A column as float32, or float64 if it is that already, with NaN for gaps."""
     try:
         with np.errstate(over="ignore"):
             return np.asarray(rows[name].to_numpy("f8" if rows[name].dtype == "f8" else "f4", na_value=np.nan))

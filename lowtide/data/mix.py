@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lowtide.data.series import Floats, Scope, Series, check_series
+from lowtide.data.series import Floats, Mask, Scope, Series, check_series
 from lowtide.data.times import HOUR, WEEK
 from lowtide.errors import InvalidInputError
 
@@ -29,11 +29,13 @@ _ENTSOE_WORDS = (
 
 
 def check_source(source: str) -> None:
+    """Raise `InvalidInputError` unless it is one of `SOURCES`."""
     if source not in SOURCES:
         raise InvalidInputError(f"unknown source {source!r}; the sources are {', '.join(SOURCES)}")
 
 
 def emission_factors(scope: Scope, overrides: Mapping[str, float]) -> dict[str, float]:
+    """Each source's gCO2eq/kWh: the scope's own, or its override. A bad override raises `InvalidInputError`."""
     for source, factor in overrides.items():
         check_source(source)
         if not (math.isfinite(factor) and factor >= 0):
@@ -50,7 +52,7 @@ def intensity(mix: Mapping[str, Floats], factors: Mapping[str, float], step: int
 
 
 def with_intensity(series: Series, factor_overrides: Mapping[str, float]) -> Series:
-    """A series that has generation alone gets its intensity from it."""
+    """The series with its intensity computed from its mix if it has generation alone, and otherwise as it is."""
     if len(series.values) or not series.mix:
         return series
     if len({len(amounts) for amounts in series.mix.values()}) > 1:
@@ -61,14 +63,14 @@ def with_intensity(series: Series, factor_overrides: Mapping[str, float]) -> Ser
 
 
 def usable(series: Series, factor_overrides: Mapping[str, float]) -> Series:
-    """With its intensity, and checked."""
+    """The series `with_intensity`. Raises `InvalidInputError` if no model could use it."""
     series = with_intensity(series, factor_overrides)
     check_series(series)
     return series
 
 
 def combine(parts: Sequence[tuple[str, Floats]], step: int) -> dict[str, Floats]:
-    """A publisher's kinds of plant, each with the source that it belongs to, summed by source."""
+    """Generation by source, summed from a publisher's kinds of plant, each given as (source, amounts)."""
     parts = [(source, amounts) for source, amounts in parts if not np.isnan(amounts).all()]
     if not parts:
         return {}
@@ -79,10 +81,14 @@ def combine(parts: Sequence[tuple[str, Floats]], step: int) -> dict[str, Floats]
 
 
 def _believable(parts: Sequence[tuple[str, Floats]]) -> Floats:
-    """[part, step]. Small negative output is a plant's own use, and hydro pumps; any other is a reporting error."""
+    """The amounts as [part, step], with NaN for negative output that must be a reporting error.
+
+    A little negative output is a plant's own use, and hydro may draw any amount to pump.
+    """
     amounts = np.array([amounts for _, amounts in parts], dtype=np.float64)
     may_draw = np.array([source == "hydro" for source, _ in parts])[:, None]
-    amounts[(amounts < -_NEGLIGIBLE_SHARE * np.nansum(amounts.clip(0), 0)) & ~may_draw] = np.nan
+    total = np.nansum(amounts.clip(0), 0)
+    amounts[(amounts < -_NEGLIGIBLE_SHARE * total) & ~may_draw] = np.nan
     return amounts
 
 
@@ -100,9 +106,15 @@ def _settle(amounts: Floats, step: int) -> Floats:
     reach = max(1, WEEK // max(1, step))
     first = (positions - reach).clip(0)
     stop = np.maximum(positions + 1, reach // 7).clip(max=len(positions))
-    totals, counts = (np.pad(x.cumsum(1), ((0, 0), (1, 0))) for x in (np.nan_to_num(amounts).clip(0), ~unreported))
+    totals = _sums_before(np.nan_to_num(amounts).clip(0))
+    counts = _sums_before(~unreported)
     usual = (totals[:, stop] - totals[:, first]) / np.maximum(counts[:, stop] - counts[:, first], 1)
     return np.where(unreported & (usual <= _NEGLIGIBLE_SHARE * usual.sum(0)), 0.0, amounts)
+
+
+def _sums_before(rows: Floats | Mask) -> Floats:
+    """Running sums along each row, from zero: column `n` is the sum of the first `n` steps."""
+    return np.pad(rows.cumsum(1), ((0, 0), (1, 0)))
 
 
 def entsoe_source(production_type: str) -> str | None:

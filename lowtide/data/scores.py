@@ -5,11 +5,17 @@ import numpy as np
 from lowtide.data.arrays import mean_known
 from lowtide.data.series import Floats
 
+_SLICE_STEPS = 512  # Steps are compared in slices, to bound memory when there are many.
+
 
 def score(
     forecast: Floats, actual: Floats, lower: Floats | None = None, upper: Floats | None = None
 ) -> dict[str, float]:
-    """`mae` is in the series' unit and the rest are percentages. Relative figures also leave out a truth of zero."""
+    """`mape`, `p90`, `mae` and `concordance`, and with both bounds also `coverage` and `width`.
+
+    `p90` is the 90th percentile of the single forecasts' MAPE. `mae` is in the series' unit and the rest are
+    percentages. Figures that are relative to the truth also leave out a truth of zero.
+    """
     forecast = forecast.astype(np.float64)
     actual = actual.astype(np.float64)
     positive = np.where(actual > 0, actual, np.nan)
@@ -23,7 +29,8 @@ def score(
         "concordance": 100 * _mean(np.array(list(map(concordance, forecast, actual)))),
     }
     if lower is not None and upper is not None:
-        inside = np.where(np.isnan(actual + lower), np.nan, (lower <= actual) & (actual <= upper))
+        unknown = np.isnan(actual + lower)
+        inside = np.where(unknown, np.nan, (lower <= actual) & (actual <= upper))
         scores |= {"coverage": 100 * _mean(inside), "width": 100 * _mean((upper - lower) / positive)}
     return scores
 
@@ -33,10 +40,12 @@ def concordance(forecast: Floats, actual: Floats) -> float:
     known = ~np.isnan(actual + forecast)
     forecast = forecast[known]
     actual = actual[known]
-    agreed = tied = pairs = 0
-    for first in range(0, len(actual), 512):  # In slices, to bound memory at fine steps.
-        rises = actual[first : first + 512, None] < actual
-        ours = forecast[first : first + 512, None]
+    agreed = 0
+    tied = 0
+    pairs = 0
+    for first in range(0, len(actual), _SLICE_STEPS):
+        rises = actual[first : first + _SLICE_STEPS, None] < actual
+        ours = forecast[first : first + _SLICE_STEPS, None]
         pairs += int(np.count_nonzero(rises))
         agreed += int(np.count_nonzero(rises & (ours < forecast)))
         tied += int(np.count_nonzero(rises & (ours == forecast)))

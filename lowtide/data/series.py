@@ -35,7 +35,10 @@ class Basis:
 
 @dataclass(frozen=True, slots=True)
 class Series:
-    """`values[i]` is the mean over the step that begins at `start + i * step`; NaN is a gap."""
+    """`values[i]` is the mean intensity over the step that begins at `start + i * step`; NaN is a gap.
+
+    `start` is seconds since the epoch and `step` is seconds. `mix` is generation by source, on the same steps.
+    """
 
     grid: str
     start: int
@@ -47,10 +50,12 @@ class Series:
 
     @property
     def end(self) -> int:
+        """When the last step ends."""
         return self.start + len(self.values) * self.step
 
     @property
     def times(self) -> Ints:
+        """When each step begins, in seconds since the epoch."""
         return self.start + self.step * np.arange(len(self.values))
 
     def cut(self, first: int, stop: int) -> Self:
@@ -87,6 +92,7 @@ def take(values: Floats, indices: Ints) -> Floats:
 
 
 def check_grid_id(grid: str) -> None:
+    """Raise `InvalidInputError` for an id that is blank, too long or unprintable."""
     if not grid.strip():
         raise InvalidInputError("the grid id is empty")
     if len(grid) > MAX_GRID_ID_LENGTH or not grid.isprintable():
@@ -94,7 +100,8 @@ def check_grid_id(grid: str) -> None:
 
 
 def check_step(step: int) -> None:
-    if step < MINUTE or (HOUR % step if step < HOUR else 0):
+    """Raise `InvalidInputError` for a step, in seconds, below a minute, or below an hour and not dividing it."""
+    if step < MINUTE or (step < HOUR and HOUR % step != 0):
         raise InvalidInputError(
             f"a step of {format_duration(step)} is not supported: "
             "a step is at least a minute, and one below an hour must divide the hour"
