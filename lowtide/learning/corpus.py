@@ -8,6 +8,8 @@ import pandas as pd
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR
 
+_MIN_CHANGING_SHARE = 0.25  # Of a zone's hours, those that differ from the hour before.
+
 
 def read_zones(path: Path) -> list[Series]:
     """One hourly series per zone and basis, from a table of `grid, time, direct, lifecycle, estimated`.
@@ -22,6 +24,6 @@ def read_zones(path: Path) -> list[Series]:
         measured = rows[~rows["estimated"].fillna(False)].reindex(axis)
         for basis in ("direct", "lifecycle"):
             values = measured[basis].to_numpy(np.float32)
-            if np.mean(np.abs(np.diff(values)) > 0) > 0.25:
+            if np.mean(np.abs(np.diff(values)) > 0) > _MIN_CHANGING_SHARE:
                 zones.append(Series(str(grid), int(axis[0].timestamp()), HOUR, values))
     return zones

@@ -11,9 +11,14 @@ from safetensors.torch import save_model
 from torch import Tensor, nn
 from tqdm import tqdm
 
+_MAX_GRADIENT_NORM = 1.0
+_WARM_UP_SHARE = 0.03  # Of all steps.
+
 
 @dataclass(frozen=True)
 class TrainingPlan:
+    """How to train. `learning_rate` is the peak rate, and `validations` is about how many times to validate."""
+
     steps: int
     learning_rate: float
     weight_decay: float = 0.0
@@ -26,6 +31,8 @@ class TrainingPlan:
 
 @dataclass(frozen=True)
 class TrainingResult:
+    """The validation error at the start, and with the weights that were kept."""
+
     error_before: float
     error_after: float
     best_step: int  # 0 if nothing beat the start.
@@ -49,7 +56,8 @@ def train(
 ) -> TrainingResult:
     """Train the parameters that require gradients, and leave `module` at its best validation error.
 
-    The starting point competes too, so the result is never worse on the validation data.
+    The starting point competes too, so the result is never worse on the validation data. `next_loss` is called once
+    a step. If `checkpoint` is given, the weights are saved there whenever they improve.
     """
     trainable = {name: value for name, value in module.named_parameters() if value.requires_grad}
     optimizers = _optimizers(trainable, schedule)
@@ -58,7 +66,7 @@ def train(
         module.train()
         module.zero_grad()
         torch.autograd.backward(next_loss())
-        nn.utils.clip_grad_norm_(trainable.values(), 1.0)
+        nn.utils.clip_grad_norm_(trainable.values(), _MAX_GRADIENT_NORM)
         for optimizer in optimizers:
             for group in optimizer.param_groups:
                 group["lr"] = schedule.learning_rate * _warm_then_cosine(step / (schedule.steps + 1))
@@ -116,4 +124,5 @@ def _optimizers(named: dict[str, nn.Parameter], schedule: TrainingPlan) -> list[
 
 
 def _warm_then_cosine(done: float) -> float:
-    return min(1.0, done / 0.03) * (1 + math.cos(math.pi * done)) / 2
+    """The share of the peak learning rate to use when the share `done` of the steps is over."""
+    return min(1.0, done / _WARM_UP_SHARE) * (1 + math.cos(math.pi * done)) / 2

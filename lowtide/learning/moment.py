@@ -30,12 +30,18 @@ class _PatchEmbedding(nn.Module):
         self.position_embedding = _Positions(width) if config.get("add_positional_embedding", True) else None
 
     def forward(self, patches: Tensor, seen: Tensor) -> Tensor:
+        """[batch, patch, step] to [batch, patch, width]. A patch that is not `seen` becomes the mask token."""
         tokens = torch.where(seen[..., None], self.value_embedding(patches), self.mask_embedding)
-        return tokens + self.position_embedding.pe[:, : tokens.shape[1]] if self.position_embedding else tokens
+        if self.position_embedding is None:
+            return tokens
+        return tokens + self.position_embedding.pe[:, : tokens.shape[1]]
 
 
 class Moment(nn.Module):
-    """Inputs are [batch, `length`]. `present` is false for left padding, and `observed` for what is to be rebuilt."""
+    """The published network. Its methods take tensors of [batch, `length`].
+
+    `present` is false for left padding, and `observed` is false for the steps that are to be rebuilt.
+    """
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
@@ -51,13 +57,14 @@ class Moment(nn.Module):
 
     @classmethod
     def load(cls, checkpoint: Checkpoint) -> "Moment":
+        """The network on the CPU, in evaluation mode. Raises NotReadyError if the weights do not fit the config."""
         with torch.device("meta"):
             module = cls(checkpoint.config)
         load_strictly(module, checkpoint.folder)
         return module.eval()
 
     def encode(self, scaled: Tensor, present: Tensor, observed: Tensor) -> Tensor:
-        """A patch counts as present, or as observed, only if all of its steps are."""
+        """The encoder's states, [batch, patch, width]. A patch is present, or observed, only if all its steps are."""
         patches, present, observed = (
             torch.unflatten(part, 1, (-1, self.patch)) for part in (scaled, present, observed)
         )
@@ -66,16 +73,18 @@ class Moment(nn.Module):
         return states
 
     def rebuild(self, scaled: Tensor, present: Tensor, observed: Tensor) -> Tensor:
+        """Every step as the network rebuilds it, [batch, `length`], on the scale of `scaled`."""
         rebuilt: Tensor = self.head["linear"](self.encode(scaled, present, observed)).flatten(1).float()
         return rebuilt
 
     def forward(self, values: Tensor, present: Tensor, observed: Tensor) -> Tensor:
+        """Like `rebuild`, but takes and gives values in the series' own unit."""
         scaled, mean, spread = standardise_known(values, present & observed)
         return self.rebuild(scaled, present, observed) * spread + mean
 
 
 def standardise_known(values: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Scaled by the known steps alone, with zero for NaN; then the mean and the spread."""
+    """Each row scaled by its `known` steps alone, with zero for NaN; then its mean and spread, each [batch, 1]."""
     count = known.sum(1, keepdim=True).clamp(min=1)
     mean = torch.where(known, values, 0).sum(1, keepdim=True) / count
     spread = (torch.where(known, values - mean, 0).square().sum(1, keepdim=True) / count).sqrt() + 1e-5

@@ -11,7 +11,10 @@ from torch import Tensor, nn
 
 
 def export_network(network: nn.Module, example: dict[str, Tensor], path: Path) -> None:
-    """`example` holds a batch of at least two for each argument of `forward`."""
+    """Write the network to `path` as ONNX, for batches of any size.
+
+    `example` holds a batch of at least two for each argument of `forward`, by name and in order.
+    """
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -34,6 +37,7 @@ def export_network(network: nn.Module, example: dict[str, Tensor], path: Path) -
 
 
 def load_weights(network: nn.Module, path: Path) -> None:
+    """Fill `network` from an ONNX file that `export_network` wrote, and put it in evaluation mode."""
     stored = {tensor.name: tensor for tensor in onnx.load(path).graph.initializer}
     network.load_state_dict({name: torch.tensor(numpy_helper.to_array(stored[name])) for name in network.state_dict()})
     network.eval()

@@ -20,15 +20,21 @@ WEIGHTS = "model.safetensors"
 
 @dataclass(frozen=True)
 class Placement:
+    """The device that a model runs on, and the precision that it computes in."""
+
     device: torch.device
     dtype: torch.dtype
 
     @classmethod
     def of(cls, compute: Compute) -> Self:
+        """The configured placement. Raises NotReadyError if the device cannot be used.
+
+        Also sets torch's thread count, for the whole process.
+        """
         torch.set_num_threads(compute.threads)
         name = compute.device
         if name == "auto":
-            name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+            name = _best_device()
         try:
             torch.zeros(1, device=name)
         except (RuntimeError, AssertionError, ImportError) as error:
@@ -37,7 +43,10 @@ class Placement:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Weights and scaling stay in float32: half precision cannot tell 300 from 301."""
+        """Compute in this precision, and raise OverloadedError if memory runs out.
+
+        Weights and scaling stay in float32: half precision cannot tell 300 from 301.
+        """
         try:
             with torch.autocast(self.device.type, self.dtype, enabled=self.dtype != torch.float32):
                 yield
@@ -48,7 +57,10 @@ class Placement:
 
 
 def load_strictly(module: nn.Module, folder: Path) -> None:
-    """Every tensor must be there, in its shape, and no other."""
+    """Load a folder's weights into `module`, as float32.
+
+    Raises NotReadyError if a tensor is missing, unknown or of the wrong shape.
+    """
     tensors = {name: value for shard in _shards(folder) for name, value in load_file(shard).items()}
     wanted = {name: value.shape for name, value in module.state_dict().items()}
     _check(wanted, {name: value.shape for name, value in tensors.items()})
@@ -56,7 +68,7 @@ def load_strictly(module: nn.Module, folder: Path) -> None:
 
 
 def missing_tensors(module: nn.Module, folder: Path) -> list[str]:
-    """The parameters that are stored under none of their names. Tied ones have several."""
+    """The names of the module's parameters that the folder lacks. A tied one may be stored under any of its names."""
     stored = set()
     for shard in _shards(folder):
         with safe_open(shard, "pt") as file:
@@ -68,32 +80,45 @@ def missing_tensors(module: nn.Module, folder: Path) -> list[str]:
 
 
 def refuse_missing(names: Collection[str]) -> None:
-    """For modules that transformers loaded: it fills in a missing tensor at random, and only logs that."""
+    """Raise NotReadyError if `names`, the tensors that a checkpoint lacks, is not empty.
+
+    transformers fills in a missing tensor at random, and only logs that.
+    """
     if names:
         raise NotReadyError(f"the checkpoint lacks the tensor {min(names)}")
 
 
 def save_published(module: nn.Module, config: Mapping[str, Any], folder: Path) -> None:
+    """Write `config.json` and the weights into `folder`, as published checkpoints have them."""
     (folder / "config.json").write_text(json.dumps(config, indent=2) + "\n", "utf-8")
     save_file({name: value.cpu().contiguous() for name, value in module.state_dict().items()}, folder / WEIGHTS)
 
 
 def standardise(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row scaled by its own mean and population standard deviation, and those two."""
+    """Each row scaled by its own mean and population standard deviation; then those two, each [row, 1]."""
     mean = values.mean(1, keepdim=True)
     spread = values.std(1, correction=0, keepdim=True) + 1e-5
     return (values - mean) / spread, mean, spread
 
 
+def _best_device() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.backends.mps.is_available() else "cpu"
+
+
 def _shards(folder: Path) -> list[Path]:
-    if not (shards := sorted(folder.glob("model*.safetensors"))):
+    shards = sorted(folder.glob("model*.safetensors"))
+    if not shards:
         raise NotReadyError(f"the checkpoint has no {WEIGHTS}")
     return shards
 
 
 def _check(wanted: Mapping[str, torch.Size], found: Mapping[str, torch.Size]) -> None:
     for name in sorted(wanted.keys() | found.keys()):
-        if name not in found or name not in wanted:
-            raise NotReadyError(f"the checkpoint {'lacks the' if name in wanted else 'has an unknown'} tensor {name}")
+        if name not in found:
+            raise NotReadyError(f"the checkpoint lacks the tensor {name}")
+        if name not in wanted:
+            raise NotReadyError(f"the checkpoint has an unknown tensor {name}")
         if wanted[name] != found[name]:
             raise NotReadyError(f"{name} has shape {list(found[name])}, but config.json implies {list(wanted[name])}")

@@ -16,6 +16,8 @@ _HEADER = "lowtide.header"
 
 @dataclass(frozen=True)
 class Artefact:
+    """A model's fitted parameters. `cutoff` is the Unix time that it was fitted up to, and `step` is in seconds."""
+
     model: str
     version: str
     cutoff: int
@@ -23,6 +25,7 @@ class Artefact:
     parameters: Parameters
 
     def dump(self) -> bytes:
+        """The bytes to store, which `load` reads back."""
         header = {"format": FORMAT, "model": self.model, "version": self.version}
         header |= {"cutoff": self.cutoff, "step": self.step}
         tensors = {name: np.ascontiguousarray(array) for name, array in self.parameters.items()}
@@ -30,6 +33,7 @@ class Artefact:
 
     @classmethod
     def load(cls, data: bytes) -> "Artefact":
+        """Read what `dump` wrote. Raises InvalidInputError if it is damaged or in a newer format."""
         try:
             parameters = safetensors.numpy.load(data)
             header = json.loads(unpack_text(parameters.pop(_HEADER)))
@@ -41,8 +45,10 @@ class Artefact:
 
 
 def pack_text(text: str | bytes | bytearray) -> np.ndarray:
+    """Text as an array of UTF-8 bytes, since safetensors stores only arrays."""
     return np.frombuffer(text.encode() if isinstance(text, str) else text, np.uint8)
 
 
 def unpack_text(array: np.ndarray) -> str:
+    """The text that `pack_text` packed."""
     return array.tobytes().decode()

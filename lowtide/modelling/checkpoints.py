@@ -22,6 +22,7 @@ MINI = "lowtide-mini"
 TORCH_MODULES = ("torch", "transformers", "chronos")
 
 _HUB_ID = re.compile(r"[A-Za-z0-9][\w.-]*/[\w.-]+(@[\w.-]+)?")
+_MAX_REASON_LENGTH = 400
 _MODEL_TYPES = {"timesfm": "timesfm", "timesfm2_5": "timesfm", "sundial": "sundial", "time_moe": "time-moe"}
 # Services that share a process load side by side, and transformers fails when two threads first import it at once.
 _LOADING = threading.Lock()
@@ -43,11 +44,14 @@ class Manifest:
     format: int = FORMAT
 
     def write(self, folder: Path) -> None:
+        """Save this as `lowtide.json` in a checkpoint's folder."""
         (folder / MANIFEST).write_text(json.dumps(asdict(self), indent=2) + "\n", "utf-8")
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A local folder of weights. `config` is its config.json, if any; `manifest` is None unless it was fine-tuned."""
+
     folder: Path
     family: str
     config: dict[str, Any]
@@ -55,20 +59,28 @@ class Checkpoint:
 
     @classmethod
     def open(cls, source: str | Path) -> "Checkpoint":
-        """`source` is a folder, or a hub id such as `amazon/chronos-2` with an optional `@revision`."""
+        """Find a checkpoint and tell its family, without loading the weights.
+
+        `source` is a folder, or a hub id such as `amazon/chronos-2` with an optional `@revision`, which is
+        downloaded. Raises NotReadyError if it cannot be found or is of no supported family.
+        """
         folder = _locate(str(source))
         stated = _read_json(folder / MANIFEST)
         if stated.get("format", FORMAT) > FORMAT:
             raise NotReadyError("the checkpoint was written by a newer Lowtide")
         manifest = Manifest(**stated) if stated else None
         config = _read_json(folder / "config.json")
-        return cls(folder, manifest.family if manifest else _family_of(config, folder), config, manifest)
+        family = manifest.family if manifest else _family_of(config, folder)
+        return cls(folder, family, config, manifest)
 
     def serves(self, task: Task) -> bool:
-        return self.manifest.task == task if self.manifest else task == "forecast" or self.family in (MINI, "moment")
+        """Whether it can do this task. A fine-tuned checkpoint does only the task that it was tuned for."""
+        if self.manifest:
+            return self.manifest.task == task
+        return task == "forecast" or self.family in (MINI, "moment")
 
     def describe(self, card: Card) -> Card:
-        """The card with this checkpoint's version and lineage."""
+        """A copy of `card` whose version is a hash of the weights and config, and that says what they were tuned on."""
         digest = hashlib.sha256()
         for path in sorted(self.folder.iterdir()):
             if path.suffix in (".safetensors", ".onnx") or path.name == "config.json":
@@ -91,7 +103,11 @@ class Checkpoint:
 def load_checkpoints(
     sources: Mapping[str, str], task: Task, families: Mapping[str, Callable[[Checkpoint], Model]], bundled: Path
 ) -> dict[str, Model | Absent]:
-    """Every family under its own name and every configured checkpoint for this task, loaded or with the reason."""
+    """The models for a task, by name: the `bundled` one, and those in `sources` (name to folder or hub id).
+
+    `families` gives each family's loader. A family without weights, or a checkpoint that fails to load, is listed
+    as `Absent` with the reason.
+    """
     no_torch = missing_extra("tsfm", *TORCH_MODULES)
     models: dict[str, Model | Absent] = {
         family: Absent(no_torch or f"no weights; set checkpoints.{family} to a folder or a hub id")
@@ -113,7 +129,7 @@ def load_checkpoints(
                 models[name] = families[checkpoint.family](checkpoint)
         except Exception as error:  # Each library fails in its own way, and one bad checkpoint must not stop the rest.
             if checkpoint or name in families or task == "forecast":
-                reason = " ".join(str(error).split())[:400]
+                reason = " ".join(str(error).split())[:_MAX_REASON_LENGTH]
                 _log.warning("a checkpoint did not load", extra={"fields": {"model": name, "reason": reason}})
                 models[name] = Absent(reason)
     return models

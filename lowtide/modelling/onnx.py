@@ -4,19 +4,26 @@ from pathlib import Path
 
 from lowtide.data.series import Floats
 
+_LOG_ERRORS_ONLY = 3
+
 
 class Network:
-    """Each call runs on its caller's thread: the networks are too small to gain from more than one."""
+    """An ONNX network on the CPU.
+
+    Each call runs on its caller's thread: the networks are too small to gain from more.
+    """
 
     def __init__(self, path: Path) -> None:
         import onnxruntime
 
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.log_severity_level = 3
+        options.intra_op_num_threads = 1
+        options.inter_op_num_threads = 1
+        options.log_severity_level = _LOG_ERRORS_ONLY
         self._session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
 
     def __call__(self, **inputs: Floats) -> Floats:
+        """The network's first output, for inputs passed under their names in the graph."""
         output: Floats = self._session.run(None, inputs)[0]
         return output

@@ -10,6 +10,8 @@ from lowtide.errors import InvalidInputError
 
 @dataclass(frozen=True)
 class Tuning:
+    """The options of one fine-tuning run. `head` mode trains only the output layers, and `horizon` is in hours."""
+
     mode: Literal["head", "full"] = "head"
     steps: int = 300
     learning_rate: float | None = None  # None: the family's own.
@@ -19,11 +21,16 @@ class Tuning:
     seed: int = 0
 
     def cutoff(self, series: Sequence[Series]) -> int:
-        """One moment for all grids: neighbours share their weather, so a later one would leak the validation period."""
+        """The Unix time at which training data ends and validation data begins.
+
+        It is the same for all grids: neighbours share their weather, so training on one grid's later hours would
+        leak another's validation period.
+        """
         first = min(one.start for one in series)
         last = max(one.end for one in series)
         return int(last - self.validation_share * (last - first))
 
 
 def too_little(what: str) -> InvalidInputError:
+    """The error to raise when there is too little data to tune on. `what` says what is lacking."""
     return InvalidInputError(f"too short to fine-tune on: {what}; give more history or change --validation-share")

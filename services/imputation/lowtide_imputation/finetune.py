@@ -21,12 +21,20 @@ from lowtide_imputation.mini.model import WINDOW_DAYS
 from lowtide_imputation.mini.network import ImputerNetwork
 
 _MIN_OBSERVED = 48
+_LEARNING_RATES = {"head": 5e-4, "full": 1e-4}
+_MINI_VALIDATION_WINDOWS = 200
+_MINI_MAX_TRAINING_WINDOWS = 4000
+_MOMENT_VALIDATION_BATCHES = 4
 
 
 def finetune(
     checkpoint: Checkpoint, series: Sequence[Series], tuning: Tuning, compute: Compute, output: Path
 ) -> TrainingResult:
-    """The errors are root mean squares on values hidden in the validation period, relative to the series' own scale."""
+    """Tune an imputer on `series`, and write its best weights into the folder `output`.
+
+    The result's errors are root mean squares on values hidden in the validation period, relative to the series' own
+    scale. Raises InvalidInputError if either period has too few values.
+    """
     torch.manual_seed(tuning.seed)
     cutoff = tuning.cutoff(series)
     teaching = _enough([one.between(one.start, cutoff) for one in series], "training")
@@ -36,7 +44,8 @@ def finetune(
 
 
 def _enough(parts: list[Series], name: str) -> list[Series]:
-    if not (kept := [part for part in parts if (~np.isnan(part.values)).sum() >= _MIN_OBSERVED]):
+    kept = [part for part in parts if (~np.isnan(part.values)).sum() >= _MIN_OBSERVED]
+    if not kept:
         raise too_little(f"the {name} period holds fewer than {_MIN_OBSERVED} values")
     return kept
 
@@ -44,11 +53,12 @@ def _enough(parts: list[Series], name: str) -> list[Series]:
 def _stretches(
     series: Sequence[Series], length: Callable[[int], int], rng: np.random.Generator
 ) -> Iterator[tuple[Floats, int]]:
-    """Endless random stretches that hold observations, with their step."""
+    """Endless random stretches that hold observations, each with its step. `length` maps a step to their length."""
     while True:
         one = series[int(rng.integers(len(series)))]
         start = rng.integers(max(0, len(one.values) - length(one.step)) + 1)
-        if not np.isnan(values := one.values[start : start + length(one.step)]).all():
+        values = one.values[start : start + length(one.step)]
+        if not np.isnan(values).all():
             yield values, one.step
 
 
@@ -56,7 +66,7 @@ def _run(
     module: nn.Module, head: nn.Module, loss: Callable[[], Tensor], error: Callable[[], float], tuning: Tuning
 ) -> TrainingResult:
     only_training(module, (head if tuning.mode == "head" else module).parameters())
-    rate = tuning.learning_rate or (5e-4 if tuning.mode == "head" else 1e-4)
+    rate = tuning.learning_rate or _LEARNING_RATES[tuning.mode]
     return train(module, loss, error, TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True))
 
 
@@ -71,8 +81,9 @@ def _tune_mini(
         stretches = _stretches(series, lambda step: WINDOW_DAYS * period_of(step), rng)
         return ExampleSampler.hide_from((next(stretches) for _ in range(count)), rng)
 
-    checks = examples(checking, 200)  # Drawn first, so that runs of any length are judged on the same gaps.
-    lessons = examples(teaching, min(4000, 4 * tuning.steps + 50))
+    # Drawn first, so that runs of any length are judged on the same gaps.
+    checks = examples(checking, _MINI_VALIDATION_WINDOWS)
+    lessons = examples(teaching, min(_MINI_MAX_TRAINING_WINDOWS, 4 * tuning.steps + 50))
     rows = 32 * tuning.batch_size
     outcome = _run(
         network, network.head, lambda: lessons.sample_loss(network, rows), lambda: checks.error(network), tuning
@@ -95,6 +106,7 @@ def _tune_moment(
     rng = np.random.default_rng(tuning.seed)
 
     def batch(series: list[Series]) -> tuple[Tensor, Tensor]:
+        """Random stretches, and a mask of the patches to hide in them. Both are [batch, step]."""
         stretches = _stretches(series, lambda _: moment.length, rng)
         truth = np.stack([last(next(stretches)[0], moment.length) for _ in range(tuning.batch_size)])
         patches = rng.random((len(truth), moment.length // moment.patch)) < rng.uniform(0.1, 0.6, (len(truth), 1))
@@ -109,7 +121,7 @@ def _tune_moment(
         errors = (rebuilt - truth.nan_to_num()) / (spread + 0.01 * mean)
         return (errors.square() * (known & hidden)).sum() / (known & hidden).sum().clamp(min=1)
 
-    checks = [batch(checking) for _ in range(4)]
+    checks = [batch(checking) for _ in range(_MOMENT_VALIDATION_BATCHES)]
 
     def error() -> float:
         return float(torch.stack([loss(*check) for check in checks]).mean().sqrt())

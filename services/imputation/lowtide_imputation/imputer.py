@@ -7,6 +7,8 @@ from lowtide.modelling.interfaces import Card
 
 
 class Imputer(ABC):
+    """A model that fills gaps. `values` has NaN for them and at least one observation; `step` is in seconds."""
+
     card = Card(min_history=0, context=0, max_horizon=0)
 
     @abstractmethod
@@ -14,5 +16,5 @@ class Imputer(ABC):
         """A value for every position. Only those at the gaps are used, so observations cannot change."""
 
     def fill_at(self, values: Floats, step: int, gaps: Ints) -> Floats:
-        """Only some gaps' values. An imputer whose cost grows with their number can override this."""
+        """The values at the rising positions `gaps` alone. Override this if filling fewer gaps is cheaper."""
         return self.fill(values, step)[gaps]

@@ -9,19 +9,24 @@ from lowtide_imputation.imputer import Imputer
 
 
 class LinearInterpolation(Imputer):
+    """A straight line across each gap, and the nearest value at either end of the series."""
+
     def fill(self, values: Floats, step: int) -> Floats:
         return interpolate(values)
 
 
 class CubicSpline(Imputer):
+    """A cubic spline through the observations, or straight lines if there are fewer than three."""
+
     def fill(self, values: Floats, step: int) -> Floats:
         from scipy import interpolate as splines
 
         known = np.flatnonzero(~np.isnan(values))
         if len(known) < 3:
             return interpolate(values)
+        spline = splines.CubicSpline(known, values[known])
         # A cubic runs away beyond its last knot, so the ends are held level.
-        return splines.CubicSpline(known, values[known])(np.arange(len(values)).clip(known[0], known[-1]))
+        return spline(np.arange(len(values)).clip(known[0], known[-1]))
 
 
 class NearestDay(Imputer):

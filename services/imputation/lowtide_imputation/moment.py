@@ -33,19 +33,20 @@ class MomentImputer(Imputer):
         patches = in_rows(values, patch)
         rough = interpolate(patches.ravel())
         missing = np.isnan(patches).sum(1)
-        missing[0] -= patches.size - len(values)
+        missing[0] -= patches.size - len(values)  # The first patch's padding is no gap.
         empty = np.isnan(patches).all(1)
-        partial = (missing > 0) & ~np.isnan(patches).all(1)
+        partial = (missing > 0) & ~empty
         filled = rough.copy()
         for turn in (0, 1):
             due = partial & (np.arange(len(patches)) % 2 == turn)
-            wanted = np.repeat(due | (empty & (turn == 0)), patch)
+            wanted = np.repeat((due | empty) if turn == 0 else due, patch)
             rebuilt = self._rebuild(rough, np.repeat(~(due | empty), patch), wanted, length).reshape(-1, patch)
             rebuilt += np.nan_to_num(mean_known(patches - rebuilt, 1))[:, None]
             filled[wanted] = rebuilt.ravel()[wanted]
         return filled[-len(values) :]
 
     def _rebuild(self, values: Floats, observed: Mask, wanted: Mask, length: int) -> Floats:
+        """A copy of `values` in which at least the `wanted` steps are rebuilt, from windows of `length` steps."""
         padding = max(0, length - len(values))
         present = np.arange(len(values) + padding) >= padding
         left = (padding, 0)

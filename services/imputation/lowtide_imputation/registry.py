@@ -13,6 +13,8 @@ DEFAULT = MINI
 
 
 def load_models(settings: Settings) -> dict[str, Imputer | Absent]:
+    """Every imputer by name. One that cannot run is `Absent`, with the reason."""
+
     def moment(checkpoint: Checkpoint) -> Imputer:
         from lowtide_imputation.moment import MomentImputer
 

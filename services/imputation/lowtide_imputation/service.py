@@ -20,6 +20,8 @@ from lowtide_imputation.registry import DEFAULT, load_models
 
 
 class ImputationService(Service):
+    """Serves the imputers over gRPC. They are loaded in `start`."""
+
     name = "imputation"
     descriptor = pb.DESCRIPTOR.services_by_name["ImputationService"]
 
@@ -38,9 +40,11 @@ class ImputationService(Service):
         self._batcher.close()
 
     async def ListImputers(self, request: pb.ListImputersRequest) -> pb.ListImputersResponse:
+        """Every imputer, including those that cannot run."""
         return pb.ListImputersResponse(models=self._models.describe())
 
     async def Fill(self, request: pb.FillRequest) -> pb.FillResponse:
+        """One result per task, in order: the values of its wanted gaps, or its own error."""
         response = pb.FillResponse()
         work = []
         accepted = []
@@ -70,10 +74,12 @@ class ImputationService(Service):
 
 
 def _wanted_gaps(series: Series, indices: Sequence[int]) -> Ints:
+    """The positions to fill: `indices`, checked, or every gap if there are none."""
     gaps = np.flatnonzero(np.isnan(series.values))
     if not indices:
         return gaps
-    if not np.array_equal(wanted := np.intersect1d(gaps, indices), indices):
+    wanted = np.intersect1d(gaps, indices)
+    if not np.array_equal(wanted, indices):
         raise InvalidInputError("the wanted indices must be positions of gaps, rising")
     return wanted
 

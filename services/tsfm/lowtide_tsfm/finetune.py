@@ -15,6 +15,7 @@ from lowtide.learning.loop import TrainingPlan, TrainingResult, only_training, t
 from lowtide.modelling.checkpoints import MINI, Checkpoint
 from lowtide.modelling.tuning import Tuning, too_little
 from lowtide.settings import Compute
+from lowtide_tsfm.mini.shape import WEEK_HOURS
 from lowtide_tsfm.service import load_family
 from lowtide_tsfm.tunable import Tunable, TuningBatch
 
@@ -24,7 +25,12 @@ _MIN_HISTORY_HOURS = 48
 def finetune(
     checkpoint: Checkpoint, series: Sequence[Series], tuning: Tuning, compute: Compute, output: Path
 ) -> TrainingResult:
-    """The errors are mean absolute errors on the validation period, in percent of each grid's mean intensity."""
+    """Tune a forecaster on `series`, and write its best weights into the folder `output`.
+
+    If tuning does not help, those are the weights that came in. The result's errors are mean absolute errors on the
+    validation period, in percent of each grid's mean intensity. Raises InvalidInputError if the data is too short
+    or too coarse, or the family cannot be tuned.
+    """
     model = _load(checkpoint, compute)
     torch.manual_seed(tuning.seed)
     rng = np.random.default_rng(tuning.seed)
@@ -52,6 +58,7 @@ def finetune(
 
 
 def _validator(model: Tunable, series: Sequence[Series], origins: np.ndarray, tuning: Tuning) -> Callable[[], float]:
+    """A function that scores the model as it then stands, always on the same evenly spread choice of `origins`."""
     origins = origins[np.linspace(0, len(origins) - 1, min(len(origins), model.validation_windows)).astype(int)]
     batches = [
         _windows(series, origins[first : first + tuning.batch_size], model, tuning.horizon)
@@ -109,8 +116,12 @@ def _origins(series: Sequence[Series], cutoff: int, horizon: int) -> tuple[np.nd
 
 
 def _windows(series: Sequence[Series], origins: np.ndarray, model: Tunable, horizon: int) -> TuningBatch:
+    """The history and the truth around each origin, a row of (series, position)."""
     length = min(model.context_hours, int(origins[:, 1].max()))
     rows = np.stack([take(series[number].values, np.arange(at - length, at + horizon)) for number, at in origins])
-    week_hour = [(series[number].start / HOUR + at) % 168 for number, at in origins]
-    parts = (np.stack([interpolate(row[:length]) for row in rows]), rows[:, :length], rows[:, length:], week_hour)
+    week_hour = [(series[number].start / HOUR + at) % WEEK_HOURS for number, at in origins]
+    observed = rows[:, :length]
+    truth = rows[:, length:]
+    context = np.stack([interpolate(row) for row in observed])
+    parts = (context, observed, truth, week_hour)
     return TuningBatch(*(torch.tensor(part, dtype=torch.float32, device=model.placement.device) for part in parts))

@@ -21,18 +21,22 @@ FAMILIES = {
 
 
 def load_family(compute: Compute, checkpoint: Checkpoint) -> BatchForecaster:
+    """Import the module of a checkpoint's family, which must be in `FAMILIES`, and load the checkpoint with it."""
     module = importlib.import_module(f"lowtide_tsfm.families.{FAMILIES[checkpoint.family]}")
     model: BatchForecaster = module.load(checkpoint, compute)
     return model
 
 
 def load_models(settings: Settings) -> dict[str, AnyForecaster]:
+    """Every pretrained forecaster by name. One that cannot run is `Absent`, with the reason."""
     loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: MiniForecaster}
     loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute))
     return dict(load_checkpoints(settings.checkpoints, "forecast", loaders, BUNDLED))
 
 
 class TsfmService(ForecastingService):
+    """Serves the pretrained forecasters, in batches of up to `compute.max_batch` series."""
+
     def __init__(self, settings: Settings) -> None:
         compute = settings.compute
         super().__init__("tsfm", settings, partial(load_models, settings), workers=1, max_batch=compute.max_batch)

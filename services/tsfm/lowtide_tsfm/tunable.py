@@ -13,7 +13,12 @@ from lowtide.learning.runtime import Placement
 
 @dataclass(frozen=True)
 class TuningBatch:
-    """Hourly. `context` has its gaps filled, `observed` is the same with NaN for them, and so has `truth`."""
+    """Windows of hourly values, as [window, hour].
+
+    `context` is the history with its gaps filled, and `observed` is the same with NaN for them. `truth` is what
+    followed, also with NaN for gaps. `week_hour` [window] is the truth's first hour, counted from a Thursday 00:00
+    UTC.
+    """
 
     context: Tensor
     observed: Tensor
@@ -22,6 +27,8 @@ class TuningBatch:
 
 
 class Tunable(ABC):
+    """A forecaster that can be fine-tuned. `module` holds all of its parameters."""
+
     module: nn.Module
     placement: Placement
     context_hours: int
@@ -30,21 +37,23 @@ class Tunable(ABC):
     validation_windows: ClassVar[int] = 96
 
     def prepare(self, horizon: int) -> None:  # noqa: B027
-        """Make any change that training needs."""
+        """Make any change that training for `horizon` hours needs, such as adding a head."""
 
     @abstractmethod
-    def head(self) -> Iterable[nn.Parameter]: ...
+    def head(self) -> Iterable[nn.Parameter]:
+        """The parameters that `head` mode trains."""
 
     @abstractmethod
-    def loss(self, windows: TuningBatch) -> Tensor: ...
+    def loss(self, windows: TuningBatch) -> Tensor:
+        """The scalar to minimise on a batch."""
 
     @abstractmethod
     def point_forecast(self, windows: TuningBatch) -> Tensor:
-        """As it would be served."""
+        """The forecast as it would be served, in the shape of `windows.truth`."""
 
     @abstractmethod
     def save(self, folder: Path) -> None:
-        """In the format that it was loaded from."""
+        """Write the weights into `folder`, in the format that they were loaded from."""
 
 
 def mean_known(errors: Tensor, truth: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ _EDGE_STEPS = np.array([1, 2, 3, 4, 6, 9, 14])
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 18])
 _DAYS_AROUND = np.outer([1, 2, 7, *range(3, 7), *range(8, 29)], [-1, 1]).ravel()
 _NAMED_DAYS = 6  # The first few of the above get a hint each; the rest count only as look-alikes.
+_MAX_HINT = 50  # In units of `Evidence.scale`.
 
 
 @dataclass(frozen=True)
@@ -36,27 +37,34 @@ class Evidence:
 
 
 def gather(values: Floats, step: int, missing: Ints) -> Evidence:
-    """`missing` are positions of gaps in `values`, which has at least one observation."""
+    """The evidence on each of `missing`: hints as [missing, HINTS] and facts as [missing, FACTS].
+
+    `missing` are positions of gaps in `values`, which has at least one observation. `step` is in seconds.
+    """
     observed = ~np.isnan(values)
     period = period_of(step)
     last = len(values) - 1
     values = values.astype(np.float64)
     before, after = neighbours(observed)
+    # The observations on either side of each gap. At an end of the series, both are the same one.
     left = np.where(before < 0, after, before)[missing]
     right = np.where(after > last, before, after)[missing]
     span = np.maximum(right - left, 1)
-    along = (missing - left) / span * (right > left)
+    along = (missing - left) / span * (right > left)  # From 0 at the left edge to 1 at the right.
 
     def bridged(curve: Floats, at: Ints = missing, start: Ints = left, end: Ints = right) -> Floats:
         """How far a curve strays from the straight line between the gap's edges."""
         strays: Floats = curve[..., at] - (1 - along) * curve[..., start] - along * curve[..., end]
         return strays
 
+    # The base guess: the usual shape, plus a straight line through what that leaves unexplained.
     shapes, unrest = _usual_shapes(values, period, max(1, HOUR // step))
     known = np.flatnonzero(observed)
     rest = np.interp(np.arange(len(values)), known, (values - shapes[0])[known])
     filled = rest + shapes[0]
     base = filled[missing]
+
+    # The scale: how much the unexplained part usually changes over the distance to the nearest observation.
     lags = np.append(_LAGS, [max(1, period // 2), period])
     variogram = _variogram(rest, observed, lags) + 1e-6 * np.abs(filled).mean() + 1e-9
     unit = variogram[3]
@@ -64,6 +72,7 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     order = np.argsort(lags)
     scale = np.interp(nearest, lags[order], variogram[order])
 
+    # What happened just outside the gap.
     sides = np.concatenate([left - _EDGE_STEPS[:, None], right + _EDGE_STEPS[:, None]]).clip(0, last)
     edges = np.repeat([left, right], len(_EDGE_STEPS), 0)
     closest = [0, 1, len(_EDGE_STEPS), len(_EDGE_STEPS) + 1]
@@ -71,6 +80,7 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     unrest_before = np.where(right > left, unrest[missing] - unrest[left], 0)
     unrest_across = np.abs(unrest[right] - unrest[left]) + 1e-12
 
+    # The same stretch on other days, as [day, missing]. Near, well observed and similar days count for more.
     shifts = _DAYS_AROUND[:, None] * period
     inside = (np.minimum(left, missing) + shifts >= 0) & (np.maximum(right, missing) + shifts <= last)
     at, start, end = ((position + shifts) * inside for position in (missing, left, right))
@@ -83,6 +93,7 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     same_time = (filled[at] - base) * inside
 
     def average(hints: Floats, weights: Floats) -> Floats:
+        """The weighted mean over days, drawn towards zero where there is little weight."""
         mean: Floats = (hints * weights).sum(0) / (weights.sum(0) + 0.1)
         return mean
 
@@ -144,7 +155,8 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
             np.log(np.sqrt(average(other_days**2, trust)) / scale + 0.05),
         ]
     )
-    return Evidence(base, scale, (hints / scale).T.clip(-50, 50).astype(np.float32), facts.T.astype(np.float32))
+    scaled_hints = (hints / scale).T.clip(-_MAX_HINT, _MAX_HINT)
+    return Evidence(base, scale, scaled_hints.astype(np.float32), facts.T.astype(np.float32))
 
 
 def _usual_shapes(values: Floats, period: int, per_hour: int) -> tuple[Floats, Floats]:
@@ -215,6 +227,7 @@ def _skills(filled: Floats, shapes: Floats, observed: Mask) -> Floats:
 
 
 def _local_means(curve: Floats, known: Mask, centres: Ints, reaches: Ints) -> Floats:
+    """The mean of the known values within `reaches` steps of each centre, or zero if there are none."""
     totals = np.append(0, (curve * known).cumsum())
     counts = np.append(0, known.cumsum())
     first = np.maximum(centres - reaches, 0)

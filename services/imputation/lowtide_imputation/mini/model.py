@@ -17,6 +17,8 @@ WINDOW_DAYS = 98
 
 
 class MiniImputer(Imputer):
+    """The bundled imputer: a base guess for each gap, corrected by a small network."""
+
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._network = Network(checkpoint.folder / "model.onnx")
         self.card = checkpoint.describe(Imputer.card)
@@ -28,7 +30,10 @@ class MiniImputer(Imputer):
         return filled
 
     def fill_at(self, values: Floats, step: int, gaps: Ints) -> Floats:
-        """A long series is filled a stretch at a time, each from the weeks around it."""
+        """A long series is filled a stretch at a time, each from the weeks around it.
+
+        Where those weeks hold no observation, the gaps are interpolated.
+        """
         fills = np.full(len(gaps), np.nan)
         window = WINDOW_DAYS * period_of(step)
         stretch = window if len(values) <= window else window // 4
@@ -39,4 +44,7 @@ class MiniImputer(Imputer):
             if len(gaps[own]) and not np.isnan(around).all():
                 found = gather(around, step, gaps[own] - start)
                 fills[own] = found.base + found.scale * self._network(hints=found.hints, facts=found.facts)
-        return np.where(np.isnan(fills), interpolate(values)[gaps], fills) if np.isnan(fills).any() else fills
+        unfilled = np.isnan(fills)
+        if unfilled.any():
+            return np.where(unfilled, interpolate(values)[gaps], fills)
+        return fills

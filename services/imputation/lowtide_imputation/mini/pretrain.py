@@ -19,28 +19,47 @@ from lowtide_imputation.mini.model import WINDOW_DAYS
 from lowtide_imputation.mini.network import ImputerNetwork
 from lowtide_imputation.mini.simulate import with_fine_detail
 
+# Shares of the windows that are drawn.
+_FULL_LENGTH_SHARE = 0.6
+_HALF_HOURLY_SHARE = 0.04
+_SUB_HOURLY_SHARE = 0.3  # The real half-hourly ones included.
+_BLENDED_SHARE = 0.3
+
+_MAX_MISSING_SHARE = 0.2
+_BATCH = 1024
+_VALIDATION_WINDOWS = 800
+
 
 def draw_windows(
     zones: list[Floats], half_hourly: Floats, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, int]]:
-    """Mostly real hourly series, some blended from two zones; then simulated finer ones and real half hours."""
+    """Up to `count` random windows, each with its step in seconds.
+
+    Most are real hourly series, some blended from two zones. The rest have simulated finer steps, or are real half
+    hours.
+    """
 
     def stretch(values: Floats, length: int) -> Floats:
         start = rng.integers(len(values) - length + 1)
         return values[start : start + length]
 
     for _ in range(count):
-        hours = 24 * WINDOW_DAYS if rng.random() < 0.6 else int(24 * np.exp(rng.uniform(0, 4.3)))
+        is_full_length = rng.random() < _FULL_LENGTH_SHARE
+        hours = 24 * WINDOW_DAYS if is_full_length else int(24 * np.exp(rng.uniform(0, 4.3)))
         kind = rng.random()
-        if kind < 0.04:
+        if kind < _HALF_HOURLY_SHARE:
             yield stretch(half_hourly, 2 * hours), HOUR // 2
             continue
-        first, second = (stretch(zones[zone], hours) for zone in rng.integers(len(zones), size=2))
-        values = first + second * rng.random() if rng.random() < 0.3 else first
-        if np.isnan(values).mean() > 0.2 or np.nanstd(values) == 0:
+        values, other = (stretch(zones[zone], hours) for zone in rng.integers(len(zones), size=2))
+        if rng.random() < _BLENDED_SHARE:
+            values = values + other * rng.random()
+        if np.isnan(values).mean() > _MAX_MISSING_SHARE or np.nanstd(values) == 0:
             continue
-        per_hour = int(rng.choice([2, 4, 6, 12, 12, 12])) if kind < 0.3 else 1
-        yield (with_fine_detail(interpolate(values), per_hour, rng) if per_hour > 1 else values), HOUR // per_hour
+        if kind < _SUB_HOURLY_SHARE:
+            per_hour = int(rng.choice([2, 4, 6, 12, 12, 12]))
+            yield with_fine_detail(interpolate(values), per_hour, rng), HOUR // per_hour
+        else:
+            yield values, HOUR
 
 
 @click.command()
@@ -58,13 +77,15 @@ def main(zones_table: Path, half_hourly_table: Path, output: Path, windows: int,
     held = 24 * WINDOW_DAYS
     zones = [zone.values for zone in read_zones(zones_table)]
     halves = pd.read_parquet(half_hourly_table).set_index("time")["carbon_intensity"].asfreq("30min").to_numpy()
-    checks = ExampleSampler.hide_from(draw_windows([z[-held:] for z in zones], halves[-2 * held :], 800, rng), rng)
-    lessons = ExampleSampler.hide_from(draw_windows([z[:-held] for z in zones], halves[: -2 * held], windows, rng), rng)
+    checking = draw_windows([zone[-held:] for zone in zones], halves[-2 * held :], _VALIDATION_WINDOWS, rng)
+    checks = ExampleSampler.hide_from(checking, rng)
+    teaching = draw_windows([zone[:-held] for zone in zones], halves[: -2 * held], windows, rng)
+    lessons = ExampleSampler.hide_from(teaching, rng)
     network = ImputerNetwork()
 
     def next_loss() -> torch.Tensor:
         with torch.autocast("cpu", torch.bfloat16):
-            return lessons.sample_loss(network, 1024)
+            return lessons.sample_loss(network, _BATCH)
 
     output.mkdir(parents=True, exist_ok=True)
     schedule = TrainingPlan(steps, learning_rate=2e-3, weight_decay=0.1, orthogonalize=True)

@@ -9,7 +9,10 @@ from lowtide.data.series import Floats
 
 
 def with_fine_detail(hourly: Floats, per_hour: int, rng: np.random.Generator) -> Floats:
-    """A smooth curve through the hours, plus a random blend of the ways in which real feeds are rough."""
+    """`per_hour` values for each of `hourly`, which has no gaps.
+
+    They are a smooth curve through the hours, plus a random blend of the ways in which real feeds are rough.
+    """
     count = len(hourly) * per_hour
     knots = np.arange(len(hourly) + 1)
     totals = CubicSpline(knots, np.append(0, hourly.cumsum(dtype=np.float64)))(np.arange(count + 1) / per_hour)
@@ -20,12 +23,14 @@ def with_fine_detail(hourly: Floats, per_hour: int, rng: np.random.Generator) ->
     typical_change = np.abs(np.diff(hourly)).mean()
 
     def wander(length: int, hours: float, smoothing: float) -> Floats:
+        """A random path with mean 0 and variance 1, which forgets its past over about `hours`."""
         shocks = rng.standard_t(rng.uniform(3, 10), length)
         path = lfilter([1], [1, -np.exp(-1 / (hours * per_hour))], shocks)
         path = lfilter([1], [1, -smoothing], path)
         return np.asarray((path - path.mean()) / path.std())
 
     def size(low: float, high: float) -> float:
+        """A random size, from `low` to `high` times the typical change in an hour."""
         return float(typical_change * np.exp(rng.uniform(np.log(low), np.log(high))))
 
     daily_swing = np.resize(np.exp(rng.uniform(0, 0.6) * wander(24 * per_hour, 6, 0.8)), count)

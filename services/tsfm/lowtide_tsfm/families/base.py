@@ -23,6 +23,8 @@ Output = tuple[Tensor, dict[float, Tensor]]  # [series, step]: the point forecas
 
 
 class Foundation(BatchForecaster):
+    """A published torch model as a forecaster. `max_context` is the most steps of history that it can take."""
+
     lane = "torch"  # One at a time, as they share a device and some are not thread-safe.
 
     def __init__(
@@ -43,13 +45,17 @@ class Foundation(BatchForecaster):
 
     @abstractmethod
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
-        """`context` is [series, step] without gaps. No series may affect another's forecast."""
+        """Forecast `steps` steps from `context`, which is [series, step] without gaps.
+
+        No series may affect another's forecast. `seed` matters only to models that sample.
+        """
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         # Only contexts of one length run together: padding would let batch-mates change an answer.
         groups: dict[tuple[int, int], list[int]] = {}
         for index, past in enumerate(pasts):
-            groups.setdefault((min(len(past.values), self.max_context), past.options.seed), []).append(index)
+            length = min(len(past.values), self.max_context)
+            groups.setdefault((length, past.options.seed), []).append(index)
         predictions: dict[int, Prediction] = {}
         for (length, seed), indices in groups.items():
             context = torch.tensor(np.stack([pasts[index].values[-length:] for index in indices]), dtype=torch.float32)
@@ -60,14 +66,21 @@ class Foundation(BatchForecaster):
 
 
 class TunableFoundation(Foundation, Tunable):
+    """A published model that can also be fine-tuned."""
+
     def point_forecast(self, windows: TuningBatch) -> Tensor:
         return self.predict(windows.context, windows.truth.shape[1], seed=0)[0].to(windows.truth.device)
 
 
 def to_predictions(output: Output) -> list[Prediction]:
+    """One prediction per series of a batch's output, as float32 arrays."""
     point = output[0].float().cpu().numpy()
     quantiles = {level: values.float().cpu().numpy() for level, values in output[1].items()}
-    return [Prediction(point[row], {level: q[row] for level, q in quantiles.items()}) for row in range(len(point))]
+    predictions = []
+    for row in range(len(point)):
+        own_quantiles = {level: values[row] for level, values in quantiles.items()}
+        predictions.append(Prediction(point[row], own_quantiles))
+    return predictions
 
 
 def quietly_from_folder(loader: Any, checkpoint: Checkpoint, **options: Any) -> Any:

@@ -27,10 +27,13 @@ from lowtide_tsfm.tunable import TuningBatch
 
 # Defaults that would let one caller's series change another's forecast, or round it.
 _ALWAYS_OFF = ("cross_learning", "snap_integers")
-_GLOBAL_GENERATOR = threading.Lock()
+_GLOBAL_GENERATOR = threading.Lock()  # Held while torch's one random generator is seeded and used.
+_IGNORED_LABEL = -100  # transformers leaves these out of the loss.
 
 
 class _Chronos(TunableFoundation):
+    """What the generations of Chronos share: each is called through its pipeline."""
+
     takes_covariates = False
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute, pipeline: Any) -> None:
@@ -70,7 +73,7 @@ class _Sampling(_Chronos):
         return point, {level: torch.cat([quantiles[level] for _, quantiles in outputs]) for level in DECILES}
 
     def point_forecast(self, windows: TuningBatch) -> Tensor:
-        """Validation's batches never change, so they can run whole."""
+        """Runs the batch whole: validation's batches never change, so each series keeps its random numbers."""
         return self._seeded(list(windows.context.cpu()), windows.truth.shape[1], 0)[0].to(windows.truth.device)
 
     def _seeded(self, inputs: Sequence[Tensor], steps: int, seed: int) -> Output:
@@ -79,7 +82,7 @@ class _Sampling(_Chronos):
             return self._call(inputs, steps)
 
     def head(self) -> Iterable[nn.Parameter]:
-        """The output layer shares its weights with the embedding."""
+        """The output layer, which shares its weights with the embedding, and the norm before it."""
         model = self._pipeline.inner_model
         return [*model.lm_head.parameters(), *model.decoder.final_layer_norm.parameters()]
 
@@ -90,12 +93,14 @@ class _Sampling(_Chronos):
         truth = functional.pad(windows.truth.cpu(), (0, length), value=torch.nan)[:, :length]
         tokens, attended, scale = tokenizer.context_input_transform(windows.context.cpu())
         labels, known = tokenizer.label_input_transform(truth, scale)
-        inputs = {"input_ids": tokens, "attention_mask": attended, "labels": labels.masked_fill(~known, -100)}
+        inputs = {"input_ids": tokens, "attention_mask": attended, "labels": labels.masked_fill(~known, _IGNORED_LABEL)}
         loss: Tensor = self._pipeline.inner_model(**{name: value.to(device) for name, value in inputs.items()}).loss
         return loss
 
 
 class _Bolt(_Chronos):
+    """Chronos-Bolt, which gives quantiles directly."""
+
     def loss(self, windows: TuningBatch) -> Tensor:
         truth = windows.truth[:, : self._pipeline.model_prediction_length]
         loss: Tensor = self.module(context=windows.context, target=truth).loss
@@ -108,11 +113,14 @@ class _WithCovariates(_Chronos):
     takes_covariates = True
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
-        informed = {n: past for n, past in enumerate(pasts) if past.covariates.names and past.step == HOUR}
-        plain = iter(super().forecast_batch([past for n, past in enumerate(pasts) if n not in informed], steps))
-        return [self._informed(past, steps) if n in informed else next(plain) for n, past in enumerate(pasts)]
+        def is_informed(past: Past) -> bool:
+            return bool(past.covariates.names) and past.step == HOUR
+
+        plain = iter(super().forecast_batch([past for past in pasts if not is_informed(past)], steps))
+        return [self._informed(past, steps) if is_informed(past) else next(plain) for past in pasts]
 
     def _informed(self, past: Past, steps: int) -> Prediction:
+        """One series' forecast with its covariates, and notes on those that end early or were left out."""
         names = past.covariates.names
         target = past.values[-self.max_context :]
         window = past.covariate_window(names, len(target), steps)
@@ -143,6 +151,7 @@ class _WithCovariates(_Chronos):
 
 
 def load(checkpoint: Checkpoint, compute: Compute) -> TunableFoundation:
+    """The forecaster for the checkpoint's generation of Chronos. Raises NotReadyError if a tensor is missing."""
     pipeline = quietly_from_folder(BaseChronosPipeline, checkpoint)
     # It warns of every forecast that rolls past the native horizon. Its older modules log under their file's path.
     for name in ("chronos", inspect.getfile(type(pipeline))):
@@ -151,4 +160,6 @@ def load(checkpoint: Checkpoint, compute: Compute) -> TunableFoundation:
     refuse_missing(missing_tensors(pipeline.inner_model, checkpoint.folder))
     if isinstance(pipeline, ChronosPipeline):
         return _Sampling(checkpoint, compute, pipeline)
-    return (_Bolt if isinstance(pipeline, ChronosBoltPipeline) else _WithCovariates)(checkpoint, compute, pipeline)
+    if isinstance(pipeline, ChronosBoltPipeline):
+        return _Bolt(checkpoint, compute, pipeline)
+    return _WithCovariates(checkpoint, compute, pipeline)

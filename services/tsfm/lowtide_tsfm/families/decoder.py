@@ -13,11 +13,14 @@ Memory = dict[nn.Module, tuple[Tensor, Tensor]]  # One call's keys and values so
 
 
 def check_activation(config: Mapping[str, Any]) -> None:
+    """Raise NotReadyError unless the config's activation is SiLU, the only one implemented here."""
     if config.get("hidden_act", "silu") != "silu":
         raise NotReadyError(f"the activation {config['hidden_act']!r} is not supported")
 
 
 class GatedMlp(nn.Module):
+    """A feed-forward layer with a SiLU gate. Its output has the shape of its input."""
+
     def __init__(self, width: int, inner: int) -> None:
         super().__init__()
         self.gate_proj = nn.Linear(width, inner, bias=False)
@@ -30,6 +33,8 @@ class GatedMlp(nn.Module):
 
 
 class CausalAttention(nn.Module):
+    """Self-attention with rotary positions, in which a token sees only itself and those before it."""
+
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         width = config["hidden_size"]
@@ -37,10 +42,16 @@ class CausalAttention(nn.Module):
         self._head_size = width // heads
         self._rotary_base = float(config.get("rope_theta", 10_000))
         shared = self._head_size * (config.get("num_key_value_heads") or heads)
-        self.q_proj, self.k_proj, self.v_proj = (nn.Linear(width, size) for size in (width, shared, shared))
+        self.q_proj = nn.Linear(width, width)
+        self.k_proj = nn.Linear(width, shared)
+        self.v_proj = nn.Linear(width, shared)
         self.o_proj = nn.Linear(width, width, bias=False)
 
     def forward(self, states: Tensor, memory: Memory | None = None) -> Tensor:
+        """Takes and gives [series, token, width].
+
+        With `memory`, the tokens follow those that it holds, and are added to it.
+        """
         query, key, value = (
             project(states).unflatten(2, (-1, self._head_size)).transpose(1, 2)
             for project in (self.q_proj, self.k_proj, self.v_proj)

@@ -21,6 +21,8 @@ HEAD = "forecast_head.safetensors"
 
 
 class MomentForecaster(TunableFoundation):
+    """Gives a point forecast and no quantiles. It uses a forecasting head if the checkpoint has one."""
+
     learning_rates: ClassVar[dict[str, float]] = {"head": 1e-4, "full": 1e-4}  # Its head starts from nothing.
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
@@ -34,17 +36,18 @@ class MomentForecaster(TunableFoundation):
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         known = context
-        while (left := steps - (known.shape[1] - context.shape[1])) > 0:
-            known = torch.cat([known, self._next(known, left)], 1)
-        return known[:, context.shape[1] :][:, :steps], {}
+        end = context.shape[1] + steps
+        while known.shape[1] < end:
+            known = torch.cat([known, self._next(known, end - known.shape[1])], 1)
+        return known[:, context.shape[1] : end], {}
 
     def _next(self, known: Tensor, wanted: int) -> Tensor:
+        """The steps that follow `known`, from one pass. There may be more or fewer than `wanted`."""
         moment = self._moment
         # A context shorter than one patch would be hidden whole, so its first value fills the patch up.
         known = functional.pad(known[:, None], (max(0, moment.patch - known.shape[1]), 0), "replicate")[:, 0]
-        window = functional.pad(
-            known[:, -moment.length :], (max(0, moment.length - known.shape[1]), 0), value=torch.nan
-        )
+        padding = max(0, moment.length - known.shape[1])
+        window = functional.pad(known[:, -moment.length :], (padding, 0), value=torch.nan)
         present = ~window.isnan()
         scaled, mean, spread = standardise_known(window, present)
         if self._head:
@@ -59,6 +62,7 @@ class MomentForecaster(TunableFoundation):
         return moment.rebuild(scaled, present, observed)[:, -hidden:] * spread + mean
 
     def prepare(self, horizon: int) -> None:
+        """Add a forecasting head of zeros, unless there is one that covers `horizon` steps."""
         if not self._head or self._head.out_features < horizon:
             for parameter in self._add_head(horizon).parameters():
                 nn.init.zeros_(parameter)
@@ -68,7 +72,8 @@ class MomentForecaster(TunableFoundation):
 
     def loss(self, windows: TuningBatch) -> Tensor:
         spread = windows.context.std(1, keepdim=True) + 0.01 * windows.context.mean(1, keepdim=True) + 1e-3
-        return mean_known(((self.point_forecast(windows) - windows.truth.nan_to_num()) / spread) ** 2, windows.truth)
+        errors = (self.point_forecast(windows) - windows.truth.nan_to_num()) / spread
+        return mean_known(errors**2, windows.truth)
 
     def save(self, folder: Path) -> None:
         save_published(self._moment, self._config, folder)

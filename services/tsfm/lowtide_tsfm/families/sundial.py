@@ -28,6 +28,7 @@ class _Embedding(nn.Module):
         self.residual_layer = nn.Linear(2 * patch, width)
 
     def forward(self, scaled: Tensor) -> Tensor:
+        """[series, step] to [series, patch, width]. The first patch is padded on the left."""
         padding = (-scaled.shape[1] % self._patch, 0)
         halves = (functional.pad(part, padding) for part in (scaled, torch.ones_like(scaled)))
         patches = torch.cat([torch.unflatten(half, 1, (-1, self._patch)) for half in halves], 2)
@@ -58,6 +59,7 @@ class _Backbone(nn.Module):
         self.norm = nn.LayerNorm(config["hidden_size"])
 
     def forward(self, scaled: Tensor) -> Tensor:
+        """[series, step] to the last token's state, [series, width]."""
         summary: Tensor = self.norm(self.layers(self.embed_layer(scaled))[:, -1])
         return summary
 
@@ -102,7 +104,10 @@ class _Flow(nn.Module):
         self.final_layer = _FlowOutput(width, length)
 
     def forward(self, summary: Tensor, noise: Tensor) -> Tensor:
-        """[series, sample, step]. The conditioning is the same for all of a series' samples, so it is computed once."""
+        """Turn `noise` [sample, step] into paths [series, sample, step], guided by `summary` [series, width].
+
+        The conditioning is the same for all of a series' samples, so it is computed once.
+        """
         half = _TIME_FEATURES // 2
         speeds = torch.exp(-math.log(10_000) * torch.arange(half, device=noise.device) / half)
         angles = (1000 * torch.arange(self._steps, device=noise.device) / self._steps)[:, None] * speeds
@@ -118,6 +123,8 @@ class _Flow(nn.Module):
 
 
 class SundialNetwork(nn.Module):
+    """The published network. One pass gives `length` steps."""
+
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         check_activation(config)
@@ -127,7 +134,10 @@ class SundialNetwork(nn.Module):
         self.flow_loss = nn.ModuleDict({"net": flow})
 
     def forward(self, context: Tensor, steps: int, samples: int, seed: int) -> Tensor:
-        """[series, sample, step]. Every series gets the same noise, so its place in the batch does not matter."""
+        """Sample paths [series, sample, step] that follow `context` [series, step], in its unit.
+
+        Every series gets the same noise, so its place in the batch does not matter.
+        """
         scaled, mean, spread = standardise(context)
         generator = torch.Generator().manual_seed(seed)
         rounds = []
@@ -139,6 +149,8 @@ class SundialNetwork(nn.Module):
 
 
 class Sundial(Foundation):
+    """Forecasts the mean and the deciles of `SAMPLES` sample paths."""
+
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         paths = self.module(context, steps, SAMPLES, seed)
         deciles = paths.quantile(torch.tensor(DECILES, device=paths.device), dim=1)
@@ -146,6 +158,7 @@ class Sundial(Foundation):
 
 
 def load(checkpoint: Checkpoint, compute: Compute) -> Sundial:
+    """The checkpoint's forecaster. Raises NotReadyError if the weights do not fit the config."""
     with torch.device("meta"):
         network = SundialNetwork(checkpoint.config)
     load_strictly(network, checkpoint.folder)

@@ -16,7 +16,8 @@ from lowtide_tsfm.families.base import Output, TunableFoundation
 from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, Memory, check_activation
 from lowtide_tsfm.tunable import TuningBatch, mean_known
 
-_BALANCE_WEIGHT = 0.02
+_BALANCE_WEIGHT = 0.02  # Of the penalty for using the experts unevenly.
+_HUBER_DELTA = 2.0
 
 
 class _Experts(nn.Module):
@@ -53,9 +54,12 @@ class _Layer(nn.Module):
         self.ffn_layer = GatedMlp(width, config["intermediate_size"]) if config.get("use_dense") else _Experts(config)
 
     def forward(self, states: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor]:
+        """The new states, and how unevenly the experts were used, which is zero for a dense layer."""
         states = states + self.self_attn(self.input_layernorm(states), memory)
         fed = self.ffn_layer(self.post_attention_layernorm(states))
-        change, imbalance = fed if isinstance(fed, tuple) else (fed, states.new_zeros(()))
+        if not isinstance(fed, tuple):
+            return states + fed, states.new_zeros(())
+        change, imbalance = fed
         return states + change, imbalance
 
 
@@ -74,11 +78,11 @@ class _Backbone(nn.Module):
         self.norm = _norm(config)
 
     def forward(self, scaled: Tensor, memory: Memory | None = None) -> tuple[Tensor, Tensor]:
+        """[series, step] to states [series, step, width], and the layers' mean imbalance."""
         values = scaled[..., None]
         imbalances = []
-        states = (
-            functional.silu(self.embed_layer["gate_layer"](values)) * self.embed_layer["emb_layer"](values)
-        ).float()
+        gate = functional.silu(self.embed_layer["gate_layer"](values))
+        states = (gate * self.embed_layer["emb_layer"](values)).float()
         for layer in self.layers:
             states, imbalance = layer(states, memory)
             imbalances.append(imbalance)
@@ -86,6 +90,8 @@ class _Backbone(nn.Module):
 
 
 class TimeMoeNetwork(nn.Module):
+    """The published network. `horizons` lists how many steps each of its heads gives."""
+
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
         check_activation(config)
@@ -97,21 +103,28 @@ class TimeMoeNetwork(nn.Module):
         )
 
     def head(self, length: int) -> nn.Module:
+        """The output layer that gives `length` steps, which must be one of `horizons`."""
         return self.lm_heads[self.horizons.index(length)].get_submodule("out_layer")
 
     def forward(self, scaled: Tensor, steps: int) -> Tensor:
-        """Each round takes the longest head that fits the steps still needed."""
+        """The `steps` steps after `scaled` [series, step], on the same scale.
+
+        Each round takes the longest head that fits the steps still needed.
+        """
         memory: Memory = {}
         rounds = [scaled]
         left = steps
         while left > 0:
-            length = max((n for n in self.horizons if n <= left), default=min(self.horizons))
-            rounds.append(self.head(length)(self.model(rounds[-1], memory)[0][:, -1]).float())
+            length = max((horizon for horizon in self.horizons if horizon <= left), default=min(self.horizons))
+            states, _ = self.model(rounds[-1], memory)
+            rounds.append(self.head(length)(states[:, -1]).float())
             left -= length
         return torch.cat(rounds[1:], 1)[:, :steps]
 
 
 class TimeMoe(TunableFoundation):
+    """Gives a point forecast and no quantiles."""
+
     module: TimeMoeNetwork
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
@@ -138,7 +151,8 @@ class TimeMoe(TunableFoundation):
         losses = []
         for length in self.module.horizons:
             truth = later.unfold(1, length, 1)[:, : states.shape[1]]
-            errors = functional.huber_loss(self.module.head(length)(states).float(), truth.nan_to_num(), "none", 2.0)
+            forecast = self.module.head(length)(states).float()
+            errors = functional.huber_loss(forecast, truth.nan_to_num(), reduction="none", delta=_HUBER_DELTA)
             losses.append(mean_known(errors, truth))
         total: Tensor = torch.stack(losses).mean() + _BALANCE_WEIGHT * imbalance
         return total

@@ -16,6 +16,8 @@ from lowtide_tsfm.tunable import TuningBatch, mean_known
 
 
 class TimesFm(TunableFoundation):
+    """Gives a point forecast, and quantiles at the levels that the checkpoint's config lists."""
+
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
         # 2.5 renames tensors as it loads, so only the loader can tell which are missing.
         self._model, report = quietly_from_folder(
@@ -37,6 +39,7 @@ class TimesFm(TunableFoundation):
         return known[:, context.shape[1] :][:, :steps], dict(zip(self._levels, quantiles.unbind(2), strict=True))
 
     def _next(self, known: Tensor) -> tuple[Tensor, Tensor]:
+        """One call's point forecast [series, step] and quantiles [series, step, level]."""
         known = known[:, -self.max_context :]
         # Left to itself it pads to its whole context, for the same answer at several times the cost.
         length = round_up(known.shape[1], self._model.config.patch_length)
@@ -49,7 +52,10 @@ class TimesFm(TunableFoundation):
         )
 
     def loss(self, windows: TuningBatch) -> Tensor:
-        """The library's own loss is in the series' unit for 2.0 and takes no gaps."""
+        """Absolute error plus pinball loss, in units of the context's spread.
+
+        The library's own loss will not do: it takes no gaps, and for 2.0 it is in the series' unit.
+        """
         point, quantiles = self._next(windows.context)
         _, mean, spread = standardise(windows.context)
         truth = windows.truth[:, : point.shape[1]]

@@ -6,18 +6,22 @@ from torch import Tensor
 from lowtide_tsfm.mini.network import level_and_spread
 from lowtide_tsfm.mini.shape import QUANTILE_LEVELS
 
+_NEAR_HOURS = 96
+_FAR_WEIGHT = 0.12
+
 
 def forecast_loss(forecast: Tensor, history: Tensor, truth: Tensor) -> Tensor:
     """Absolute error of the point forecast plus pinball loss of the quantiles, in units of spread.
 
-    Errors in clean hours weigh more, as they do in MAPE and in choosing when to run a job. Hours
-    past the fourth day weigh less: there are many of them and little can be known.
+    `forecast` is what `MiniEnsemble` gave for `history`, and `truth` is [batch, hour] with NaN for gaps. Errors in
+    clean hours weigh more, as they do in MAPE and in choosing when to run a job. Hours past the fourth day weigh
+    less: there are many of them and little can be known.
     """
     level, spread = level_and_spread(history)
     known = ~torch.isnan(truth)
     truth = torch.where(known, truth, level)
     error = (truth[:, None] - forecast[:, :, : truth.shape[1]]) / spread[:, None]
-    near = torch.where(torch.arange(truth.shape[1], device=truth.device) < 96, 1.0, 0.12)
+    near = torch.where(torch.arange(truth.shape[1], device=truth.device) < _NEAR_HOURS, 1.0, _FAR_WEIGHT)
     # A flat history followed by a jump would otherwise drown the rest of the batch.
     jump = ((truth - level).abs() * known).mean(1, keepdim=True) / spread
     weight = known * near / (jump / 3).clamp(min=1)

@@ -11,11 +11,12 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from lowtide_tsfm.mini.shape import CONTEXT_DAYS, HORIZON, HORIZON_DAYS, QUANTILE_LEVELS
+from lowtide_tsfm.mini.shape import CONTEXT_DAYS, HORIZON, HORIZON_DAYS, QUANTILE_LEVELS, WEEK_HOURS
 
 MEMBERS = 3
 
 _HALF_LIVES_DAYS = (6.0, 2.0, 30.0)  # The first gives the profile that the network corrects.
+_LEVEL_HALF_LIFE_HOURS = 24 * 14
 _CYCLES_PER_WEEK = (1, 2, 3, 7)
 _RECENT_HOURS = 48
 _RECENT_DAYS = 8
@@ -24,11 +25,11 @@ _OUTPUTS = 1 + len(QUANTILE_LEVELS)
 
 
 def level_and_spread(history: Tensor) -> tuple[Tensor, Tensor]:
-    """The recency-weighted mean and standard deviation of each row, skipping gaps."""
+    """The recency-weighted mean and standard deviation of each row, skipping gaps. Each is [batch, 1]."""
     observed = ~torch.isnan(history)
     values = torch.where(observed, history, 0.0)
     age = torch.arange(history.shape[1] - 1, -1, -1, dtype=history.dtype, device=history.device)
-    weights = observed * 0.5 ** (age / (24 * 14))
+    weights = observed * 0.5 ** (age / _LEVEL_HALF_LIFE_HOURS)
     weights = weights / weights.sum(1, keepdim=True).clamp(min=1e-9)
     level = (weights * values).sum(1, keepdim=True)
     spread = (weights * (values - level) ** 2).sum(1, keepdim=True).sqrt()
@@ -36,6 +37,8 @@ def level_and_spread(history: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Block(nn.Module):
+    """Mixes across the hours of the day, then across each hour's channels."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.hour_norm = nn.LayerNorm(width)
@@ -55,6 +58,8 @@ class _Block(nn.Module):
 
 
 class Mixer(nn.Module):
+    """One member of the ensemble. It predicts how the coming days depart from the usual daily profile."""
+
     def __init__(self, width: int = 64, depth: int = 3, dropout: float = 0.1) -> None:
         super().__init__()
         calendar = 2 * len(_CYCLES_PER_WEEK)
@@ -73,6 +78,7 @@ class Mixer(nn.Module):
         nn.init.zeros_(self.head.bias)
 
     def forward(self, by_hour: Tensor, by_series: Tensor) -> Tensor:
+        """From [hour, batch, input] and [batch, input], the departures as [hour * batch, output * day]."""
         tokens = self.embed_hour(by_hour) + self.embed_series(by_series) + self.position
         change: Tensor = self.head(self.blocks(tokens).flatten(0, 1)).float()
         return change
@@ -126,7 +132,7 @@ def _describe(scaled: Tensor, headroom: Tensor, week_hour: Tensor) -> tuple[Tens
     day_to_day = (month[:, 1:] * month[:, :-1]).mean(1) / (month.square().mean(1) + 1e-3)
 
     hours = week_hour[:, None, None] + torch.arange(24, device=days.device)
-    angles = hours * torch.tensor(_CYCLES_PER_WEEK, device=days.device)[:, None] * (2 * math.pi / 168)
+    angles = hours * torch.tensor(_CYCLES_PER_WEEK, device=days.device)[:, None] * (2 * math.pi / WEEK_HOURS)
     calendar = torch.cat([angles.sin(), angles.cos()], 1)
     # How far away zero is, and on which side: it bounds the series and skews its errors.
     floor = torch.cat([headroom.sign(), (headroom.abs() + 0.5).log().clamp(max=4) / 2], 1)

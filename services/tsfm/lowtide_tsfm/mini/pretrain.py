@@ -52,9 +52,8 @@ def main(zones_table: Path, output: Path, steps: int, seed: int) -> None:
     output.mkdir(parents=True, exist_ok=True)
     zones = read_zones(zones_table)
     seeds = range(seed * MEMBERS, (seed + 1) * MEMBERS)
-    ensemble = MiniEnsemble(
-        [_train_member(zones, steps, own, output / f"member-{own}.progress") for own in seeds]
-    ).eval()
+    members = [_train_member(zones, steps, own, output / f"member-{own}.progress") for own in seeds]
+    ensemble = MiniEnsemble(members).eval()
     with torch.no_grad():
         click.echo(f"ensemble: validation loss {_loss(ensemble, WindowSampler(zones, seed).validation()):.4f}")
     export_forecaster(ensemble, output)

@@ -18,11 +18,14 @@ from lowtide_tsfm.tunable import Tunable, TuningBatch
 
 
 def export_forecaster(network: MiniEnsemble, folder: Path) -> None:
+    """Write the network into `folder` as `model.onnx`. This moves it to the CPU."""
     example = {"history": torch.rand(3, CONTEXT), "week_hour": torch.zeros(3)}
     export_network(network.cpu(), example, folder / "model.onnx")
 
 
 class TunableMini(Tunable):
+    """The ensemble in torch, with the weights of a checkpoint's `model.onnx`."""
+
     module: MiniEnsemble
     context_hours = CONTEXT
     validation_windows = 1024  # They cost little here, and the gains are small enough for noise to hide.
