@@ -8,11 +8,18 @@ from lowtide.data.arrays import neighbours
 from lowtide.data.series import Floats, Ints, Mask
 from lowtide_conformal.intervals import Bounds, rough_bounds
 
-_NEIGHBOURS = 300
+_NEIGHBOURS = 300  # The fewest trial errors to judge a gap by, if there are that many.
+_SAME_DEPTH = 0.05  # Depths are rounded to one decimal, so those this close count as equal.
+_TRUSTED_EXTRA_DEPTH = 0.7  # Past the deepest trial. That is about twice its variance.
 
 
 def fill_bounds(observed: Floats, fills: Floats, trials: Sequence[tuple[Ints, Floats]], coverage: float) -> Bounds:
-    """Each gap's value is judged by the trial errors at the positions most like its own."""
+    """An interval around each of `fills`, the values imputed for the NaNs of `observed`, in order.
+
+    A trial is the positions that were hidden and the values imputed there. Each fill is judged by the trial errors
+    at positions about as deep inside a gap as its own. With too few trials for `coverage`, a share between 0 and 1,
+    the bounds are rough ones.
+    """
     known = ~np.isnan(observed)
     depths: list[Floats] = [np.zeros(0)]
     errors: list[Floats] = [np.zeros(0)]
@@ -33,14 +40,15 @@ def fill_bounds(observed: Floats, fills: Floats, trials: Sequence[tuple[Ints, Fl
     reach = np.empty(len(wanted))
     deepest = trial_depth[-1]
     for slot, depth in enumerate(wanted):
-        first, stop = np.searchsorted(trial_depth, [depth - 0.05, depth + 0.05])
+        first, stop = np.searchsorted(trial_depth, [depth - _SAME_DEPTH, depth + _SAME_DEPTH])
         if stop - first < count:
             first = min(max(0, (first + stop - count) // 2), len(order) - count)
             stop = first + count
         level = min(1.0, coverage * (stop - first + 1) / (stop - first))
         reach[slot] = np.quantile(trial_error[first:stop], level, method="higher")
     # Beyond the trials' depth, errors may well be larger than any that was seen.
-    return Bounds.of(fills - reach[slots], fills + reach[slots], calibrated=bool((wanted <= deepest + 0.7).all()))
+    calibrated = bool((wanted <= deepest + _TRUSTED_EXTRA_DEPTH).all())
+    return Bounds.of(fills - reach[slots], fills + reach[slots], calibrated=calibrated)
 
 
 def _depth(known: Mask) -> Floats:

@@ -17,6 +17,11 @@ from lowtide_statistical.windows import BASE_CYCLES, Windows, anomalies, by_cycl
 OWN_SOURCE_INPUTS = 4  # Those of `Table.by_source` that do not rest on covariates.
 
 
+def where_known(values: Floats, reference: Floats) -> Floats:
+    """`values` broadcast against `reference`, and NaN wherever that is not finite."""
+    return values + 0 * reference
+
+
 @dataclass(frozen=True)
 class Table:
     """Each array is [origin, lead, ...]. What rests on covariates is NaN where they are missing."""
@@ -28,19 +33,24 @@ class Table:
     mix: Floats  # The same of each source.
     weather: Floats  # The covariates themselves.
     expected: Sequence[Floats]  # For each tier of covariates, what they lead one to expect. The intensity is first.
-    levels: Floats  # No anomalies, so of use to trees only.
+    levels: Floats  # Absolute levels rather than anomalies, so of use to trees only.
     calendar: Floats  # The lead time and the time of the week.
     daily: Floats  # Fourier terms of the time of day.
     source_base: Floats  # Each source's usual generation, in units of the usual total.
     by_source: Floats  # [origin, lead, source, input]: each source's own lags, then what is expected of it.
 
     def rows(self, origins: Ints, leads: Ints) -> Floats:
+        """A flat [row, input] matrix, with a row for each pair of indices in `origins` and `leads`."""
         parts = (self.own, self.mix, self.weather, *self.expected, self.levels, self.calendar, self.daily)
         return np.hstack([part[origins, leads] for part in parts])
 
 
 class Tabulator:
-    """`history` is [origin, step, output] over the last week: the log intensity, then each source."""
+    """Builds the `Table` of some windows, at `leads` steps ahead.
+
+    `history` is [origin, step, output] over the last week: the log intensity, then each source. `offset` is added
+    to an intensity before its logarithm is taken, and `factors` are the sources' emission factors.
+    """
 
     def __init__(self, windows: Windows, leads: Ints, history: Floats, offset: float, factors: Floats) -> None:
         self._windows = windows
@@ -54,19 +64,26 @@ class Tabulator:
         self._unusual = anomalies(history, self._back, self._period)
 
     def table(self, covariates: Floats, responses: Sequence[Floats]) -> Table:
-        """`covariates` are standardised, and each of `responses` is `history`'s outputs as one tier explains them."""
+        """All inputs, given the standardised `covariates` [origin, step, variable].
+
+        `responses` has an array [origin, step, output] for each tier of covariates: what that tier leads one to
+        expect of `history`'s outputs.
+        """
         times = self._windows.times(self._leads)
         usual = self._usual[:, self._phases]
         effects = [anomalies(response, self._back, self._period) for response in responses]
         sources = self._lately(self._unusual[..., 1:])
-        by_source = [*sources, *(part[..., 1:] for effect in effects for part in self._outlook(effect))]
+        last_step, _, last_cycle, cycle_ago = sources
+        by_source = list(sources)
+        for effect in effects:
+            by_source += [part[..., 1:] for part in self._outlook(effect)]
         unrest = np.sqrt(mean_known(self._unusual[..., :1] ** 2, 1))[:, None]
         return Table(
             self._windows.step,
             self._leads,
             usual[..., 0],
             self._own(),
-            self._stack(sources[0], sources[2], sources[3]),
+            self._stack(last_step, last_cycle, cycle_ago),
             self._weather(covariates),
             [self._expected(effect) for effect in effects],
             self._stack(unrest, harmonics(times, YEAR, (1,)), usual),
@@ -97,16 +114,19 @@ class Tabulator:
     def _weather(self, covariates: Floats) -> Floats:
         odd = anomalies(covariates, self._back, self._period)
         coming = self._coming(covariates)
-        last_day = self._lately(odd)[2] + 0 * coming
+        last_day = where_known(self._lately(odd)[2], coming)
         return self._stack(self._coming(odd), self._coming(smoothed(odd, 12, 12)), last_day, coming)
 
     def _outlook(self, effect: Floats) -> list[Floats]:
         """The effect ahead, then lags of what the effect failed to explain. All are NaN where the first is."""
         ahead = self._coming(effect)
-        return [ahead, *(part + 0 * ahead[..., :1] for part in self._lately(self._unusual - effect[:, : self._back]))]
+        unexplained = self._unusual - effect[:, : self._back]
+        return [ahead, *(where_known(part, ahead[..., :1]) for part in self._lately(unexplained))]
 
     def _expected(self, effect: Floats) -> Floats:
+        """The inputs that come from one tier's effect: what it predicts, and how wrong it has lately been."""
         ahead, *surprises = self._outlook(effect)
+        source_surprises = surprises[2][..., 1:]  # Over the last cycle.
         said = np.nan_to_num(effect[:, : self._back, 0])
         seen = np.nan_to_num(self._unusual[..., 0])
         # Whether the grid has lately responded more or less strongly than it was fitted to.
@@ -118,12 +138,13 @@ class Tabulator:
             self._coming(smoothed(effect[..., :1], 12, 12)),
             ahead[..., :1] * keenness[:, None, None],
             *(part[..., :1] for part in surprises),
-            *(part + 0 * ahead[..., :1] for part in (last_days[:, self._phases], last_days.mean(1, keepdims=True))),
-            surprises[2][..., 1:],
+            where_known(last_days[:, self._phases], ahead[..., :1]),
+            where_known(last_days.mean(1, keepdims=True), ahead[..., :1]),
+            source_surprises,
         ]
         if len(self._factors):
             usual = self._usual[:, self._phases, 1:]
-            mixes = (usual, usual + ahead[..., 1:], usual + ahead[..., 1:] + surprises[2][..., 1:])
+            mixes = (usual, usual + ahead[..., 1:], usual + ahead[..., 1:] + source_surprises)
             implied = [mix.clip(0) @ self._factors / (mix.clip(0).sum(2) + 1e-6) for mix in mixes]
             parts.append(np.diff(np.log(np.stack(implied, -1) + self._offset)))
         return self._stack(*parts)
@@ -132,14 +153,17 @@ class Tabulator:
         """Of [origin, step, variable]: the last step, the last quarter cycle, the last cycle, and a cycle ago."""
         back = self._back
         period = self._period
-        means = [mean_known(series[:, back - n : back], 1)[:, None] for n in (1, max(1, period // 4), period)]
+        spans = (1, max(1, period // 4), period)
+        means = [mean_known(series[:, back - span : back], 1)[:, None] for span in spans]
         return [*means, series[:, back - period + self._phases]]
 
     def _coming(self, series: Floats) -> Floats:
+        """[origin, step, variable] at each lead, and NaN for a lead beyond its end."""
         padded = np.pad(series[:, self._back :], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         return padded[:, self._leads.clip(max=padded.shape[1] - 1)]
 
     def _stack(self, *parts: Floats) -> Floats:
-        """Parts are [origin or 1, lead or 1, ...]."""
+        """Join parts of [origin or 1, lead or 1, ...] along their last axis."""
         shape = (len(self._windows.starts), len(self._leads))
-        return np.concatenate([np.broadcast_to(p, (*shape, *p.shape[2:])) for p in parts], -1, dtype=np.float32)
+        full = [np.broadcast_to(part, (*shape, *part.shape[2:])) for part in parts]
+        return np.concatenate(full, -1, dtype=np.float32)

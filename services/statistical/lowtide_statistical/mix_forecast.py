@@ -20,7 +20,11 @@ def generation(past: Past) -> dict[str, Floats]:
 
 
 def predict_from_mix(past: Past, mix: Mapping[str, Floats], notes: Sequence[str]) -> Prediction:
-    """Where the series is not its own mix's intensity (imports, other factors), last week's ratio carries over."""
+    """The intensity of a forecast mix. Raises NotReadyError if the mix has no generation at all.
+
+    A series may differ from the intensity of its own mix, through imports or other emission factors. The forecast
+    is then scaled by last week's ratio between the two, and a note says so.
+    """
     mix = {source: amounts.clip(0) for source, amounts in mix.items()}
     values = interpolate(intensity(mix, past.options.factors))
     if np.isnan(values).any():

@@ -8,17 +8,20 @@ from lowtide.data.series import Ints
 from lowtide_statistical.encoder import Examples
 from lowtide_statistical.features import OWN_SOURCE_INPUTS, Table
 
-_WITHOUT_COVARIATES = 0.05
+_WITHOUT_COVARIATES = 0.05  # The share of origins.
 
 
 def sample_rows(examples: Examples, count: int) -> tuple[Table, Ints, Ints]:
-    """The table, and the origins and leads of up to `count` rows of it. Neighbouring hours say much the same.
+    """The table, and the origin and lead indices of up to `count` of its rows that have a known target.
 
-    Some origins lose their covariates, which teaches the model what to do when a run is missing.
+    A sample will do, as neighbouring hours say much the same. Some origins lose their covariates in the table that
+    is returned, which teaches the model what to do when a run is missing.
     """
     rng = np.random.default_rng(0)
     table = examples.table
-    hidden = np.where(rng.random((len(table.base), 1, 1)) < _WITHOUT_COVARIATES, np.float32(np.nan), np.float32(0))
+    loses_covariates = rng.random((len(table.base), 1, 1)) < _WITHOUT_COVARIATES
+    # Adding this blanks those origins' values, and leaves the others as they are.
+    hidden = np.where(loses_covariates, np.float32(np.nan), np.float32(0))
     expectations = np.arange(table.by_source.shape[-1]) >= OWN_SOURCE_INPUTS
     by_source = table.by_source + np.where(expectations, hidden[..., None], np.float32(0))
     table = replace(

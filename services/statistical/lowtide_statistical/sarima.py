@@ -27,6 +27,8 @@ _SEASONAL_AR_BOUND = 0.9
 
 @dataclass(frozen=True)
 class SarimaOrder:
+    """The (p, d, q)(P, D, Q, s) of a seasonal ARIMA, in that order."""
+
     ar: int = 0
     differences: int = 0
     ma: int = 0
@@ -37,17 +39,28 @@ class SarimaOrder:
 
     @property
     def factors(self) -> list[tuple[int, int, int]]:
-        """Each polynomial's degree, the spacing of its lags, and its power in the spectrum."""
-        factors = [(self.ar, 1, -1), (self.ma, 1, 1), (self.seasonal_ar, self.period, -1)]
-        return [factor for factor in (*factors, (self.seasonal_ma, self.period, 1)) if factor[0]]
+        """For each polynomial in use: its degree, the spacing of its lags, and its power in the spectrum.
+
+        The power is -1 for an autoregression and 1 for a moving average.
+        """
+        factors = [
+            (self.ar, 1, -1),
+            (self.ma, 1, 1),
+            (self.seasonal_ar, self.period, -1),
+            (self.seasonal_ma, self.period, 1),
+        ]
+        return [(degree, spacing, power) for degree, spacing, power in factors if degree]
 
     @property
     def lags(self) -> list[int]:
+        """The lag of each differencing pass."""
         return [1] * self.differences + [self.period] * self.seasonal_differences
 
 
 @dataclass(frozen=True)
 class Fit:
+    """A fitted model's forecast and scores. A lower `aicc`, the corrected Akaike criterion, is better."""
+
     forecast: Floats
     log_likelihood: float
     aicc: float
@@ -55,7 +68,10 @@ class Fit:
 
 
 def fit_and_forecast(values: Floats, order: SarimaOrder, steps: int) -> Fit:
-    """Without differencing, a mean is fitted as well."""
+    """Fit a model of this order to `values`, which have no gaps, and forecast `steps` steps.
+
+    Without differencing, a mean is fitted as well. Raises NotReadyError if the fit diverges.
+    """
     target = values.astype(np.float64)
     for lag in order.lags:
         target = target[lag:] - target[:-lag]
@@ -67,23 +83,25 @@ def fit_and_forecast(values: Floats, order: SarimaOrder, steps: int) -> Fit:
     likelihood = _Likelihood(target / scale, order)
     partials = np.concatenate([np.zeros(0), *(_first_guess(*factor) for factor in order.factors)])
     if len(partials):
-        bounds = [
-            (-bound, bound)
-            for degree, spacing, power in order.factors
-            for bound in [_SEASONAL_AR_BOUND if spacing > 1 and power < 0 else _BOUND] * degree
-        ]
+        bounds = []
+        for degree, spacing, power in order.factors:
+            is_seasonal_ar = spacing > 1 and power < 0
+            bound = _SEASONAL_AR_BOUND if is_seasonal_ar else _BOUND
+            bounds += [(-bound, bound)] * degree
         partials = minimize(likelihood, partials, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-6).x
     deviance, _ = likelihood(partials)
     if not np.isfinite(deviance):
         raise NotReadyError("the ARIMA fit diverged")
 
     lags_ahead = np.arange(steps)[:, None] + np.arange(count, 0, -1)
-    covariance_ahead = np.append(likelihood.autocovariance[: _FREQUENCIES // 2], 0)[
-        lags_ahead.clip(max=_FREQUENCIES // 2)
-    ]
+    longest_lag = _FREQUENCIES // 2  # From here on, the covariance is taken as zero.
+    covariance_by_lag = np.append(likelihood.autocovariance[:longest_lag], 0)
+    covariance_ahead = covariance_by_lag[lags_ahead.clip(max=longest_lag)]
     changes = (likelihood.mean + covariance_ahead @ likelihood.innovations) * scale
     log_likelihood = -count / 2 * (deviance + np.log(2 * np.pi * scale**2) + 1)
-    fitted = len(partials) + (not order.lags) + 1
+    fitted = len(partials) + 1  # With the variance.
+    if not order.lags:
+        fitted += 1  # The mean.
     aicc = -2 * log_likelihood + 2 * fitted * count / max(1, count - fitted - 1)
     return Fit(_integrate(changes, values, order.lags), log_likelihood, aicc, partials)
 
@@ -99,6 +117,7 @@ class _Likelihood:
         self.innovations: Floats = np.zeros(0)
 
     def __call__(self, partials: Floats) -> tuple[float, Floats]:
+        """Also leaves `mean`, `autocovariance` and `innovations` as they are under these partials."""
         count = len(self._target)
         spectrum, log_slopes = _spectrum(partials, self._order)
         self.autocovariance = np.fft.irfft(spectrum)
@@ -116,9 +135,8 @@ class _Likelihood:
         # Semencul's formula those follow from its first column.
         first = solved[:, 0]
         lag = np.arange(count)
-        diagonals = ((count - lag) * _lagged_products(first, first) - 2 * _lagged_products(first, lag * first)) / first[
-            0
-        ]
+        sums = (count - lag) * _lagged_products(first, first) - 2 * _lagged_products(first, lag * first)
+        diagonals = sums / first[0]
         by_lag = diagonals / count - _lagged_products(self.innovations, self.innovations) / squares
         by_lag[1:] *= 2
         by_frequency = np.fft.rfft(by_lag, _FREQUENCIES).real * 2 / _FREQUENCIES
@@ -164,11 +182,14 @@ def _waves(degree: int, spacing: int) -> np.ndarray:
 
 def _first_guess(degree: int, spacing: int, power: int) -> Floats:
     """Persistent from hour to hour, with a daily shape that changes slowly."""
-    typical = 0.7 if (spacing == 1) == (power < 0) else 0.0
+    is_plain_ar = spacing == 1 and power < 0
+    is_seasonal_ma = spacing != 1 and power > 0
+    typical = 0.7 if is_plain_ar or is_seasonal_ma else 0.0
     return np.array([typical] + [0.0] * (degree - 1))
 
 
 def _integrate(changes: Floats, values: Floats, lags: list[int]) -> Floats:
+    """Undo the differencing at `lags`: from forecast changes to the values that follow `values`."""
     if not lags:
         return changes
     lag = lags[0]

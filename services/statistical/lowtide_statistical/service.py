@@ -16,6 +16,7 @@ from lowtide_statistical.models.xgboost import Xgboost
 
 
 def load_models() -> dict[str, AnyForecaster]:
+    """Every statistical forecaster by name. One whose extra is not installed is `Absent`."""
     return {
         "persistence": Persistence(),
         "ewma": Ewma(),
@@ -36,6 +37,8 @@ def _from_extra(extra: str, model: AnyForecaster) -> AnyForecaster:
 
 
 class StatisticalService(ForecastingService):
+    """Serves the statistical forecasters, on `compute.threads` workers."""
+
     def __init__(self, settings: Settings) -> None:
         # Every model runs on one thread, so the cores are shared out between series instead.
         super().__init__("statistical", settings, load_models, workers=settings.compute.threads, max_batch=4)

@@ -11,16 +11,18 @@ import numpy as np
 
 from lowtide.data.arrays import interpolate, mean_known
 from lowtide.data.series import Floats, Ints, take
-from lowtide.data.times import DAY, HOUR
+from lowtide.data.times import DAY, HOUR, steps_in
 from lowtide.modelling.past import Past
 
-CYCLES = 28
-BASE_CYCLES = 7
+CYCLES = 28  # Of history in a window. A cycle is `period` steps: a day, for hourly data.
+BASE_CYCLES = 7  # The most recent ones, which say what is usual.
 MAX_COVARIATE_HOURS = 384
 
 
 @dataclass(frozen=True)
 class Windows:
+    """What was known at each of some origins. `step` is in seconds, and `period` is the steps in a cycle."""
+
     starts: Ints  # [origin], in seconds.
     step: int
     period: int
@@ -30,14 +32,19 @@ class Windows:
 
     @property
     def back(self) -> int:
+        """How many steps of `mix` and `covariates` lie before the origin."""
         return BASE_CYCLES * self.period
 
     def times(self, offsets: Ints) -> Ints:
+        """The Unix time [origin, offset] at `offsets` steps after each origin."""
         return self.starts[:, None] + offsets * self.step
 
 
 def cut_windows(past: Past, origins: Ints, sources: list[str], names: list[str], ahead: int) -> Windows:
-    """Windows at the given positions in the past. Sources and covariates that it lacks are all NaN."""
+    """Windows at the positions `origins` in the past, with the covariates `names` reaching `ahead` hours on.
+
+    Sources and covariates that the past lacks are all NaN.
+    """
     back = BASE_CYCLES * past.period
     behind = origins[:, None] + np.arange(-CYCLES * past.period, 0)
     mix = np.full((len(origins), back, len(sources)), np.nan, np.float32)
@@ -62,29 +69,34 @@ def training_origins(past: Past, count: int) -> Ints:
         stride -= 1
     origins = np.arange(len(past.values) - 1, first - 1, -stride)[::-1].copy()
     if past.covariates.runs and past.step == HOUR:
-        arrivals = np.array([-((past.start - run.issued) // HOUR) for run in past.covariates.runs])
+        arrivals = np.array([steps_in(run.issued - past.start, HOUR) for run in past.covariates.runs])
         latest = arrivals[np.searchsorted(arrivals, origins[::2], side="right") - 1]
         waited = origins[::2] - latest
-        origins[::2] -= waited * ((waited > 0) & (waited < past.period) & (latest >= first))
+        movable = (waited > 0) & (waited < past.period) & (latest >= first)
+        origins[::2] -= np.where(movable, waited, 0)
     return np.unique(origins)
 
 
 def covariate_reach(past: Past) -> dict[str, int]:
     """How many hours past its issue time each variable usually reaches, for those that can be learned from."""
-    runs: dict[str, list[tuple[int, int]]] = {}
-    for run in past.covariates.runs if past.step == HOUR else ():
+    if past.step != HOUR:
+        return {}
+    runs: dict[str, list[tuple[int, int]]] = {}  # By variable, each run's issue time and reach in hours.
+    for run in past.covariates.runs:
         for name, values in run.variables.items():
-            if len(known := np.flatnonzero(~np.isnan(values))):
+            known = np.flatnonzero(~np.isnan(values))
+            if len(known):
                 end = run.start + (int(known[-1]) + 1) * run.step
                 runs.setdefault(name, []).append((run.issued, (end - run.issued) // HOUR))
     # With less, a fit that uses a variable would know less of the grid than one that does without.
     enough = max(5 * DAY, min(45 * DAY, (past.end - past.start) // 4))
-    usual = {
-        name: int(np.median([hours for _, hours in own]))
-        for name, own in runs.items()
-        if own[-1][0] - own[0][0] >= enough
-    }
-    return {name: min(MAX_COVARIATE_HOURS, hours) for name, hours in sorted(usual.items()) if hours > 0}
+    reach = {}
+    for name, own in sorted(runs.items()):
+        issue_times, hours = zip(*own, strict=True)
+        usual = int(np.median(hours))
+        if issue_times[-1] - issue_times[0] >= enough and usual > 0:
+            reach[name] = min(MAX_COVARIATE_HOURS, usual)
+    return reach
 
 
 def by_cycle(series: Floats, period: int) -> Floats:
@@ -99,7 +111,7 @@ def anomalies(series: Floats, back: int, period: int) -> Floats:
 
 
 def harmonics(times: Ints, cycle: int, orders: tuple[int, ...]) -> Floats:
-    """Fourier terms, along a new last axis."""
+    """The sines, then the cosines, of `times` at each order of a `cycle` in seconds, along a new last axis."""
     angles = (times % cycle / cycle * 2 * np.pi).astype(np.float32)[..., None] * np.array(orders, np.float32)
     return np.concatenate([np.sin(angles), np.cos(angles)], -1)
 

@@ -13,10 +13,13 @@ from lowtide.modelling.past import Past
 _MAX_DEGREES = {"ar": 3, "ma": 2, "seasonal_ar": 1, "seasonal_ma": 1}
 _KPSS_5_PERCENT = 0.463
 _STRONG_SEASON = 0.3
+_POINTS_PER_DEGREE = 8
 _MAX_POINTS = 400  # The fit's cost grows with the cube of this.
 
 
 class Arima(Forecaster):
+    """Differences the series as its tests suggest, then searches for the order with the lowest AICc."""
+
     card = Card(min_history=3 * DAY, context=14 * DAY, auto_history=3 * DAY, auto_coarse_only=True)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
@@ -24,8 +27,9 @@ class Arima(Forecaster):
 
         values = past.values[-_MAX_POINTS:].astype(np.float64)
         period = past.period
-        seasonal = int(period > 1 and _seasonal_strength(values, period) > _STRONG_SEASON)
-        differences = int(_kpss(values[period:] - values[:-period] if seasonal else values) > _KPSS_5_PERCENT)
+        is_seasonal = period > 1 and _seasonal_strength(values, period) > _STRONG_SEASON
+        deseasonalised = values[period:] - values[:-period] if is_seasonal else values
+        differences = int(_kpss(deseasonalised) > _KPSS_5_PERCENT)
         limits = {name: most for name, most in _MAX_DEGREES.items() if period > 1 or "seasonal" not in name}
 
         @cache
@@ -33,13 +37,16 @@ class Arima(Forecaster):
             return fit_and_forecast(values, order, steps)
 
         # Change one degree at a time for as long as the information criterion improves.
-        order = SarimaOrder(1, differences, 0, 0, seasonal, seasonal, period)
+        seasonal = int(is_seasonal)
+        order = SarimaOrder(
+            ar=1, differences=differences, seasonal_differences=seasonal, seasonal_ma=seasonal, period=period
+        )
         while True:
             nearby = [
                 replace(order, **{name: degree})
                 for name, most in limits.items()
                 for degree in (getattr(order, name) - 1, getattr(order, name) + 1)
-                if 0 <= degree <= min(most, len(values) // 8)
+                if 0 <= degree <= min(most, len(values) // _POINTS_PER_DEGREE)
             ]
             best = min([order, *nearby], key=lambda candidate: fit(candidate).aicc)
             if best == order:

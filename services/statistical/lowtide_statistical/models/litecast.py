@@ -10,6 +10,8 @@ from lowtide_statistical.regressors import regressors_for, seasonal_forecast
 
 
 class Litecast(Forecaster):
+    """Forecasts each source's generation, and gives the intensity of that mix."""
+
     card = Card(
         min_history=3 * DAY,
         context=7 * DAY,
@@ -22,7 +24,8 @@ class Litecast(Forecaster):
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         regressors, notes = regressors_for(past, steps)
-        if stale := [source for source, amounts in past.mix.items() if np.isnan(amounts[-24:]).all()]:
+        stale = [source for source, amounts in past.mix.items() if np.isnan(amounts[-24:]).all()]
+        if stale:
             notes.append(f"no recent generation for {', '.join(stale)}")
         mix = {source: seasonal_forecast(amounts, steps, regressors) for source, amounts in generation(past).items()}
         return predict_from_mix(past, mix, notes)

@@ -11,6 +11,8 @@ from lowtide.modelling.past import Past
 
 
 class Prophet(Forecaster):
+    """Forecasts from the intensity alone, with a stiff trend. Raises NotReadyError if the fit fails."""
+
     card = Card(min_history=3 * DAY)
 
     def forecast(self, past: Past, steps: int) -> Prediction:

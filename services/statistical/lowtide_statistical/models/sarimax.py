@@ -7,6 +7,8 @@ from lowtide_statistical.regressors import regressors_for, seasonal_forecast
 
 
 class Sarimax(Forecaster):
+    """Forecasts the hourly intensity, with a weekend flag and any covariates as regressors."""
+
     card = Card(min_history=3 * DAY, context=14 * DAY, uses_covariates=True, needs_hourly=True)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
