@@ -20,13 +20,17 @@ _GAUGES = {
 
 
 class GridMetrics(Collector):
+    """The collector of the `lowtide_grid_*` gauges and `lowtide_store_up`."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
 
     def describe(self) -> list[GaugeMetricFamily]:
-        return []  # Or registering would collect, and so wait for the database.
+        """Nothing. Without this method, registering the collector would collect, and so wait for the database."""
+        return []
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
+        """Read the gauges from the store. If it is down, `lowtide_store_up` is 0 and the others have no samples."""
         try:
             grids = self._database.run(describe_grids, writing=False)
             is_up = 1

@@ -29,12 +29,18 @@ _SETTLED_SECONDS = 5  # This close to its start a plan stands, whatever another 
 
 
 class Jobs:
+    """The job RPCs. Each job is returned with the state that the clock gives it."""
+
     def __init__(self, database: Database, scheduler: Scheduler, background: Background) -> None:
         self._database = database
         self._scheduler = scheduler
         self.watcher = Watcher(database, background, jobs.some)
 
     async def create(self, request: pb.CreateJobRequest) -> pb.Job:
+        """Plan a job and store it, under a random id if it has none.
+
+        Repeating a request returns the stored job. Raises InvalidInputError if a different job has the id.
+        """
         job_id = _checked(request.id or secrets.token_hex(8))
         asked = request.job
         check_spec(asked)
@@ -49,9 +55,11 @@ class Jobs:
         return _with_state(await self._database.write(lambda connection: jobs.create(connection, job, asked)))
 
     async def get(self, job_id: str) -> pb.Job:
+        """The stored job. Raises NotFoundError if there is none."""
         return _with_state(await self._database.read(lambda connection: jobs.get(connection, _checked(job_id))))
 
     async def page(self, request: pb.ListJobsRequest) -> pb.ListJobsResponse:
+        """One page of jobs in order of id, without their runners-up."""
         if request.page_size < 0 or not request.page_token.isprintable():
             raise InvalidInputError("the page size or the page token is not valid")
         size = min(request.page_size or _PAGE, _LARGEST_PAGE)
@@ -62,6 +70,8 @@ class Jobs:
         return pb.ListJobsResponse(jobs=map(_with_state, found[:size]), next_page_token=token)
 
     async def cancel(self, job_id: str) -> pb.Job:
+        """Cancel a job and return it. A finished job stays finished."""
+
         def cancel(connection: sa.Connection) -> pb.Job:
             job = _with_state(jobs.get(connection, _checked(job_id), for_update=True))
             if job.state != pb.JOB_STATE_FINISHED:
@@ -72,18 +82,24 @@ class Jobs:
         return await self._database.write(cancel)
 
     async def watch(self, job_id: str) -> AsyncIterator[pb.WatchJobResponse]:
+        """The job as it stands, and again on each change, until it is no longer waiting to start."""
         sent = await self.get(job_id)
         yield pb.WatchJobResponse(job=sent)
         async with aclosing(self.watcher.snapshots([job_id])) as snapshots:
             while sent.state == pb.JOB_STATE_PLANNED:
-                if (job := _with_state((await anext(snapshots)).get(job_id, sent))) != sent:
-                    yield pb.WatchJobResponse(job=(sent := job))
+                snapshot = await anext(snapshots)
+                job = _with_state(snapshot.get(job_id, sent))
+                if job != sent:
+                    sent = job
+                    yield pb.WatchJobResponse(job=job)
 
     async def replan(self) -> None:
+        """Move each waiting job that the current forecasts can place better, by the rule in `replanning`."""
         for seen, moved in await self._database.read(self._find_moves):
             await self._database.write(partial(_move, seen=seen, moved=moved))
 
     def _find_moves(self, connection: sa.Connection) -> list[tuple[pb.Job, pb.Job]]:
+        """Each job that should move: as it was read, and with its new schedule."""
         now = math.ceil(times.now())
         moves = []
         for job in jobs.waiting(connection, now + _SETTLED_SECONDS):
@@ -91,7 +107,8 @@ class Jobs:
                 if not _may_move(connection, job.schedule.plan):
                     continue
                 demand = demand_of(job.spec, max(job.spec.earliest_start_time.seconds, now + _SETTLED_SECONDS))
-                if schedule := _better(job, demand, self._scheduler.current(connection, job.spec.grids)):
+                current = self._scheduler.current(connection, job.spec.grids)
+                if schedule := _better(job, demand, current):
                     moved = pb.Job(id=job.id, spec=job.spec, state=job.state, create_time=job.create_time)
                     moved.MergeFrom(pb.Job(schedule=schedule, move_count=job.move_count + 1))
                     moves.append((job, moved))
@@ -101,6 +118,7 @@ class Jobs:
 
 
 def _may_move(connection: sa.Connection, plan: pb.Plan) -> bool:
+    """Whether a newer forecast has ranked the observed hours better than the one behind the plan."""
     extent = observations.require(connection, plan.grid)
     issued = plan.forecast_issue_time.seconds
     until = min(extent.stop, int(times.now()))
@@ -113,17 +131,22 @@ def _may_move(connection: sa.Connection, plan: pb.Plan) -> bool:
 
 
 def _better(job: pb.Job, demand: Demand, current: Mapping[str, tuple[str, Forecast | None]]) -> pb.Schedule | None:
+    """A schedule on the current forecasts, or None unless it promises less than the job's plan does on them."""
     plan = job.schedule.plan
     upper = job.spec.use_upper_bound
     _, newest = current.get(plan.location, ("", None))
     if not newest:
         return None
+    same_basis = []
+    others = []
+    for location, (_, forecast) in current.items():
+        candidate = Candidate(location, forecast or NotFoundError("it has no current forecast"))
+        if forecast and forecast.basis == newest.basis:
+            same_basis.append(candidate)
+        else:
+            others.append(candidate)
     # The first grid sets the ranking's basis, which has to stay the plan's.
-    ordered = sorted(current.items(), key=lambda item: not (item[1][1] and item[1][1].basis == newest.basis))
-    candidates = [
-        Candidate(location, forecast or NotFoundError("it has no current forecast"))
-        for location, (_, forecast) in ordered
-    ]
+    candidates = same_basis + others
     schedule = rank(candidates, job.spec, demand)
     promised = schedule.plan.upper_intensity if upper else schedule.plan.mean_intensity
     standing = curve_of(newest, upper).mean(slots_of(plan))
@@ -131,7 +154,7 @@ def _better(job: pb.Job, demand: Demand, current: Mapping[str, tuple[str, Foreca
 
 
 def _move(connection: sa.Connection, seen: pb.Job, moved: pb.Job) -> None:
-    """Unless another replica moved or cancelled it meanwhile, or either plan's start has come."""
+    """Store `moved`, unless another replica changed the job meanwhile or either plan's start has come."""
     starts = (job.schedule.plan.slots[0].start_time.seconds for job in (seen, moved))
     if jobs.get(connection, seen.id, for_update=True) == seen and min(starts) > times.now() + 1:
         jobs.update(connection, moved)

@@ -9,7 +9,7 @@ from lowtide.data.series import Floats, Ints
 from lowtide.data.times import format_duration, format_time, steps_in
 from lowtide.errors import NotReadyError
 
-Slots: TypeAlias = tuple[tuple[int, int], ...]
+Slots: TypeAlias = tuple[tuple[int, int], ...]  # When a job runs: each stretch's start and end in Unix time, in order.
 
 _TIE = 1e-10  # Relative. Rounding must not make a later start look better.
 
@@ -24,10 +24,14 @@ class Curve:
 
     @property
     def end(self) -> int:
+        """The Unix time at which the last step ends."""
         return self.start + len(self.values) * self.step
 
     def pieces(self, start: int, end: int) -> tuple[Ints, Floats]:
-        """The edges and the values of the steps in a range that the curve covers, cut to that range."""
+        """The n + 1 edges and the n values of the steps in [start, end), a range that the curve must cover.
+
+        The outer edges are cut to the range.
+        """
         first = (start - self.start) // self.step
         stop = steps_in(end - self.start, self.step)
         edges = self.start + self.step * np.arange(first, stop + 1)
@@ -36,7 +40,7 @@ class Curve:
         return edges, self.values[first:stop].astype(np.float64)
 
     def mean(self, slots: Slots) -> float:
-        """Each step counts by its overlap. NaN unless the curve has a value throughout."""
+        """The mean intensity over the slots, each step counting by its overlap. NaN unless all have a value."""
         if slots[0][0] < self.start or slots[-1][1] > self.end:
             return np.nan
         total = 0.0
@@ -48,6 +52,8 @@ class Curve:
 
 @dataclass(frozen=True, slots=True)
 class Demand:
+    """What a job needs: `duration` seconds of running between the Unix times `earliest` and `deadline`."""
+
     duration: int
     earliest: int
     deadline: int
@@ -55,11 +61,15 @@ class Demand:
 
     @property
     def at_once(self) -> Slots:
+        """The slots of running from the earliest start, without a pause."""
         return ((self.earliest, self.earliest + self.duration),)
 
 
 def place(curve: Curve, demand: Demand) -> Slots:
-    """The true optimum, and of equals the earliest."""
+    """The slots with the lowest mean intensity, and of equals the earliest.
+
+    Raises NotReadyError if the curve leaves no room for the job.
+    """
     start = max(demand.earliest, curve.start)
     end = min(demand.deadline, curve.end)
     if end - start < demand.duration:
@@ -68,14 +78,19 @@ def place(curve: Curve, demand: Demand) -> Slots:
             f"{format_duration(demand.duration)} between {format_time(demand.earliest)} "
             f"and {format_time(demand.deadline)}"
         )
-    slots = (_cheapest_steps if demand.interruptible else _cheapest_window)(*curve.pieces(start, end), demand.duration)
+    edges, values = curve.pieces(start, end)
+    cheapest = _cheapest_steps if demand.interruptible else _cheapest_window
+    slots = cheapest(edges, values, demand.duration)
     if not slots:
         raise NotReadyError(f"gaps in its forecast leave no {format_duration(demand.duration)} before the deadline")
     return slots
 
 
 def _cheapest_window(edges: Ints, values: Floats, duration: int) -> Slots:
-    """The cost is linear in the start except where either end meets an edge, so the optimum is one of those starts."""
+    """The cheapest unbroken slot, or none if every one touches a gap.
+
+    The cost is linear in the start except where either end meets an edge, so the optimum is one of those starts.
+    """
     starts = np.concatenate([edges, edges - duration])
     starts = starts[(starts >= edges[0]) & (starts + duration <= edges[-1])]
     lengths = edges[1:] - edges[:-1]
@@ -88,19 +103,24 @@ def _cheapest_window(edges: Ints, values: Floats, duration: int) -> Slots:
     costs = over_window(np.where(gaps, 0, values))
     if gaps.any():
         costs[over_window(gaps) > 0.5] = np.inf
-    if (best := costs.min()) == np.inf:
+    best = costs.min()
+    if best == np.inf:
         return ()
     start = int(starts[costs <= best + _TIE * (1 + abs(best))].min())
     return ((start, start + duration),)
 
 
 def _cheapest_steps(edges: Ints, values: Floats, duration: int) -> Slots:
+    """The cheapest steps that add up to the duration, joined into slots, or none if there are too few."""
     lengths = np.where(np.isnan(values), 0, edges[1:] - edges[:-1])
     order = np.argsort(values, kind="stable")
     if lengths.sum() < duration:
         return ()
+    # Cheapest first, each step gives as many seconds as the cheaper ones left to find.
+    available = lengths[order]
+    still_needed = np.maximum(duration - (available.cumsum() - available), 0)
     used = np.empty_like(lengths)
-    used[order] = np.minimum(np.maximum(duration - (lengths[order].cumsum() - lengths[order]), 0), lengths[order])
+    used[order] = np.minimum(still_needed, available)
     starts = edges[:-1][used > 0]
     ends = (edges[:-1] + used)[used > 0]
     pauses = starts[1:] > ends[:-1]

@@ -14,9 +14,13 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.scheduling.planner import Curve, Demand, Slots, place
 
+_GRAMS_PER_KG = 1000
+
 
 @dataclass(frozen=True, slots=True)
 class Candidate:
+    """A place where the job could run, named as the caller did, with its forecast or the reason for having none."""
+
     location: str
     forecast: Forecast | LowtideError
 
@@ -30,6 +34,7 @@ class _Option:
 
 
 def check_spec(spec: pb.JobSpec) -> None:
+    """Raise InvalidInputError if the job lacks a duration or a deadline, or its power or saving is out of range."""
     if spec.duration.seconds <= 0:
         raise InvalidInputError("a job needs a duration of at least a second")
     if not spec.WhichOneof("deadline"):
@@ -39,6 +44,7 @@ def check_spec(spec: pb.JobSpec) -> None:
 
 
 def demand_of(spec: pb.JobSpec, earliest: int) -> Demand:
+    """What the job needs if it may start at `earliest`. Raises InvalidInputError if it cannot end in time."""
     deadline = earliest + spec.within.seconds if spec.HasField("within") else wire.instant(spec.deadline_time)
     if deadline - earliest < spec.duration.seconds:
         room = format_duration(max(0, deadline - earliest))
@@ -50,6 +56,7 @@ def demand_of(spec: pb.JobSpec, earliest: int) -> Demand:
 
 
 def curve_of(forecast: Forecast, upper: bool = False) -> Curve:
+    """The forecast's values, or with `upper` its upper bound. Raises NotReadyError if it has no such bound."""
     if upper and not forecast.interval.upper:
         raise NotReadyError("its forecast has no upper bound to plan on")
     values = wire.floats(forecast.interval.upper if upper else forecast.values)
@@ -57,13 +64,17 @@ def curve_of(forecast: Forecast, upper: bool = False) -> Curve:
 
 
 def slots_of(plan: pb.Plan) -> Slots:
+    """A plan's slots as pairs of Unix times."""
     return tuple((slot.start_time.seconds, slot.end_time.seconds) for slot in plan.slots)
 
 
 def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> pb.Schedule:
-    """Raises only if no candidate can take the job."""
-    options = list[_Option]()
-    errors = dict[str, LowtideError]()
+    """The schedule: the best plan, the other candidates' plans, and the errors of those that failed.
+
+    Savings are against running at once on the first candidate. Raises only if no candidate can take the job.
+    """
+    options: list[_Option] = []
+    errors: dict[str, LowtideError] = {}
     for candidate in candidates:
         try:
             options.append(_option(candidate, spec, demand, options[0].forecast if options else None))
@@ -76,6 +87,7 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
     has_baseline = candidates[0].location not in errors
     cost_now = curve_of(home.forecast, spec.use_upper_bound).mean(demand.at_once) if has_baseline else math.nan
     at_once = _Option(home.location, home.forecast, demand.at_once, cost_now)
+    # Costs are compared to ten digits, so that rounding cannot beat an earlier start.
     options.sort(key=lambda option: (float(f"{option.cost:.10g}"), option.slots[0][0]))
 
     schedule = pb.Schedule(unit=UNIT, basis=wire.encode_basis(wire.decode_basis(home.forecast.basis)))
@@ -93,7 +105,8 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
         _describe(schedule.runners_up.add(), option, spec, baseline)
     for location, failure in errors.items():
         schedule.errors.add(location=location, error=wire.encode_error(failure))
-    if (end := curve_of(options[0].forecast).end) < demand.deadline:
+    end = curve_of(options[0].forecast).end
+    if end < demand.deadline:
         schedule.notes.append(
             f"the forecast ends at {format_time(end)}, before the deadline; later times were not considered"
         )
@@ -102,11 +115,15 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
 
 
 def _option(candidate: Candidate, spec: pb.JobSpec, demand: Demand, first: Forecast | None) -> _Option:
+    """The candidate's best slots. Raises if it has none, or is on another basis than `first`."""
     forecast = candidate.forecast
     if isinstance(forecast, LowtideError):
         raise forecast
-    if first and (basis := wire.decode_basis(forecast.basis)) != (wanted := wire.decode_basis(first.basis)):
-        raise InvalidInputError(f"it is {basis}, and cannot be ranked with {first.grid!r}, which is {wanted}")
+    if first:
+        basis = wire.decode_basis(forecast.basis)
+        wanted = wire.decode_basis(first.basis)
+        if basis != wanted:
+            raise InvalidInputError(f"it is {basis}, and cannot be ranked with {first.grid!r}, which is {wanted}")
     curve = curve_of(forecast, spec.use_upper_bound)
     if spec.use_upper_bound:
         curve = Curve(curve.start, curve.step, np.where(np.isnan(wire.floats(forecast.values)), np.nan, curve.values))
@@ -115,10 +132,14 @@ def _option(candidate: Candidate, spec: pb.JobSpec, demand: Demand, first: Forec
 
 
 def _saving(cost: float, baseline: float) -> float | None:
-    return None if math.isnan(baseline) else 100 * (1 - cost / baseline) if baseline else 0.0
+    """The percentage by which `cost` is below `baseline`, or None if the baseline is NaN."""
+    if math.isnan(baseline):
+        return None
+    return 100 * (1 - cost / baseline) if baseline else 0.0
 
 
 def _describe(into: pb.Plan, option: _Option, spec: pb.JobSpec, baseline: float) -> None:
+    """Fill in the plan `into`. `baseline` is the mean intensity of running at once, or NaN."""
     forecast = option.forecast
     into.grid = forecast.grid
     into.location = option.location
@@ -127,11 +148,14 @@ def _describe(into: pb.Plan, option: _Option, spec: pb.JobSpec, baseline: float)
         slot.start_time.seconds = start
         slot.end_time.seconds = end
     into.mean_intensity = curve_of(forecast).mean(option.slots) if spec.use_upper_bound else option.cost
-    if forecast.interval.upper and not math.isnan(upper := curve_of(forecast, upper=True).mean(option.slots)):
-        into.upper_intensity = upper
+    if forecast.interval.upper:
+        upper = curve_of(forecast, upper=True).mean(option.slots)
+        if not math.isnan(upper):
+            into.upper_intensity = upper
     if spec.HasField("power_kw"):
-        into.emissions_kg = into.mean_intensity * spec.power_kw * spec.duration.seconds / HOUR / 1000
-    if (saving := _saving(into.mean_intensity, baseline)) is not None:
+        into.emissions_kg = into.mean_intensity * spec.power_kw * spec.duration.seconds / HOUR / _GRAMS_PER_KG
+    saving = _saving(into.mean_intensity, baseline)
+    if saving is not None:
         into.saving_percent = saving
     if forecast.HasField("model"):
         into.model.CopyFrom(forecast.model)

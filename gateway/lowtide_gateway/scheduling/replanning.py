@@ -13,15 +13,22 @@ from lowtide.data.times import HOUR
 from lowtide_gateway.scheduling.planner import Curve
 
 WITNESS_AGE = 6 * HOUR  # Before the last observation.
+_MIN_GAIN = 1e-6  # Relative. Rounding must not move a job.
 
 
 def newer_ranks_better(planned_on: Curve, witness: Curve, observed: Series) -> bool:
-    """`observed` ends at the present."""
+    """Whether `witness` ordered the observed steps that both cover better than `planned_on` did.
+
+    `observed` ends at the present.
+    """
     known = observed.between(max(planned_on.start, witness.start), min(planned_on.end, witness.end))
     old, new = (take(curve.values, (known.times - curve.start) // curve.step) for curve in (planned_on, witness))
     return bool(np.greater(concordance(new, known.values), concordance(old, known.values)))
 
 
 def promises_less(present_plan: float, new_plan: float) -> bool:
-    """Both are mean intensities under the newest forecasts. A plan that lies beyond them stays."""
-    return new_plan < present_plan * (1 - 1e-6)
+    """Whether the new plan is cleaner. Both are mean intensities under the newest forecasts.
+
+    A present plan that lies beyond those forecasts is NaN, and so stays.
+    """
+    return new_plan < present_plan * (1 - _MIN_GAIN)

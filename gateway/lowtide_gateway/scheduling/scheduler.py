@@ -28,9 +28,12 @@ from lowtide_gateway.store import forecasts, observations
 from lowtide_gateway.store.regions import Regions
 
 _RECENT = 4 * DAY  # Sent data that ended longer ago than this is history, and is planned on its own clock.
+_LONGEST_STEP = 366 * DAY
 
 
 class Scheduler:
+    """Plans a job once, and stores nothing about it."""
+
     def __init__(self, settings: Settings, database: Database, regions: Regions, pipeline: Forecasts) -> None:
         self._settings = settings
         self._database = database
@@ -38,6 +41,11 @@ class Scheduler:
         self._pipeline = pipeline
 
     async def schedule(self, request: pb.ScheduleRequest) -> pb.Schedule:
+        """Rank the request's stored grids, sent series and own forecasts, forecasting where that is needed.
+
+        A candidate that fails is listed in the schedule's errors. Raises if the request is invalid or too large, or
+        if no candidate can take the job.
+        """
         spec = request.job
         now = math.ceil(times.now())
         check_spec(spec)
@@ -56,37 +64,45 @@ class Scheduler:
         return rank([*stored, *sent, *map(_own, request.forecasts)], spec, demand)
 
     def current(self, connection: sa.Connection, locations: Sequence[str]) -> dict[str, tuple[str, Forecast | None]]:
-        """Each location's grid and current forecast. With no locations, every stored grid's."""
+        """Each location's grid id and current forecast, or None for it. With no locations, every stored grid's."""
         stored = observations.extents(connection)
         grids = {location: self._regions.resolve(location, stored) for location in locations or stored}
         found = forecasts.current(connection, set(grids.values()) & stored.keys() if locations else None)
         return {location: (grid, found.get(grid)) for location, grid in grids.items()}
 
     async def _stored(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:
+        """The stored grids as candidates. One whose current forecast will not do is forecast again.
+
+        If that fails and no model was named, the current forecast stands in, with a note.
+        """
         held = await self._database.read(partial(self.current, locations=request.job.grids))
         if not held:
             raise NotFoundError("no grid is stored; import or fetch one first")
         # A current forecast will do if it spans the job and a refresh could not have been missed.
         needed_until = min(deadline, now + MAX_HORIZON)
         fresh_since = now - 2 * max(HOUR, self._settings.refresh.every)
+        options = request.options
+
+        def will_do(forecast: Forecast) -> bool:
+            if options.model or options.mode:
+                return False
+            if request.job.use_upper_bound and options.coverage not in (0, forecast.interval.coverage):
+                return False
+            spans_job = forecast.start_time.seconds <= earliest and end_of(forecast) >= needed_until
+            return spans_job and forecast.issue_time.seconds >= fresh_since
+
         found: dict[str, Forecast | LowtideError] = {
-            grid: forecast
-            for grid, forecast in held.values()
-            if forecast
-            and not (request.options.model or request.options.mode)
-            and not (request.job.use_upper_bound and request.options.coverage not in (0, forecast.interval.coverage))
-            and forecast.start_time.seconds <= earliest
-            and end_of(forecast) >= needed_until
-            and forecast.issue_time.seconds >= fresh_since
+            grid: forecast for grid, forecast in held.values() if forecast and will_do(forecast)
         }
-        if lacking := list(dict.fromkeys(grid for grid, _ in held.values() if grid not in found)):
+        lacking = list(dict.fromkeys(grid for grid, _ in held.values() if grid not in found))
+        if lacking:
             inputs = [ForecastInput(series=common_pb2.Series(grid=grid)) for grid in lacking]
             made = await self._forecast(request, inputs, min(earliest, now), deadline, stateless=False)
             found |= dict(zip(lacking, made, strict=True))
         candidates = []
         for location, (grid, current) in held.items():
             usable = found[grid]
-            if isinstance(usable, LowtideError) and current and not request.options.model:
+            if isinstance(usable, LowtideError) and current and not options.model:
                 age = format_age(now - current.issue_time.seconds)
                 current.notes.append(f"fallback, on the stored forecast from {age} ago: {usable}")
                 usable = current
@@ -94,17 +110,21 @@ class Scheduler:
         return candidates
 
     async def _sent(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:
+        """The series sent with the request as candidates, each forecast without storing anything."""
         if not request.inputs:
             return []
-        # From the job's start if that lies in the data's past, which is then hidden; else from the data's end.
         data_end = max(_data_ends(request.inputs), default=earliest)
-        issued = min(earliest, now if data_end <= now < data_end + _RECENT else data_end)
+        is_recent = data_end <= now < data_end + _RECENT
+        present = now if is_recent else data_end
+        # A job that starts before then is forecast from its start, which hides the later data.
+        issued = min(earliest, present)
         made = await self._forecast(request, request.inputs, issued, deadline, stateless=True)
         return [Candidate(one.series.grid, forecast) for one, forecast in zip(request.inputs, made, strict=True)]
 
     async def _forecast(
         self, request: pb.ScheduleRequest, inputs: Sequence[ForecastInput], issued: int, deadline: int, stateless: bool
     ) -> list[Forecast | LowtideError]:
+        """Each input's forecast from `issued` to the deadline or the longest horizon, or its error."""
         asked = pipeline_pb2.ForecastRequest(
             inputs=inputs, options=request.options, issue_time=wire.timestamp(issued), stateless=stateless
         )
@@ -128,7 +148,10 @@ def _data_ends(inputs: Sequence[ForecastInput]) -> list[int]:
 
 
 def _natural_start(request: pb.ScheduleRequest, now: int) -> int:
-    """The present if the request's data bears on it, else the first moment that all of it can speak for."""
+    """The earliest start of a job that names none, on data sent with the request.
+
+    That is now if the data bears on the present, and otherwise where its forecasts begin.
+    """
     data_ends = _data_ends(request.inputs)
     starts = data_ends + [forecast.start_time.seconds for forecast in request.forecasts]
     ends = [end + _RECENT for end in data_ends] + [end_of(forecast) for forecast in request.forecasts]
@@ -141,7 +164,7 @@ def _own(forecast: Forecast) -> Candidate:
     try:
         check_grid_id(forecast.grid)
         wire.instant(forecast.start_time)
-        if not forecast.values or not 0 < forecast.step.seconds <= 366 * DAY or not forecast.HasField("start_time"):
+        if not forecast.values or not 0 < forecast.step.seconds <= _LONGEST_STEP or not forecast.HasField("start_time"):
             raise InvalidInputError("its forecast needs a start, a positive step and values")
         if len(forecast.interval.upper) not in (0, len(forecast.values)):
             raise InvalidInputError("its upper bound and its forecast differ in length")

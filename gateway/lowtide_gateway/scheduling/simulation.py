@@ -12,6 +12,8 @@ from lowtide.errors import NotReadyError
 from lowtide_gateway.scheduling.planner import Curve, Demand, Slots, place
 from lowtide_gateway.scheduling.replanning import WITNESS_AGE, newer_ranks_better, promises_less
 
+_CACHED_PLACEMENTS = 65_536
+
 
 @dataclass(frozen=True, slots=True)
 class _Placement:
@@ -30,15 +32,23 @@ class ForecastPolicy:
         self._issue_times = issue_times
         self._curves = curves
         self._truth = truth
-        self._place = lru_cache(1 << 16)(self._place_on)
+        self._place = lru_cache(_CACHED_PLACEMENTS)(self._place_on)
         self._may_move = cache(self._witness_is_better)
 
     def realised(self, grids: Sequence[str], demand: Demand, *, replan: bool = False) -> float:
-        """The true mean intensity of where the job ends up, or NaN if it cannot be placed or scored."""
+        """The true mean intensity of where the job ends up, or NaN if it cannot be placed or scored.
+
+        It is planned on the last forecasts issued by its earliest start. With `replan`, each later issue may move
+        it until it starts.
+        """
         issue = bisect_right(self._issue_times, demand.earliest) - 1
-        if issue < 0 or not (plan := self._best(grids, demand, issue)):
+        plan = self._best(grids, demand, issue) if issue >= 0 else None
+        if not plan:
             return np.nan
-        while replan and (issue := issue + 1) < len(self._issue_times) and self._issue_times[issue] < plan.slots[0][0]:
+        later_issues = range(issue + 1, len(self._issue_times)) if replan else range(0)
+        for issue in later_issues:
+            if self._issue_times[issue] >= plan.slots[0][0]:
+                break  # The job has started.
             newest = self._curves[plan.grid][issue]
             if newest and self._may_move(plan.grid, plan.issue, issue):
                 other = self._best(grids, replace(demand, earliest=self._issue_times[issue]), issue)
@@ -52,8 +62,10 @@ class ForecastPolicy:
 
     def _place_on(self, grid: str, demand: Demand, issue: int) -> _Placement | None:
         curve = self._curves[grid][issue]
-        slots = _try_placing(curve, demand) if curve else ()
-        return _Placement(grid, slots, curve.mean(slots), issue) if curve and slots else None
+        if not curve:
+            return None
+        slots = _try_placing(curve, demand)
+        return _Placement(grid, slots, curve.mean(slots), issue) if slots else None
 
     def _witness_is_better(self, grid: str, planned_at: int, issue: int) -> bool:
         now = self._issue_times[issue]
@@ -66,13 +78,20 @@ class ForecastPolicy:
 
 
 def true_curve(series: Series) -> Curve:
+    """The observations as a curve, to plan on or to score a plan by."""
     return Curve(series.start, series.step, series.values)
 
 
 def oracle(truth: Series, demand: Demand) -> float:
-    """NaN unless the truth spans the whole window: a job is scored for every policy or for none."""
+    """The lowest mean intensity that the job could have had, with the truth known in advance.
+
+    NaN if it cannot be placed, or unless the truth spans its whole window: a job is scored for every policy or for
+    none.
+    """
     curve = true_curve(truth)
-    slots = _try_placing(curve, demand) if curve.start <= demand.earliest and demand.deadline <= curve.end else ()
+    if demand.earliest < curve.start or demand.deadline > curve.end:
+        return np.nan
+    slots = _try_placing(curve, demand)
     return curve.mean(slots) if slots else np.nan
 
 

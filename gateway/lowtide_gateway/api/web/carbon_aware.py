@@ -19,9 +19,15 @@ from lowtide_gateway.scheduling.ranking import curve_of
 from lowtide_gateway.store.regions import Regions
 
 Json = dict[str, Any]
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+_DATE_LENGTH = len("2024-01-31T")
+_MAX_MINUTES_DIGITS = 8
 
 
 class FieldError(InvalidInputError):
+    """A fault in one field of a request, and the HTTP status to answer it with."""
+
     def __init__(self, field: str, message: str, status: int = 400) -> None:
         super().__init__(message)
         self.field = field
@@ -38,52 +44,58 @@ class _Fields:
                 self._values.setdefault(name.lower(), []).append(value)
 
     def locations(self) -> list[str]:
-        if not (found := self._values.get("location")):
+        """The locations in order, without repeats. Raises FieldError if there is none."""
+        found = self._values.get("location")
+        if not found:
             raise FieldError("location", "location is required")
         return list(dict.fromkeys(map(str, found)))
 
     def time(self, name: str) -> int | None:
+        """The field as a Unix time, or None if it is absent. Raises FieldError if it is no time."""
         if name.lower() not in self._values:
             return None
         text = str(self._values[name.lower()][0]).strip()
         try:
             # An offset's plus sign arrives as a space when a client leaves it unescaped.
-            instant = parse_time(text[:11] + text[11:].replace(" ", "+"))
+            instant = parse_time(text[:_DATE_LENGTH] + text[_DATE_LENGTH:].replace(" ", "+"))
             return wire.instant(wire.timestamp(instant))
         except (InvalidInputError, OverflowError):
             raise FieldError(name, f"{name} is not a valid time: {text!r}") from None
 
     def required_time(self, name: str) -> int:
-        if (found := self.time(name)) is None:
+        """Like `time`, but an absent field is a FieldError too."""
+        found = self.time(name)
+        if found is None:
             raise FieldError(name, f"{name} is required")
         return found
 
     def minutes(self, name: str) -> int:
+        """The field as a whole number of minutes, or 0 if it is absent. Raises FieldError if it is anything else."""
         text = str(self._values.get(name.lower(), [0])[0])
-        if not (text.isascii() and text.isdigit() and len(text) < 9):
+        if not (text.isascii() and text.isdigit() and len(text) <= _MAX_MINUTES_DIGITS):
             raise FieldError(name, f"{name} must be a whole number of minutes")
         return int(text)
 
 
 class CarbonAware:
+    """Answers the SDK's requests in the SDK's JSON. A location is a stored grid or a cloud region."""
+
     def __init__(self, gateway: GatewayRpcs, regions: Regions, settings: Settings) -> None:
         self._gateway = gateway
         self._regions = regions
         self._settings = settings
 
-    def routes(self) -> list[tuple[str, str, Callable[[web.Request], Awaitable[web.StreamResponse]]]]:
+    def routes(self) -> list[tuple[str, str, Handler]]:
+        """The HTTP method, path and handler of each route."""
+        most = self._settings.limits.batch_series
         return [
             ("GET", "/emissions/bylocation", _query(self._observations)),
             ("GET", "/emissions/bylocations", _query(self._observations)),
             ("GET", "/emissions/bylocations/best", _query(self._best)),
             ("GET", "/emissions/forecasts/current", _query(self._current_forecasts)),
-            ("POST", "/emissions/forecasts/batch", _batch(self._past_forecast, self._settings.limits.batch_series)),
+            ("POST", "/emissions/forecasts/batch", _batch(self._past_forecast, most)),
             ("GET", "/emissions/average-carbon-intensity", _query(self._average)),
-            (
-                "POST",
-                "/emissions/average-carbon-intensity/batch",
-                _batch(self._average, self._settings.limits.batch_series),
-            ),
+            ("POST", "/emissions/average-carbon-intensity/batch", _batch(self._average, most)),
             ("GET", "/locations", _query(self._locations)),
         ]
 
@@ -110,7 +122,9 @@ class CarbonAware:
         return rows
 
     async def _best(self, fields: _Fields) -> list[Json]:
-        if len({str(wire.decode_basis(grid.basis)) for grid in (await self._grids(fields)).values()}) > 1:
+        grids = await self._grids(fields)
+        bases = {str(wire.decode_basis(grid.basis)) for grid in grids.values()}
+        if len(bases) > 1:
             raise FieldError("location", "these locations are on different bases, and cannot be ranked together")
         rows = await self._observations(fields)
         lowest = min((row["rating"] for row in rows), default=None)
@@ -127,15 +141,16 @@ class CarbonAware:
         return await self._forecast(location, grid.id, fields, fields.required_time("requestedAt"))
 
     async def _forecast(self, location: str, grid: str, fields: _Fields, requested: int | None) -> Json:
+        """The forecast as of the Unix time `requested`, or the current one for None, over the range in `fields`."""
         request = grids_pb2.GetForecastRequest(
             grid=grid, issue_time=None if requested is None else wire.timestamp(requested)
         )
         try:
             forecast = (await self._gateway.GetForecast(request)).forecast
         except NotFoundError as error:
-            raise FieldError(
-                "requestedAt" if requested else "location", str(error), 400 if requested else 501
-            ) from None
+            if requested:
+                raise FieldError("requestedAt", str(error)) from None
+            raise FieldError("location", str(error), status=501) from None
         curve = curve_of(forecast)
         now = int(times.now()) if requested is None else requested
         # KEDA looks for the point that holds the present, so the current step is included.
@@ -149,15 +164,17 @@ class CarbonAware:
                 )
         if end <= start:
             raise FieldError("dataStartAt", "dataStartAt must be before dataEndAt")
-        if (length := window * MINUTE or curve.step) > end - start and window:
+        if window and window * MINUTE > end - start:
             raise FieldError("windowSize", "windowSize is longer than the range")
-        # Windows lie wholly inside the range. Plain points are the steps that overlap it.
-        firsts = (
-            curve.pieces(start, end)[0][:-1].tolist()
-            if window
-            else range(start - (start - curve.start) % curve.step, end, curve.step)
-        )
-        points = [
+        length = window * MINUTE if window else curve.step
+        if window:
+            # Windows lie wholly inside the range.
+            edges, _ = curve.pieces(start, end)
+            firsts = [first for first in edges[:-1].tolist() if first + length <= end]
+        else:
+            # Plain points are the steps that overlap it.
+            firsts = list(range(start - (start - curve.start) % curve.step, end, curve.step))
+        points: list[Json] = [
             {
                 "location": location,
                 "timestamp": _stamp(first),
@@ -165,9 +182,8 @@ class CarbonAware:
                 "value": _number(curve.mean(((first, first + length),))),
             }
             for first in firsts
-            if not window or first + length <= end
         ]
-        lowest = min(point["value"] for point in points)  # type: ignore[type-var]
+        lowest = min(point["value"] for point in points)
         return {
             "generatedAt": _stamp(forecast.issue_time.seconds),
             "requestedAt": _stamp(now),
@@ -185,11 +201,11 @@ class CarbonAware:
         if end <= start:
             raise FieldError("startTime", "startTime must be before endTime")
         location, grid = next(iter((await self._grids(fields)).items()))
-        if not (series := await self._history(grid.id, start, end)):
+        series = await self._history(grid.id, start, end)
+        if not series:
             raise FieldError("startTime", f"{location} has no observation in that range")
-        edges, values = Curve(series.start, series.step, series.values).pieces(
-            max(start, series.start), min(end, series.end)
-        )
+        curve = Curve(series.start, series.step, series.values)
+        edges, values = curve.pieces(max(start, series.start), min(end, series.end))
         mean = np.average(np.nan_to_num(values), weights=np.diff(edges) * ~np.isnan(values))
         return {
             "location": location,
@@ -211,12 +227,15 @@ class CarbonAware:
         return {grid.id: grid for grid in (await self._gateway.ListGrids(grids_pb2.ListGridsRequest())).grids}
 
     async def _grids(self, fields: _Fields) -> dict[str, grids_pb2.Grid]:
+        """The stored grid of each requested location. Raises FieldError for an unknown one."""
         stored = await self._stored()
         found = {}
         any_case = {grid.lower(): grid for grid in stored}
         for location in fields.locations():
             grid = self._regions.resolve(location, stored)
-            if (grid := grid if grid in stored else any_case.get(grid.lower(), "")) not in stored:
+            if grid not in stored:
+                grid = any_case.get(grid.lower(), "")
+            if grid not in stored:
                 raise FieldError("location", f"Unknown Location: {location!r} not found")
             found[location] = stored[grid]
         return found
@@ -231,7 +250,9 @@ class CarbonAware:
             return None
 
 
-def _query(answer: Callable[[_Fields], Awaitable[Any]]) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+def _query(answer: Callable[[_Fields], Awaitable[Any]]) -> Handler:
+    """A handler that answers from the query string, with 204 if the answer is empty."""
+
     async def handle(request: web.Request) -> web.StreamResponse:
         body = await answer(_Fields(request.query.items()))
         return web.json_response(body) if body else web.Response(status=204)
@@ -239,9 +260,9 @@ def _query(answer: Callable[[_Fields], Awaitable[Any]]) -> Callable[[web.Request
     return handle
 
 
-def _batch(
-    answer: Callable[[_Fields], Awaitable[Json]], most: int
-) -> Callable[[web.Request], Awaitable[web.StreamResponse]]:
+def _batch(answer: Callable[[_Fields], Awaitable[Json]], most: int) -> Handler:
+    """A handler that answers each object of a JSON list, of which there may be `most`."""
+
     async def handle(request: web.Request) -> web.StreamResponse:
         try:
             items = await request.json()
@@ -259,11 +280,11 @@ def _stamp(instant: int) -> str:
 
 
 def _timespan(seconds: int) -> str:
-    """As .NET writes one."""
+    """A duration as .NET writes a TimeSpan: `[days.]hh:mm:ss`."""
     days = f"{seconds // DAY}." if seconds >= DAY else ""
     return f"{days}{seconds % DAY // HOUR:02}:{seconds % HOUR // MINUTE:02}:{seconds % MINUTE:02}"
 
 
 def _number(value: float) -> float:
-    """Without the digits that float32 only seems to have."""
+    """Rounded to seven digits, which is all that a float32 holds."""
     return float(f"{value:.7g}")

@@ -19,12 +19,17 @@ Points = Mapping[int, float | None]  # By the start of their step.
 
 @dataclass(frozen=True)
 class Place:
+    """The grid that a provider is asked about: its id and its configuration."""
+
     grid: str
     settings: GridSettings
 
 
 class Provider:
-    """Its methods block, and run on threads of their own."""
+    """A source of observations, forecasts or both. Times are Unix seconds.
+
+    Its methods block, and run on threads of their own.
+    """
 
     name: ClassVar[str]
     url: ClassVar[str]
@@ -42,19 +47,25 @@ class Provider:
 
 
 def spans(start: int, end: int, longest: int) -> Iterator[tuple[int, int]]:
+    """[start, end) cut into consecutive ranges of at most `longest` seconds."""
     return ((first, min(end, first + longest)) for first in range(start, end, longest))
 
 
 def whole_steps(start: int, end: int, step: int) -> tuple[int, int]:
+    """The range narrowed to multiples of `step` at both ends."""
     return round_up(start, step), end // step * step
 
 
 def stamp(instant: int, form: str) -> str:
+    """A Unix time in UTC, in the `strftime` format `form`."""
     return datetime.fromtimestamp(instant, UTC).strftime(form)
 
 
 def on_axis(points: Points, start: int, end: int, step: int) -> Floats:
-    """Whatever lies outside the request or off its steps is dropped, and whatever is absent or null is a gap."""
+    """One value for each step in [start, end), and NaN where a point is absent, null or not finite.
+
+    Points outside the range or off its steps are dropped.
+    """
     values = np.array([points.get(time) for time in range(start, end, step)], np.float32)
     return np.where(np.isfinite(values), values, np.float32(np.nan))
 
@@ -62,7 +73,10 @@ def on_axis(points: Points, start: int, end: int, step: int) -> Floats:
 def as_series(
     place: Place, basis: Basis, start: int, step: int, values: Floats | None, mix: Mapping[str, Floats]
 ) -> Series | None:
-    """Without `values`, the store computes them from the mix."""
+    """The place's series, or None if it would hold nothing. Negative values become gaps.
+
+    If `values` is None, the series carries only the mix, from which the store computes them.
+    """
     if values is None:
         has_mix = bool(mix) and (np.sum(list(mix.values()), axis=0) > 0).any()
         return Series(place.grid, start, step, np.zeros(0, np.float32), basis, mix) if has_mix else None
@@ -71,10 +85,13 @@ def as_series(
 
 
 def as_runs(variables: Mapping[str, Points], since: int, now: int) -> list[Run]:
+    """A list of one hourly run issued `now`, from the hour of `since` on; empty if no variable has a value there."""
     start = since // HOUR * HOUR
-    end = max(
-        (time + HOUR for points in variables.values() for time, value in points.items() if value is not None), default=0
-    )
+    end = 0
+    for points in variables.values():
+        for time, value in points.items():
+            if value is not None:
+                end = max(end, time + HOUR)
     columns = {name: on_axis(points, start, end, HOUR) for name, points in variables.items()}
     known = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     return [Run(now, start, HOUR, known)] if known else []

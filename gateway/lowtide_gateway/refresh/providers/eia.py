@@ -29,6 +29,8 @@ _log = get_logger("eia")
 
 
 class Eia(Provider):
+    """Gives the hourly mix, without storage, and `load_forecast_mw`. Needs a key."""
+
     name = "eia"
     url = "https://api.eia.gov/v2"
 
@@ -51,6 +53,7 @@ class Eia(Provider):
     def _query(
         self, route: str, kind: str, place: Place, start: int, end: int, facets: dict[str, str]
     ) -> dict[str, Points]:
+        """A route's hourly points from all of its pages, grouped by the value of the column `kind`."""
         respondent = place.settings.zone or place.grid.rpartition("-")[2]
         query: dict[str, str | int] = {"api_key": self.http.key, "frequency": "hourly", "data[]": "value", **facets}
         query |= {"facets[respondent][]": respondent, "length": _PAGE}
@@ -64,8 +67,10 @@ class Eia(Provider):
             page = self.http.json(f"/electricity/rto/{route}/data/", query | {"offset": offset}).get("response", {})
             for row in page.get("data", []):
                 time = parse_time(row["period"])
-                time -= 0 if respondent == "CISO" and time < _CISO_FILED_HOUR_STARTS_UNTIL else HOUR
+                is_hour_start = respondent == "CISO" and time < _CISO_FILED_HOUR_STARTS_UNTIL
+                if not is_hour_start:
+                    time -= HOUR  # A row is normally stamped with the end of its hour.
                 found[row[kind]][time] = None if row["value"] is None else float(row["value"])
-            offset = offset + len(page.get("data", []))
+            offset += len(page.get("data", []))
             total = int(page["total"]) if page.get("data") else 0
         return dict(found)

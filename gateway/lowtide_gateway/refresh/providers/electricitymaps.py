@@ -3,41 +3,47 @@
 from dataclasses import replace
 from typing import Any
 
-from lowtide.data.series import Basis, Series
+from lowtide.data.series import Basis, Floats, Series
 from lowtide.data.times import DAY, HOUR, format_time, parse_time
 from lowtide.errors import NotReadyError
 from lowtide_gateway.refresh.providers.base import Place, Provider, as_series, on_axis, spans, whole_steps
 from lowtide_gateway.refresh.providers.http import RefusedError
 
+_LONGEST_REQUEST = 10 * DAY
+
 
 class ElectricityMaps(Provider):
+    """Gives the hourly intensity, and marks the values that are estimates. Needs a key."""
+
     name = "electricitymaps"
     url = "https://api.electricitymaps.com/v4"
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
-        (start, end) = whole_steps(start, end, HOUR)
+        start, end = whole_steps(start, end, HOUR)
         scope = place.settings.scope or "lifecycle"
         # Without `disableCallerLookup`, a zone that it does not know is answered with the caller's own.
         query = {"zone": place.settings.zone or place.grid, "emissionFactorType": scope, "disableCallerLookup": "true"}
         rows = []
         try:
-            for first, stop in spans(start, end, 10 * DAY):
-                rows += self._rows(
-                    "past-range", "data", query | {"start": format_time(first), "end": format_time(stop)}
-                )
+            for first, stop in spans(start, end, _LONGEST_REQUEST):
+                span = {"start": format_time(first), "end": format_time(stop)}
+                rows += self._rows("past-range", "data", query | span)
         except RefusedError as error:
             if error.status not in (401, 403):
                 raise
             rows += self._rows("history", "history", query)  # A free key gets the last day only.
         by_time = {parse_time(row["datetime"]): row for row in rows}
-        values, estimated = (
-            on_axis({time: row.get(field) for time, row in by_time.items()}, start, end, HOUR)
-            for field in ("carbonIntensity", "isEstimated")
-        )
+
+        def column(field: str) -> Floats:
+            return on_axis({time: row.get(field) for time, row in by_time.items()}, start, end, HOUR)
+
+        values = column("carbonIntensity")
+        estimated = column("isEstimated") > 0
         series = as_series(place, Basis(scope), start, HOUR, values, {})
-        return series and replace(series, estimated=estimated > 0)
+        return replace(series, estimated=estimated) if series else None
 
     def _rows(self, route: str, field: str, query: dict[str, str]) -> list[dict[str, Any]]:
+        """The rows under `field` of a reply. Raises NotReadyError if they are for another zone or scope."""
         reply = self.http.json(f"/carbon-intensity/{route}", query, {"auth-token": self.http.key})
         rows: list[dict[str, Any]] = reply.get(field) or []
         for part in (reply, *rows):

@@ -23,6 +23,8 @@ from lowtide_gateway.refresh.providers.http import Http, RefusedError
 
 _NO_DATA = "No matching data found"
 _LONGEST_REQUEST = 27 * DAY
+_OPENING_LENGTH = 500  # A document names its type within this many characters.
+_QUOTED_LENGTH = 200
 
 
 class _Session:
@@ -33,6 +35,11 @@ class _Session:
         self.headers: dict[str, str] = {}
 
     def get(self, url: str, params: Any, **_: object) -> Any:
+        """The reply, if it is a market document. `url` is ignored in favour of the configured one.
+
+        Raises NoMatchingDataError if there is no data, RefusedError for a refusal, and ValueError for any other
+        document.
+        """
         from entsoe.exceptions import NoMatchingDataError
 
         try:
@@ -41,30 +48,35 @@ class _Session:
             if _NO_DATA in error.body:
                 raise NoMatchingDataError from None
             reason = re.search(r"<text>(.*?)</text>", error.body)
-            raise RefusedError(f"entsoe refused the request: {reason[1]}") if reason else error from None
-        if "Acknowledgement_MarketDocument" in reply.text[:500] or not reply.text.strip():
-            if reply.text.strip() and _NO_DATA not in reply.text:
-                raise RefusedError(
-                    f"entsoe refused the request: {self._http.redact(re.sub('<[^>]*>', ' ', reply.text))[-200:]}"
-                )
+            if reason:
+                raise RefusedError(f"entsoe refused the request: {reason[1]}") from None
+            raise error from None
+        if not reply.text.strip():
             raise NoMatchingDataError
-        if "GL_MarketDocument" not in reply.text[:500]:  # Its parser would take anything else for no data.
+        opening = reply.text[:_OPENING_LENGTH]
+        if "Acknowledgement_MarketDocument" in opening:
+            if _NO_DATA in reply.text:
+                raise NoMatchingDataError
+            words = self._http.redact(re.sub("<[^>]*>", " ", reply.text))
+            raise RefusedError(f"entsoe refused the request: {words[-_QUOTED_LENGTH:]}")
+        if "GL_MarketDocument" not in opening:  # Its parser would take anything else for no data.
             raise ValueError("it is no market document")
         return reply
 
 
 class Entsoe(Provider):
+    """Gives the hourly mix, and `load_forecast_mw`, `wind_forecast_mw` and `solar_forecast_mw`. Needs a key."""
+
     name = "entsoe"
     url = "https://web-api.tp.entsoe.eu/api"
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
         start, end = whole_steps(start, end, HOUR)
         kinds = self._hourly("query_generation", place, start, end)
-        parts = [
-            (source, on_axis(points, start, end, HOUR))
-            for kind, points in kinds.items()
-            if (source := entsoe_source(kind))
-        ]
+        parts = []
+        for kind, points in kinds.items():
+            if source := entsoe_source(kind):
+                parts.append((source, on_axis(points, start, end, HOUR)))
         return as_series(place, Basis(place.settings.scope or "lifecycle"), start, HOUR, None, combine(parts, HOUR))
 
     def forecasts(self, place: Place, since: int, now: int) -> list[Run]:
@@ -73,7 +85,8 @@ class Entsoe(Provider):
         kinds |= self._hourly("query_wind_and_solar_forecast", place, start, end)
         variables = {}
         for word in ("load", "wind", "solar"):
-            if parts := [points for kind, points in kinds.items() if word in kind.lower()]:
+            parts = [points for kind, points in kinds.items() if word in kind.lower()]
+            if parts:
                 shared = set.intersection(*map(set, parts))
                 variables[f"{word}_forecast_mw"] = {time: sum(part[time] or 0 for part in parts) for time in shared}
         return as_runs(variables, since, now)

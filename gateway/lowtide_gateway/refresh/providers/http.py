@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     import requests
 
 _ATTEMPTS = 4
-_TIMEOUTS = (5, 30)
-_LONGEST_WAIT = 60.0
+_TIMEOUTS = (5, 30)  # Seconds to connect, and to wait for data.
+_LONGEST_WAIT = 60.0  # Seconds. Rather than wait longer to retry, a call fails.
+_BACKOFF = 3  # Each wait is about this many times the last.
+_QUOTED_LENGTH = 200  # Characters of a reply or an error to put into a message.
 
 
 class RefusedError(NotReadyError):
@@ -29,6 +31,8 @@ class RefusedError(NotReadyError):
 
 
 class Http:
+    """One provider's blocking HTTP client. A URL in `settings` replaces `default_url`."""
+
     def __init__(self, name: str, default_url: str, settings: ProviderSettings) -> None:
         self._name = name
         self._url = (settings.url or default_url).rstrip("/")
@@ -40,17 +44,22 @@ class Http:
 
     @property
     def key(self) -> str:
+        """The provider's API key. Raises NotReadyError, naming the setting, if there is none."""
         if not self._key:
             setting = f"LOWTIDE_PROVIDERS__{self._name.upper()}__KEY"
             raise NotReadyError(f"{self._name} needs a key; set {setting}, or providers.{self._name}.key")
         return self._key
 
     def get(self, path: str, params: Any = None, headers: Mapping[str, str] | None = None) -> "requests.Response":
-        """429, 5xx and dropped connections are retried. A redirect is not followed: it would take the key along."""
+        """The successful reply to a GET of `path` under the provider's URL.
+
+        429, 5xx and dropped connections are retried, and end in UnavailableError. Any other failure is a
+        RefusedError, and so is a redirect: following it would take the key along.
+        """
         import requests
 
         for attempt in range(_ATTEMPTS):
-            wait = self._first_wait * 3**attempt * random.uniform(0.75, 1.25)
+            wait = self._first_wait * _BACKOFF**attempt * random.uniform(0.75, 1.25)
             try:
                 reply = requests.get(
                     self._url + path, params, headers=headers, timeout=_TIMEOUTS, allow_redirects=False
@@ -61,22 +70,26 @@ class Http:
                 if reply.status_code < 300:
                     return reply
                 body = self.redact(reply.text)
-                cause = f"HTTP {reply.status_code} {' '.join(body.split())[:200]}".strip()
+                cause = f"HTTP {reply.status_code} {' '.join(body.split())[:_QUOTED_LENGTH]}".strip()
                 if reply.status_code != 429 and reply.status_code < 500:
                     raise RefusedError(f"{self._name} refused the request: {cause}", reply.status_code, body)
                 asked = reply.headers.get("Retry-After", "")
-                wait = max(wait, float(asked)) if asked.isdigit() else wait
+                if asked.isdigit():
+                    wait = max(wait, float(asked))
             if attempt + 1 == _ATTEMPTS or wait > _LONGEST_WAIT or self._closed.wait(wait):
                 break
         raise UnavailableError(f"{self._name} is unavailable: {cause}")
 
     def json(self, path: str, params: Any = None, headers: Mapping[str, str] | None = None) -> Any:
+        """The reply of `get`, parsed. An empty body gives `{}`."""
         reply = self.get(path, params, headers)
         return reply.json() if reply.content.strip() else {}
 
     def redact(self, text: str) -> str:
-        for spelling in (self._key, quote(self._key, safe=""), quote_plus(self._key)) if self._key else ():
-            text = text.replace(spelling, "[key]")
+        """The text made printable, with `[key]` in place of the key, plain or URL-encoded."""
+        if self._key:
+            for spelling in (self._key, quote(self._key, safe=""), quote_plus(self._key)):
+                text = text.replace(spelling, "[key]")
         return printable(text)
 
     @contextmanager
@@ -89,8 +102,9 @@ class Http:
         except LowtideError as error:
             raise type(error)(self.redact(str(error))) from None
         except Exception as error:
-            cause = self.redact(f"{type(error).__name__}: {error}")[:200]
+            cause = self.redact(f"{type(error).__name__}: {error}")[:_QUOTED_LENGTH]
             raise UnavailableError(f"{self._name} is unavailable: its reply cannot be read ({cause})") from None
 
     def close(self) -> None:
+        """Stop retrying: a call that is waiting to try again fails at once."""
         self._closed.set()

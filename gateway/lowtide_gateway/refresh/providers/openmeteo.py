@@ -16,9 +16,12 @@ _VARIABLES = {
     "precipitation": ("precipitation_mm", "mm", True),
 }
 _FORECAST_DAYS = 7
+_MAX_PAST_DAYS = 92
 
 
 class OpenMeteo(Provider):
+    """Gives hourly weather forecasts and no observations. With a key, it calls the commercial service."""
+
     name = "openmeteo"
     url = "https://api.open-meteo.com/v1"
 
@@ -34,7 +37,7 @@ class OpenMeteo(Provider):
             "wind_speed_unit": "ms",
             "timezone": "GMT",
             "forecast_days": _FORECAST_DAYS,
-            "past_days": min(92, steps_in(now - since, DAY)),
+            "past_days": min(_MAX_PAST_DAYS, steps_in(now - since, DAY)),
             "apikey": self.http.key if self._is_customer else None,
         }
         reply = self.http.json("/forecast", query)
@@ -43,7 +46,9 @@ class OpenMeteo(Provider):
         times = [parse_time(text) - reply.get("utc_offset_seconds", 0) for text in hourly.get("time", [])]
         for theirs, (ours, unit, hour_ending) in _VARIABLES.items():
             if theirs in hourly:
-                if (stated := reply["hourly_units"][theirs]) != unit:
+                stated = reply["hourly_units"][theirs]
+                if stated != unit:
                     raise NotReadyError(f"{self.name} sent {theirs} in {stated}, not {unit}")
-                variables[ours] = {t - HOUR * hour_ending: v for t, v in zip(times, hourly[theirs], strict=True)}
+                shift = HOUR if hour_ending else 0
+                variables[ours] = {time - shift: value for time, value in zip(times, hourly[theirs], strict=True)}
         return as_runs(variables, since, now)
