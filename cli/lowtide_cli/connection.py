@@ -14,16 +14,20 @@ from lowtide.settings import Settings, load_settings
 
 @dataclass
 class Connection:
+    """A command's `--gateway`, `--db` and `--config` options."""
+
     gateway: str | None = None
     db: str | None = None
     config: Path | None = None
 
     @cached_property
     def settings(self) -> Settings:
+        """The configuration, with `--db` applied."""
         return load_settings(self.config, db=self.db)
 
     @contextmanager
     def open(self) -> Iterator[Client]:
+        """A client of the named gateway, or else of services that run in this process until the block ends."""
         if self.gateway and self.db:
             raise InvalidInputError("--db and --gateway do not go together: a gateway has its own database")
         if self.gateway:
@@ -39,6 +43,7 @@ class Connection:
 
 
 def client_for(address: str, settings: Settings) -> Client:
+    """A client of the gateway at `address`, with the configured token, TLS files and time limit."""
     security = settings.security
     return Client(
         address,

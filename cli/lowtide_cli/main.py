@@ -9,6 +9,8 @@ import click
 
 from lowtide.errors import LowtideError, printable
 
+_EXIT_INTERRUPTED = 130  # As a shell reports Ctrl-C.
+
 # Each command and its module under `commands`.
 _COMMANDS = {
     "demo": "demo",
@@ -24,6 +26,8 @@ _COMMANDS = {
 
 
 class _LazyGroup(click.Group):
+    """Imports a command's module only when that command is asked for."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -31,7 +35,8 @@ class _LazyGroup(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         module = importlib.import_module(f"lowtide_cli.commands.{_COMMANDS[cmd_name]}")
-        return next(c for c in vars(module).values() if isinstance(c, click.Command) and c.name == cmd_name)
+        commands = (value for value in vars(module).values() if isinstance(value, click.Command))
+        return next(command for command in commands if command.name == cmd_name)
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -41,6 +46,7 @@ def lowtide() -> None:
 
 
 def run(arguments: list[str] | None = None) -> int:
+    """Run a command line, or for None this process's own, and give its exit code. Errors go to stderr."""
     debugging = os.environ.get("LOWTIDE_LOG_LEVEL") == "debug"
     logging.basicConfig(level=logging.WARNING, handlers=None if debugging else [logging.NullHandler()])
     try:
@@ -51,7 +57,7 @@ def run(arguments: list[str] | None = None) -> int:
     except click.ClickException as error:
         return _fail(error.format_message(), error.exit_code)
     except click.Abort:
-        return _fail("interrupted", 130)
+        return _fail("interrupted", _EXIT_INTERRUPTED)
     except LowtideError as error:
         return _fail(
             str(error).replace("the server's log has the details", "LOWTIDE_LOG_LEVEL=debug shows the details")

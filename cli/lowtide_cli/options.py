@@ -34,7 +34,7 @@ class _Parsed(click.ParamType[Any]):
 
 
 class Between(click.FloatRange):
-    """click's own range lets NaN through."""
+    """A range of floats that also refuses NaN, which click's own lets through."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
         number = float(super().convert(value, param, ctx))
@@ -44,6 +44,7 @@ class Between(click.FloatRange):
 
 
 def _span(text: str) -> timedelta:
+    """Read a duration such as `90min`. A bare number is hours."""
     is_number = text.lstrip("-").replace(".", "", 1).isdigit()
     return timedelta(hours=float(text)) if is_number else timedelta(seconds=parse_duration(text))
 
@@ -55,8 +56,13 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
+def _factor(text: str) -> tuple[str, float]:
+    source, value = _pair(text)
+    return source, float(value)
+
+
 def _destination(suffixes: Sequence[str], text: str) -> Path:
-    """Checked before the work starts, which may take minutes."""
+    """An output path, checked now because the work that fills it may take minutes."""
     path = Path(text)
     if path.suffix.lower() not in suffixes:
         raise InvalidInputError(f"{text} must end in {' or '.join(suffixes)}")
@@ -68,13 +74,15 @@ def _destination(suffixes: Sequence[str], text: str) -> Path:
 TIME = _Parsed("time", lambda text: datetime.fromtimestamp(parse_time(text), UTC))
 SPAN = _Parsed("duration", _span)
 PAIR = _Parsed("name=value", _pair)
-FACTOR = _Parsed("source=value", lambda text: (_pair(text)[0], float(_pair(text)[1])))
+FACTOR = _Parsed("source=value", _factor)
 SPANS = _Parsed("durations", lambda text: [_span(part) for part in text.split(",")])
 TABLE = _Parsed("file", functools.partial(_destination, TABLE_SUFFIXES))
 PICTURE = _Parsed("file", functools.partial(_destination, (".png", ".svg", ".pdf")))
 
 
 def _group(argument: str, build: Callable[..., object], *options: click.Option) -> Callable[[Command], Command]:
+    """A decorator that gives a command these options, and passes it `build(**their_values)` as `argument`."""
+
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def gather(**values: Any) -> Any:
@@ -164,7 +172,7 @@ grids_option = click.option("--grid", "grids", multiple=True, metavar="ID", help
 
 
 def is_file(source: str) -> bool:
-    """Whether a FILE|GRID argument means a file."""
+    """Whether a FILE|GRID argument means a file. One that is named like a table but is missing is refused."""
     path = Path(source)
     if path.exists() and not path.is_dir():
         return True

@@ -20,33 +20,39 @@ from lowtide.data.times import WEEK
 from lowtide.files.writing import replacing
 from lowtide_cli.report import tell
 
-_INK, _ACCENT = "#33424d", "#0b7a75"
+_INK = "#33424d"
+_ACCENT = "#0b7a75"
 _MARKERS = "os^Dv*P"  # With the ten colours, they tell 70 models apart.
 _MOST_PANELS = 24
+_MOST_PANELS_IN_ONE_COLUMN = 3
 # A grid id with dollar signs in it is text, not mathematics.
 _STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
 
 
 @contextmanager
 def panels(path: Path, count: int, columns: int, size: tuple[float, float]) -> Iterator[list[Axes]]:
+    """`count` axes to draw on, each `size` inches wide and high. The figure is saved to `path` when the block ends."""
     with mpl.rc_context(_STYLE):
         rows = math.ceil(count / columns)
         figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         yield [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
-        for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-            if axis.get_scale() != "linear":  # Its usual labels are mathematics, which is switched off.
-                axis.set_major_formatter("{x:g}")
-                axis.set_minor_formatter(LogFormatter())
+        for axes in figure.axes:
+            for axis in (axes.xaxis, axes.yaxis):
+                if axis.get_scale() != "linear":  # Its usual labels are mathematics, which is switched off.
+                    axis.set_major_formatter("{x:g}")
+                    axis.set_minor_formatter(LogFormatter())
         with replacing(path) as scratch:
             figure.savefig(scratch, dpi=120)
 
 
 def plot_forecasts(result: Result, histories: Sequence[Series], path: Path) -> None:
+    """Save a panel for each forecast, with its interval, after its grid's last week if that is in `histories`."""
     details = result.details.head(_MOST_PANELS)
     by_grid = {series.grid: series for series in histories}
     if len(result.details) > _MOST_PANELS:
         tell(f"note: the plot shows the first {_MOST_PANELS} grids; choose others with --grid")
-    with panels(path, len(details), 1 + (len(details) > 3), (9, 3.2)) as all_axes:
+    columns = 2 if len(details) > _MOST_PANELS_IN_ONE_COLUMN else 1
+    with panels(path, len(details), columns, (9, 3.2)) as all_axes:
         for axes, (_, about) in zip(all_axes, details.iterrows(), strict=True):
             rows = result.table[result.table["grid"] == about["grid"]]
             issued = int(about["issue_time"].timestamp())
@@ -68,6 +74,7 @@ def plot_forecasts(result: Result, histories: Sequence[Series], path: Path) -> N
 
 
 def plot_comparison(board: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> None:
+    """Save each model's error against its energy, beside its eco-adjusted accuracy. `sweep` is [model, lambda]."""
     with panels(path, 2, 2, (5.5, 4)) as (costs, ranks):
         for number, (model, row) in enumerate(board.set_index("model").iterrows()):
             look: Any = {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)]}
@@ -80,6 +87,7 @@ def plot_comparison(board: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> Non
 
 
 def plot_simulation(results: pd.DataFrame, path: Path) -> None:
+    """Save each policy's emissions above the oracle against slack, with a panel for each kind of shift."""
     shifts = list(results.groupby("shift", sort=False))
     with panels(path, len(shifts), len(shifts), (5.5, 4)) as all_axes:
         for axes, (shift, rows) in zip(all_axes, shifts, strict=True):

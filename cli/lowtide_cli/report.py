@@ -18,11 +18,12 @@ _MOST_NOTES = 12
 
 
 def tell(message: str) -> None:
+    """Print one line to stderr, with unprintable characters made harmless."""
     click.echo(printable(message), err=True)
 
 
 def show(table: pd.DataFrame, decimals: int = 2) -> None:
-    """For people."""
+    """Print a table to stdout for people: aligned, rounded, and with `-` for gaps."""
     shown = table.copy()
     for name, column in table.items():
         if pd.api.types.is_datetime64_any_dtype(column):
@@ -34,7 +35,7 @@ def show(table: pd.DataFrame, decimals: int = 2) -> None:
 
 
 def deliver(table: pd.DataFrame, output: Path | None) -> None:
-    """For programs: to a file, or as CSV on stdout."""
+    """Write a table for programs: to `output`, or for None as CSV on stdout."""
     if output:
         write_table(table, output)
     else:
@@ -46,27 +47,40 @@ def describe(result: Result) -> None:
     details = result.details
     for (model, version, unit, basis), rows in details.groupby(["model", "version", "unit", "basis"], sort=False):
         grids = rows["grid"].unique()
-        line = f"{grids[0] if len(grids) == 1 else f'{len(grids)} grids'}: {model} version {version}; {unit}, {basis}"
-        shares = (
-            pd.DataFrame([{m: s.mean() for m, s in row.items()} for row in rows.get("weights", [])]).fillna(0).mean()
-        )
-        tell(line + "; mean weights " * bool(len(shares)) + ", ".join(f"{m} {s:.2f}" for m, s in shares.items()))
+        subject = grids[0] if len(grids) == 1 else f"{len(grids)} grids"
+        line = f"{subject}: {model} version {version}; {unit}, {basis}"
+        weights = _mean_weights(rows)
+        if len(weights):
+            line += "; mean weights " + ", ".join(f"{member} {weight:.2f}" for member, weight in weights.items())
+        tell(line)
     notes = Counter((grid, note) for grid, own in zip(details["grid"], details["notes"], strict=True) for note in own)
     for (grid, note), count in notes.most_common(_MOST_NOTES):
-        tell(f"note: {grid}: {note}" + (f" ({count} forecasts)" if count > 1 else ""))
+        repeats = f" ({count} forecasts)" if count > 1 else ""
+        tell(f"note: {grid}: {note}{repeats}")
     if len(notes) > _MOST_NOTES:
         tell(f"note: and {len(notes) - _MOST_NOTES} more")
 
 
+def _mean_weights(details: pd.DataFrame) -> "pd.Series[float]":
+    """Each blended model's mean weight over these forecasts, counting 0 where one did not use it."""
+    by_forecast = [
+        {member: weights.mean() for member, weights in by_member.items()} for by_member in details.get("weights", [])
+    ]
+    return pd.DataFrame(by_forecast).fillna(0).mean()
+
+
 def fail_if_any(errors: Mapping[str, LowtideError]) -> None:
-    """Last in a command, it lets the grids that succeeded be delivered, and the exit code still tells."""
+    """Raise one error for all of these, if there are any. Call it last, once what succeeded has been delivered."""
     if errors:
         raise summarised(list(errors.values()))
 
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
-    """Appears only once there is progress to show, so that an early error stays one line."""
+    """A bar on stderr, and a function that takes the share done, from 0 to 1.
+
+    The bar appears only once there is progress to show, so that an early error stays one line.
+    """
     shape = "{desc} {bar} {percentage:3.0f}% [{elapsed}<{remaining}]"
     with tqdm(total=1.0, desc=label, bar_format=shape, delay=0.3, mininterval=0.3, smoothing=0) as bar:
 

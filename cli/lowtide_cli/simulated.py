@@ -16,17 +16,20 @@ _GRIDS = {
 
 
 def simulated_grids(end: int, days: int = 40) -> list[Series]:
-    """Hourly, up to `end`, each with an outage of some hours in its last days."""
+    """Hourly series for the `days` up to `end`, each with an outage of some hours in its last days."""
     rng = np.random.default_rng(7)
     hours = np.arange(end // HOUR - 24 * days, end // HOUR)
 
     def weather(memory_hours: float) -> Floats:
-        kernel = np.exp(-np.arange(8 * memory_hours) / memory_hours) * np.arange(8 * memory_hours) ** 0.5
+        """Smooth noise of unit variance, with a value for each hour."""
+        lags = np.arange(8 * memory_hours)
+        kernel = np.exp(-lags / memory_hours) * lags**0.5
         return np.convolve(rng.normal(size=len(hours) + len(kernel) - 1), kernel / np.linalg.norm(kernel), "valid")
 
     grids = []
     for grid, (solar, wind, steady, coal) in _GRIDS.items():
-        weekend = (hours * HOUR // DAY + 3) % 7 >= 5
+        weekday = (hours * HOUR // DAY + 3) % 7  # Monday is 0, and the epoch fell on a Thursday.
+        weekend = weekday >= 5
         demand = (1 + 0.16 * np.cos(2 * np.pi * (hours - 17) / 24) + 0.02 * weather(3)) * (1 - 0.08 * weekend)
         sun = np.cos(2 * np.pi * (hours - 12) / 24).clip(0) * (0.85 + 0.1 * weather(14)).clip(0.2, 1)
         mix = {

@@ -16,6 +16,7 @@ from lowtide_cli.report import tell
 from lowtide_gateway.scheduling.planner import Curve, Demand
 from lowtide_gateway.scheduling.simulation import oracle, true_curve
 
+# Given the grids that a job may use, the true mean intensity where and when the policy runs it.
 Policy = Callable[[Sequence[str], Demand], float]
 
 
@@ -31,6 +32,7 @@ class Workload:
 def curves_of(
     table: pd.DataFrame, issue_times: Sequence[int], truth: Mapping[str, Series]
 ) -> dict[str, list[Curve | None]]:
+    """For each grid, its forecast in `table` at each of the issue times, or None where it has none."""
     found = {
         (grid, int(pd.Timestamp(str(issued)).timestamp())): rows
         for (grid, issued), rows in table.groupby(["grid", "issue_time"], sort=False)
@@ -38,11 +40,10 @@ def curves_of(
 
     def curve(grid: str, issued: int) -> Curve | None:
         rows = found.get((grid, issued))
-        return (
-            None
-            if rows is None
-            else Curve(int(to_seconds(rows["time"][:1])[0]), truth[grid].step, rows["forecast"].to_numpy())
-        )
+        if rows is None:
+            return None
+        start = int(to_seconds(rows["time"][:1])[0])
+        return Curve(start, truth[grid].step, rows["forecast"].to_numpy())
 
     return {grid: [curve(grid, issued) for issued in issue_times] for grid in truth}
 
@@ -53,21 +54,28 @@ def simulate_workloads(
     policies: Mapping[str, Policy],
     progress: Callable[[float], None],
 ) -> pd.DataFrame:
-    """Shifting in time keeps each job on its grid. Across grids, running now means on each grid in turn."""
+    """A row for each kind of shift, slack and policy: its percent above the oracle, and saved against running now.
+
+    Shifting in time keeps each job on its grid. Shifting across grids needs several on one basis, and running now
+    then means on each grid in turn.
+    """
     rows = []
     grids = list(truth)
     movable = len(grids) > 1 and len({one.basis for one in truth.values()}) == 1
     for done, workload in enumerate(workloads):
         # Each is [job, grid].
-        in_time = {"run now": [[true_curve(truth[grid]).mean(d.at_once) for grid in grids] for d in workload.demands]}
+        at_once = [[true_curve(truth[grid]).mean(demand.at_once) for grid in grids] for demand in workload.demands]
+        in_time = {"run now": at_once}
         anywhere = dict(in_time)
         for name, policy in policies.items():
             in_time[name] = [[policy([grid], demand) for grid in grids] for demand in workload.demands]
-            anywhere[name] = [[policy(grids, demand)] * len(grids) for demand in workload.demands] if movable else []
+            if movable:
+                anywhere[name] = [[policy(grids, demand)] * len(grids) for demand in workload.demands]
         in_time["oracle"] = [[oracle(truth[grid], demand) for grid in grids] for demand in workload.demands]
         anywhere["oracle"] = [[float(np.min(row))] * len(grids) for row in in_time["oracle"]]
         rows += _scores("time", workload, in_time)
-        rows += _scores("time and grid", workload, anywhere) if movable else []
+        if movable:
+            rows += _scores("time and grid", workload, anywhere)
         progress((done + 1) / len(workloads))
     if not rows:
         raise InvalidInputError("no job could be scored: the data must reach each job's deadline")
@@ -75,8 +83,11 @@ def simulate_workloads(
 
 
 def _scores(shift: str, workload: Workload, realised: Mapping[str, list[list[float]]]) -> list[dict[str, object]]:
-    intensities = np.array(list(realised.values()))
-    scored = ~np.isnan(intensities).any(0) & ((intensities[-1] > 0) | bool(workload.energy))
+    """A row for each policy in `realised`, whose first entry is running now and whose last is the oracle."""
+    intensities = np.array(list(realised.values()))  # [policy, job, grid]
+    scored = ~np.isnan(intensities).any(0)
+    if not workload.energy:
+        scored &= intensities[-1] > 0  # Each job is divided by its own oracle.
     if not scored.any():
         return []
     emitted = intensities[:, scored]
@@ -95,6 +106,10 @@ def _scores(shift: str, workload: Workload, realised: Mapping[str, list[list[flo
 
 
 def daily_workloads(first: int, last: int, lengths: Sequence[int], slacks: Sequence[int]) -> Iterator[Workload]:
+    """A workload for each slack, with jobs that arrive daily from `first` to `last`. Everything is in seconds.
+
+    Each day has two jobs of each length: one that may pause, and one that may not.
+    """
     for slack in slacks:
         demands = [
             Demand(length, arrival, arrival + length + slack, interruptible)
@@ -106,6 +121,10 @@ def daily_workloads(first: int, last: int, lengths: Sequence[int], slacks: Seque
 
 
 def traced_workloads(path: Path, first: int, last: int, slacks: Sequence[int]) -> Iterator[Workload]:
+    """A workload for each slack, in seconds, of a trace's jobs moved to arrive from `first` until a day after `last`.
+
+    With no `slacks`, a job's slack is the time that it waited in the trace.
+    """
     jobs = read_trace(path)
     begins = min(job.submitted for job in jobs)
     jobs = [job for job in jobs if first + job.submitted - begins < last + DAY]
@@ -114,11 +133,11 @@ def traced_workloads(path: Path, first: int, last: int, slacks: Sequence[int]) -
         slacks = [DAY, 3 * DAY]
     choices: Sequence[int | None] = slacks if slacks else (None,)
     for slack in choices:
-        arrivals = [first + job.submitted - begins for job in jobs]
-        demands = [
-            Demand(job.duration, arrival, arrival + job.duration + ((job.wait or 0) if slack is None else slack))
-            for job, arrival in zip(jobs, arrivals, strict=True)
-        ]
+        demands = []
+        for job in jobs:
+            arrival = first + job.submitted - begins
+            own_slack = (job.wait or 0) if slack is None else slack
+            demands.append(Demand(job.duration, arrival, arrival + job.duration + own_slack))
         yield Workload(
             "as waited" if slack is None else format_duration(slack),
             demands,

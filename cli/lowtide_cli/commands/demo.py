@@ -27,7 +27,8 @@ def demo(serve: bool, **ports: int | None) -> None:
     """Run the five services as five processes on simulated grids, forecast them and plan a job."""
     with tempfile.TemporaryDirectory() as scratch:
         settings = Settings().with_changes(db=str(Path(scratch) / "demo.db"), log_level="warning", **ports)
-        settings = with_gateway_ports(settings) if serve else settings
+        if serve:
+            settings = with_gateway_ports(settings)
         with Supervisor(SERVICES, settings) as services, Client(f"127.0.0.1:{services.ports['gateway']}") as client:
             click.echo(
                 "Running: " + ", ".join(f"{name} (pid {process.pid})" for name, process in services.processes.items())
@@ -54,6 +55,7 @@ def _show(client: Client) -> None:
         day = refreshed[grid].table.head(24)
         about = refreshed[grid].details.iloc[0]
         best = day.iloc[day["forecast"].argmin()]
+        weights = ", ".join(f"{member} {shares.mean():.0%}" for member, shares in about["weights"].items())
         rows.append(
             {
                 "grid": grid,
@@ -62,7 +64,7 @@ def _show(client: Client) -> None:
                 "then": best["forecast"],
                 "95% interval": f"{best['lower']:.0f} to {best['upper']:.0f}",
                 "imputed hours": about["imputed_count"],
-                f"{about['model']}'s weights": ", ".join(f"{m} {s.mean():.0%}" for m, s in about["weights"].items()),
+                f"{about['model']}'s weights": weights,
             }
         )
     click.echo("\nThe next 24 hours on simulated grids, in gCO2eq/kWh (lifecycle):\n")

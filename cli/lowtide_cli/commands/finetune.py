@@ -113,7 +113,8 @@ def _starting_point(model: str | None, source: str | None, task: Task, settings:
     """The weights to tune, and the name of the model that the result counts as tuned from."""
     name = model or MINI
     bundled = importlib.import_module(f"{_PACKAGES[task]}.mini.model").BUNDLED if name == MINI else None
-    if not (weights := source or settings.checkpoints.get(name) or bundled):
+    weights = source or settings.checkpoints.get(name) or bundled
+    if not weights:
         raise NotReadyError(f"{name} has no weights to tune; pass --checkpoint, or set checkpoints.{name}")
     checkpoint = Checkpoint.open(weights)
     if not checkpoint.serves(task):
@@ -152,8 +153,9 @@ def _filling(output: Path) -> Iterator[Path]:
         raise
     # The manifest goes first: without it, the weights would pass for untuned ones.
     for file in sorted(unfinished.iterdir(), key=lambda file: file.name != MANIFEST):
+        moved = file.replace(output / file.name)
         # safetensors writes for its owner alone, and services run as another user.
-        shutil.copymode(output / MANIFEST, file.replace(output / file.name))
+        shutil.copymode(output / MANIFEST, moved)
     unfinished.rmdir()
 
 

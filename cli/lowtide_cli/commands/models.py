@@ -7,6 +7,8 @@ from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.report import tell
 
+_MOST_NAMED_GRIDS = 3
+
 
 @click.command()
 @opt.with_connection
@@ -19,10 +21,13 @@ def models(connection: Connection) -> None:
         remarks = [f"version {model['version']}" if model["ready"] else model["reason"]]
         if model["base_model"]:
             grids = model["tuned_grids"]
-            named = ", ".join(grids) if len(grids) <= 3 else f"{len(grids)} grids"
+            named = ", ".join(grids) if len(grids) <= _MOST_NAMED_GRIDS else f"{len(grids)} grids"
             remarks.append(f"tuned from {model['base_model']} on {named} until {model['tuned_until']:%Y-%m-%d}")
         for grid, mode in zip(model["default_for"], model["default_modes"], strict=True):
-            remarks.append("the default" + f" for {grid}" * (grid != "*") + f", {mode}" * bool(mode))
+            remark = "the default" if grid == "*" else f"the default for {grid}"
+            if mode:
+                remark += f", {mode}"
+            remarks.append(remark)
         state = "ready" if model["ready"] else "not ready"
         click.echo(f"{model['id']:{width}}  {model['service']:11}  {state:9}  {'; '.join(remarks)}")
 
@@ -39,4 +44,7 @@ def set_model(model: str | None, grid: str | None, mode: ModeName | None, clear:
         raise click.UsageError("name a model, or pass --clear")
     with connection.open() as client:
         client.set_model(model, grid=grid, mode=mode)
-    tell(f"default model for {grid or 'the deployment'}: {model or 'not set'}" + f", {mode}" * bool(model and mode))
+    message = f"default model for {grid or 'the deployment'}: {model or 'not set'}"
+    if model and mode:
+        message += f", {mode}"
+    tell(message)

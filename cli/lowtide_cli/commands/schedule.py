@@ -15,7 +15,7 @@ import click
 import pandas as pd
 
 from lowtide.client.blocking import Client
-from lowtide.client.planning import Plan, Schedule
+from lowtide.client.planning import Job, Plan, Schedule
 from lowtide.data import times
 from lowtide.data.series import Series
 from lowtide.data.times import format_time
@@ -28,6 +28,8 @@ from lowtide_cli.connection import Connection
 from lowtide_cli.report import show, tell
 
 _SHOWN_RUNNERS_UP = 5
+_LONGEST_WATCH_SECONDS = 300.0
+_EXIT_NOT_FOUND = 127  # As a shell reports a command that it cannot find.
 
 
 @click.command()
@@ -65,7 +67,8 @@ def schedule(
     if keep and (own or model or not all(isinstance(one, str) for one in data)):
         raise click.UsageError("--keep goes with stored grids and their current forecasts, not with files or --model")
     table = read_forecasts(own, hints) if own else None
-    table = table[table["grid"].isin(grids)] if table is not None and grids else table
+    if table is not None and grids:
+        table = table[table["grid"].isin(grids)]
     tables = [read_covariates(path, hints) for path in covariates]
     extra = {}
     with connection.open() as client:
@@ -82,9 +85,14 @@ def schedule(
             json.dumps(_as_json(answer) | extra, indent=2, default=lambda moment: format_time(moment.timestamp()))
         )
     else:
-        click.echo("\n".join([*in_words(answer), *(f"Stored as job {job_id}." for job_id in extra.values())]))
-    for remark in (*(f"not ranked: {error}" for error in answer.errors.values()), *answer.notes):
-        tell(f"note: {remark}")
+        lines = in_words(answer)
+        if keep:
+            lines.append(f"Stored as job {extra['job']}.")
+        click.echo("\n".join(lines))
+    for error in answer.errors.values():
+        tell(f"note: not ranked: {error}")
+    for note in answer.notes:
+        tell(f"note: {note}")
 
 
 @click.command()
@@ -103,7 +111,7 @@ def run(words: tuple[str, ...], job: dict[str, Any], connection: Connection) -> 
     source, *command = words
     if not shutil.which(command[0]):  # Better now than in ten hours.
         tell(f"error: {command[0]}: command not found")
-        raise click.exceptions.Exit(127)
+        raise click.exceptions.Exit(_EXIT_NOT_FOUND)
     data: list[Any] = _candidates(source, Hints(), ())
     if job["start"] and job["start"].timestamp() < times.now():  # Too late to start then, but the deadline stands.
         job |= {"start": None, "within": None, "deadline": job["deadline"] or job["start"] + job["within"]}
@@ -133,15 +141,25 @@ def jobs(cancel: str | None, watch: str | None, connection: Connection) -> None:
                 click.echo(f"{job.state}: {_summary(job.schedule.plan, job.schedule.unit)}")
             return
         found = [client.cancel_job(cancel)] if cancel else client.jobs()
-    rows = [
-        {"id": job.id, "state": job.state, "grid": (plan := job.schedule.plan).grid, "start": plan.slots[0].start}
-        | {"end": plan.slots[-1].end, "deadline": job.deadline, "intensity": plan.mean_intensity, "moves": job.moves}
-        for job in found
-    ]
-    show(pd.DataFrame(rows), decimals=1)
+    show(pd.DataFrame([_job_row(job) for job in found]), decimals=1)
+
+
+def _job_row(job: Job) -> dict[str, Any]:
+    plan = job.schedule.plan
+    return {
+        "id": job.id,
+        "state": job.state,
+        "grid": plan.grid,
+        "start": plan.slots[0].start,
+        "end": plan.slots[-1].end,
+        "deadline": job.deadline,
+        "intensity": plan.mean_intensity,
+        "moves": job.moves,
+    }
 
 
 def in_words(answer: Schedule) -> list[str]:
+    """A schedule as lines for people: the best plan, what it saves, and the first few runners-up."""
     plan = answer.plan
     lines = [f"Run on {_summary(answer.plan, answer.unit)} ({answer.basis})"]
     if answer.run_now:
@@ -172,6 +190,7 @@ def _check_deadline(job: dict[str, Any]) -> None:
 
 
 def _candidates(source: str, hints: Hints, grids: tuple[str, ...]) -> list[Series] | list[str]:
+    """A file's series, or else the argument itself as the name of a stored grid or region."""
     return read_series(Path(source), hints, grids) if opt.is_file(source) else [source]
 
 
@@ -183,16 +202,17 @@ def _announce(answer: Schedule) -> Plan:
 
 
 def _follow(client: Client, grids: list[str], options: dict[str, Any]) -> Plan:
-    """If the gateway goes away, the last plan that it gave stands."""
+    """Store a job and follow its re-planning until it starts. If the gateway goes away, its last plan stands."""
     job = client.create_job(grids, job_id=f"run-{secrets.token_hex(6)}", **options)
     plan = _announce(job.schedule)
     try:
         while job.state == "planned" and times.now() < plan.slots[0].start.timestamp():
             # A connection that dies silently must not keep the command waiting past its start.
-            patience = min(300.0, plan.slots[0].start.timestamp() - times.now() + 1)
+            patience = min(_LONGEST_WATCH_SECONDS, plan.slots[0].start.timestamp() - times.now() + 1)
             try:
                 for job in client.watch_job(job.id, timeout=patience):  # noqa: B020
-                    plan = plan if job.schedule.plan == plan else _announce(job.schedule)
+                    if job.schedule.plan != plan:
+                        plan = _announce(job.schedule)
             except (UnavailableError, DeadlineError):
                 time.sleep(1)
     except KeyboardInterrupt:

@@ -43,12 +43,15 @@ def serve(services: tuple[str, ...], config: Path | None, allow_insecure: bool |
 
 
 def with_gateway_ports(settings: Settings) -> Settings:
+    """The settings with the gateway's usual gRPC and HTTP ports in place of any that are unset."""
     defaults = {"port": GATEWAY_PORT, "http_port": HTTP_PORT}
     return settings.with_changes(**{name: port for name, port in defaults.items() if getattr(settings, name) is None})
 
 
 def announce(settings: Settings, ports: dict[str, int], http_port: int | None) -> None:
-    for name in ["gateway"] if "gateway" in ports else ports:
+    """Print where the gateway listens, or without one where each service does, and the dashboard's address."""
+    names = ["gateway"] if "gateway" in ports else list(ports)
+    for name in names:
         click.echo(f"{name} is ready: gRPC on {join_address(settings.host, ports[name])}")
     if http_port:
         scheme = "https" if settings.security.tls_cert else "http"

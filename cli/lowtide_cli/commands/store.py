@@ -113,7 +113,10 @@ def issued(grid: str, output: Path | None, connection: Connection, **choice: Any
     about = result.details.iloc[0]
     age = format_age(about["data_age"].total_seconds())
     tell(f"issued at {format_time(about['issue_time'].timestamp())}, on data that is now {age} old")
-    deliver(result.table[["grid", "time", "forecast", *["lower", "upper"] * choice["intervals"]]], output)
+    columns = ["grid", "time", "forecast"]
+    if choice["intervals"]:
+        columns += ["lower", "upper"]
+    deliver(result.table[columns], output)
 
 
 @click.command()
@@ -159,7 +162,10 @@ def fetch(
 ) -> None:
     """Download a grid's observations and present covariates. `lowtide fetch GB` needs no key."""
     configured = connection.settings.grids.get(grid)
-    provider = provider or (configured and configured.provider) or ("neso" if grid == "GB" else None)
+    if not provider and configured:
+        provider = configured.provider
+    if not provider and grid == "GB":
+        provider = "neso"
     settings = connection.settings.with_changes(grids={grid: {"provider": provider, "zone": zone}})
     if output:
         series, _ = _download(settings, grid, start, end, stored_until=None, covariates=False)
@@ -182,6 +188,7 @@ def _download(
     stored_until: int | None,
     covariates: bool,
 ) -> tuple[Series, list[Run]]:
+    """A grid's observations from its provider, and with `covariates` the present runs too."""
     from lowtide_gateway.refresh.feeds import Feeds
 
     now = int(times.now())
@@ -193,7 +200,9 @@ def _download(
 
     async def download() -> tuple[Series | None, tuple[list[Run], list[LowtideError]]]:
         series = await feeds.observations(grid, first, stop)
-        return series, await feeds.covariates(grid, now) if covariates else ([], [])
+        if not covariates:
+            return series, ([], [])
+        return series, await feeds.covariates(grid, now)
 
     try:
         series, (runs, problems) = asyncio.run(download())

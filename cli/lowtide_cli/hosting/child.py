@@ -14,10 +14,12 @@ from lowtide_cli.hosting.services import run_until_stopped
 
 
 def main(name: str) -> None:
+    """Run the named service until it is told to stop, or until its supervisor's end of stdin closes."""
     report = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # Whatever a library prints must not be taken for the report.
     importlib.import_module(f"lowtide_{name}.service")
-    if not (line := sys.stdin.readline()):
+    line = sys.stdin.readline()
+    if not line:
         return
 
     def stop_when_orphaned() -> None:

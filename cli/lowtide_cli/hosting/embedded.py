@@ -24,11 +24,12 @@ def _loop() -> asyncio.AbstractEventLoop:
 
 
 def on_service_loop(work: Coroutine[Any, Any, Value]) -> Value:
+    """Run a coroutine on the embedded services' event loop, and block until it has its result."""
     return asyncio.run_coroutine_threadsafe(work, _loop()).result()
 
 
 def private(settings: Settings, token: str) -> Settings:
-    """For services that only this process talks to, and that do nothing unasked."""
+    """Settings for services that only this process talks to: on loopback, behind `token`, and with no refresh."""
     ports = dict.fromkeys(("port", "http_port", "probe_port", "metrics_port"))
     local = settings.model_copy(update={"security": Security(), **ports})
     return local.with_changes(
@@ -38,6 +39,7 @@ def private(settings: Settings, token: str) -> Settings:
 
 @contextmanager
 def embedded(settings: Settings) -> Iterator[dict[str, Server]]:
+    """Run the five services on free ports for the length of this block, and give their servers by name."""
     servers: dict[str, Server] = {}
 
     async def start(name: str, own: Settings) -> None:

@@ -17,7 +17,10 @@ HTTP_PORT = 8050
 
 
 def build(name: str, settings: Settings) -> Server:
-    """Import only the service that is asked for. Call it on the event loop that will run it."""
+    """The named service's server, not yet started. Call it on the event loop that will run it.
+
+    Only that service is imported.
+    """
     module = importlib.import_module(f"lowtide_{name}.service")
     service: Service = getattr(module, f"{name.capitalize()}Service")(settings)
     return Server(service, settings)

@@ -15,14 +15,21 @@ from lowtide.serving.security import check_exposure
 from lowtide.serving.server import join_address
 from lowtide.settings import Settings
 
+_EXIT_GRACE_SECONDS = 5  # After its time to drain, before a service is killed.
+_POLL_SECONDS = 0.2
+
 
 def configured_port(name: str, settings: Settings) -> int:
+    """The port in a backend's address under `[services]`, or 0, for any free one, if it names none."""
     port = getattr(settings.services, name).rpartition(":")[2]
     return int(port) if port.isdigit() else 0
 
 
 class Supervisor:
-    """Beside a gateway, the other services listen on free loopback ports. Without one, on their configured ports."""
+    """Runs the named services for the length of a `with` block. Once inside, `ports` holds their gRPC ports.
+
+    Beside a gateway, the other services listen on free loopback ports. Without one, on their configured ports.
+    """
 
     def __init__(self, names: Sequence[str], settings: Settings) -> None:
         check_exposure(settings.host, settings.security)
@@ -32,7 +39,8 @@ class Supervisor:
         self._rights = dict[str, list[str]]()
         if "gateway" in names and security.read_tokens and not (security.write_tokens or security.token):
             # Callers may only read, but the gateway itself has to write residuals.
-            self._rights["write_tokens"] = [token := secrets.token_hex(16)]
+            token = secrets.token_hex(16)
+            self._rights["write_tokens"] = [token]
             self._settings = settings.with_changes(security={"token": token})
         self.processes: dict[str, subprocess.Popen[str]] = {}
         self.ports: dict[str, int] = {}
@@ -54,7 +62,7 @@ class Supervisor:
                 process.terminate()
             for process in group:
                 try:
-                    process.wait(self._settings.drain_pause + self._settings.drain_time + 5)
+                    process.wait(self._settings.drain_pause + self._settings.drain_time + _EXIT_GRACE_SECONDS)
                 except subprocess.TimeoutExpired:
                     process.kill()
         for process in self.processes.values():
@@ -62,14 +70,14 @@ class Supervisor:
                 process.__exit__(None, None, None)
 
     def wait(self) -> None:
-        """Until SIGTERM or Ctrl-C. If a service dies first, that is an error, for whatever restarts this command."""
+        """Block until SIGTERM or Ctrl-C. If a service dies first, raise `UnavailableError`."""
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         with suppress(KeyboardInterrupt):
             while True:
                 for name, process in self.processes.items():
                     if process.poll() is not None:
                         raise UnavailableError(f"the {name} service stopped with exit code {process.returncode}")
-                time.sleep(0.2)
+                time.sleep(_POLL_SECONDS)
 
     def _start(self) -> None:
         for name in self._names:
@@ -82,17 +90,16 @@ class Supervisor:
         behind_gateway = "gateway" in self._names
         shared = self._settings.model_copy(update=dict.fromkeys(("http_port", "probe_port", "metrics_port")))
         for name in backends:
-            hidden = {"host": "127.0.0.1", "port": 0, "drain_pause": 0, "security": self._rights}
-            self._send(
-                name, shared.with_changes(**hidden if behind_gateway else {"port": configured_port(name, shared)})
-            )
+            if behind_gateway:
+                own = shared.with_changes(host="127.0.0.1", port=0, drain_pause=0, security=self._rights)
+            else:
+                own = shared.with_changes(port=configured_port(name, shared))
+            self._send(name, own)
         for name in backends:
             self._await_ready(name)
         if behind_gateway:
-            addresses = {
-                name: join_address("localhost" if shared.security.tls_cert else "127.0.0.1", self.ports[name])
-                for name in backends
-            }
+            host = "localhost" if shared.security.tls_cert else "127.0.0.1"
+            addresses = {name: join_address(host, self.ports[name]) for name in backends}
             self._send("gateway", self._settings.with_changes(services=addresses))
             self._await_ready("gateway")
 
@@ -102,7 +109,8 @@ class Supervisor:
 
     def _await_ready(self, name: str) -> None:
         output = self.processes[name].stdout
-        if not (line := output.readline() if output else ""):
+        line = output.readline() if output else ""
+        if not line:
             raise UnavailableError(f"the {name} service stopped while starting")
         report = json.loads(line)
         if "error" in report:
