@@ -11,7 +11,7 @@ from lowtide import NotReadyError
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
-from lowtide_gateway.scheduling.simulation import Forecaster, oracle
+from lowtide_gateway.scheduling.simulation import ForecastPolicy, oracle
 
 levels = st.sampled_from([0.0, 0.1, 0.3, 100.0, 100.1, np.nan]) | st.integers(0, 900).map(float)
 curves = st.builds(Curve, st.integers(0, 8), st.integers(1, 7), st.lists(levels, min_size=1, max_size=14).map(np.array))
@@ -52,6 +52,6 @@ def test_a_job_is_moved_only_if_newer_forecasts_have_ranked_better(witness_ranks
     truth, wrong = Series("A", 0, HOUR, values), np.where(np.arange(48) == 30, 0, 500 - np.arange(48.0))
     witness = values if witness_ranks_well else wrong
     issued = [Curve(hour * HOUR, HOUR, forecast[hour:]) for hour, forecast in ((0, wrong), (6, witness), (12, values))]
-    forecaster, demand = Forecaster([0, 6 * HOUR, 12 * HOUR], {"A": issued}, {"A": truth}), Demand(HOUR, 0, 40 * HOUR)
+    forecaster, demand = ForecastPolicy([0, 6 * HOUR, 12 * HOUR], {"A": issued}, {"A": truth}), Demand(HOUR, 0, 40 * HOUR)
     assert (forecaster.realised(["A"], demand), oracle(truth, demand)) == (130, 1)
     assert forecaster.realised(["A"], demand, replan=True) == realised
