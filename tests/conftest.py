@@ -99,6 +99,18 @@ def lowtide(capsys):
 
 
 @pytest.fixture
+def calls(monkeypatch):
+    """`calls(Model, "method")` gives a list, to which each call of that method adds its `Past`."""
+
+    def spy(kind, method):
+        seen, original = [], getattr(kind, method)
+        monkeypatch.setattr(kind, method, lambda self, past, *rest: seen.append(past) or original(self, past, *rest))
+        return seen
+
+    return spy
+
+
+@pytest.fixture
 def clock(monkeypatch, tmp_path):
     from tests.support.clock import Clock
 

@@ -12,11 +12,14 @@ from lowtide_gateway.api.metrics import GridMetrics
 from lowtide_gateway.api.rpcs import GatewayRpcs
 from lowtide_gateway.backends.catalog import Catalog
 from lowtide_gateway.backends.channels import Backends
+from lowtide_gateway.handlers.admission import Admission
+from lowtide_gateway.handlers.backtests import BacktestHandler
 from lowtide_gateway.handlers.choices import Choices
-from lowtide_gateway.handlers.forecasts import Forecasts
-from lowtide_gateway.handlers.grids import Grids
+from lowtide_gateway.handlers.forecasts import ForecastHandler
+from lowtide_gateway.handlers.grids import GridHandler
+from lowtide_gateway.handlers.imputations import ImputationHandler
 from lowtide_gateway.handlers.inputs import InputLoader
-from lowtide_gateway.pipeline.forecaster import Pipeline
+from lowtide_gateway.pipeline.run import Pipeline
 from lowtide_gateway.refresh.loop import Refresher
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.scheduler import Scheduler
@@ -36,12 +39,16 @@ class GatewayService(GatewayRpcs):
         catalog = Catalog(backends, background)
 
         choices = Choices(settings, database, catalog)
-        forecaster = Pipeline(backends, catalog, database, background)
-        forecasts = Forecasts(settings, forecaster, choices, InputLoader(settings, self._regions))
-        grids = Grids(settings, database, self._regions, background)
+        pipeline = Pipeline(backends, catalog, database, background)
+        inputs = InputLoader(settings, self._regions)
+        admission = Admission(settings.limits)
+        forecasts = ForecastHandler(pipeline, choices, inputs, admission)
+        backtests = BacktestHandler(settings.limits, pipeline, choices, inputs, admission)
+        imputations = ImputationHandler(pipeline.fanout, inputs, admission)
+        grids = GridHandler(settings, database, self._regions, background)
         scheduler = Scheduler(settings, database, self._regions, forecasts)
         jobs = Jobs(database, scheduler, background)
-        super().__init__(forecasts, choices, grids, scheduler, jobs)
+        super().__init__(forecasts, backtests, imputations, choices, grids, scheduler, jobs)
         self._refresher = Refresher(settings, database, forecasts, background, jobs.replan)
 
         self._cleanups = AsyncExitStack()

@@ -57,6 +57,7 @@ class AsyncClient:
         await self.close()
 
     async def close(self) -> None:
+        """Close the connection. Calls that are still running fail."""
         await self._gateway.close()
 
     async def forecast(
@@ -139,11 +140,11 @@ class AsyncClient:
         sent_series = {one.grid: one for one in series if not isinstance(one, str)}
         position = {grid: n for n, grid in enumerate(sent_series)}
         forecasts, errors = results.split_outcomes(sorted(outcomes, key=lambda outcome: position.get(outcome.grid, 0)))
+        # Generation alone is scored under the factors that it was forecast under, which the gateway may have set.
+        factors = {one.grid: {**options.get("emission_factors", {}), **one.emission_factors} for one in forecasts}
         truth = {
-            grid: with_intensity(
-                sent_series.get(grid) or await self._history(grid), options.get("emission_factors", {})
-            )
-            for grid in {forecast.grid for forecast in forecasts}
+            grid: with_intensity(sent_series.get(grid) or await self._history(grid), own)
+            for grid, own in factors.items()
         }
         plain = results.forecast_result(forecasts, errors, issue_column=True)
         scores = results.backtest_scores(forecasts, truth)
@@ -272,9 +273,11 @@ class AsyncClient:
         return planning.job_of(response.job)
 
     async def job(self, job_id: str) -> Job:
+        """A stored job as it stands. Raises `NotFoundError` for an unknown id."""
         return planning.job_of((await self._gateway.call("GetJob", scheduling_pb2.GetJobRequest(id=job_id))).job)
 
     async def jobs(self) -> list[Job]:
+        """Every stored job, by id and without its runners-up."""
         found = list[Job]()
         request = scheduling_pb2.ListJobsRequest(page_size=1000)
         while True:
@@ -285,6 +288,7 @@ class AsyncClient:
             request.page_token = response.next_page_token
 
     async def cancel_job(self, job_id: str) -> Job:
+        """Withdraw a stored job, unless it has finished. Returns it as it then stands."""
         return planning.job_of((await self._gateway.call("CancelJob", scheduling_pb2.CancelJobRequest(id=job_id))).job)
 
     async def watch_job(self, job_id: str, *, timeout: float | None = None) -> AsyncIterator[Job]:

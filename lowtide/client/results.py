@@ -56,6 +56,7 @@ def stack(blocks: Sequence[Columns]) -> pd.DataFrame:
 
 
 def moment(seconds: int) -> pd.Timestamp:
+    """In UTC, from seconds since the Unix epoch."""
     return pd.Timestamp(seconds, unit="s", tz="UTC")
 
 
@@ -78,6 +79,7 @@ def split_outcomes(
 def forecast_result(
     forecasts: Sequence[pipeline_pb2.Forecast], errors: Mapping[str, LowtideError], *, issue_column: bool = False
 ) -> Result:
+    """The forecasts as tables. With `issue_column`, each row also has its `issue_time`."""
     blocks = [_forecast_block(forecast, issue_column) for forecast in forecasts]
     details = pd.DataFrame([_forecast_details(forecast) for forecast in forecasts])
     for name in ("issue_time", "data_end_time"):
@@ -86,6 +88,7 @@ def forecast_result(
 
 
 def backtest_scores(forecasts: Sequence[pipeline_pb2.Forecast], truth: Mapping[str, Series]) -> pd.DataFrame:
+    """A row of scores per grid, against each grid's series in `truth`."""
     by_grid: dict[str, list[Columns]] = {}
     for forecast in forecasts:
         block = _forecast_block(forecast, issue_column=False)
@@ -105,6 +108,7 @@ def backtest_scores(forecasts: Sequence[pipeline_pb2.Forecast], truth: Mapping[s
 def imputation_result(
     imputations: Sequence[pipeline_pb2.Imputation], errors: Mapping[str, LowtideError], sent: Mapping[str, Series]
 ) -> Result:
+    """The imputations as tables. `sent` holds the series as the caller gave them, by grid."""
     blocks = []
     details = []
     for answer in imputations:
@@ -186,4 +190,5 @@ def _forecast_details(forecast: pipeline_pb2.Forecast) -> Columns:
         "data_end_time": forecast.data_end_time.seconds,
         "imputed_count": forecast.imputed_count,
         "weights": {weight.model.id: wire.floats(weight.shares) for weight in forecast.weights},
+        "emission_factors": dict(forecast.emission_factors),
     }

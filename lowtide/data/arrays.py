@@ -45,6 +45,7 @@ def last(values: Floats, count: int) -> Floats:
 
 
 def round_up(count: int, multiple: int) -> int:
+    """The least multiple of `multiple` that is not below `count`."""
     return count + -count % multiple
 
 

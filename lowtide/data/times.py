@@ -18,11 +18,21 @@ _TERM = re.compile(r"(\d+(?:\.\d+)?)\s*(min|[smhdw])\s*")
 
 
 def now() -> float:
+    """The present. All of Lowtide asks here, so that tests can shift the clock."""
     return time.time()
 
 
 def format_time(instant: float) -> str:
+    """ISO 8601 in UTC, to the second."""
     return datetime.fromtimestamp(instant, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def format_step_start(instant: int, step: int) -> str:
+    """As `format_time`. But months and years stand on an axis of their mean length, and are named by the calendar."""
+    if step % MONTH:
+        return format_time(instant)
+    years, month = divmod(round(instant / MONTH), 12)
+    return f"{1970 + years}-{month + 1:02}"
 
 
 def parse_time(text: str) -> int:
@@ -35,8 +45,9 @@ def parse_time(text: str) -> int:
 
 
 def format_duration(seconds: int) -> str:
+    """Exactly, in the largest of months, hours, minutes and seconds that divides it."""
     if seconds and seconds % MONTH == 0:
-        return f"{seconds // MONTH} month" + "s" * (seconds != MONTH)
+        return "1 month" if seconds == MONTH else f"{seconds // MONTH} months"
     for unit, size in (("h", HOUR), ("min", MINUTE)):
         if seconds % size == 0:
             return f"{seconds // size} {unit}"
@@ -45,11 +56,10 @@ def format_duration(seconds: int) -> str:
 
 def format_age(seconds: float) -> str:
     """Rounded, for people."""
-    return (
-        f"{seconds / DAY:.0f} days"
-        if seconds >= 3 * DAY
-        else format_duration(round(seconds / MINUTE) * MINUTE if seconds < HOUR else round(seconds / HOUR) * HOUR)
-    )
+    if seconds >= 3 * DAY:
+        return f"{seconds / DAY:.0f} days"
+    unit = MINUTE if seconds < HOUR else HOUR
+    return format_duration(round(seconds / unit) * unit)
 
 
 def parse_duration(text: str) -> int:

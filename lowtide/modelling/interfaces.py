@@ -38,6 +38,7 @@ class Card:
     max_context: int = 0  # How far a lookback may go beyond `context`.
     # False: a finer series is averaged to hours for the model, and its forecast spread out again.
     takes_fine_steps: bool = False
+    is_baseline: bool = False  # Others are measured against it, so its forecast is never improved on.
 
 
 @dataclass(frozen=True)

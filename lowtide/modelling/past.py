@@ -76,10 +76,17 @@ def scaled(duration: int, step: int) -> int:
 
 def visible(series: Series, before: int, context: int) -> Series:
     """Up to `context` seconds of the series, ending with its last observation before `before`."""
-    known = series.between(series.start, before)
-    if len(known.values) and np.isnan(known.values[-1]):
-        known = known.between(known.start, known.trimmed().end)
-    return known.between(known.end - context, known.end)
+    steps = visible_steps(series, before, context)
+    return series.cut(steps.start, steps.stop)
+
+
+def visible_steps(series: Series, before: int, context: int) -> slice:
+    """The positions in the series of what is `visible`."""
+    stop = min(max(0, (before - series.start) // series.step), len(series.values))
+    if stop and np.isnan(series.values[stop - 1]):
+        observed = np.flatnonzero(~np.isnan(series.values[:stop]))
+        stop = int(observed[-1]) + 1 if len(observed) else 0
+    return slice(max(0, stop - context // series.step), stop)
 
 
 def view(

@@ -8,10 +8,11 @@ from lowtide.data.arrays import refine
 from lowtide.data.covariates import Covariates
 from lowtide.data.mix import emission_factors
 from lowtide.data.series import MAX_INTENSITY, Floats, Series
-from lowtide.data.times import HOUR, format_duration, format_time, steps_in
+from lowtide.data.times import HOUR, format_duration, format_step_start, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError
 from lowtide.modelling.interfaces import MAX_HORIZON, Card, Learner, Parameters, Prediction
-from lowtide.modelling.past import Options, Origin, Past, scaled, view
+from lowtide.modelling.past import Options, Origin, Past, scaled, view, visible
+from lowtide.modelling.seams import pull_to_last_value
 
 # In hours, or in steps of a coarser series: the longest horizon, from data that is as stale again.
 MAX_REACH = 2 * MAX_HORIZON // HOUR + 48
@@ -19,6 +20,8 @@ MAX_REACH = 2 * MAX_HORIZON // HOUR + 48
 
 @dataclass(frozen=True, slots=True)
 class ModelInputs:
+    """All the data of one task, future included. Models see it only through a `Past`."""
+
     model_id: str
     series: Series
     covariates: Covariates
@@ -26,12 +29,15 @@ class ModelInputs:
 
     @classmethod
     def of(cls, model_id: str, series: Series, covariates: Covariates, options: Options) -> "ModelInputs":
+        """With an emission factor for every source, if the series has a mix."""
         factors = emission_factors(series.basis.scope, options.factors) if series.mix else {}
         return cls(model_id, series, covariates, replace(options, factors=factors) if factors else options)
 
 
 @dataclass(frozen=True, slots=True)
 class Question:
+    """One forecast to make. `fills` are an imputer's values for the last gaps before the origin."""
+
     inputs: ModelInputs
     origin: Origin
     fills: Floats | None = None
@@ -39,6 +45,7 @@ class Question:
 
 
 def fit(learner: Learner, inputs: ModelInputs, cutoff: int) -> Parameters:
+    """Fit a learner on what was known at `cutoff`."""
     question = Question(inputs, Origin(cutoff, cutoff, 1))
     return learner.fit(_past_for(learner.card, question, scaled(learner.card.fit_window, inputs.series.step)))
 
@@ -53,15 +60,17 @@ def prepare(card: Card, question: Question) -> tuple[Past, int]:
 
 
 def tuned_too_late(model_id: str, until: int) -> InvalidInputError:
+    """The error for a forecast from inside the period that a model was tuned on."""
     return InvalidInputError(
         f"{model_id} was tuned on this grid until {format_time(until)}, so an earlier forecast would see its own future"
     )
 
 
-def too_short_for(model_id: str, need: int, have: int, before: int) -> InvalidInputError:
+def too_short_for(model_id: str, need: int, have: int, before: int, step: int) -> InvalidInputError:
+    """The error for a series with this step that has `have` seconds of history where the model needs `need`."""
     return InvalidInputError(
         f"too short for {model_id}, which needs {format_duration(need)} of history "
-        f"before {format_time(before)} and has {format_duration(have)}"
+        f"before {format_step_start(before, step)} and has {format_duration(have)}"
     )
 
 
@@ -80,7 +89,7 @@ def _past_for(card: Card, question: Question, context: int) -> Past:
     have = len(past.values) * step
     need = max(step, scaled(card.min_history, step))
     if have < need:
-        raise too_short_for(model, need, have, question.origin.start)
+        raise too_short_for(model, need, have, question.origin.start, step)
     if card.needs_mix and not past.mix:
         raise InvalidInputError(f"{model} needs the generation mix, and there is none")
     return past if card.takes_fine_steps or step >= HOUR else past.hourly()
@@ -94,24 +103,42 @@ def _steps_to_run(past: Past, question: Question) -> int:
         raise InvalidInputError("an origin needs a positive step_count and a start on the series' time axis")
     reach = origin.start - past.end + origin.steps * step
     if reach > MAX_REACH * max(step, HOUR):
-        raise InvalidInputError(f"the data ends at {format_time(past.end)}, too long before the end of the horizon")
+        raise InvalidInputError(
+            f"the data ends at {format_step_start(past.end, step)}, too long before the end of the horizon"
+        )
     return steps_in(reach, past.step)
 
 
-def finish(prediction: Prediction, past: Past, question: Question) -> Prediction:
-    """Checked, never negative, and on the steps that were asked for."""
+def finish(card: Card, prediction: Prediction, past: Past, question: Question) -> Prediction:
+    """A model's raw prediction from `past`, made the answer to the question: checked, never negative, on its steps."""
     origin = question.origin
-    step = question.inputs.series.step
-    first = (origin.start - past.end) // step
-
-    def cut(values: Floats) -> Floats:
-        values = np.maximum(values, 0)
-        return (values if past.step == step else refine(values, past.step // step))[first : first + origin.steps]
-
+    series = question.inputs.series
     levels = sorted(prediction.quantiles) if question.with_quantiles else []
-    for values in (prediction.values, *map(prediction.quantiles.__getitem__, levels)):
-        if not np.abs(values).max() <= 10 * MAX_INTENSITY:
-            raise NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
-    ordered = np.sort([cut(prediction.quantiles[level]) for level in levels], axis=0) if levels else ()
-    mix = {source: cut(amounts) for source, amounts in prediction.mix.items()}
-    return Prediction(cut(prediction.values), dict(zip(levels, ordered, strict=True)), mix, prediction.notes)
+    curves = [prediction.values, *(prediction.quantiles[level] for level in levels)]
+    if not all(np.abs(curve).max() <= 10 * MAX_INTENSITY for curve in curves):
+        raise NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
+
+    curves = [_at_step(curve, past.values, past.step, series.step) for curve in curves]
+    if series.step < HOUR and not card.is_baseline:
+        last_value = visible(series, origin.start, series.step).values[-1]
+        pull = pull_to_last_value(curves[0], last_value, series.step)
+        curves = [np.maximum(curve + pull, 0) for curve in curves]
+
+    first = (origin.start - past.end) // series.step  # Later than 0 where the data ends before the origin.
+    asked = slice(first, first + origin.steps)
+    quantiles = np.sort([curve[asked] for curve in curves[1:]], axis=0) if levels else ()
+    mix = {
+        source: _at_step(amounts, amounts[:0], past.step, series.step)[asked]
+        for source, amounts in prediction.mix.items()
+    }
+    return Prediction(curves[0][asked], dict(zip(levels, quantiles, strict=True)), mix, prediction.notes)
+
+
+def _at_step(curve: Floats, history: Floats, own_step: int, step: int) -> Floats:
+    """Never negative, and spread over finer steps if need be. The end of `history` gives it a slope to set out on."""
+    curve = np.maximum(curve, 0)
+    if own_step == step:
+        return curve
+    factor = own_step // step
+    run_up = history[-2:]
+    return refine(np.concatenate([run_up, curve]), factor)[len(run_up) * factor :]

@@ -1,33 +1,23 @@
-"""Which earlier forecasts a forecast is judged by. The gateway makes them and the conformal service keeps them."""
+"""The calendar of replays, the earlier forecasts that a forecast is judged by.
 
-from typing import TypeVar
+The gateway makes them and the conformal service keeps them. For a series with steps of a day or more, read each day
+here as its seasonal cycle.
+"""
 
 import numpy as np
 
-from lowtide.data.series import Floats, Ints
-from lowtide.data.times import HOUR
+from lowtide.data.series import Ints
 from lowtide.modelling.past import period_of
 
 WINDOW_CYCLES = 75
 
-_Instants = TypeVar("_Instants", int, Ints)
+
+def steps_into_cycle(start: int, step: int) -> int:
+    """How many steps lie between the last midnight UTC and `start`."""
+    return start // step % period_of(step)
 
 
 def replay_starts(start: int, step: int) -> Ints:
-    """The same time of day on each of the last 75 days, oldest first. Errors depend on it as much as on the lead."""
-    return start - period_of(step) * step * np.arange(WINDOW_CYCLES, 0, -1)
-
-
-def slot_of(start: _Instants) -> _Instants:
-    """Forecasts that start within one clock hour stand in for each other, and only one is kept."""
-    return start // HOUR
-
-
-def is_rewrite(before: Floats, after: Floats, step: int) -> bool:
-    """Whether a revision is so large that what was learned from the old values no longer holds.
-
-    That is more than a fifth of the level over a week: a wrong unit, say, or another grid's data.
-    """
-    both = ~np.isnan(before + after)
-    change = np.abs(before - after)[both].sum()
-    return bool(change and change > 0.2 * 7 * period_of(step) * after[both].mean())
+    """The first step of each of the 75 days before the one that holds `start`, oldest first."""
+    midnight = start - steps_into_cycle(start, step) * step
+    return midnight - period_of(step) * step * np.arange(WINDOW_CYCLES, 0, -1)

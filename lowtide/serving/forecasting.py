@@ -35,6 +35,7 @@ class _FitJob:
 
 class ForecastingService(Service):
     descriptor = pb.DESCRIPTOR.services_by_name["ForecastingService"]
+    reading = frozenset({"ListForecasters", "Predict", "Fit"})
 
     def __init__(
         self,
@@ -106,12 +107,12 @@ class ForecastingService(Service):
                 if len(work) % _ORIGINS_PER_TURN == 0:
                     await asyncio.sleep(0)
         answers = await self._forecasts.submit(work)
-        for (question, result, into), (_, past), (prediction, cost) in zip(asked, work, answers, strict=True):
+        for (question, result, into), ((model, _), past), (prediction, cost) in zip(asked, work, answers, strict=True):
             cost.add_to(result.usage)
             try:
                 if isinstance(prediction, LowtideError):
                     raise prediction
-                _encode_prediction(questions.finish(prediction, past, question), into)
+                _encode_prediction(questions.finish(model.card, prediction, past, question), into)
             except LowtideError as error:
                 into.error.CopyFrom(wire.encode_error(error))
         return response

@@ -35,7 +35,7 @@ class Gate:
         authorization: object,
         offered_id: object,
         time_left: float | None = None,
-        writes: bool = False,
+        writes: bool = True,
         watching: bool = False,
     ) -> Iterator[Call]:
         """Run a call inside this block. Whatever goes wrong inside comes out as a `LowtideError`.

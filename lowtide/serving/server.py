@@ -35,7 +35,8 @@ class Service:
 
     name: str
     descriptor: ClassVar[ServiceDescriptor]
-    writing: ClassVar[frozenset[str]] = frozenset()  # The RPCs that a read-only token may not call.
+    # The RPCs that a read-only token may call, and that then write nothing. Every other one needs a write token.
+    reading: ClassVar[frozenset[str]] = frozenset()
     database: "Database | None" = None
     http_port: int | None = None
 
@@ -50,10 +51,12 @@ class Service:
 
 
 def join_address(host: str, port: int) -> str:
+    """`host:port`, with an IPv6 host in brackets."""
     return f"[{host}]:{port}" if ":" in host and not host.startswith("[") else f"{host}:{port}"
 
 
 def port_taken(host: str, port: int) -> InvalidInputError:
+    """The error for an address that cannot be bound."""
     return InvalidInputError(f"cannot listen on {join_address(host, port)}: the port is taken or the host is not local")
 
 
@@ -77,6 +80,8 @@ class _Health(health.aio.HealthServicer):
 
 
 class Server:
+    """Serves one service. `port` is known once it has started."""
+
     def __init__(self, service: Service, settings: Settings) -> None:
         check_exposure(settings.host, settings.security)
         self._service = service
@@ -160,7 +165,7 @@ class Server:
     def _handler(self, method: MethodDescriptor) -> "grpc.RpcMethodHandler[bytes, Message]":
         answer: Callable[[Any], Any] = getattr(self._service, method.name)
         request_type = GetMessageClass(method.input_type)
-        writes = method.name in self._service.writing
+        writes = method.name not in self._service.reading
         intake = loop_intake()
 
         def admit(context: "grpc.aio.ServicerContext[bytes, Message]") -> AbstractContextManager[Call]:

@@ -22,6 +22,378 @@ else:
 DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
+class ReplaySet(_message.Message):
+    """Names some replays of one model. They start on a fixed calendar: at the first step of each UTC day, or for
+    steps of a day or more, of each seasonal cycle since the Unix epoch.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    START_UNIX_SECONDS_FIELD_NUMBER: _builtins.int
+    FINGERPRINTS_FIELD_NUMBER: _builtins.int
+    STEP_COUNT_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """The model's key within the record."""
+    step_count: _builtins.int
+    """A held replay with fewer steps does not count."""
+    @_builtins.property
+    def start_unix_seconds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """When each begins, in seconds since the Unix epoch."""
+
+    @_builtins.property
+    def fingerprints(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """One per replay: a digest of all that it is made from. A held replay with another digest does not count."""
+
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        start_unix_seconds: _abc.Iterable[_builtins.int] | None = ...,
+        fingerprints: _abc.Iterable[_builtins.int] | None = ...,
+        step_count: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprints", b"fingerprints", "model", b"model", "start_unix_seconds", b"start_unix_seconds", "step_count", b"step_count"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReplaySet: _TypeAlias = ReplaySet  # noqa: Y015
+
+@_typing.final
+class FindReplaysTask(_message.Message):
+    """The replays that one series needs."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RECORD_FIELD_NUMBER: _builtins.int
+    WANTED_FIELD_NUMBER: _builtins.int
+    record: _builtins.str
+    """The series' key."""
+    @_builtins.property
+    def wanted(self) -> _containers.RepeatedCompositeFieldContainer[Global___ReplaySet]:
+        """One set per model."""
+
+    def __init__(
+        self,
+        *,
+        record: _builtins.str = ...,
+        wanted: _abc.Iterable[Global___ReplaySet] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["record", b"record", "wanted", b"wanted"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FindReplaysTask: _TypeAlias = FindReplaysTask  # noqa: Y015
+
+@_typing.final
+class FindReplaysRequest(_message.Message):
+    """A batch of tasks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TASKS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def tasks(self) -> _containers.RepeatedCompositeFieldContainer[Global___FindReplaysTask]:
+        """Answered in order."""
+
+    def __init__(
+        self,
+        *,
+        tasks: _abc.Iterable[Global___FindReplaysTask] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["tasks", b"tasks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FindReplaysRequest: _TypeAlias = FindReplaysRequest  # noqa: Y015
+
+@_typing.final
+class FindReplaysResult(_message.Message):
+    """The answer for one series."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ERROR_FIELD_NUMBER: _builtins.int
+    HELD_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def error(self) -> _common_pb2.Error:
+        """Set if this task failed."""
+
+    @_builtins.property
+    def held(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """One per wanted replay, set after set."""
+
+    def __init__(
+        self,
+        *,
+        error: _common_pb2.Error | None = ...,
+        held: _abc.Iterable[_builtins.bool] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "held", b"held"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FindReplaysResult: _TypeAlias = FindReplaysResult  # noqa: Y015
+
+@_typing.final
+class FindReplaysResponse(_message.Message):
+    """One result per task."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___FindReplaysResult]:
+        """In the order of the tasks."""
+
+    def __init__(
+        self,
+        *,
+        results: _abc.Iterable[Global___FindReplaysResult] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FindReplaysResponse: _TypeAlias = FindReplaysResponse  # noqa: Y015
+
+@_typing.final
+class BlendMember(_message.Message):
+    """One model's part in a blend."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REPLAYS_FIELD_NUMBER: _builtins.int
+    NEW_REPLAYS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def replays(self) -> Global___ReplaySet:
+        """Every replay that counts, held or new."""
+
+    @_builtins.property
+    def new_replays(self) -> _containers.RepeatedCompositeFieldContainer[Global___PointForecast]:
+        """The values of those that are not held."""
+
+    def __init__(
+        self,
+        *,
+        replays: Global___ReplaySet | None = ...,
+        new_replays: _abc.Iterable[Global___PointForecast] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["replays", b"replays"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["new_replays", b"new_replays", "replays", b"replays"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlendMember: _TypeAlias = BlendMember  # noqa: Y015
+
+@_typing.final
+class BlendTarget(_message.Message):
+    """The members' forecasts from one moment."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    START_TIME_FIELD_NUMBER: _builtins.int
+    FORECASTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """The first step. Nothing observed from here on is used for this target."""
+
+    @_builtins.property
+    def forecasts(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Column]:
+        """Of the members that answered, each named by its model's key. All are of one length."""
+
+    def __init__(
+        self,
+        *,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+        forecasts: _abc.Iterable[_common_pb2.Column] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["forecasts", b"forecasts", "start_time", b"start_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlendTarget: _TypeAlias = BlendTarget  # noqa: Y015
+
+@_typing.final
+class BlendTask(_message.Message):
+    """The work for one series."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RECORD_FIELD_NUMBER: _builtins.int
+    KEEP_FIELD_NUMBER: _builtins.int
+    OBSERVED_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    TARGETS_FIELD_NUMBER: _builtins.int
+    COVERAGE_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    record: _builtins.str
+    """The key that replays are held under. Empty: all replays are new."""
+    keep: _builtins.bool
+    """Whether to keep the new replays under `record`."""
+    coverage: _builtins.float
+    """Above 0 and below 1. Needed for an interval."""
+    method: _common_pb2.IntervalMethod.ValueType
+    """How to compute the intervals, if at all."""
+    @_builtins.property
+    def observed(self) -> _common_pb2.Series:
+        """True values since the oldest replay began, with NaN for gaps. They are not kept."""
+
+    @_builtins.property
+    def members(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendMember]:
+        """One model alone gets all the weight."""
+
+    @_builtins.property
+    def targets(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendTarget]:
+        """Each is judged by the replays of the 75 days before it."""
+
+    def __init__(
+        self,
+        *,
+        record: _builtins.str = ...,
+        keep: _builtins.bool = ...,
+        observed: _common_pb2.Series | None = ...,
+        members: _abc.Iterable[Global___BlendMember] | None = ...,
+        targets: _abc.Iterable[Global___BlendTarget] | None = ...,
+        coverage: _builtins.float = ...,
+        method: _common_pb2.IntervalMethod.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["observed", b"observed"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coverage", b"coverage", "keep", b"keep", "members", b"members", "method", b"method", "observed", b"observed", "record", b"record", "targets", b"targets"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlendTask: _TypeAlias = BlendTask  # noqa: Y015
+
+@_typing.final
+class BlendRequest(_message.Message):
+    """A batch of tasks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TASKS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def tasks(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendTask]:
+        """Each succeeds or fails alone."""
+
+    def __init__(
+        self,
+        *,
+        tasks: _abc.Iterable[Global___BlendTask] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["tasks", b"tasks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlendRequest: _TypeAlias = BlendRequest  # noqa: Y015
+
+@_typing.final
+class BlendedForecast(_message.Message):
+    """The answer for one target."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VALUES_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    INTERVAL_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The weighted mean of the target's forecasts."""
+
+    @_builtins.property
+    def weights(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Column]:
+        """Each one's share at each step, in the target's order."""
+
+    @_builtins.property
+    def interval(self) -> _common_pb2.Interval:
+        """Unset if none was asked for."""
+
+    def __init__(
+        self,
+        *,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+        weights: _abc.Iterable[_common_pb2.Column] | None = ...,
+        interval: _common_pb2.Interval | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval", "values", b"values", "weights", b"weights"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlendedForecast: _TypeAlias = BlendedForecast  # noqa: Y015
+
+@_typing.final
+class BlendResult(_message.Message):
+    """The answer for one series."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ERROR_FIELD_NUMBER: _builtins.int
+    FORECASTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def error(self) -> _common_pb2.Error:
+        """Set if this task failed. NOT_FOUND if a replay is neither new nor held any more: send it and call again."""
+
+    @_builtins.property
+    def forecasts(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendedForecast]:
+        """One per target, in order."""
+
+    def __init__(
+        self,
+        *,
+        error: _common_pb2.Error | None = ...,
+        forecasts: _abc.Iterable[Global___BlendedForecast] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "forecasts", b"forecasts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlendResult: _TypeAlias = BlendResult  # noqa: Y015
+
+@_typing.final
+class BlendResponse(_message.Message):
+    """One result per task."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendResult]:
+        """In the order of the tasks."""
+
+    def __init__(
+        self,
+        *,
+        results: _abc.Iterable[Global___BlendResult] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___BlendResponse: _TypeAlias = BlendResponse  # noqa: Y015
+
+@_typing.final
 class PointForecast(_message.Message):
     """An out-of-sample point forecast, at its series' step."""
 

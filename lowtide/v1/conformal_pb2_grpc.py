@@ -26,8 +26,8 @@ if _version_not_supported:
 
 
 class ConformalServiceStub:
-    """Keeps past forecasts and what then happened, and turns their residuals into intervals.
-    Every write is idempotent and safe from several replicas.
+    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    weights and intervals. Every write is idempotent and safe from several replicas.
     """
 
     def __init__(self, channel):
@@ -36,6 +36,16 @@ class ConformalServiceStub:
         Args:
             channel: A grpc.Channel.
         """
+        self.FindReplays = channel.unary_unary(
+                '/lowtide.v1.ConformalService/FindReplays',
+                request_serializer=lowtide_dot_v1_dot_conformal__pb2.FindReplaysRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_conformal__pb2.FindReplaysResponse.FromString,
+                _registered_method=True)
+        self.Blend = channel.unary_unary(
+                '/lowtide.v1.ConformalService/Blend',
+                request_serializer=lowtide_dot_v1_dot_conformal__pb2.BlendRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_conformal__pb2.BlendResponse.FromString,
+                _registered_method=True)
         self.GetTrackRecords = channel.unary_unary(
                 '/lowtide.v1.ConformalService/GetTrackRecords',
                 request_serializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.SerializeToString,
@@ -54,19 +64,34 @@ class ConformalServiceStub:
 
 
 class ConformalServiceServicer:
-    """Keeps past forecasts and what then happened, and turns their residuals into intervals.
-    Every write is idempotent and safe from several replicas.
+    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    weights and intervals. Every write is idempotent and safe from several replicas.
     """
 
+    def FindReplays(self, request, context):
+        """Tells which replays are held, so that the caller makes only the rest.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Blend(self, request, context):
+        """Weighs the members' forecasts by their replays, and puts an interval around the blend.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetTrackRecords(self, request, context):
-        """Finds the forecasts held for the days before a moment, at its time of day.
+        """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Calibrate(self, request, context):
-        """Records observations and forecasts, and puts intervals around forecasts.
+        """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
+        key to name one series. The gateway uses Blend instead.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -82,6 +107,16 @@ class ConformalServiceServicer:
 
 def add_ConformalServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
+            'FindReplays': grpc.unary_unary_rpc_method_handler(
+                    servicer.FindReplays,
+                    request_deserializer=lowtide_dot_v1_dot_conformal__pb2.FindReplaysRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_conformal__pb2.FindReplaysResponse.SerializeToString,
+            ),
+            'Blend': grpc.unary_unary_rpc_method_handler(
+                    servicer.Blend,
+                    request_deserializer=lowtide_dot_v1_dot_conformal__pb2.BlendRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_conformal__pb2.BlendResponse.SerializeToString,
+            ),
             'GetTrackRecords': grpc.unary_unary_rpc_method_handler(
                     servicer.GetTrackRecords,
                     request_deserializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.FromString,
@@ -106,9 +141,63 @@ def add_ConformalServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ConformalService:
-    """Keeps past forecasts and what then happened, and turns their residuals into intervals.
-    Every write is idempotent and safe from several replicas.
+    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    weights and intervals. Every write is idempotent and safe from several replicas.
     """
+
+    @staticmethod
+    def FindReplays(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.ConformalService/FindReplays',
+            lowtide_dot_v1_dot_conformal__pb2.FindReplaysRequest.SerializeToString,
+            lowtide_dot_v1_dot_conformal__pb2.FindReplaysResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Blend(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.ConformalService/Blend',
+            lowtide_dot_v1_dot_conformal__pb2.BlendRequest.SerializeToString,
+            lowtide_dot_v1_dot_conformal__pb2.BlendResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
 
     @staticmethod
     def GetTrackRecords(request,

@@ -27,39 +27,67 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ConformalServiceStub:
-    """Keeps past forecasts and what then happened, and turns their residuals into intervals.
-    Every write is idempotent and safe from several replicas.
+    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    weights and intervals. Every write is idempotent and safe from several replicas.
     """
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ConformalServiceAsyncStub: ...
+    FindReplays: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.FindReplaysRequest, _conformal_pb2.FindReplaysResponse]
+    """Tells which replays are held, so that the caller makes only the rest."""
+    Blend: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.BlendRequest, _conformal_pb2.BlendResponse]
+    """Weighs the members' forecasts by their replays, and puts an interval around the blend."""
     GetTrackRecords: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.GetTrackRecordsRequest, _conformal_pb2.GetTrackRecordsResponse]
-    """Finds the forecasts held for the days before a moment, at its time of day."""
+    """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day."""
     Calibrate: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateRequest, _conformal_pb2.CalibrateResponse]
-    """Records observations and forecasts, and puts intervals around forecasts."""
+    """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
+    key to name one series. The gateway uses Blend instead.
+    """
     CalibrateFills: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateFillsRequest, _conformal_pb2.CalibrateFillsResponse]
     """Puts intervals around imputed values, from trials on hidden observations. Stores nothing."""
 
 @_typing.type_check_only
 class ConformalServiceAsyncStub(ConformalServiceStub):
-    """Keeps past forecasts and what then happened, and turns their residuals into intervals.
-    Every write is idempotent and safe from several replicas.
+    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    weights and intervals. Every write is idempotent and safe from several replicas.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
+    FindReplays: _aio.UnaryUnaryMultiCallable[_conformal_pb2.FindReplaysRequest, _conformal_pb2.FindReplaysResponse]  # type: ignore[assignment]
+    """Tells which replays are held, so that the caller makes only the rest."""
+    Blend: _aio.UnaryUnaryMultiCallable[_conformal_pb2.BlendRequest, _conformal_pb2.BlendResponse]  # type: ignore[assignment]
+    """Weighs the members' forecasts by their replays, and puts an interval around the blend."""
     GetTrackRecords: _aio.UnaryUnaryMultiCallable[_conformal_pb2.GetTrackRecordsRequest, _conformal_pb2.GetTrackRecordsResponse]  # type: ignore[assignment]
-    """Finds the forecasts held for the days before a moment, at its time of day."""
+    """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day."""
     Calibrate: _aio.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateRequest, _conformal_pb2.CalibrateResponse]  # type: ignore[assignment]
-    """Records observations and forecasts, and puts intervals around forecasts."""
+    """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
+    key to name one series. The gateway uses Blend instead.
+    """
     CalibrateFills: _aio.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateFillsRequest, _conformal_pb2.CalibrateFillsResponse]  # type: ignore[assignment]
     """Puts intervals around imputed values, from trials on hidden observations. Stores nothing."""
 
 class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Keeps past forecasts and what then happened, and turns their residuals into intervals.
-    Every write is idempotent and safe from several replicas.
+    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    weights and intervals. Every write is idempotent and safe from several replicas.
     """
+
+    @_abc_1.abstractmethod
+    def FindReplays(
+        self,
+        request: _conformal_pb2.FindReplaysRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_conformal_pb2.FindReplaysResponse, _abc.Awaitable[_conformal_pb2.FindReplaysResponse]]:
+        """Tells which replays are held, so that the caller makes only the rest."""
+
+    @_abc_1.abstractmethod
+    def Blend(
+        self,
+        request: _conformal_pb2.BlendRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_conformal_pb2.BlendResponse, _abc.Awaitable[_conformal_pb2.BlendResponse]]:
+        """Weighs the members' forecasts by their replays, and puts an interval around the blend."""
 
     @_abc_1.abstractmethod
     def GetTrackRecords(
@@ -67,7 +95,7 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.GetTrackRecordsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.GetTrackRecordsResponse, _abc.Awaitable[_conformal_pb2.GetTrackRecordsResponse]]:
-        """Finds the forecasts held for the days before a moment, at its time of day."""
+        """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day."""
 
     @_abc_1.abstractmethod
     def Calibrate(
@@ -75,7 +103,9 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.CalibrateRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.CalibrateResponse, _abc.Awaitable[_conformal_pb2.CalibrateResponse]]:
-        """Records observations and forecasts, and puts intervals around forecasts."""
+        """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
+        key to name one series. The gateway uses Blend instead.
+        """
 
     @_abc_1.abstractmethod
     def CalibrateFills(

@@ -170,6 +170,26 @@ class Forecast(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class EmissionFactorsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     GRID_FIELD_NUMBER: _builtins.int
     ISSUE_TIME_FIELD_NUMBER: _builtins.int
     START_TIME_FIELD_NUMBER: _builtins.int
@@ -185,6 +205,7 @@ class Forecast(_message.Message):
     WEIGHTS_FIELD_NUMBER: _builtins.int
     MIX_FIELD_NUMBER: _builtins.int
     QUANTILES_FIELD_NUMBER: _builtins.int
+    EMISSION_FACTORS_FIELD_NUMBER: _builtins.int
     grid: _builtins.str
     """The series' id."""
     unit: _builtins.str
@@ -239,6 +260,10 @@ class Forecast(_message.Message):
     def quantiles(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Quantile]:
         """The model's own quantiles, if asked for. Prefer `interval`, which is calibrated."""
 
+    @_builtins.property
+    def emission_factors(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """The factors that stood in for the defaults: the call's, and those configured for the grid."""
+
     def __init__(
         self,
         *,
@@ -257,10 +282,11 @@ class Forecast(_message.Message):
         weights: _abc.Iterable[Global___Weight] | None = ...,
         mix: _abc.Iterable[_common_pb2.Column] | None = ...,
         quantiles: _abc.Iterable[_common_pb2.Quantile] | None = ...,
+        emission_factors: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "interval", b"interval", "issue_time", b"issue_time", "model", b"model", "start_time", b"start_time", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "grid", b"grid", "imputed_count", b"imputed_count", "interval", b"interval", "issue_time", b"issue_time", "mix", b"mix", "model", b"model", "notes", b"notes", "quantiles", b"quantiles", "start_time", b"start_time", "step", b"step", "unit", b"unit", "values", b"values", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "emission_factors", b"emission_factors", "grid", b"grid", "imputed_count", b"imputed_count", "interval", b"interval", "issue_time", b"issue_time", "mix", b"mix", "model", b"model", "notes", b"notes", "quantiles", b"quantiles", "start_time", b"start_time", "step", b"step", "unit", b"unit", "values", b"values", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -313,8 +339,8 @@ class ForecastRequest(_message.Message):
     ISSUE_TIME_FIELD_NUMBER: _builtins.int
     STATELESS_FIELD_NUMBER: _builtins.int
     stateless: _builtins.bool
-    """Neither read nor keep residuals and fitted models under these grid ids. Every call then
-    calibrates by replay, which is slower.
+    """Neither read nor keep anything under these grid ids: fits, replays, or what earlier calls sent of
+    the same series. The answer for the same data is the same, but slower.
     """
     @_builtins.property
     def inputs(self) -> _containers.RepeatedCompositeFieldContainer[Global___ForecastInput]:
@@ -326,7 +352,10 @@ class ForecastRequest(_message.Message):
 
     @_builtins.property
     def issue_time(self) -> _timestamp_pb2.Timestamp:
-        """Unset: the step after each series' last value, or the present for a stored grid."""
+        """Unset: the step after each series' last value, or the present for a stored grid.
+        A time in the future makes the forecast a what-if, as do covariates, model options or an imputer
+        sent for a stored grid. A what-if is stored, but never becomes the grid's latest forecast.
+        """
 
     def __init__(
         self,
@@ -452,7 +481,7 @@ Global___BacktestResponse: _TypeAlias = BacktestResponse  # noqa: Y015
 
 @_typing.final
 class ImputeInput(_message.Message):
-    """One series to repair."""
+    """One series to impute."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -482,7 +511,7 @@ Global___ImputeInput: _TypeAlias = ImputeInput  # noqa: Y015
 
 @_typing.final
 class ImputeRequest(_message.Message):
-    """A batch of series to repair."""
+    """A batch of series to impute."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -574,7 +603,7 @@ Global___Imputation: _TypeAlias = Imputation  # noqa: Y015
 
 @_typing.final
 class ImputeResult(_message.Message):
-    """A repaired series, or why there is none."""
+    """An imputed series, or why there is none."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

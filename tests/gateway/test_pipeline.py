@@ -4,34 +4,17 @@ import grpc
 import numpy as np
 import pandas as pd
 import pytest
-import sqlalchemy as sa
 
 from lowtide import InvalidInputError, NotReadyError, OverloadedError, UnavailableError, wire
 from lowtide.modelling.interfaces import Absent, Prediction
 from lowtide.v1 import pipeline_pb2 as pb
-from lowtide_conformal import store as residuals
-from lowtide_gateway.pipeline.blending import member_weights
-from lowtide_gateway.store import tables
 from lowtide_statistical.models.ewma import Ewma
-from lowtide_statistical.models.linear import Linear
 from lowtide_statistical.service import load_models
-from tests.support.hosting import eventually, hosted
-from tests.support.leaks import assert_blind_to_the_future
+from tests.support.hosting import hosted
+from tests.support.leaks import assert_blind_to_the_future, assert_stored_grids_are_blind_to_the_future
 from tests.support.tables import day, mape, plain, windy, with_gaps
 
 READY = ["auto", "lowtide-mini", *(name for name, model in load_models().items() if not isinstance(model, Absent))]
-
-
-@pytest.fixture
-def calls(monkeypatch):
-    """Records the calls of a model's method."""
-
-    def spy(kind, method):
-        seen, original = [], getattr(kind, method)
-        monkeypatch.setattr(kind, method, lambda self, past, *rest: seen.append(past) or original(self, past, *rest))
-        return seen
-
-    return spy
 
 
 def test_the_leak_test_covers_every_ready_model(client):
@@ -41,6 +24,21 @@ def test_the_leak_test_covers_every_ready_model(client):
 @pytest.mark.parametrize("model", READY)
 def test_changing_everything_from_the_issue_time_on_changes_no_forecast_and_no_bound(client, model):
     assert_blind_to_the_future(client, model, days={"auto": 54, "prophet": 8}.get(model, 14))
+
+
+def test_auto_with_all_its_members_is_blind_to_the_future(client):
+    about = assert_blind_to_the_future(client, "auto", days=186)
+    assert set(about["weights"]) == {"ewma", "linear", "xgboost", "dacf", "lowtide-mini"}
+
+
+@pytest.mark.parametrize(("model", "step"), [("auto", "5min"), ("linear", "15min"), ("persistence", "30min")])
+def test_forecasts_at_fine_steps_are_blind_to_the_future(client, model, step):
+    assert_blind_to_the_future(client, model, days=14, hour=5.5, step=step)
+
+
+@pytest.mark.parametrize(("days", "hour", "step"), [(54, 5, "1h"), (14, 5.25, "5min")])
+def test_stored_grids_are_blind_to_the_future(cluster, days, hour, step):
+    assert_stored_grids_are_blind_to_the_future(cluster.client, "auto", days, hour, step)
 
 
 @pytest.mark.parametrize("model", READY)
@@ -134,51 +132,14 @@ def test_stale_data_is_forecast_across_with_wider_bounds(client):
     assert not ancient.details["calibrated"][0]
 
 
-def test_a_backtest_gives_what_a_served_forecast_gives(client):
+@pytest.mark.parametrize(("model", "hour"), [("linear", 0), ("auto", 0), ("auto", 13)])
+def test_a_backtest_gives_what_a_served_forecast_gives(client, model, hour):
     table, weather = windy(40)
-    past = client.backtest(table, weather, model="linear", start=day(30), end=day(33)).table
-    served = client.forecast(table[: 33 * 24], weather, model="linear", stateless=True).table
+    past = client.backtest(table, weather, model=model, start=day(20, hour), end=day(33, hour)).table
+    served = client.forecast(table[: 33 * 24 + hour], weather, model=model, stateless=True).table
     pd.testing.assert_frame_equal(
-        past[past["issue_time"] == day(33)].drop(columns="issue_time").reset_index(drop=True), served
+        past[past["issue_time"] == day(33, hour)].drop(columns="issue_time").reset_index(drop=True), served
     )
-
-
-def test_residuals_are_replayed_once_and_survive_a_restart(db_url, calls):
-    table, forecasts = plain(100), calls(Ewma, "forecast")
-    with hosted(db=db_url) as cluster:
-        first = cluster.client.forecast(table[: 99 * 24], model="ewma")
-        cluster.client.forecast(table[: 99 * 24], model="ewma")
-    assert first.details["calibrated"][0]
-    assert len(forecasts) == 76 + 1
-    with hosted(db=db_url) as cluster:
-        later = cluster.client.forecast(table[-28 * 24 :], model="ewma")
-        assert len(forecasts) == 76 + 2
-        pd.testing.assert_frame_equal(later.table, cluster.client.forecast(table, model="ewma", stateless=True).table)
-
-
-def test_imputed_values_never_count_as_truth(cluster):
-    cluster.client.forecast(with_gaps(plain(), (600, 620)), model="ewma")
-    database = cluster.servers["conformal"]._service.database
-    stored = database.run(lambda connection: connection.scalar(sa.select(residuals.observations.c.intensities)), False)
-    assert np.flatnonzero(np.isnan(np.frombuffer(stored, "<f4"))).tolist() == list(range(600, 620))
-
-
-def test_a_fit_is_stored_and_the_next_one_is_made_in_the_background(db_url, calls):
-    table, fits = plain(260), calls(Linear, "fit")
-
-    def forecast(cluster, days):
-        return cluster.client.forecast(table[: days * 24], model="linear", intervals="none").table["forecast"]
-
-    for _ in range(2):
-        with hosted(db=db_url) as cluster:
-            forecast(cluster, 200)
-    assert len(fits) == 1
-    with hosted(db=db_url) as cluster:
-        from_the_old_fit, database = forecast(cluster, 232), cluster.servers["gateway"]._service.database
-        eventually(lambda: database.run(lambda c: len(c.execute(tables.artefacts.select()).all()), False) == 2)
-        assert not from_the_old_fit.equals(forecast(cluster, 232))
-    assert fits[1].end - fits[0].end == 32 * 86400
-    assert len(fits) == 2
 
 
 def test_auto_leans_on_what_has_done_best_on_this_grid(client):
@@ -189,20 +150,6 @@ def test_auto_leans_on_what_has_done_best_on_this_grid(client):
     np.testing.assert_allclose(sum(weights.values()), 1, rtol=1e-5)
     assert weights["linear"][24:].min() > 0.8
     assert mape(result, table) < 0.5 * mape(client.forecast(table[: 96 * 24], stateless=True), table)
-
-
-def test_weights_follow_the_lead_and_ignore_errors_not_yet_observed():
-    rng, days = np.random.default_rng(0), np.arange(80)
-    actual, leads = np.full((80, 48), 100.0), np.arange(48)
-    past = actual[:, None] + rng.normal(size=(80, 2, 48)) * np.array(
-        [np.where(leads < 24, 1, 9), np.where(leads < 24, 9, 1)]
-    )
-    weights = member_weights(past, actual, days, np.array([70]), np.ones((1, 2), bool), 24)
-    assert weights[0, 0, :24].min() > 0.9 > 0.1 > weights[0, 0, 24:].max()
-    actual[24 * days[:, None] + leads >= 24 * 70] = 5
-    np.testing.assert_array_equal(
-        weights, member_weights(past, actual, days, np.array([70]), np.ones((1, 2), bool), 24)
-    )
 
 
 def test_a_model_that_diverges_is_an_error_by_name_and_a_stated_fallback_under_auto(client, monkeypatch):
@@ -266,8 +213,18 @@ def test_a_fallback_gets_the_interval_of_the_members_that_answered():
     pd.testing.assert_frame_equal(fallback, alone, rtol=1e-4)
 
 
-def test_residuals_of_other_data_under_the_same_id_are_not_trusted(cluster):
-    cluster.client.forecast(plain(40, level=700), model="ewma")
-    assert not cluster.client.forecast(plain(40), model="ewma").details["calibrated"][0]
-    healed, fresh = (cluster.client.forecast(plain(40), model="ewma", stateless=s).table for s in (False, True))
-    pd.testing.assert_frame_equal(healed, fresh)
+def test_without_the_conformal_service_auto_blends_equally_if_no_interval_is_wanted():
+    with hosted() as cluster:
+        cluster.stop("conformal")
+        about = cluster.client.forecast(plain(), intervals="none", stateless=True).details.iloc[0]
+    assert {name: set(shares) for name, shares in about["weights"].items()} == {"ewma": {0.5}, "lowtide-mini": {0.5}}
+    assert about["notes"][0].startswith("fallback, with equal weights: the conformal service is unavailable")
+
+
+def test_generation_alone_is_scored_under_the_factors_that_the_gateway_has_for_its_grid():
+    mix, period = windy(30)[0].drop(columns="carbon_intensity"), {"model": "ewma", "start": day(20), "end": day(25)}
+    with hosted(grids={"A": {"factors": {"gas": 300}}}) as cluster:
+        configured = cluster.client.backtest(mix, **period)
+        stated = cluster.client.backtest(mix.assign(grid="B"), emission_factors={"gas": 300}, **period)
+    np.testing.assert_array_equal(configured.scores, stated.scores)
+    assert configured.details["emission_factors"][0] == {"gas": 300}

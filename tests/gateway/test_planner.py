@@ -52,6 +52,9 @@ def test_a_job_is_moved_only_if_newer_forecasts_have_ranked_better(witness_ranks
     truth, wrong = Series("A", 0, HOUR, values), np.where(np.arange(48) == 30, 0, 500 - np.arange(48.0))
     witness = values if witness_ranks_well else wrong
     issued = [Curve(hour * HOUR, HOUR, forecast[hour:]) for hour, forecast in ((0, wrong), (6, witness), (12, values))]
-    forecaster, demand = ForecastPolicy([0, 6 * HOUR, 12 * HOUR], {"A": issued}, {"A": truth}), Demand(HOUR, 0, 40 * HOUR)
+    forecaster, demand = (
+        ForecastPolicy([0, 6 * HOUR, 12 * HOUR], {"A": issued}, {"A": truth}),
+        Demand(HOUR, 0, 40 * HOUR),
+    )
     assert (forecaster.realised(["A"], demand), oracle(truth, demand)) == (130, 1)
     assert forecaster.realised(["A"], demand, replan=True) == realised

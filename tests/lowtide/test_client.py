@@ -49,7 +49,7 @@ def test_any_form_of_the_same_data_gives_the_same_forecast(client):
 
 def test_the_answer_names_its_model_unit_and_basis(client):
     about = client.forecast(plain(), model="ewma", basis=Basis("direct", "marginal"), stateless=True).details.iloc[0]
-    assert about[["model", "version", "unit", "basis"]].tolist() == ["ewma", "1", "gCO2eq/kWh", "direct marginal"]
+    assert about[["model", "version", "unit", "basis"]].tolist() == ["ewma", "2", "gCO2eq/kWh", "direct marginal"]
 
 
 def test_a_large_request_is_split_and_a_failed_part_fails_alone(client, monkeypatch):

@@ -1,14 +1,18 @@
 import numpy as np
 import pandas as pd
 
-from tests.support.tables import day, windy, with_gaps
+from tests.support.tables import day, finer, windy, with_gaps
 
 
-def assert_blind_to_the_future(client, model, days=16, horizon=30, hour=5):
-    """Scramble all that is unknown at the first issue time, which follows a gap that only the future could close."""
+def with_two_futures(days, hour, step="1h"):
+    """The issue time, and two sets of history and weather that differ in all that is unknown at it.
+
+    It follows a gap that only the future could close.
+    """
     table, weather = windy(days + 4)
-    issued = day(days, hour)
-    table = with_gaps(table, (days * 24 - 40, days * 24 - 33), (days * 24 + hour - 2, days * 24 + hour + 1))
+    table, per_hour, issued = finer(table, step), pd.Timedelta("1h") // pd.Timedelta(step), day(days, hour)
+    at = int((table["time"] < issued).sum())
+    table = with_gaps(table, (at - 45 * per_hour, at - 38 * per_hour), (at - 2, at + 1))
     other_table, other_weather = table.copy(), weather.copy()
     later = table["time"] >= issued
     noise = np.random.default_rng(0).uniform(0, 900, (later.sum(), 4)).astype(np.float32)
@@ -16,14 +20,41 @@ def assert_blind_to_the_future(client, model, days=16, horizon=30, hour=5):
     other_table["solar"] = np.where(later, 50.0, np.nan)
     other_weather.loc[weather["issue_time"] > issued, "wind_speed"] *= -3
     other_weather["rain"] = np.where(weather["issue_time"] > issued, 1.0, np.nan)
+    return issued, (table, weather), (other_table, other_weather)
 
-    def backtest(*inputs):
-        result = client.backtest(*inputs, model=model, horizon=horizon, start=issued, end=day(days + 2, hour))
-        first = result.table["issue_time"] == issued
-        return result.table[first].dropna(axis=1), result.table["forecast"][~first].to_numpy()
 
-    (first, rest), (other_first, other_rest) = backtest(table, weather), backtest(other_table, other_weather)
-    assert {"forecast", "lower", "upper"} <= set(first)
+def assert_same_first_and_other_rest(one, other):
+    """Each is the table of the first forecast, and the values of later ones."""
+    assert {"forecast", "lower", "upper"} <= set(one[0])
     # Batch-mates may change the last bit of a matrix product.
-    pd.testing.assert_frame_equal(first, other_first, rtol=1e-5)
-    assert not np.allclose(rest, other_rest, rtol=1e-5), "the scrambling must reach the later forecasts"
+    pd.testing.assert_frame_equal(one[0], other[0], rtol=1e-5)
+    assert not np.allclose(one[1], other[1], rtol=1e-5), "the scrambling must reach the later forecasts"
+
+
+def assert_blind_to_the_future(client, model, days=16, horizon=30, hour=5, step="1h"):
+    """Scramble all that is unknown at a backtest's first issue time. Returns that forecast's details."""
+    issued, *futures = with_two_futures(days, hour, step)
+    results = [
+        client.backtest(*inputs, model=model, horizon=horizon, start=issued, end=day(days + 2, hour))
+        for inputs in futures
+    ]
+
+    def split(table):
+        first = table["issue_time"] == issued
+        return table[first].dropna(axis=1), table["forecast"][~first].to_numpy()
+
+    assert_same_first_and_other_rest(*(split(result.table) for result in results))
+    return results[0].details.iloc[0]
+
+
+def assert_stored_grids_are_blind_to_the_future(client, model, days, hour, step):
+    """The same through the store, which by then holds fits and replays of later days too."""
+    issued, *futures = with_two_futures(days, hour, step)
+    answers = []
+    for grid, (table, weather) in zip("AB", futures, strict=True):
+        client.push(table.assign(grid=grid))
+        client.push_covariates(weather.assign(grid=grid))
+        later = client.forecast(grid, model=model, horizon=30, issue_time=day(days + 4))
+        first = client.forecast(grid, model=model, horizon=30, issue_time=issued)
+        answers.append((first.table.drop(columns="grid"), later.table["forecast"].to_numpy()))
+    assert_same_first_and_other_rest(*answers)

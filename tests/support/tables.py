@@ -38,6 +38,13 @@ def windy(days=60, grid="A", seed=0, reach=96):
     )
 
 
+def finer(table, step):
+    """An hourly table at a finer step, joined by straight lines."""
+    times = pd.date_range(table["time"].iloc[0], table["time"].iloc[-1] + pd.Timedelta("1h"), freq=step)[:-1]
+    numbers = table.drop(columns="grid").set_index("time").reindex(times).interpolate()
+    return numbers.rename_axis("time").reset_index().assign(grid=table["grid"].iloc[0])
+
+
 def with_gaps(table, *stretches):
     gappy = table.copy()
     for first, stop in stretches:

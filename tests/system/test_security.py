@@ -1,13 +1,17 @@
+import importlib
 from pathlib import Path
 
+import grpc
+import pandas as pd
 import pytest
 import requests
 import trustme
 
 from lowtide import Client, OverloadedError, PermissionDeniedError, UnauthenticatedError, UnavailableError
-from lowtide_gateway.service import GatewayService
-from tests.support.hosting import Served, hosted
-from tests.support.tables import day, plain
+from lowtide.settings import SERVICES
+from tests.support.hosting import Served, channel, hosted
+from tests.support.stores import contents
+from tests.support.tables import day, plain, with_gaps
 
 TOKENS = {"read_tokens": ["reader"], "write_tokens": ["writer"]}
 
@@ -42,13 +46,18 @@ def test_tls_between_all_services_and_on_both_ports(tmp_path, mutual, lowtide):
 
 def test_a_read_only_token_reads_and_leaves_no_trace():
     with hosted({"token": "writer"}, security=TOKENS, db="store.db") as cluster:
-        cluster.client.push(plain())
+        cluster.client.push(with_gaps(plain(), (690, 700)))
+        owners = cluster.client.forecast("A", issue_time=day(30)).table
+        before = contents("store.db")
         for token in (None, "wrong", "reade"):
             with pytest.raises(UnauthenticatedError):
                 Client(cluster.address(), token=token).grids()
         reader = Client(cluster.address(), token="reader")
         assert not reader.forecast("A", issue_time=day(30), seed=1).errors
+        assert not reader.forecast("A", issue_time=day(30), imputer="cubic-spline", horizon=168).errors
+        assert not reader.forecast("A", issue_time=day(29, 7), model="linear", intervals="none").errors
         assert not reader.forecast(plain()).errors
+        assert reader.schedule("A", duration=1, within=5, start=day(30)).plan.grid == "A"
         for write in (
             lambda: reader.push(plain(1, "B")),
             lambda: reader.push_covariates(plain(1).assign(issue_time=day(0))),
@@ -58,16 +67,23 @@ def test_a_read_only_token_reads_and_leaves_no_trace():
         ):
             with pytest.raises(PermissionDeniedError):
                 write()
-        database = cluster.servers["conformal"]._service.database
-        for table in ("forecasts", "conformal_forecasts") if database.open() else ():
-            assert database.run(lambda c, t=table: c.exec_driver_sql(f"SELECT count(*) FROM {t}").scalar(), False) == 0
+        assert contents("store.db") == before
+        pd.testing.assert_frame_equal(cluster.client.forecast("A", issue_time=day(30)).table, owners)
 
 
-def test_every_rpc_that_is_not_named_as_reading_needs_the_write_token():
-    reading = ("Get", "List", "Watch", "Forecast", "Backtest", "Impute", "Schedule")
-    assert {
-        m.name for m in GatewayService.descriptor.methods if not m.name.startswith(reading)
-    } == GatewayService.writing
+@pytest.mark.parametrize("name", SERVICES)
+def test_an_rpc_needs_the_write_token_unless_it_is_declared_to_read(name, monkeypatch):
+    """With nothing declared, as for an RPC that is new, each one is refused."""
+    service = getattr(importlib.import_module(f"lowtide_{name}.service"), f"{name.capitalize()}Service")
+    assert service.reading <= set(service.descriptor.methods_by_name)
+    monkeypatch.setattr(service, "reading", frozenset())
+    with hosted(security=TOKENS, http_port=0) as cluster:
+        for method in service.descriptor.methods:
+            call = channel(cluster.address(name)).stream_stream(f"/{service.descriptor.full_name}/{method.name}")
+            with pytest.raises(grpc.RpcError, match="needs a read-write token"):
+                list(call(iter([b""]), metadata=[("authorization", "Bearer reader")]))
+        over_http = requests.post(f"{cluster.url}/api/ListGrids", json={}, headers={"Authorization": "Bearer reader"})
+        assert over_http.status_code == (403 if name == "gateway" else 200)
 
 
 def test_streams_have_their_own_limit():

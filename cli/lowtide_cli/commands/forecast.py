@@ -54,15 +54,9 @@ def forecast(
 
             issued = result.details["data_end_time"].iloc[0]
             histories = series or series_from_table(client.history(source, start=issued - timedelta(days=7)), None)
-            plot_forecasts(
-                result,
-                [
-                    with_intensity(one, options["emission_factors"])
-                    for one in histories
-                    if one.grid not in result.errors
-                ],
-                plot,
-            )
+            factors = dict(zip(result.details["grid"], result.details["emission_factors"], strict=True))
+            answered = [with_intensity(one, factors[one.grid]) for one in histories if one.grid in factors]
+            plot_forecasts(result, answered, plot)
     describe(result)
     deliver(result.table if all_columns else result.table[_FORECAST_COLUMNS], output)
     fail_if_any(result.errors)

@@ -71,10 +71,10 @@ def simulate(
     demands = [demand for workload in workloads for demand in workload.demands]
     horizon = round_up(max(d.deadline - d.earliest + (d.earliest - first) % every for d in demands), HOUR)
     if horizon > MAX_HORIZON:
-        tell(f"note: some deadlines lie beyond the longest horizon, {format_duration(horizon := MAX_HORIZON)}")
+        horizon = MAX_HORIZON
+        tell(f"note: some deadlines lie beyond the longest horizon, {format_duration(horizon)}")
     issue_times = range(first, max(demand.earliest for demand in demands) + 1, every)
     series = read_series(file, hints, grids)
-    truth = {one.grid: with_intensity(one, connection.settings.factors_of(one.grid)) for one in series}
     tables = [read_covariates(path, hints) for path in covariates]
 
     policies: dict[str, Policy] = {}
@@ -89,10 +89,12 @@ def simulate(
                 }
                 result = client.backtest(series, tables, model=model, intervals="none", progress=progress, **period)  # type: ignore[arg-type]
             fail_if_any(result.errors)
-            forecaster = ForecastPolicy(issue_times, curves_of(result.table, issue_times, truth), truth)
-            policies[model] = forecaster.realised
+            factors = dict(zip(result.details["grid"], result.details["emission_factors"], strict=True))
+            truth = {one.grid: with_intensity(one, factors[one.grid]) for one in series}
+            policy = ForecastPolicy(issue_times, curves_of(result.table, issue_times, truth), truth)
+            policies[model] = policy.realised
             if model in models:
-                policies[f"{model}, re-planned"] = partial(forecaster.realised, replan=True)
+                policies[f"{model}, re-planned"] = partial(policy.realised, replan=True)
     with progress_bar("simulating") as progress:
         results = simulate_workloads(workloads, truth, policies, progress)
     show(results)

@@ -7,9 +7,11 @@ from lowtide.v1 import gateway_pb2
 from lowtide.v1 import grids_pb2 as grids
 from lowtide.v1 import pipeline_pb2 as pipeline
 from lowtide.v1 import scheduling_pb2 as scheduling
+from lowtide_gateway.handlers.backtests import BacktestHandler
 from lowtide_gateway.handlers.choices import Choices
-from lowtide_gateway.handlers.forecasts import Forecasts
-from lowtide_gateway.handlers.grids import Grids
+from lowtide_gateway.handlers.forecasts import ForecastHandler
+from lowtide_gateway.handlers.grids import GridHandler
+from lowtide_gateway.handlers.imputations import ImputationHandler
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.scheduler import Scheduler
 
@@ -19,12 +21,24 @@ class GatewayRpcs(Service):
 
     name = "gateway"
     descriptor = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
-    writing = frozenset(
-        {"SetDefaultModel", "PushObservations", "ImportObservations", "PushCovariates", "CreateJob", "CancelJob"}
+    reading = frozenset(
+        {"Forecast", "Backtest", "Impute", "Schedule", "ListModels", "ListGrids", "ListJobs"}
+        | {"GetHistory", "GetForecast", "GetAccuracy", "GetJob", "WatchForecasts", "WatchJob"}
     )
 
-    def __init__(self, forecasts: Forecasts, choices: Choices, grids: Grids, scheduler: Scheduler, jobs: Jobs) -> None:
+    def __init__(
+        self,
+        forecasts: ForecastHandler,
+        backtests: BacktestHandler,
+        imputations: ImputationHandler,
+        choices: Choices,
+        grids: GridHandler,
+        scheduler: Scheduler,
+        jobs: Jobs,
+    ) -> None:
         self._forecasts = forecasts
+        self._backtests = backtests
+        self._imputations = imputations
         self._choices = choices
         self._grids = grids
         self._scheduler = scheduler
@@ -34,10 +48,10 @@ class GatewayRpcs(Service):
         return await self._forecasts.forecast(request)
 
     def Backtest(self, request: pipeline.BacktestRequest) -> AsyncIterator[pipeline.BacktestResponse]:
-        return self._forecasts.backtest(request)
+        return self._backtests.backtest(request)
 
     async def Impute(self, request: pipeline.ImputeRequest) -> pipeline.ImputeResponse:
-        return await self._forecasts.impute(request)
+        return await self._imputations.impute(request)
 
     async def ListModels(self, request: pipeline.ListModelsRequest) -> pipeline.ListModelsResponse:
         return await self._choices.list_models()

@@ -1,14 +1,16 @@
 """Which models exist and which service runs each, as the services themselves list them."""
 
 import asyncio
+import math
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 from lowtide import wire
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, UnavailableError
-from lowtide.modelling.checkpoints import displaced
+from lowtide.modelling.checkpoints import MINI, displaced
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.background import Background
 from lowtide.serving.calls import this_call
@@ -16,13 +18,14 @@ from lowtide.v1 import common_pb2, forecasting_pb2, imputation_pb2, pipeline_pb2
 from lowtide_gateway.backends.channels import Backends
 
 AUTO = "auto"
-AUTO_VERSION = "1"
+AUTO_VERSION = "2"
 
 _FRESH_SECONDS = 5.0
 _LISTING_SECONDS = 3.0
 
 
 def check_mode(model_id: str, mode: int) -> None:
+    """Refuse a `lowtide.v1.Mode` that the model cannot have."""
     if model_id == AUTO and mode == pipeline_pb2.MODE_FINE_TUNED:
         raise InvalidInputError("auto has no fine-tuned mode; name the model that was tuned")
 
@@ -52,10 +55,12 @@ class Listing:
         return model
 
     def ensemble(self) -> list[common_pb2.Model]:
+        """The ready models that `auto` may blend."""
         return [model for model in self.models.values() if model.ready and model.HasField("auto_history")]
 
     @cached_property
     def auto(self) -> common_pb2.Model:
+        """What `auto` needs and can do, given its members."""
         members = self.ensemble()
         return common_pb2.Model(
             id=AUTO,
@@ -81,10 +86,14 @@ class Listing:
 
 
 class Catalog:
+    """Remembers each service's listing for a few seconds."""
+
     def __init__(self, backends: Backends, background: Background) -> None:
         self._backends = backends
         self._background = background
         self._known: dict[str, tuple[float, Sequence[common_pb2.Model] | LowtideError]] = {}
+        self._imputer_versions: dict[str, str] = {}
+        self._imputers_listed_at = -math.inf
         self._listing = self._combine()
 
     async def forecasters(self, *, fresh: bool = False, naming: str = AUTO) -> Listing:
@@ -106,10 +115,23 @@ class Catalog:
         await asyncio.wait(refreshing, timeout=this_call().time_left(2 * _LISTING_SECONDS) / 2)
         return self._listing
 
+    async def imputer_version(self, name: str) -> str:
+        """Of the named imputer, or the default one for an empty name. During an outage, the last that was listed."""
+        if time.monotonic() - self._imputers_listed_at > _FRESH_SECONDS:
+            listing = self._background.start("list imputers", self._refresh_imputers)
+            await asyncio.wait([listing], timeout=this_call().time_left(2 * _LISTING_SECONDS) / 2)
+        return self._imputer_versions.get(name or MINI, "")
+
     async def imputers(self) -> Sequence[common_pb2.Model]:
+        """As the imputation service lists them now. Raises if it does not answer."""
         backend = self._backends.imputation
         request = imputation_pb2.ListImputersRequest()
         return (await backend.call(backend.stub.ListImputers, request, _LISTING_SECONDS)).models
+
+    async def _refresh_imputers(self) -> None:
+        with suppress(LowtideError):
+            self._imputer_versions = {model.id: model.version for model in await self.imputers()}
+        self._imputers_listed_at = time.monotonic()
 
     def _combine(self) -> Listing:
         models: dict[str, common_pb2.Model] = {}

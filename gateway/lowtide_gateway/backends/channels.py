@@ -23,6 +23,8 @@ Response = TypeVar("Response")
 
 
 class Backend(Generic[Stub]):
+    """A channel to all the replicas of one service."""
+
     def __init__(
         self, name: str, contract: FileDescriptor, stub: Callable[[grpc.aio.Channel], Stub], settings: Settings
     ) -> None:
@@ -69,6 +71,8 @@ class Backend(Generic[Stub]):
 
 
 class Backends:
+    """The four, at the addresses in the settings."""
+
     def __init__(self, settings: Settings) -> None:
         self.forecasters = {
             name: Backend(name, forecasting_pb2.DESCRIPTOR, ForecastingServiceStub, settings)

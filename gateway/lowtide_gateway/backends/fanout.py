@@ -2,8 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Hashable, Sequence
-from functools import partial
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import sqlalchemy as sa
 from google.protobuf.message import Message
@@ -25,15 +24,14 @@ class _Result(Protocol):
     def error(self) -> common_pb2.Error: ...
 
 
-Result = TypeVar("Result", bound=_Result)
+Result = TypeVar("Result", bound=_Result, covariant=True)
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 
-def checked(result: Result) -> Result:
-    if result.error.code:
-        raise wire.decode_error(result.error)
-    return result
+class _Batch(Protocol[Result]):
+    @property
+    def results(self) -> Sequence[Result]: ...
 
 
 class Fanout:
@@ -53,39 +51,30 @@ class Fanout:
             task.cancel()
 
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
+        """`service` is tsfm or statistical."""
         backend = self._backends.forecasters[service]
-        request = forecasting_pb2.PredictRequest
-        result: forecasting_pb2.PredictResult = await self._ask(backend, "Predict", request, task, len(task.origins))
-        return result
+        return await self._ask(backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, len(task.origins))
 
     async def fit(self, service: str, task: forecasting_pb2.FitTask) -> forecasting_pb2.FitResult:
+        """A fit takes seconds, so it travels alone."""
         backend = self._backends.forecasters[service]
-        request = forecasting_pb2.FitRequest
-        result: forecasting_pb2.FitResult = await self._ask(backend, "Fit", request, task, _BATCH_ITEMS)
-        return result
+        return await self._ask(backend, backend.stub.Fit, forecasting_pb2.FitRequest, task, _BATCH_ITEMS)
 
     async def fill(self, task: imputation_pb2.FillTask) -> imputation_pb2.FillResult:
         backend = self._backends.imputation
-        result: imputation_pb2.FillResult = await self._ask(backend, "Fill", imputation_pb2.FillRequest, task)
-        return result
+        return await self._ask(backend, backend.stub.Fill, imputation_pb2.FillRequest, task)
 
-    async def track_record(self, task: conformal_pb2.TrackRecordQuery) -> conformal_pb2.TrackRecord:
+    async def find_replays(self, task: conformal_pb2.FindReplaysTask) -> conformal_pb2.FindReplaysResult:
         backend = self._backends.conformal
-        request = conformal_pb2.GetTrackRecordsRequest
-        result: conformal_pb2.TrackRecord = await self._ask(backend, "GetTrackRecords", request, task)
-        return result
+        return await self._ask(backend, backend.stub.FindReplays, conformal_pb2.FindReplaysRequest, task)
 
-    async def calibrate(self, task: conformal_pb2.CalibrateTask) -> conformal_pb2.CalibrateResult:
+    async def blend(self, task: conformal_pb2.BlendTask) -> conformal_pb2.BlendResult:
         backend = self._backends.conformal
-        request = conformal_pb2.CalibrateRequest
-        result: conformal_pb2.CalibrateResult = await self._ask(backend, "Calibrate", request, task)
-        return result
+        return await self._ask(backend, backend.stub.Blend, conformal_pb2.BlendRequest, task, len(task.targets))
 
     async def calibrate_fills(self, task: conformal_pb2.CalibrateFillsTask) -> conformal_pb2.CalibrateFillsResult:
         backend = self._backends.conformal
-        request = conformal_pb2.CalibrateFillsRequest
-        result: conformal_pb2.CalibrateFillsResult = await self._ask(backend, "CalibrateFills", request, task)
-        return result
+        return await self._ask(backend, backend.stub.CalibrateFills, conformal_pb2.CalibrateFillsRequest, task)
 
     async def read(self, query: Callable[[sa.Connection, Item], Found], item: Item) -> Found:
         """Read from the store. Reads of one kind share a trip, which keeps their series in step for the next call."""
@@ -105,7 +94,7 @@ class Fanout:
             raise answer
         return answer
 
-    async def write(self, change: Callable[[sa.Connection, list[Item]], None], item: Item) -> None:
+    async def write(self, change: Callable[[sa.Connection, list[Item]], object], item: Item) -> None:
         """Write to the store, in one transaction with other writes of its kind."""
 
         async def send(items: list[Item]) -> list[None]:
@@ -115,21 +104,29 @@ class Fanout:
         await self._line(change, send).submit(item, 1 / _BATCH_ITEMS)
 
     async def _ask(
-        self, backend: Backend[Any], method: str, request_type: type[Message], task: Message, items: int = 1
-    ) -> Any:
-        line = self._line((backend.name, method), partial(_send, backend, method, request_type))
-        return checked(await line.submit(task, max(items / _BATCH_ITEMS, task.ByteSize() / _BATCH_BYTES)))
+        self,
+        backend: Backend[Any],
+        method: Callable[..., Awaitable[_Batch[Result]]],
+        new_request: Callable[..., Message],
+        task: Message,
+        items: int = 1,
+    ) -> Result:
+        """Send a task in the next batch of its RPC, in which it takes the room of `items` forecasts."""
+
+        async def send(tasks: list[Message]) -> Sequence[Result]:
+            response: _Batch[Result] = await backend.call(cast(Any, method), new_request(tasks=tasks))
+            return response.results
+
+        weight = max(items / _BATCH_ITEMS, task.ByteSize() / _BATCH_BYTES)
+        result: Result = await self._line((backend.name, new_request), send).submit(task, weight)
+        if result.error.code:
+            raise wire.decode_error(result.error)
+        return result
 
     def _line(self, key: Hashable, send: Callable[[list[Any]], Awaitable[Sequence[Any]]]) -> Coalescer[Any, Any]:
         if key not in self._lines:
             self._lines[key] = Coalescer(send, self._running)
         return self._lines[key]
-
-
-async def _send(backend: Backend[Any], method: str, request_type: type[Message], tasks: list[Any]) -> Sequence[Any]:
-    request = request_type(**{request_type.DESCRIPTOR.fields[0].name: tasks})
-    results: Sequence[Any] = (await backend.call(getattr(backend.stub, method), request)).results
-    return results
 
 
 Outcome = TypeVar("Outcome")

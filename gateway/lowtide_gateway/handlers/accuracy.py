@@ -13,14 +13,17 @@ from lowtide.v1.pipeline_pb2 import Forecast
 
 
 def times_of(forecast: Forecast) -> Ints:
+    """When each step of the forecast begins."""
     return forecast.start_time.seconds + forecast.step.seconds * np.arange(len(forecast.values))
 
 
 def end_of(forecast: Forecast) -> int:
+    """When its last step ends."""
     return forecast.start_time.seconds + forecast.step.seconds * len(forecast.values)
 
 
 def values_at(forecast: Forecast, times: Ints) -> Floats:
+    """The value of the step that holds each time, and NaN outside the forecast."""
     return take(wire.floats(forecast.values), (times - forecast.start_time.seconds) // forecast.step.seconds)
 
 
@@ -34,7 +37,8 @@ def accuracy_of(forecasts: Sequence[Forecast], observed: Series) -> Accuracy | N
         for one in forecasts
     ]
     actual = np.array([take(observed.at(times_of(forecast)), steps) for forecast in forecasts])
-    if not (count := int((~np.isnan(actual)).sum())):
+    count = int((~np.isnan(actual)).sum())
+    if not count:
         return None
     values, lower, upper = np.array(rows).transpose(1, 0, 2)
     scores = {name: None if math.isnan(value) else value for name, value in score(values, actual, lower, upper).items()}

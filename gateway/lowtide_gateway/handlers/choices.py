@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import TypeAlias
 
 from lowtide import wire
 from lowtide.data.series import check_grid_id
@@ -10,7 +11,10 @@ from lowtide.serving.database import Database
 from lowtide.settings import Settings
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_gateway.backends.catalog import AUTO, Catalog, check_mode
+from lowtide_gateway.pipeline.order import with_defaults
 from lowtide_gateway.store import defaults
+
+OptionsByGrid: TypeAlias = Callable[[str], pb.ForecastOptions]
 
 
 class Choices:
@@ -22,12 +26,14 @@ class Choices:
         self._catalog = catalog
 
     async def in_force(self) -> dict[str, pb.DefaultModel]:
+        """By grid. The deployment's choice is under the empty id."""
         configured = {"": self._settings.model} | {grid: entry.model for grid, entry in self._settings.grids.items()}
         choices = {grid: pb.DefaultModel(grid=grid, model=model) for grid, model in configured.items() if model}
         return choices | (await self._database.read(defaults.read) if self._database.exists else {})
 
-    async def options_by_grid(self, asked: pb.ForecastOptions) -> Callable[[str], pb.ForecastOptions]:
-        """The options with each grid's model and emission factors filled in."""
+    async def options_by_grid(self, asked: pb.ForecastOptions) -> OptionsByGrid:
+        """The options, checked, with the defaults and each grid's model and emission factors filled in."""
+        asked = with_defaults(asked)
         choices = {} if asked.model else await self.in_force()
 
         @cache
@@ -41,6 +47,7 @@ class Choices:
         return lambda grid: particular(grid if grid in choices or grid in self._settings.grids else "")
 
     async def choose(self, choice: pb.DefaultModel) -> None:
+        """Store a choice. Raises unless its model is ready."""
         if choice.grid:
             check_grid_id(choice.grid)
         check_mode(choice.model, choice.mode)
@@ -49,6 +56,7 @@ class Choices:
         await self._database.write(lambda connection: defaults.write(connection, choice))
 
     async def list_models(self) -> pb.ListModelsResponse:
+        """Asks every service afresh. One that does not answer is listed as an error."""
         listing = await self._catalog.forecasters(fresh=True)
         response = pb.ListModelsResponse(
             models=[listing.auto, *listing.models.values()],

@@ -28,7 +28,9 @@ from lowtide_gateway.store.watching import Watcher
 _FOREVER = 2**62
 
 
-class Grids:
+class GridHandler:
+    """`grids.proto` says what each method takes and gives."""
+
     def __init__(self, settings: Settings, database: Database, regions: Regions, background: Background) -> None:
         self._settings = settings
         self._database = database
@@ -81,10 +83,13 @@ class Grids:
         if not accuracy or (missing.any() and not request.allow_partial):
             issued = format_time(forecast.issue_time.seconds)
             first = format_time(int(observed.times[missing][0]))
-            raise NotReadyError(
+            message = (
                 f"the forecast of {forecast.grid!r} issued at {issued} has no true value for {missing.sum()} of its "
-                f"{len(missing)} steps, first at {first}" + "; ask for a partial score to use the rest" * bool(accuracy)
+                f"{len(missing)} steps, first at {first}"
             )
+            if accuracy:
+                message += "; ask for a partial score to use the rest"
+            raise NotReadyError(message)
         return pb.GetAccuracyResponse(accuracy=accuracy, forecast=forecast)
 
     async def push(self, request: pb.PushObservationsRequest) -> pb.PushObservationsResponse:
@@ -97,7 +102,8 @@ class Grids:
         size = 0
         limit = self._settings.limits.import_mb
         async for part in parts:
-            if (size := size + part.ByteSize()) > limit << 20:
+            size += part.ByteSize()
+            if size > limit << 20:
                 raise OverloadedError(f"an import holds at most {limit} MB; split it")
             batch += _decode(part.series)
             if part.last:
@@ -124,12 +130,13 @@ class Grids:
         async with aclosing(self.watcher.snapshots(())) as snapshots:
             async for versions in snapshots:
                 wanted = {self._regions.resolve(name, versions) for name in request.grids} or versions.keys()
-                if news := [grid for grid in wanted if versions.get(grid) != sent.get(grid)]:
-                    for grid, (version, forecast) in (
-                        await self._database.read(partial(_versioned, grids=news))
-                    ).items():
-                        sent[grid] = version
-                        yield pb.WatchForecastsResponse(forecast=forecast)
+                changed = [grid for grid in wanted if versions.get(grid) != sent.get(grid)]
+                if not changed:
+                    continue
+                news = await self._database.read(partial(_versioned, grids=changed))
+                for grid, (version, forecast) in news.items():
+                    sent[grid] = version
+                    yield pb.WatchForecastsResponse(forecast=forecast)
 
     async def _store(self, batch: Sequence[Series]) -> observations.Changes:
         if not batch:
@@ -148,22 +155,29 @@ class Grids:
         check_grid_id(request.grid)
         if not request.model.isprintable():
             raise InvalidInputError(f"unknown model {request.model!r}")
-        if not (dated or request.model) and (found := forecasts.current(connection, [request.grid])):
-            return found[request.grid]
+        current = {} if dated or request.model else forecasts.current(connection, [request.grid])
+        if current:
+            return current[request.grid]
         grid = self._regions.require(connection, request.grid).grid
         first = wire.instant(request.earliest_issue_time)
         last = wire.instant(request.issue_time) if dated else _FOREVER
-        if forecast := forecasts.latest(connection, grid, first, last, request.model):
+        forecast = forecasts.latest(connection, grid, first, last, request.model)
+        # A what-if answers only to its own time or period, and only if no other forecast does.
+        named_since = first or last
+        if dated and not forecasts.latest(connection, grid, named_since, last, request.model):
+            forecast = forecasts.latest_what_if(connection, grid, named_since, last, request.model) or forecast
+        if forecast:
             return forecast
-        when = (
-            f" issued by {format_time(last)}" * dated + f" and since {format_time(first)}" * bool(first)
-            if dated
-            else ""
-        )
-        raise NotFoundError(f"grid {grid!r} has no stored forecast{when}")
+        message = f"grid {grid!r} has no stored forecast"
+        if dated:
+            message += f" issued by {format_time(last)}"
+        if dated and first:
+            message += f" and since {format_time(first)}"
+        raise NotFoundError(message)
 
 
 def describe_grids(connection: sa.Connection) -> Sequence[pb.Grid]:
+    """Every stored or configured grid, by id."""
     extents = observations.extents(connection)
     states = refreshes.states(connection)
     current = forecasts.current(connection)
@@ -171,7 +185,8 @@ def describe_grids(connection: sa.Connection) -> Sequence[pb.Grid]:
     described = []
     for grid in sorted(extents | states):
         error, accuracy = states.get(grid, ("", None))
-        described.append(entry := pb.Grid(id=grid, refresh_error=error, recent_accuracy=accuracy))
+        entry = pb.Grid(id=grid, refresh_error=error, recent_accuracy=accuracy)
+        described.append(entry)
         intensity = np.nan
         if forecast := current.get(grid):
             entry.forecast_issue_time.CopyFrom(forecast.issue_time)

@@ -1,26 +1,50 @@
 """The series and covariates behind a request: as sent, or from the store."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import sqlalchemy as sa
 
 from lowtide import wire
 from lowtide.data.covariates import Covariates
+from lowtide.data.mix import SOURCES, usable
 from lowtide.data.series import MAX_STEPS, Series
 from lowtide.data.times import DAY
 from lowtide.modelling.past import scaled
 from lowtide.settings import Settings
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.backends.fanout import Fanout
-from lowtide_gateway.pipeline.order import no_history, record_key, usable_series
+from lowtide_gateway.handlers.choices import OptionsByGrid
+from lowtide_gateway.pipeline.origins import no_history
 from lowtide_gateway.store import covariates, observations
 from lowtide_gateway.store.regions import Regions
 
-_STORED_HISTORY = 850 * DAY  # Two years to fit on, before the oldest fit that a replay may need.
+_USEFUL_HISTORY = 850 * DAY  # Two years to fit on, before the oldest fit that a replay may need.
+LONGEST_RUN = 16 * DAY  # Runs that were issued this long before a history may still reach into it.
+
+
+@dataclass(frozen=True)
+class GridData:
+    series: Series
+    covariates: Covariates
 
 
 def is_stored(series: common_pb2.Series) -> bool:
+    """Whether the message names a stored grid, by holding nothing but an id."""
     return [field.name for field, _ in series.ListFields()] == ["grid"]
+
+
+def useful_history(step: int) -> int:
+    """In seconds: anything older has no bearing on a forecast."""
+    return scaled(_USEFUL_HISTORY, step)
+
+
+def usable_series(message: common_pb2.Series, factors: Mapping[str, float]) -> Series:
+    """Decoded and checked, with the intensity computed from the mix if it was not given."""
+    series = wire.decode_series(message)
+    # In the store's order, as a fit depends on the order of its inputs.
+    mix = {source: series.mix[source] for source in SOURCES if source in series.mix}
+    return usable(replace(series, mix=mix), factors)
 
 
 class InputLoader:
@@ -28,38 +52,36 @@ class InputLoader:
         self._settings = settings
         self._regions = regions
 
-    async def load(
-        self,
-        fanout: Fanout,
-        message: pipeline_pb2.ForecastInput,
-        options_for: Callable[[str], pipeline_pb2.ForecastOptions],
-        issue_times: Sequence[int],
-    ) -> tuple[Series, Covariates, str]:
-        """With the key for its fits and residuals. Runs sent with a stored grid's id go on top of its stored ones."""
-        sent = wire.decode_runs(message.covariates)
-        if is_stored(message.series):
-            series, held, record = await fanout.read(self._read, (message.series.grid, issue_times[0], issue_times[-1]))
-            return series, Covariates([*held.runs, *sent.runs]), record
+    def sent(self, message: pipeline_pb2.ForecastInput, options_for: OptionsByGrid) -> GridData:
+        """The data in the message, with any gaps at the ends of its series."""
+        runs = wire.decode_runs(message.covariates)
         factors = options_for(message.series.grid).model_options.emission_factors
-        series = usable_series(message.series, factors).trimmed()
-        return series, sent, record_key("sent", series)
+        return GridData(usable_series(message.series, factors), runs)
 
-    async def load_whole(self, fanout: Fanout, message: common_pb2.Series) -> Series:
+    async def stored(
+        self, fanout: Fanout, message: pipeline_pb2.ForecastInput, first_issue: int, last_issue: int
+    ) -> GridData:
+        """What forecasts of a stored grid need for these issue times. The message's runs go on top of its own."""
+        sent = wire.decode_runs(message.covariates)
+        held = await fanout.read(self._read, (message.series.grid, first_issue, last_issue))
+        return GridData(held.series, Covariates([*held.covariates.runs, *sent.runs]))
+
+    async def whole_series(self, fanout: Fanout, message: common_pb2.Series) -> Series:
+        """The series in the message, or all the intensities of the stored grid that it names."""
         if is_stored(message):
             return await fanout.read(self._read_whole, message.grid)
         return usable_series(message, self._settings.factors_of(message.grid))
 
-    def _read(self, connection: sa.Connection, wanted: tuple[str, int, int]) -> tuple[Series, Covariates, str]:
+    def _read(self, connection: sa.Connection, wanted: tuple[str, int, int]) -> GridData:
         location, first_issue, last_issue = wanted
         extent = self._regions.require(connection, location)
         end = min(last_issue, extent.stop)
-        start = min(first_issue, extent.stop) - scaled(_STORED_HISTORY, extent.step)
+        start = min(first_issue, extent.stop) - useful_history(extent.step)
         start = max(extent.start, start, end - (MAX_STEPS - 1) * extent.step)
         series = observations.read(connection, extent, start, end).trimmed()
         if not len(series.values):
-            raise no_history(last_issue)
-        runs = covariates.read(connection, extent.grid, start - 16 * DAY, last_issue)
-        return series, runs, record_key(f"stored.{extent.rewrites}", series)
+            raise no_history(last_issue, extent.step)
+        return GridData(series, covariates.read(connection, extent.grid, start - LONGEST_RUN, last_issue))
 
     def _read_whole(self, connection: sa.Connection, location: str) -> Series:
         extent = self._regions.require(connection, location)

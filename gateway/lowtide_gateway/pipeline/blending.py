@@ -1,40 +1,109 @@
-"""The weights of `auto`'s members, by lead time, from their past out-of-sample errors on the grid."""
+"""Step 6: the members' forecasts become one, with an interval.
+
+The conformal service does the arithmetic (`lowtide_conformal/blending.py`), as it holds the replays. It gets the
+members' forecasts, the replays that were just made, the names of those that it holds, and the true values.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from lowtide.data.series import Floats, Ints, Mask
-from lowtide.modelling.replays import WINDOW_CYCLES
+from lowtide import wire
+from lowtide.errors import LowtideError, UnavailableError
+from lowtide.modelling.past import Origin
+from lowtide.modelling.replays import replay_starts
+from lowtide.v1 import conformal_pb2, forecasting_pb2
+from lowtide.v1.conformal_pb2 import BlendedForecast
+from lowtide_gateway.backends.fanout import Fanout, together
+from lowtide_gateway.pipeline.order import Order
+from lowtide_gateway.pipeline.predicting import Predictions
+from lowtide_gateway.pipeline.replays import Assignment
 
-_BAND_STARTS_DAYS = np.array([0, 0.125, 0.5, 1, 2, 3, 4, 7, 14])
-_SHARPNESS = 8
-_PRIOR_DAYS = 1
+_TARGETS_PER_TASK = 128
 
 
-def member_weights(past: Floats, actual: Floats, days: Ints, wanted_days: Ints, present: Mask, period: int) -> Floats:
-    """[wanted day, member, lead] weights, which sum to 1 over the members that are `present` [wanted day, member].
+@dataclass(frozen=True)
+class Contribution:
+    """What came of one member's assignment."""
 
-    `past` [day, member, lead] holds the forecasts from each of `days`, and `actual` [day, lead] their
-    truth, with NaN where there is none. A day's errors count only once all of a band's leads lie
-    before the wanted day.
+    assignment: Assignment
+    predictions: Predictions
 
-    A weight falls with a high power of the member's own error. Solving for the best blend from the
-    errors' covariance does no better: two months of correlated days cannot settle it.
-    """
-    known = ~np.isnan(past + actual[:, None])
-    members = np.maximum(known.sum(1, keepdims=True), 1)
-    level = np.where(known, past + actual[:, None], 0).sum(1, keepdims=True) / members + 1e-3
-    errors = np.where(known, np.abs(past - actual[:, None]), 0) / level
-    # Members may have answered on different days, so each is set against all members on its own days.
-    typical = errors.sum(1, keepdims=True) / members * known
+    def at(self, origin: Origin) -> forecasting_pb2.Prediction | None:
+        """The member's prediction from this origin, unless it failed or was not asked."""
+        made = self.predictions.get(origin)
+        return None if isinstance(made, LowtideError) else made
 
-    firsts = np.unique(np.ceil(_BAND_STARTS_DAYS * period).astype(int))
-    firsts = firsts[firsts < past.shape[2]]
-    weights = np.empty((len(wanted_days), *past.shape[1:]), np.float32)
-    age = wanted_days[:, None] - days
-    for first, stop in zip(firsts, [*firsts[1:], past.shape[2]], strict=True):
-        counted = ((age * period >= stop) & (age <= WINDOW_CYCLES)).astype(np.float64)
-        own, others, count = (counted @ part[:, :, first:stop].mean(2) for part in (errors, typical, known))
-        relative = ((own + 1e-9) / (others + 1e-9) * count + _PRIOR_DAYS) / (count + _PRIOR_DAYS)
-        merit = present * relative**-_SHARPNESS
-        weights[:, :, first:stop] = (merit / (merit.sum(1, keepdims=True) + 1e-300))[:, :, None]
-    return weights
+
+@dataclass(frozen=True)
+class Blend:
+    """For one target. The weights of `forecast` are in the order of the members that answered."""
+
+    forecast: BlendedForecast
+    notes: Sequence[str] = ()
+
+
+async def blend(
+    fanout: Fanout, order: Order, contributions: Sequence[Contribution], targets: Sequence[Origin]
+) -> dict[Origin, Blend]:
+    """A blend for each target that any member answered. Raises `NotFoundError` if a held replay has gone since."""
+    answered = [target for target in targets if any(member.at(target) for member in contributions)]
+    if not (order.wants_interval or any(member.assignment.fingerprints for member in contributions)):
+        return {target: Blend(_plain_mean(contributions, target)) for target in answered}
+
+    parts = [answered[first : first + _TARGETS_PER_TASK] for first in range(0, len(answered), _TARGETS_PER_TASK)]
+    try:
+        results = await together(*(fanout.blend(_task(order, contributions, part)) for part in parts))
+    except UnavailableError as outage:
+        if order.wants_interval:
+            raise
+        note = f"fallback, with equal weights: {outage}"
+        return {target: Blend(_plain_mean(contributions, target), [note]) for target in answered}
+    forecasts = [forecast for result in results for forecast in result.forecasts]
+    return {target: Blend(forecast) for target, forecast in zip(answered, forecasts, strict=True)}
+
+
+def _task(order: Order, contributions: Sequence[Contribution], targets: Sequence[Origin]) -> conformal_pb2.BlendTask:
+    since = int(replay_starts(targets[0].start, order.series.step)[0])
+    until = targets[-1].start
+    task = conformal_pb2.BlendTask(
+        observed=wire.encode_series(order.series.between(since, until), mix=False),
+        members=[_member(contribution, since, until) for contribution in contributions],
+        coverage=order.options.coverage,
+        method=order.options.interval_method,
+    )
+    if order.record:
+        task.record = order.record.key
+        task.keep = order.record.writable
+    for target in targets:
+        added = task.targets.add(start_time=wire.timestamp(target.start))
+        for member in contributions:
+            if prediction := member.at(target):
+                added.forecasts.add(name=member.assignment.key, values=prediction.values)
+    return task
+
+
+def _member(contribution: Contribution, since: int, until: int) -> conformal_pb2.BlendMember:
+    """The member's replays that start from `since` to `until`, less those that failed."""
+    assignment = contribution.assignment
+    member = conformal_pb2.BlendMember()
+    failed = set()
+    for replay in assignment.new_replays:
+        prediction = contribution.at(replay)
+        if not prediction:
+            failed.add(replay.start)
+        elif since <= replay.start <= until:
+            member.new_replays.add(start_time=wire.timestamp(replay.start), values=prediction.values)
+    starts = [start for start in assignment.fingerprints if since <= start <= until and start not in failed]
+    member.replays.CopyFrom(assignment.replay_set(starts))
+    return member
+
+
+def _plain_mean(contributions: Sequence[Contribution], target: Origin) -> BlendedForecast:
+    """For one model alone, and for members that have no replays to be told apart by."""
+    forecasts = [wire.floats(made.values) for member in contributions if (made := member.at(target))]
+    mean = BlendedForecast(values=wire.listed(np.mean(forecasts, axis=0)))
+    for _ in forecasts:
+        mean.weights.add(values=[1 / len(forecasts)] * target.steps)
+    return mean

@@ -1,97 +1,139 @@
-"""When per-grid models are refitted, and where the fits come from."""
+"""For step 5: when the models that learn per grid are fitted, and where the fits come from."""
 
 import asyncio
+from dataclasses import dataclass
 from functools import partial
 
 from lowtide import wire
 from lowtide.data.times import DAY
 from lowtide.errors import UnavailableError
+from lowtide.modelling.replays import WINDOW_CYCLES
 from lowtide.serving.background import Background
 from lowtide.serving.calls import this_call
 from lowtide.serving.database import Database
 from lowtide.v1 import common_pb2, forecasting_pb2
 from lowtide_gateway.backends.channels import Backends
 from lowtide_gateway.backends.fanout import Fanout
+from lowtide_gateway.pipeline.fingerprints import Fingerprints, model_key
 from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.store import artefacts
+from lowtide_gateway.store.artefacts import ArtefactKey
 
-_LONGEST_PERIOD_DAYS = 32
+_LONGEST_INTERVAL = 32 * DAY  # Between refits.
+_SETTLING = 3 * DAY  # Publishers revise their newest values, so a fit leaves those out and outlives the revisions.
+_KEPT_FOR = WINDOW_CYCLES * DAY + 2 * _LONGEST_INTERVAL  # A replay that is made again needs the fit of its own time.
+_FITS_AT_ONCE = 8
 _FIT_EFFORT = 50  # In forecasts, for the progress bar.
 
 
-def refit_cutoff(order: Order, model: common_pb2.Model, start: int) -> tuple[int, int]:
-    """The time up to which the fit for a forecast from `start` has seen, and the period between refits.
+def fit_cutoff(order: Order, model: common_pb2.Model, start: int) -> int | None:
+    """The time up to which the fit for a forecast from `start` has seen. None for a model that is not fitted.
 
-    Cutoffs lie on a fixed calendar, so a backtest refits exactly when a running gateway would. The
-    period doubles as the history grows, which keeps what a fit has not seen below a quarter of it.
+    Cutoffs lie on a fixed calendar, so a backtest refits exactly when a running gateway would.
     """
+    if not model.HasField("fit_window"):
+        return None
+    interval = _refit_interval(order, model, start)
+    if interval is None:
+        return start
+    return (start - _settling(interval)) // interval * interval
+
+
+def _refit_interval(order: Order, model: common_pb2.Model, start: int) -> int | None:
+    """It doubles as the history grows, up to a quarter of it. None while there is no history to spare."""
     age = start - order.series.start
-    period = order.span(_LONGEST_PERIOD_DAYS * DAY)
     spare = age - order.span(model.min_history.seconds + DAY)
-    while period > order.span(DAY) and (period > age / 4 or period > spare):
-        period //= 2
-    return (start if period > spare else start // period * period), period
+    shortest = order.span(DAY)
+    interval = order.span(_LONGEST_INTERVAL)
+    while interval > shortest and (interval > age / 4 or interval + _settling(interval) > spare):
+        interval //= 2
+    return interval if interval + _settling(interval) <= spare else None
+
+
+def _settling(interval: int) -> int:
+    return min(_SETTLING, interval // 2)
+
+
+@dataclass(frozen=True)
+class FitInUse:
+    artefact: bytes
+    is_previous: bool = False  # It stands in for one that is still being made.
 
 
 class Fits:
-    """The artefacts of one order. Each is fitted or read once, however many origins use it."""
+    """The fits of one order. Each is read or made once, however many origins use it."""
 
-    def __init__(self, order: Order, fanout: Fanout, refitter: "Refitter") -> None:
+    def __init__(self, order: Order, fingerprints: Fingerprints, fanout: Fanout, fitter: "BackgroundFitter") -> None:
         self._order = order
+        self._fingerprints = fingerprints
         self._fanout = fanout
-        self._refitter = refitter
-        self._artefacts: dict[tuple[str, int], asyncio.Future[bytes]] = {}
+        self._fitter = fitter
+        self._obtained: dict[tuple[str, int | None, bool], asyncio.Future[FitInUse]] = {}
 
-    def artefact(self, model: common_pb2.Model, cutoff: int, period: int) -> "asyncio.Future[bytes]":
-        if (model.id, cutoff) not in self._artefacts:
-            self._order.ledger.planned += _FIT_EFFORT
-            self._artefacts[model.id, cutoff] = asyncio.ensure_future(self._obtain(model, cutoff, period))
-        return self._artefacts[model.id, cutoff]
+    def get(self, model: common_pb2.Model, start: int, *, previous_will_do: bool) -> "asyncio.Future[FitInUse]":
+        """The fit for a forecast from `start`. With `previous_will_do`, the one before it serves while it is made."""
+        cutoff = fit_cutoff(self._order, model, start)
+        assert cutoff is not None
+        interval = _refit_interval(self._order, model, start)
+        previous = cutoff - interval if interval and previous_will_do and self._order.record else None
+        slot = (model.id, cutoff, previous is not None)
+        if slot not in self._obtained:
+            self._obtained[slot] = asyncio.ensure_future(self._counted(model, cutoff, previous))
+        return self._obtained[slot]
 
-    async def _obtain(self, model: common_pb2.Model, cutoff: int, period: int) -> bytes:
-        order = self._order
+    async def _counted(self, model: common_pb2.Model, cutoff: int, previous: int | None) -> FitInUse:
+        self._order.ledger.planned += _FIT_EFFORT
         try:
-            if not order.record:
-                return await _fit(self._fanout, order, model, cutoff)
-            key = artefacts.Key(order.record, f"{order.key_of(model)}/{period}", cutoff)
-            stored = await self._fanout.read(artefacts.newest, key)
-            if stored and stored[0] == cutoff:
-                return stored[1]
-            refit = self._refitter.start(order, model, key, period)
-            # The caller waits only for a first fit. Otherwise the last one serves until the next is stored.
-            if stored and cutoff - stored[0] <= 2 * period:
-                return stored[1]
-            if not (await asyncio.wait([refit], timeout=this_call().time_left(DAY)))[0]:
-                raise UnavailableError(f"{model.id} is unavailable until its first fit ends; call again soon")
-            return refit.result()
+            return await self._obtain(model, cutoff, previous)
         finally:
-            order.ledger.done += _FIT_EFFORT
+            self._order.ledger.done += _FIT_EFFORT
+
+    async def _obtain(self, model: common_pb2.Model, cutoff: int, previous: int | None) -> FitInUse:
+        order = self._order
+        if order.record and (held := await self._fanout.read(artefacts.find, self._key(model, cutoff))):
+            return FitInUse(held)
+        if not (order.record and order.record.writable):
+            return FitInUse(await _fit(self._fanout, order, model, cutoff))
+
+        fitting = self._fitter.start(order, model, self._key(model, cutoff))
+        if previous is not None and (held := await self._fanout.read(artefacts.find, self._key(model, previous))):
+            return FitInUse(held, is_previous=True)
+        ended, _ = await asyncio.wait([fitting], timeout=this_call().time_left(DAY))
+        if not ended:
+            raise UnavailableError(f"{model.id} is unavailable until its first fit ends; call again soon")
+        return FitInUse(fitting.result())
+
+    def _key(self, model: common_pb2.Model, cutoff: int) -> ArtefactKey:
+        order = self._order
+        assert order.record
+        return ArtefactKey(order.record.key, model_key(order, model), cutoff, self._fingerprints.of_fit(model, cutoff))
 
 
-class Refitter:
-    """Fits and stores in the background, so that a caller who gives up does not waste the work."""
+class BackgroundFitter:
+    """Fits and stores apart from the call, so that a caller who gives up does not waste the work."""
 
     def __init__(self, backends: Backends, database: Database, background: Background) -> None:
         self._backends = backends
         self._database = database
         self._background = background
-        self._slots = asyncio.Semaphore(8)
+        self._slots = asyncio.Semaphore(_FITS_AT_ONCE)
 
-    def start(self, order: Order, model: common_pb2.Model, key: artefacts.Key, period: int) -> "asyncio.Task[bytes]":
-        return self._background.start(key, partial(self._refit, order, model, key, period))
+    def start(self, order: Order, model: common_pb2.Model, key: ArtefactKey) -> "asyncio.Task[bytes]":
+        """The task that makes and stores this artefact. Callers that want the same one share it."""
+        return self._background.start(key, partial(self._fit_and_store, order, model, key))
 
-    async def _refit(self, order: Order, model: common_pb2.Model, key: artefacts.Key, period: int) -> bytes:
+    async def _fit_and_store(self, order: Order, model: common_pb2.Model, key: ArtefactKey) -> bytes:
         async with self._slots:
             with Fanout(self._backends, self._database) as fanout:
                 artefact = await _fit(fanout, order, model, key.cutoff)
-        # Replays at a new time of day reach 75 days back, and need the fits of their own time.
-        oldest = key.cutoff - order.span(80 * DAY) - period
-        await self._database.write(lambda connection: artefacts.save(connection, key, artefact, oldest))
+        oldest_kept = key.cutoff - order.span(_KEPT_FOR)
+        await self._database.write(lambda connection: artefacts.save(connection, key, artefact, oldest_kept))
         return artefact
 
 
 async def _fit(fanout: Fanout, order: Order, model: common_pb2.Model, cutoff: int) -> bytes:
-    series, runs = order.excerpt(model, cutoff, cutoff, cutoff, order.span(model.fit_window.seconds))
+    window = order.span(model.fit_window.seconds)
+    series, runs = order.excerpt(model, first=cutoff, last=cutoff, issued=cutoff, context=window)
     task = forecasting_pb2.FitTask(
         series=series,
         covariates=runs,

@@ -1,86 +1,81 @@
-"""One model's forecasts from a set of origins."""
+"""Step 5: one member's forecasts, of its targets and of its missing replays."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import TypeAlias
-
-import numpy as np
 
 from lowtide import wire
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.modelling.past import Origin, visible
+from lowtide.modelling.past import Origin
 from lowtide.modelling.questions import too_short_for, tuned_too_late
-from lowtide.v1 import common_pb2, forecasting_pb2, imputation_pb2
+from lowtide.v1 import common_pb2, forecasting_pb2
 from lowtide_gateway.backends.fanout import Fanout, together
-from lowtide_gateway.pipeline.fitting import Fits, refit_cutoff
+from lowtide_gateway.pipeline.fitting import FitInUse, Fits, fit_cutoff
+from lowtide_gateway.pipeline.imputing import Fills
 from lowtide_gateway.pipeline.order import Order
+from lowtide_gateway.pipeline.replays import Assignment
 
 Predictions: TypeAlias = dict[Origin, forecasting_pb2.Prediction | LowtideError]
-Fills: TypeAlias = Mapping[int, imputation_pb2.FillResult]  # By the origin's start.
 
 _ORIGINS_PER_TASK = 32
 
 
-async def impute_before(fanout: Fanout, order: Order, starts: Iterable[int], context: int) -> Fills:
-    """Gaps are filled anew for each origin, from what was known then: a later value must not shape a fill."""
-    windows = {start: visible(order.series, start, context) for start in starts}
-    gappy = {start: window for start, window in windows.items() if np.isnan(window.values).any()}
-    tasks = (
-        imputation_pb2.FillTask(series=wire.encode_series(window, mix=False), model=order.options.imputer)
-        for window in gappy.values()
-    )
-    return dict(zip(gappy, await together(*map(fanout.fill, tasks)), strict=True))
-
-
-def fills_at(fills: Fills, origin: Origin) -> Sequence[float]:
-    return fills[origin.start].fills if origin.start in fills else ()
-
-
-async def predict(
-    fanout: Fanout, order: Order, fits: Fits, model: common_pb2.Model, origins: Iterable[Origin], fills: Fills
-) -> Predictions:
-    """Every origin gets a prediction or its own error."""
+async def predict(fanout: Fanout, order: Order, fits: Fits, assignment: Assignment, fills: Fills) -> Predictions:
+    """Every target and every new replay of the assignment gets a prediction, or its own error."""
+    model = assignment.model
+    replays = set(assignment.new_replays)
     predictions: Predictions = {}
-    by_fit: dict[tuple[int, int] | None, list[Origin]] = {}
-    for origin in sorted(origins):
-        if shortfall := too_short(order, model.id, model.min_history.seconds, origin):
-            predictions[origin] = shortfall
-        elif (filled := fills.get(origin.start)) and origin.issued < filled.tuned_until_time.seconds:
-            predictions[origin] = tuned_too_late(f"the imputer {filled.model.id}", filled.tuned_until_time.seconds)
+    by_cutoff: dict[int | None, list[Origin]] = defaultdict(list)
+    for origin in sorted(replays.union(assignment.targets)):
+        if refusal := too_short(order, model, origin) or _imputer_saw_the_future(origin, fills):
+            predictions[origin] = refusal
         else:
-            fit = refit_cutoff(order, model, origin.start) if model.HasField("fit_window") else None
-            by_fit.setdefault(fit, []).append(origin)
+            by_cutoff[fit_cutoff(order, model, origin.start)].append(origin)
 
-    async def run(fit: tuple[int, int] | None, chunk: list[Origin]) -> None:
-        order.ledger.planned += len(chunk)
+    async def run_task(origins: Sequence[Origin], is_fitted: bool) -> None:
+        order.ledger.planned += len(origins)
         try:
-            artefact = await fits.artefact(model, *fit) if fit else b""
-            result = await fanout.predict(model.service, _task(order, model, chunk, fills, artefact))
+            fit = FitInUse(b"")
+            if is_fitted:
+                # A replay is kept under the fingerprint of its own fit, so no other may make it.
+                fit = await fits.get(model, origins[0].start, previous_will_do=replays.isdisjoint(origins))
+            result = await fanout.predict(model.service, _task(order, model, origins, fills, fit.artefact))
             order.ledger.usage.add_message(result.usage)
-            for origin, answer in zip(chunk, result.predictions, strict=True):
-                predictions[origin] = wire.decode_error(answer.error) if answer.error.code else answer
+            for origin, prediction in zip(origins, result.predictions, strict=True):
+                if fit.is_previous:
+                    prediction.notes.append(f"{model.id} answered from its previous fit while the next is being made")
+                predictions[origin] = wire.decode_error(prediction.error) if prediction.error.code else prediction
         except LowtideError as error:
-            predictions.update(dict.fromkeys(chunk, error))
-        order.ledger.done += len(chunk)
+            predictions.update(dict.fromkeys(origins, error))
+        order.ledger.done += len(origins)
 
-    await together(
-        *(
-            run(fit, sharing[first : first + _ORIGINS_PER_TASK])
-            for fit, sharing in by_fit.items()
-            for first in range(0, len(sharing), _ORIGINS_PER_TASK)
-        )
-    )
+    tasks = [
+        run_task(origins[first : first + _ORIGINS_PER_TASK], is_fitted=cutoff is not None)
+        for cutoff, origins in by_cutoff.items()
+        for first in range(0, len(origins), _ORIGINS_PER_TASK)
+    ]
+    await together(*tasks)
     return predictions
 
 
-def too_short(order: Order, model_id: str, need: int, origin: Origin) -> InvalidInputError | None:
+def too_short(order: Order, model: common_pb2.Model, origin: Origin) -> InvalidInputError | None:
+    """The error for an origin that has less history before it than the model needs, if it has."""
     have = origin.start - order.series.start
-    need = order.span(need)
-    return too_short_for(model_id, need, have, origin.issued) if have < need else None
+    need = order.span(model.min_history.seconds)
+    return too_short_for(model.id, need, have, origin.issued, order.series.step) if have < need else None
+
+
+def _imputer_saw_the_future(origin: Origin, fills: Fills) -> InvalidInputError | None:
+    filled = fills.get(origin.start)
+    if filled and origin.issued < filled.tuned_until_time.seconds:
+        return tuned_too_late(f"the imputer {filled.model.id}", filled.tuned_until_time.seconds)
+    return None
 
 
 def _task(
-    order: Order, model: common_pb2.Model, origins: list[Origin], fills: Fills, artefact: bytes
+    order: Order, model: common_pb2.Model, origins: Sequence[Origin], fills: Fills, artefact: bytes
 ) -> forecasting_pb2.PredictTask:
+    """The data goes once for all the origins, which are in order. The service hides from each what came after it."""
     issued = max(origin.issued for origin in origins)
     series, runs = order.excerpt(model, origins[0].start, origins[-1].start, issued, order.context(model))
     task = forecasting_pb2.PredictTask(
@@ -92,7 +87,9 @@ def _task(
         include_quantiles=order.options.include_quantiles,
     )
     for origin in origins:
-        added = task.origins.add(step_count=origin.steps, fills=fills_at(fills, origin))
+        added = task.origins.add(step_count=origin.steps)
         added.start_time.seconds = origin.start
         added.issue_time.seconds = origin.issued
+        if origin.start in fills:
+            added.fills.extend(fills[origin.start].fills)
     return task

@@ -1,6 +1,7 @@
 """Keeps a current forecast for every grid: fetch, forecast, store, re-plan."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -23,7 +24,8 @@ from lowtide.v1 import pipeline_pb2
 from lowtide.v1.grids_pb2 import Accuracy
 from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.handlers.accuracy import accuracy_of
-from lowtide_gateway.handlers.forecasts import Forecasts, OptionsByGrid
+from lowtide_gateway.handlers.choices import OptionsByGrid
+from lowtide_gateway.handlers.forecasts import ForecastHandler
 from lowtide_gateway.refresh.feeds import Feeds
 from lowtide_gateway.store import covariates, forecasts, observations, refreshes
 
@@ -40,13 +42,13 @@ class Refresher:
         self,
         settings: Settings,
         database: Database,
-        pipeline: Forecasts,
+        forecast_handler: ForecastHandler,
         background: Background,
         on_news: Callable[[], Coroutine[Any, Any, None]],
     ) -> None:
         self._settings = settings
         self._database = database
-        self._pipeline = pipeline
+        self._forecast_handler = forecast_handler
         self._background = background
         self._on_news = on_news
         self._feeds = Feeds(settings)
@@ -55,6 +57,7 @@ class Refresher:
         self._has_news = True
 
     async def run(self) -> None:
+        """Refresh whatever is due, until cancelled."""
         try:
             while True:
                 try:
@@ -67,6 +70,7 @@ class Refresher:
             self._feeds.close()
 
     async def release(self) -> None:
+        """Hand the grids that are still being refreshed to the other replicas."""
         if self._held:
             with suppress(UnavailableError):
                 await self._database.write(lambda connection: refreshes.release(connection, self._held))
@@ -96,11 +100,11 @@ class Refresher:
         refresh = self._settings.refresh
         options = pipeline_pb2.ForecastOptions(horizon=wire.duration(int(refresh.horizon)), coverage=refresh.coverage)
         try:
-            options_for = await self._pipeline.options_by_grid(options)
+            options_for = await self._forecast_handler.options_by_grid(options)
         except LowtideError:
             self._held.difference_update(grids)
             raise
-        with self._pipeline.fanout() as fanout:
+        with self._forecast_handler.fanout() as fanout:
             await asyncio.gather(*(self._refresh(fanout, grid, options_for) for grid in grids))
 
     async def _refresh(self, fanout: Fanout, grid: str, options_for: OptionsByGrid) -> None:
@@ -109,7 +113,7 @@ class Refresher:
         accuracy = None
         try:
             try:
-                forecast = await self._pipeline.forecast_stored(fanout, grid, options_for, int(times.now()))
+                forecast = await self._forecast_handler.for_refresh(fanout, grid, options_for)
                 accuracy = await fanout.read(_recent_accuracy, grid)
             except NotFoundError:
                 if not self._feeds.has_provider(grid):  # It was configured once, and never got any data.
@@ -124,7 +128,8 @@ class Refresher:
                 refreshes.finish, refreshes.RefreshResult(grid, forecast, accuracy, error_text, retry_at)
             )
             self._has_news = self._has_news or forecast is not None
-            (_log.warning if problems else _log.info)(error_text or "refreshed", extra={"fields": {"grid": grid}})
+            level = logging.WARNING if problems else logging.INFO
+            _log.log(level, error_text or "refreshed", extra={"fields": {"grid": grid}})
         except LowtideError as error:
             _log.warning(f"a refresh was not stored: {error}", extra={"fields": {"grid": grid}})
         self._held.discard(grid)

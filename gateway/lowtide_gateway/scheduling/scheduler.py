@@ -21,8 +21,8 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
 from lowtide_gateway.backends.fanout import together
 from lowtide_gateway.handlers.accuracy import end_of
-from lowtide_gateway.handlers.forecasts import Forecasts
-from lowtide_gateway.pipeline.order import usable_series
+from lowtide_gateway.handlers.forecasts import ForecastHandler
+from lowtide_gateway.handlers.inputs import usable_series
 from lowtide_gateway.scheduling.ranking import Candidate, check_spec, demand_of, rank
 from lowtide_gateway.store import forecasts, observations
 from lowtide_gateway.store.regions import Regions
@@ -34,11 +34,13 @@ _LONGEST_STEP = 366 * DAY
 class Scheduler:
     """Plans a job once, and stores nothing about it."""
 
-    def __init__(self, settings: Settings, database: Database, regions: Regions, pipeline: Forecasts) -> None:
+    def __init__(
+        self, settings: Settings, database: Database, regions: Regions, forecast_handler: ForecastHandler
+    ) -> None:
         self._settings = settings
         self._database = database
         self._regions = regions
-        self._pipeline = pipeline
+        self._forecast_handler = forecast_handler
 
     async def schedule(self, request: pb.ScheduleRequest) -> pb.Schedule:
         """Rank the request's stored grids, sent series and own forecasts, forecasting where that is needed.
@@ -129,7 +131,7 @@ class Scheduler:
             inputs=inputs, options=request.options, issue_time=wire.timestamp(issued), stateless=stateless
         )
         asked.options.horizon.seconds = min(MAX_HORIZON, round_up(deadline - issued, HOUR))
-        results = await self._pipeline.forecast_each(asked)
+        results = await self._forecast_handler.forecast_each(asked)
         return [wire.decode_error(result.error) if result.HasField("error") else result.forecast for result in results]
 
 

@@ -8,23 +8,23 @@ from lowtide.serving.database import lock, put
 from lowtide_gateway.store.tables import artefacts
 
 
-class Key(NamedTuple):
+class ArtefactKey(NamedTuple):
+    """Only one artefact is kept per record, model and cutoff. The fingerprint tells which data it was fitted on."""
+
     record: str
     model: str
     cutoff: int
+    fingerprint: int
 
 
-def newest(connection: sa.Connection, key: Key) -> tuple[int, bytes] | None:
-    """The latest fit that saw nothing after the key's cutoff, with its own cutoff."""
-    columns = artefacts.c
-    query = sa.select(columns.cutoff, columns.artefact).where(
-        columns.record == key.record, columns.model == key.model, columns.cutoff <= key.cutoff
-    )
-    row = connection.execute(query.order_by(columns.cutoff.desc()).limit(1)).first()
-    return (row.cutoff, row.artefact) if row else None
+def find(connection: sa.Connection, key: ArtefactKey) -> bytes | None:
+    """The artefact with exactly this key, if it is held."""
+    artefact: bytes | None = connection.scalar(sa.select(artefacts.c.artefact).filter_by(**key._asdict()))
+    return artefact
 
 
-def save(connection: sa.Connection, key: Key, artefact: bytes, oldest_kept: int) -> None:
+def save(connection: sa.Connection, key: ArtefactKey, artefact: bytes, oldest_kept: int) -> None:
+    """Keep an artefact, and drop those of its record whose cutoffs lie before `oldest_kept`."""
     lock(connection, f"artefacts of {key.record}")
     put(connection, artefacts, [key._asdict() | {"artefact": artefact}])
     connection.execute(artefacts.delete().where(artefacts.c.record == key.record, artefacts.c.cutoff < oldest_kept))

@@ -14,6 +14,7 @@ from lowtide_gateway.store.tables import covariates
 
 
 def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int) -> Covariates:
+    """A grid's runs that were issued from `first_issue` to `last_issue`, inclusive."""
     columns = covariates.c
     query = sa.select(columns.run).where(columns.grid == grid, columns.issued.between(first_issue, last_issue))
     stored = connection.scalars(query.order_by(columns.issued, columns.start, columns.step))
@@ -21,6 +22,7 @@ def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int
 
 
 def write(connection: sa.Connection, runs_by_grid: Mapping[str, Sequence[Run]]) -> None:
+    """A variable replaces the stored one of the same issue time, start and step. The others stay."""
     lock(connection, *(f"grid {grid}" for grid in runs_by_grid))
     for grid, runs in runs_by_grid.items():
         if not runs:

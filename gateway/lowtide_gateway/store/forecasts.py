@@ -1,12 +1,14 @@
 """Every forecast issued for a stored grid, and which one is current."""
 
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
-from lowtide.serving.database import put
+from lowtide.data import times
+from lowtide.serving.database import upsert
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.store.tables import forecasts, refreshes
+from lowtide_gateway.store.tables import forecasts, refreshes, what_ifs
 
 _CURRENT = sa.select(forecasts.c.grid, forecasts.c.forecast).join_from(
     refreshes,
@@ -21,16 +23,21 @@ _CURRENT = sa.select(forecasts.c.grid, forecasts.c.forecast).join_from(
 _CURRENT_OF = _CURRENT.where(refreshes.c.grid.in_(sa.bindparam("grids", expanding=True)))
 
 
-def save(connection: sa.Connection, issued: Sequence[Forecast], *, scheduled: bool = False) -> None:
-    keyed = {(one.grid, one.issue_time.seconds, one.model.id): one for one in issued}
-    rows = [
-        {"grid": grid, "scheduled": scheduled, "issued": time, "model": model, "forecast": one.SerializeToString()}
-        for (grid, time, model), one in sorted(keyed.items(), key=lambda item: item[0])
-    ]
-    put(connection, forecasts, rows)
+def save(connection: sa.Connection, issued: Sequence[Forecast], *, scheduled: bool = False) -> set[str]:
+    """Keep forecasts, `scheduled` if the refresh loop made them. Returns the grids of those that were new.
+
+    An issued forecast never changes, so of several with one grid, issue time and model, the first stays.
+    """
+    return _insert_new(connection, forecasts, issued, scheduled=scheduled)
+
+
+def save_what_ifs(connection: sa.Connection, issued: Sequence[Forecast]) -> None:
+    """Keep forecasts apart from the rest, where only `latest_what_if` finds them. Here too the first stays."""
+    _insert_new(connection, what_ifs, issued)
 
 
 def current(connection: sa.Connection, grids: Collection[str] | None = None) -> dict[str, Forecast]:
+    """The refresh loop's newest forecast of each of these grids that has one, or of all."""
     rows = connection.execute(_CURRENT) if grids is None else connection.execute(_CURRENT_OF, {"grids": list(grids)})
     return {grid: Forecast.FromString(stored) for grid, stored in rows}
 
@@ -38,13 +45,15 @@ def current(connection: sa.Connection, grids: Collection[str] | None = None) -> 
 def latest(connection: sa.Connection, grid: str, first_issue: int, last_issue: int, model: str = "") -> Forecast | None:
     """The refresh loop's last forecast in the range, or failing that anybody's. With `model`, that model's last."""
     columns = forecasts.c
-    query = sa.select(columns.forecast).where(columns.grid == grid, columns.issued.between(first_issue, last_issue))
-    if model:
-        query = query.where(columns.model == model).order_by(columns.issued.desc())
-    else:
-        query = query.order_by(columns.scheduled.desc(), columns.issued.desc())
-    stored = connection.scalar(query.limit(1))
-    return Forecast.FromString(stored) if stored else None
+    ranking = [columns.issued.desc()] if model else [columns.scheduled.desc(), columns.issued.desc()]
+    return _best(connection, forecasts, grid, first_issue, last_issue, model, ranking)
+
+
+def latest_what_if(
+    connection: sa.Connection, grid: str, first_issue: int, last_issue: int, model: str = ""
+) -> Forecast | None:
+    """The last what-if in the range, of `model` if one is named."""
+    return _best(connection, what_ifs, grid, first_issue, last_issue, model, [what_ifs.c.issued.desc()])
 
 
 def scheduled_between(
@@ -57,3 +66,33 @@ def scheduled_between(
     times = connection.scalars(query.order_by(columns.issued)).all()
     chosen = sa.select(columns.forecast).where(own, columns.issued.in_(times[:: len(times) // most + 1]))
     return [Forecast.FromString(stored) for stored in connection.scalars(chosen.order_by(columns.issued))]
+
+
+def _insert_new(connection: sa.Connection, table: sa.Table, issued: Sequence[Forecast], **shared: bool) -> set[str]:
+    first_of_each = {(one.grid, one.issue_time.seconds, one.model.id): one for one in reversed(issued)}
+    now = times.now()
+    rows = [
+        {"grid": grid, "issued": time, "model": model, "forecast": one.SerializeToString(), "stored": now, **shared}
+        for (grid, time, model), one in sorted(first_of_each.items())  # One order for everybody rules out deadlocks.
+    ]
+    if not rows:
+        return set()
+    return set(connection.scalars(upsert(connection, table).on_conflict_do_nothing().returning(table.c.grid), rows))
+
+
+def _best(
+    connection: sa.Connection,
+    table: sa.Table,
+    grid: str,
+    first_issue: int,
+    last_issue: int,
+    model: str,
+    ranking: Sequence[sa.UnaryExpression[Any]],
+) -> Forecast | None:
+    """Of equals the one that was stored first, so that a later call does not change what a time reads as."""
+    columns = table.c
+    query = sa.select(columns.forecast).where(columns.grid == grid, columns.issued.between(first_issue, last_issue))
+    if model:
+        query = query.where(columns.model == model)
+    stored = connection.scalar(query.order_by(*ranking, columns.stored).limit(1))
+    return Forecast.FromString(stored) if stored else None

@@ -11,7 +11,6 @@ from lowtide.data.mix import SOURCES, usable, with_intensity
 from lowtide.data.series import MAX_STEPS, Basis, Floats, Series, check_grid_id, check_step
 from lowtide.data.times import WEEK, format_duration, format_time
 from lowtide.errors import InvalidInputError, NotFoundError, concerning
-from lowtide.modelling.replays import is_rewrite
 from lowtide.serving.database import lock, pack, put, unpack
 from lowtide_gateway.store.tables import grids, observations
 
@@ -30,7 +29,6 @@ class Extent:
     start: int
     stop: int
     observed: int
-    rewrites: int = 0
 
     def index(self, time: int) -> int:
         """Steps are numbered from the epoch, so that blocks keep their place when earlier data arrives."""
@@ -39,21 +37,26 @@ class Extent:
 
 @dataclass
 class Changes:
+    """How many intensities a write added, and how many it replaced by others."""
+
     added: int = 0
     revised: int = 0
 
 
 def extents(connection: sa.Connection) -> dict[str, Extent]:
+    """Every stored grid, by id."""
     return {row.grid: _extent(row) for row in connection.execute(grids.select().order_by(grids.c.grid))}
 
 
 def find(connection: sa.Connection, grid: str) -> Extent | None:
+    """The stored grid with this id, if there is one."""
     check_grid_id(grid)
     row = connection.execute(grids.select().where(grids.c.grid == grid)).first()
     return _extent(row) if row else None
 
 
 def require(connection: sa.Connection, grid: str) -> Extent:
+    """The same, but an unknown id raises `NotFoundError`."""
     if extent := find(connection, grid):
         return extent
     raise NotFoundError(f"no grid {grid!r} is stored; import or fetch it first")
@@ -110,7 +113,6 @@ def _merge(connection: sa.Connection, series: Series, factors: Mapping[str, floa
     added = int((given & np.isnan(before)).sum())
     changes.added += added
     changes.revised += int((given & (before != series.values)).sum()) - added
-    rewrites = (held.rewrites if held else 0) + is_rewrite(before, series.values, series.step)
     fresh = {_INTENSITY: series.values, **series.mix}
     if series.estimated is not None or _ESTIMATED in columns:
         fresh[_ESTIMATED] = np.where(given, 0 if series.estimated is None else series.estimated, np.nan)
@@ -130,7 +132,7 @@ def _merge(connection: sa.Connection, series: Series, factors: Mapping[str, floa
         if not np.isnan(matrix[:, n]).all()
     ]
     put(connection, observations, blocks)
-    summary = {"scope": series.basis.scope, "signal": series.basis.signal, "step": series.step, "rewrites": rewrites}
+    summary = {"scope": series.basis.scope, "signal": series.basis.signal, "step": series.step, "rewrites": 0}
     put(
         connection,
         grids,
@@ -185,4 +187,4 @@ def _read_blocks(connection: sa.Connection, extent: Extent, first: int, count: i
 
 
 def _extent(row: "sa.Row[Any]") -> Extent:
-    return Extent(row.grid, Basis(row.scope, row.signal), row.step, row.start, row.stop, row.observed, row.rewrites)
+    return Extent(row.grid, Basis(row.scope, row.signal), row.step, row.start, row.stop, row.observed)

@@ -18,6 +18,8 @@ _COLUMNS = refreshes.c
 
 @dataclass(frozen=True)
 class RefreshResult:
+    """`error` is empty if all went well, and `retry_at` None unless the next round is too long to wait for."""
+
     grid: str
     forecast: Forecast | None
     accuracy: Accuracy | None
@@ -26,6 +28,7 @@ class RefreshResult:
 
 
 def mark_due(connection: sa.Connection, grids: Collection[str], *, only_new: bool = False) -> None:
+    """Have these grids refreshed at once. With `only_new`, just those that the loop does not know yet."""
     if grids:
         lock(connection, "refreshes")
         insert = upsert(connection, refreshes)
@@ -38,6 +41,7 @@ def mark_due(connection: sa.Connection, grids: Collection[str], *, only_new: boo
 
 
 def any_due(connection: sa.Connection, now: float) -> bool:
+    """Whether `claim` would find a grid. It takes no lock."""
     return connection.scalar(sa.select(_COLUMNS.grid).where(_is_due(now)).limit(1)) is not None
 
 
@@ -60,21 +64,25 @@ def release(connection: sa.Connection, grids: Collection[str]) -> None:
     connection.execute(refreshes.update().where(unfinished).values(leased_until=0))
 
 
-def finish(connection: sa.Connection, outcomes: Sequence[RefreshResult]) -> None:
+def finish(connection: sa.Connection, results: Sequence[RefreshResult]) -> None:
+    """Give up each grid's lease, and make its forecast the current one."""
     lock(connection, "refreshes")
-    forecasts.save(connection, [outcome.forecast for outcome in outcomes if outcome.forecast], scheduled=True)
-    for outcome in outcomes:
-        values: dict[str, Any] = {"leased_until": None, "error": outcome.error}
-        if forecast := outcome.forecast:
-            values |= {
-                "issued": forecast.issue_time.seconds,
-                "model": forecast.model.id,
-                "version": _COLUMNS.version + 1,
-            }
-            values["accuracy"] = outcome.accuracy.SerializeToString() if outcome.accuracy else None
-        if outcome.retry_at is not None:
-            values["due"] = sa.case((_COLUMNS.due > outcome.retry_at, outcome.retry_at), else_=_COLUMNS.due)
-        connection.execute(refreshes.update().where(_COLUMNS.grid == outcome.grid).values(values))
+    saved = forecasts.save(connection, [result.forecast for result in results if result.forecast], scheduled=True)
+    for result in results:
+        values: dict[str, Any] = {"leased_until": None, "error": result.error}
+        retry_at = result.retry_at
+        if forecast := result.forecast:
+            values["issued"] = forecast.issue_time.seconds
+            values["model"] = forecast.model.id
+            values["accuracy"] = result.accuracy.SerializeToString() if result.accuracy else None
+            if result.grid in saved:
+                values["version"] = _COLUMNS.version + 1
+            else:
+                # Another was issued in the same second, and stands. The newer data gets its forecast in the next.
+                retry_at = forecast.issue_time.seconds + 1
+        if retry_at is not None:
+            values["due"] = sa.case((_COLUMNS.due > retry_at, retry_at), else_=_COLUMNS.due)
+        connection.execute(refreshes.update().where(_COLUMNS.grid == result.grid).values(values))
 
 
 def versions(connection: sa.Connection) -> dict[str, int]:
@@ -90,6 +98,7 @@ def states(connection: sa.Connection) -> dict[str, tuple[str, Accuracy | None]]:
 
 
 def forget(connection: sa.Connection, grids: Sequence[str]) -> None:
+    """Stop refreshing these grids."""
     lock(connection, "refreshes")
     connection.execute(refreshes.delete().where(_COLUMNS.grid.in_(grids)))
 

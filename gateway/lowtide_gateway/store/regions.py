@@ -23,6 +23,7 @@ class Regions:
         return location if location in stored else self.grids.get(self._plain(location), location)
 
     def require(self, connection: sa.Connection, location: str) -> observations.Extent:
+        """The stored grid that an id or a region names. Raises `NotFoundError` if there is none."""
         return observations.find(connection, location) or observations.require(connection, self.resolve(location, ()))
 
     def _plain(self, region: str) -> str:

@@ -15,6 +15,7 @@ artefacts = sa.Table(
     sa.Column("model", sa.Text, primary_key=True),
     sa.Column("cutoff", sa.BigInteger, primary_key=True),
     sa.Column("artefact", sa.LargeBinary, nullable=False),
+    sa.Column("fingerprint", sa.BigInteger),
 )
 default_models = sa.Table(
     "default_models",
@@ -33,7 +34,7 @@ grids = sa.Table(
     sa.Column("start", sa.BigInteger, nullable=False),
     sa.Column("stop", sa.BigInteger, nullable=False),
     sa.Column("observed", sa.BigInteger, nullable=False),
-    sa.Column("rewrites", sa.BigInteger, nullable=False),  # Each one leaves the grid's fits and residuals behind.
+    sa.Column("rewrites", sa.BigInteger, nullable=False),  # Unused, but a replica on schema 0003 needs it.
 )
 # A block holds a fixed stretch of a grid's steps: one little-endian float32 row for each of `names`.
 observations = sa.Table(
@@ -62,6 +63,23 @@ forecasts = sa.Table(
     sa.Column("issued", sa.BigInteger, primary_key=True),
     sa.Column("model", sa.Text, primary_key=True),
     sa.Column("forecast", sa.LargeBinary, nullable=False),
+    sa.Column("stored", sa.Double, nullable=False, server_default="0"),  # When the row was written.
+)
+what_ifs = sa.Table(
+    "what_ifs",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("issued", sa.BigInteger, primary_key=True),
+    sa.Column("model", sa.Text, primary_key=True),
+    sa.Column("forecast", sa.LargeBinary, nullable=False),
+    sa.Column("stored", sa.Double, nullable=False, server_default="0"),
+)
+sent_series = sa.Table(
+    "sent_series",
+    metadata,
+    sa.Column("record", sa.Text, primary_key=True),
+    sa.Column("start", sa.BigInteger, nullable=False),
+    sa.Column("input", sa.LargeBinary, nullable=False),
 )
 refreshes = sa.Table(
     "refreshes",
@@ -86,4 +104,5 @@ jobs = sa.Table(
 
 
 def open_database(url: str) -> Database:
+    """The gateway's part of the database at this URL. It connects on first use."""
     return Database(url, "gateway", Path(__file__).parent / "migrations")

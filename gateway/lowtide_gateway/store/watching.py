@@ -43,6 +43,7 @@ class Watcher(Generic[Value]):
             self._keys -= Counter(keys)
 
     def drain(self) -> None:
+        """End every stream at its next poll."""
         self._draining = True
 
     async def _poll(self) -> Mapping[str, Value]:

@@ -1,1 +1,1 @@
-"""The conformal service: keeps residuals and turns them into intervals."""
+"""The conformal service: keeps replays, and turns their residuals into weights and intervals. See `blending.py`."""

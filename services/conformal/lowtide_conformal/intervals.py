@@ -12,6 +12,8 @@ from functools import lru_cache
 import numpy as np
 
 from lowtide.data.series import MAX_INTENSITY, Floats
+from lowtide.modelling.seams import cross_fade
+from lowtide.v1 import common_pb2
 
 _MIN_DAYS = 7
 _HALF_LIFE_DAYS = 40
@@ -30,7 +32,17 @@ class Bounds:
 
     @classmethod
     def of(cls, lower: Floats, upper: Floats, calibrated: bool) -> "Bounds":
+        """Clipped to what an intensity can be."""
         return cls(lower.clip(0, 10 * MAX_INTENSITY), upper.clip(0, 10 * MAX_INTENSITY), calibrated)
+
+
+def bounds_by(
+    method: int, forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float, period: int
+) -> Bounds:
+    """By a `lowtide.v1.IntervalMethod`. `history` holds the recent true values, and a day has `period` steps."""
+    if method == common_pb2.INTERVAL_METHOD_CARBONX:
+        return carbonx(forecast, past, actual, history, coverage)
+    return adaptive(forecast, past, actual, history, coverage, period)
 
 
 def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float) -> Bounds:
@@ -59,51 +71,76 @@ def adaptive(forecast: Floats, past: Floats, actual: Floats, history: Floats, co
     Each day's residuals are divided by a scale that rests on the days before it, so the scores include
     the surprise of errors growing with the season, and the new forecast is treated just as they were.
     """
-    offset = np.float32(_LOG_OFFSET * np.nanmean(history) + 1e-3)
+    offset = log_offset(history)
     residuals = np.log((actual + offset) / (past + offset))
-    tail = (1 - coverage) / 2
+    rough = rough_bounds(forecast, history, coverage)
     if np.isnan(residuals).all():
-        return rough_bounds(forecast, history, coverage)
+        return rough
     scales = _scales(residuals, period)
     scores = residuals / scales[:-1]
-    reach = np.full((2, len(forecast)), np.nan)
-    calibrated = True
-    for first in range(0, len(forecast), period):
-        leads = slice(first, first + period)
-        pooled = scores[:, leads]
-        known = np.sort(pooled[~np.isnan(pooled)])
-        days = len(known) / pooled.shape[1]
-        hours = len(known) * min(1, 24 / period)
-        calibrated &= days >= _MIN_DAYS and hours * tail >= 1
-        if days >= _MIN_DAYS / 2:
-            # The finite-sample correction, for the number of scores that are really independent.
-            rank = int(len(known) * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS))))
-            below = min(-1e-9, float(known[rank]))
-            above = max(1e-9, float(known[-1 - rank]))
-            # Far ahead, consecutive days' forecasts share their errors, and the window holds only a few weathers.
-            overlap = 1 + _OVERLAP_ALLOWANCE * min(0.5, max(0, first // period - 3) / days)
-            stretch = _stretch(pooled, below, above, 2 * tail) * overlap
-            reach[:, leads] = np.outer([below, above], scales[-1, leads]) * stretch
-    lower, upper = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
-    if np.isnan(lower).any():
-        rough = rough_bounds(forecast, history, coverage)
-        lower, upper = np.where(np.isnan(lower), (rough.lower, rough.upper), (lower, upper))
-    return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), calibrated)
+
+    steps = len(forecast)
+    firsts = np.arange(0, steps, period)
+    days = [_lead_day(scores[:, first : first + period], n, coverage, period) for n, first in enumerate(firsts)]
+    reaches = np.array([(day.below, day.above) for day in days])
+    has_reach = np.array([day.has_reach for day in days])
+    if not has_reach.any():
+        return rough
+    stops = np.minimum(firsts + period, steps)
+    reach = reaches[has_reach].T @ cross_fade(firsts[has_reach], stops[has_reach], steps) * scales[-1]
+    bounds = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
+    if not has_reach.all():
+        rough_share = ~has_reach @ cross_fade(firsts, stops, steps)
+        bounds += rough_share * ([rough.lower, rough.upper] - bounds)
+    lower, upper = bounds
+    return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), all(day.calibrated for day in days))
+
+
+def log_offset(history: Floats) -> np.float32:
+    """What is added to intensities before their logarithm is taken."""
+    return np.float32(_LOG_OFFSET * np.nanmean(history) + 1e-3)
+
+
+@dataclass(frozen=True)
+class _LeadDay:
+    """How far the bounds of one day of leads lie below and above the forecast, in scales."""
+
+    below: float = 0.0
+    above: float = 0.0
+    has_reach: bool = False
+    calibrated: bool = False
+
+
+def _lead_day(scores: Floats, number: int, coverage: float, period: int) -> _LeadDay:
+    tail = (1 - coverage) / 2
+    known = np.sort(scores[~np.isnan(scores)])
+    days = len(known) / scores.shape[1]
+    if days < _MIN_DAYS / 2:
+        return _LeadDay()
+    # The finite-sample correction, for the number of scores that are really independent.
+    rank = int(len(known) * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS))))
+    below = min(-1e-9, float(known[rank]))
+    above = max(1e-9, float(known[-1 - rank]))
+    # Far ahead, consecutive days' forecasts share their errors, and the window holds only a few weathers.
+    overlap = 1 + _OVERLAP_ALLOWANCE * min(0.5, max(0, number - 3) / days)
+    stretch = _stretch(scores, below, above, 2 * tail) * overlap
+    hours = len(known) * min(1, 24 / period)
+    return _LeadDay(below * stretch, above * stretch, True, days >= _MIN_DAYS and hours * tail >= 1)
 
 
 def _scales(residuals: Floats, period: int) -> Floats:
     """[day, lead]: the typical error size before each day, with a last row for the new forecast."""
     days, leads = residuals.shape
     observed = ~np.isnan(residuals)
-    size, known = (_smooth(part, period // 12) for part in (np.where(observed, np.abs(residuals), 0), observed))
+    size = _smooth(np.where(observed, np.abs(residuals), 0), period // 12)
+    known = _smooth(observed, period // 12)
     overall = size.sum(0) / np.maximum(known.sum(0), 1e-9) + 0.02 * size.sum() / known.sum() + 1e-7
     scales = np.empty((days + 1, leads), np.float32)
     for first in range(0, leads, period):
         part = slice(first, first + period)
         weights = _recency(days, first // period)
-        scales[:, part] = (weights @ size[:, part] + _PRIOR_DAYS * overall[part]) / (
-            weights @ known[:, part] + _PRIOR_DAYS
-        )
+        total = weights @ size[:, part] + _PRIOR_DAYS * overall[part]
+        scales[:, part] = total / (weights @ known[:, part] + _PRIOR_DAYS)
     return scales
 
 
@@ -111,7 +148,9 @@ def _scales(residuals: Floats, period: int) -> Floats:
 def _recency(days: int, lead_day: int) -> Floats:
     """[day, earlier day] weights. A lead day's residual is known only that many days later."""
     age = np.arange(days + 1)[:, None] - np.arange(days)
-    return np.asarray((0.5 ** (age.clip(0) / _HALF_LIFE_DAYS) * (age > lead_day)).astype(np.float32))
+    known = age > lead_day
+    known[-1] = True  # The new forecast has NaN for what it cannot know, and this would only add a seam.
+    return np.asarray((0.5 ** (age.clip(0) / _HALF_LIFE_DAYS) * known).astype(np.float32))
 
 
 def _smooth(values: np.ndarray, reach: int) -> Floats:

@@ -24,6 +24,7 @@ class ImputationService(Service):
 
     name = "imputation"
     descriptor = pb.DESCRIPTOR.services_by_name["ImputationService"]
+    reading = frozenset({"ListImputers", "Fill"})
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings

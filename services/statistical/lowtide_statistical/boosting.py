@@ -46,7 +46,5 @@ class _Fitted(Forecaster):
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         table, notes = self._encoder.encode(past, steps)
-        return Prediction(
-            self._encoder.decode(table, self._predict(table.rows(np.zeros(steps, int), table.leads)) * self._scale),
-            notes=notes,
-        )
+        anomaly = self._predict(table.rows(np.zeros_like(table.leads), table.leads)) * self._scale
+        return Prediction(self._encoder.decode(past, table, anomaly), notes=notes)

@@ -8,12 +8,12 @@ import numpy as np
 from lowtide.data.arrays import mean_known
 from lowtide.data.covariates import shortfalls
 from lowtide.data.series import Floats, Ints, Mask, take
-from lowtide.data.times import HOUR
 from lowtide.modelling.artefacts import pack_text, unpack_text
 from lowtide.modelling.interfaces import Parameters
 from lowtide.modelling.past import Past
 from lowtide_statistical import response
 from lowtide_statistical.features import Table, Tabulator
+from lowtide_statistical.steadying import LOOKAHEAD, steadied
 from lowtide_statistical.windows import (
     Windows,
     by_cycle,
@@ -56,6 +56,7 @@ class Encoder:
 
     @classmethod
     def fit(cls, past: Past) -> tuple["Encoder", Examples]:
+        """An encoder for this grid, and the examples that its past gives a model to learn from."""
         reach = covariate_reach(past)
         means = {source: float(np.nanmean(amounts.clip(0))) for source, amounts in past.mix.items()}
         total = sum(means.values())
@@ -85,38 +86,30 @@ class Encoder:
         return encoder, Examples(encoder._tabulate(windows, leads), targets[..., 0], targets[..., 1:], weights)
 
     def encode(self, past: Past, steps: int) -> tuple[Table, list[str]]:
-        """The inputs of one forecast, and notes on those that are missing."""
+        """The inputs of one forecast, for `LOOKAHEAD` more than its `steps`, and notes on those that are missing."""
         names = list(self.reach)
         ahead = self._ahead(self.reach)
         windows = cut_windows(past, np.array([len(past.values)]), self.sources, names, ahead)
         covered = np.full((steps, len(names)), np.nan)
         covered[:ahead] = windows.covariates[0, windows.back :][:steps]
         notes = shortfalls(names, covered)
-        if unused := [name for name in past.covariates.names if name not in names]:
+        unused = [name for name in past.covariates.names if name not in names]
+        if unused:
             notes.append(f"covariates not used, for want of enough past runs to learn from: {', '.join(unused)}")
-        if lacking := [s for s in self.sources if s not in past.mix or np.isnan(past.mix[s][-past.period :]).all()]:
+        recent = {source for source, amounts in past.mix.items() if not np.isnan(amounts[-past.period :]).all()}
+        lacking = [source for source in self.sources if source not in recent]
+        if lacking:
             notes.append(f"no recent generation for {', '.join(lacking)}")
-        return self._tabulate(windows, np.arange(steps)), notes
+        return self._tabulate(windows, np.arange(steps + LOOKAHEAD)), notes
 
-    def decode(self, table: Table, anomaly: Floats) -> Floats:
-        """Intensities for the one origin of `table`."""
-        logs = self.steadied(table.base[0].astype(np.float64), anomaly.clip(-5, 5), table)
+    def decode(self, past: Past, table: Table, anomaly: Floats) -> Floats:
+        """Intensities for the one origin of `table`, from a model's forecast of its target."""
+        usual = table.base[0].astype(np.float64)
+        logs = steadied(usual, anomaly.clip(-5, 5), np.log(past.values + self.offset), table)
         return np.asarray(np.exp(logs) - self.offset)
 
-    @staticmethod
-    def steadied(usual: Floats, change: Floats, table: Table) -> Floats:
-        """Their sum, lightly smoothed from hour to hour: noise in either would pass for a clean hour to run in."""
-        if table.step > HOUR:
-            return usual + change
-
-        def blurred(values: Floats, share: float) -> Floats:
-            return np.convolve(np.pad(values, 1, "edge"), [share, 1 - 2 * share, share], "valid")
-
-        smooth = blurred(usual, 0.11) + blurred(blurred(change, 0.25), 0.25)
-        # The first hours are known well, and are left nearly alone.
-        return np.asarray(smooth + (usual + change - smooth) * (1 - table.leads / 6).clip(0))
-
     def dump(self) -> Parameters:
+        """The arrays that `load` restores it from."""
         header = json.dumps([self.offset, self.generation, self.sources, self.reach, len(self.responses)])
         responses = {f"response.{tier}": coefficients for tier, coefficients in enumerate(self.responses)}
         return {

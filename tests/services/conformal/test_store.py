@@ -9,8 +9,9 @@ from alembic.runtime.migration import MigrationContext
 from lowtide import NotReadyError
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
-from lowtide_conformal import store
-from lowtide_conformal.store import Entry, Track
+from lowtide_conformal.store import tables as conformal_tables
+from lowtide_conformal.store import track_records
+from lowtide_conformal.store.track_records import Entry, Track
 from lowtide_gateway.store import tables
 
 T0 = 19_000 * DAY
@@ -22,19 +23,20 @@ def entry(day, observed=1.0, steps=48):
 
 
 def write(database, *entries):
-    return database.run(lambda connection: store.write_entries(connection, entries), writing=True)["A"]
+    return database.run(lambda connection: track_records.write_entries(connection, entries), writing=True)["A"]
 
 
 def held(database, today):
     track = Track("A", "m", T0 + today * DAY, HOUR)
     return [
-        values for _, values in sorted(database.run(lambda c: store.read_tracks(c, [track]), False)[track].values())
+        values
+        for _, values in sorted(database.run(lambda c: track_records.read_tracks(c, [track]), False)[track].values())
     ]
 
 
 @pytest.fixture
 def replicas(db_url):
-    opened = [store.open_database(db_url) for _ in range(4)]
+    opened = [conformal_tables.open_database(db_url) for _ in range(4)]
     yield opened
     for database in opened:
         database.close()
@@ -60,7 +62,7 @@ def test_old_residuals_are_dropped(replicas):
     assert held(replicas[0], 1) == []
 
 
-@pytest.mark.parametrize(("module", "owner"), [(store, "conformal"), (tables, "gateway")])
+@pytest.mark.parametrize(("module", "owner"), [(conformal_tables, "conformal"), (tables, "gateway")])
 def test_the_migrations_build_the_declared_tables_and_a_newer_schema_is_refused(db_url, module, owner):
     database = module.open_database(db_url)
     with database.open().begin() as connection:

@@ -21,10 +21,11 @@ def forecast(client, model, table=TABLE, weather=WEATHER, **options):
 
 
 def test_persistence_repeats_the_last_day_and_ewma_weighs_recent_days_more(client):
-    table = plain(2).assign(carbon_intensity=np.repeat([100.0, 240], 24) + np.tile(np.arange(24), 2))
+    wave = 10 * np.cos(np.arange(48) * np.pi / 12)
+    table = plain(2).assign(carbon_intensity=np.repeat([100.0, 240], 24) + wave)
     answers = (client.forecast(table, model=model, horizon=30, stateless=True) for model in ("persistence", "ewma"))
-    hours = np.arange(30) % 24
-    np.testing.assert_allclose([answer.table["forecast"] for answer in answers], [240 + hours, 180 + hours], rtol=1e-6)
+    expected = [240 + wave[:30], 180 + wave[:30]]
+    np.testing.assert_allclose([answer.table["forecast"] for answer in answers], expected, atol=0.7)
 
 
 @pytest.mark.parametrize("model", ["linear", "xgboost", "lightgbm", "dacf", "litecast", "sarimax"])

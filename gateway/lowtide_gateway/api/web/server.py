@@ -70,7 +70,7 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
     security = settings.security
     is_open = is_loopback(settings.host) and not (security.read_tokens or security.write_tokens or security.tls_cert)
 
-    def gated(name: str, handler: Handler, *, writes: bool = False) -> Handler:
+    def gated(name: str, handler: Handler, *, writes: bool) -> Handler:
         async def handle(request: web.Request) -> web.StreamResponse:
             authorization = request.headers.get("Authorization")
             offered_id = request.headers.get(REQUEST_ID_KEY)
@@ -113,13 +113,13 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
     application = web.Application(client_max_size=settings.limits.message_mb << 20)
     application.on_response_prepare.append(harden)
     application.add_routes([web.get("/", page), web.static("/static", _STATIC), web.get("/health", health)])
-    application.router.add_get("/metrics", gated("/metrics", metrics))
+    application.router.add_get("/metrics", gated("/metrics", metrics, writes=False))
     for method in service.descriptor.methods:
         if not (method.client_streaming or method.server_streaming):
-            handler = gated(method.name, _transcoded(service, method), writes=method.name in service.writing)
+            handler = gated(method.name, _transcoded(service, method), writes=method.name not in service.reading)
             application.router.add_post(f"/api/{method.name}", handler)
     for verb, path, handler in CarbonAware(service, regions, settings).routes():
-        application.router.add_route(verb, path, gated(path, handler))
+        application.router.add_route(verb, path, gated(path, handler, writes=False))
     return application
 
 

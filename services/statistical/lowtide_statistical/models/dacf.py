@@ -18,6 +18,7 @@ from lowtide_statistical.models.ewma import smoothed_cycle
 from lowtide_statistical.models.persistence import repeat_last_cycle
 from lowtide_statistical.regressors import seasonal_forecast
 from lowtide_statistical.sampling import sample_rows
+from lowtide_statistical.steadying import steadied
 
 _ROWS = 20_000
 _HIDDEN = 24
@@ -34,6 +35,7 @@ _REPLACEMENTS: dict[str, Callable[[Floats, int], Floats]] = {
 
 class Dacf(Learner):
     card = Card(
+        version="2",
         min_history=7 * DAY,
         fit_window=730 * DAY,
         auto_history=180 * DAY,
@@ -69,7 +71,7 @@ class _Fitted(Forecaster):
     def forecast(self, past: Past, steps: int) -> Prediction:
         table, notes = self._encoder.encode(past, steps)
         history = generation(past)
-        rows = (np.zeros(steps, int), np.arange(steps))
+        rows = (np.zeros_like(table.leads), table.leads)
         # Sources too small for a network of their own keep their usual day.
         mix = {source: smoothed_cycle(amounts, 24, steps) for source, amounts in history.items()}
         for column, source in enumerate(self._encoder.sources):
@@ -78,9 +80,8 @@ class _Fitted(Forecaster):
             }
             if network and source in history:
                 change = _run(network, _inputs(table, column, *rows))
-                mix[source] = (
-                    Encoder.steadied(table.source_base[0, :, column], change, table) * self._encoder.generation
-                )
+                scale = self._encoder.generation
+                mix[source] = scale * steadied(table.source_base[0, :, column], change, history[source] / scale, table)
         for source, name in past.options.source_models.items():
             check_source(source)
             if source not in history:

@@ -7,18 +7,23 @@ from lowtide.data.series import Floats
 from lowtide.data.times import DAY
 from lowtide.modelling.interfaces import Card, Forecaster, Prediction
 from lowtide.modelling.past import Past
+from lowtide.modelling.seams import close_seams
 
 SMOOTHING = 0.25  # The latest day's weight.
 
 
 def smoothed_cycle(values: Floats, period: int, steps: int) -> Floats:
+    """`steps` values that repeat the weighted mean of the past cycles, each of `period` steps."""
     cycles = in_rows(values, period)
     weights = (1 - SMOOTHING) ** np.arange(len(cycles))[::-1, None] * ~np.isnan(cycles)
-    return np.resize((np.nan_to_num(cycles) * weights).sum(0) / weights.sum(0), steps)
+    mean_cycle = (np.nan_to_num(cycles) * weights).sum(0) / weights.sum(0)
+    # The cycle's first steps are a day older than its last. Closing the seam brings them up to date, for every day.
+    twice = close_seams(np.tile(mean_cycle, 2), period, values, fade=1)
+    return np.resize(twice[period:], steps)
 
 
 class Ewma(Forecaster):
-    card = Card(auto_history=DAY, takes_fine_steps=True)
+    card = Card(version="2", auto_history=DAY, takes_fine_steps=True)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         return Prediction(smoothed_cycle(past.values, past.period, steps))

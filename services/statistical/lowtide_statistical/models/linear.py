@@ -3,20 +3,29 @@
 import numpy as np
 
 from lowtide.data.series import Floats, Ints, Mask
-from lowtide.data.times import DAY
-from lowtide.modelling.interfaces import Card, Forecaster, Learner, Parameters, Prediction
+from lowtide.data.times import DAY, HOUR
+from lowtide.modelling.interfaces import MAX_HORIZON, Card, Forecaster, Learner, Parameters, Prediction
 from lowtide.modelling.past import Past
+from lowtide.modelling.seams import cross_fade
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.features import Table
 from lowtide_statistical.ridge import ridge
 
 _BAND_STARTS = np.array([0, 1, 2, 4, 7, 12, 18, 24, 36, 48, 72, 96, 192])
+_BAND_STOPS = np.append(_BAND_STARTS[1:], MAX_HORIZON // HOUR)
 _PENALTY = 0.15
 _PENALTY_CYCLES = 365  # With less history than this, the penalty grows in proportion.
 
 
 class Linear(Learner):
-    card = Card(min_history=7 * DAY, fit_window=730 * DAY, auto_history=45 * DAY, uses_mix=True, uses_covariates=True)
+    card = Card(
+        version="2",
+        min_history=7 * DAY,
+        fit_window=730 * DAY,
+        auto_history=45 * DAY,
+        uses_mix=True,
+        uses_covariates=True,
+    )
 
     def fit(self, past: Past) -> Parameters:
         encoder, examples = Encoder.fit(past)
@@ -46,11 +55,15 @@ class _Fitted(Forecaster):
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         table, notes = self._encoder.encode(past, steps)
-        anomaly = np.zeros(steps)
+        anomaly = np.zeros(len(table.leads))
         for tier, (inputs, usable) in enumerate(_designs(table)):
-            answer = (inputs[0] * self._parameters[f"coefficients.{tier}"][_bands(table.leads)]).sum(1)
-            anomaly = np.where(usable[0] & ~np.isnan(answer), answer, anomaly)
-        return Prediction(self._encoder.decode(table, anomaly), notes=notes)
+            coefficients = self._parameters[f"coefficients.{tier}"]
+            fitted = ~np.isnan(coefficients[:, 0])  # Bands without enough examples have none.
+            if fitted.any():
+                shares = cross_fade(_BAND_STARTS[fitted], _BAND_STOPS[fitted], len(anomaly))
+                answer = (inputs[0] * (shares.T @ coefficients[fitted])).sum(1)
+                anomaly = np.where(usable[0] & fitted[_bands(table.leads)], answer, anomaly)
+        return Prediction(self._encoder.decode(past, table, anomaly), notes=notes)
 
 
 def _bands(leads: Ints) -> Ints:

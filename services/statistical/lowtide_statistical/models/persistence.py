@@ -13,7 +13,7 @@ def repeat_last_cycle(values: Floats, period: int, steps: int) -> Floats:
 
 
 class Persistence(Forecaster):
-    card = Card(context=2 * DAY, auto_history=DAY, auto_coarse_only=True, takes_fine_steps=True)
+    card = Card(context=2 * DAY, auto_history=DAY, auto_coarse_only=True, takes_fine_steps=True, is_baseline=True)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         return Prediction(repeat_last_cycle(past.values, past.period, steps))

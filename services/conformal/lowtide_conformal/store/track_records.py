@@ -1,4 +1,4 @@
-"""Where observations and past forecasts are kept.
+"""Track records: the observations and forecasts that callers of Calibrate keep here.
 
 Residuals are not stored as such but derived from the two, so a revised observation corrects every
 residual that it is part of, and writing the same thing twice changes nothing.
@@ -7,7 +7,6 @@ residual that it is part of, and writing the same thing twice changes nothing.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import sqlalchemy as sa
@@ -15,32 +14,12 @@ import sqlalchemy as sa
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import HOUR
 from lowtide.modelling.past import period_of
-from lowtide.modelling.replays import WINDOW_CYCLES, is_rewrite, replay_starts, slot_of
-from lowtide.serving.database import Database, lock, pack, put, unpack, upsert
-from lowtide_conformal.track_record import overlay
+from lowtide.modelling.replays import WINDOW_CYCLES
+from lowtide.serving.database import lock, pack, put, unpack, upsert
+from lowtide_conformal.store.tables import forecasts, observations
+from lowtide_conformal.track_records import is_rewrite, overlay, same_time_on_earlier_days, slot_of
 
 _KEPT_CYCLES = WINDOW_CYCLES + 25
-
-metadata = sa.MetaData()
-observations = sa.Table(
-    "conformal_observations",
-    metadata,
-    sa.Column("record", sa.Text, primary_key=True),
-    sa.Column("start", sa.BigInteger, nullable=False),
-    sa.Column("step", sa.BigInteger, nullable=False),
-    sa.Column("intensities", sa.LargeBinary, nullable=False),
-)
-forecasts = sa.Table(
-    "conformal_forecasts",
-    metadata,
-    sa.Column("record", sa.Text, primary_key=True),
-    sa.Column("model", sa.Text, primary_key=True),
-    sa.Column("hour_of_day", sa.Integer, primary_key=True),
-    sa.Column("slot", sa.BigInteger, primary_key=True),
-    sa.Column("start", sa.BigInteger, nullable=False),
-    sa.Column("steps", sa.Integer, nullable=False),
-    sa.Column("intensities", sa.LargeBinary, nullable=False),
-)
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,13 +34,11 @@ class Track:
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """What one task adds to a record."""
+
     record: str
     observed: Series
     forecasts: Sequence[tuple[str, int, Floats]]  # Model, start, values.
-
-
-def open_database(url: str) -> Database:
-    return Database(url, "conformal", Path(__file__).parent / "migrations")
 
 
 def read_tracks(
@@ -75,7 +52,7 @@ def read_tracks(
     columns = forecasts.c
     nothing = np.zeros(0, np.float32)
     for (model, start, step), by_record in groups.items():
-        slots = slot_of(replay_starts(start, step))
+        slots = slot_of(same_time_on_earlier_days(start, step))
         query = sa.select(
             columns.record, columns.slot, columns.start, columns.intensities if with_values else sa.null()
         ).where(

@@ -1,4 +1,4 @@
-"""Imputation with intervals."""
+"""Imputation with intervals, which come from trials: further values are hidden, imputed, and compared."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ _MAX_TRIAL_STEPS = 2_000_000
 async def impute_with_interval(
     fanout: Fanout, series: Series, model: str, step: int, coverage: float
 ) -> pipeline_pb2.Imputation:
-    """`step` is the series' own, or a finer one."""
+    """The series without gaps, by the named imputer, at its own `step` or a finer one."""
     _check_finer_step(series, step)
     gaps = np.isnan(series.values)
 
@@ -44,7 +44,8 @@ async def impute_with_interval(
             task.trials.add(hidden_indices=hidden.tolist(), fills=result.fills)
         interval = (await fanout.calibrate_fills(task)).interval
         values[gaps], lower[gaps], upper[gaps] = map(wire.floats, (real.fills, interval.lower, interval.upper))
-        if not (calibrated := interval.calibrated):
+        calibrated = interval.calibrated
+        if not calibrated:
             notes.append("the interval is not yet calibrated: too little is observed to try gaps this long")
     if step < series.step:
         values, lower, upper = _finer(values, lower, upper, series.step // step, coverage)

@@ -1,0 +1,62 @@
+"""The Impute RPC."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lowtide import wire
+from lowtide.data.series import Series, check_series
+from lowtide.errors import InvalidInputError, about
+from lowtide.serving.gate import as_reported
+from lowtide.v1 import pipeline_pb2 as pb
+from lowtide_gateway.backends.fanout import Fanout, together
+from lowtide_gateway.handlers.admission import Admission, raise_if_all_failed
+from lowtide_gateway.handlers.gap_trials import impute_with_interval
+from lowtide_gateway.handlers.inputs import InputLoader
+from lowtide_gateway.pipeline.order import DEFAULT_COVERAGE
+
+# Each series fans out into dozens of tasks, so few are at work at once.
+_SERIES_AT_ONCE = 64
+_SERIES_PER_CALL = 8
+
+
+class ImputationHandler:
+    def __init__(self, new_fanout: Callable[[], Fanout], inputs: InputLoader, admission: Admission) -> None:
+        self._new_fanout = new_fanout
+        self._inputs = inputs
+        self._admission = admission
+        self._slots = asyncio.Semaphore(_SERIES_AT_ONCE)
+
+    async def impute(self, request: pb.ImputeRequest) -> pb.ImputeResponse:
+        """Raises if no series succeeds."""
+        coverage = request.coverage if request.HasField("coverage") else DEFAULT_COVERAGE
+        wire.check_coverage(coverage)
+        own_slots = asyncio.Semaphore(_SERIES_PER_CALL)
+
+        async def one(fanout: Fanout, message: pb.ImputeInput) -> pb.ImputeResult:
+            grid = message.series.grid
+            try:
+                async with own_slots, self._slots:
+                    series = _masked(await self._inputs.whole_series(fanout, message.series), message.mask)
+                    step = request.step.seconds if request.HasField("step") else series.step
+                    imputation = await impute_with_interval(fanout, series, request.model, step, coverage)
+                    return pb.ImputeResult(grid=grid, imputation=imputation)
+            except Exception as error:
+                return pb.ImputeResult(grid=grid, error=wire.encode_error(about(grid, as_reported(error))))
+
+        with self._admission.of(len(request.inputs)), self._new_fanout() as fanout:
+            results = await together(*(one(fanout, message) for message in request.inputs))
+        raise_if_all_failed([result.error for result in results])
+        return pb.ImputeResponse(results=results)
+
+
+def _masked(series: Series, mask: Sequence[bool]) -> Series:
+    if not mask:
+        return series
+    if len(mask) != len(series.values):
+        raise InvalidInputError(f"its mask has {len(mask)} entries for {len(series.values)} steps")
+    masked = replace(series, values=np.where(np.asarray(mask), series.values, np.float32(np.nan)))
+    check_series(masked)
+    return masked

@@ -1,0 +1,63 @@
+"""Step 1: which models take part."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lowtide.data.times import HOUR
+from lowtide.errors import LowtideError, NotReadyError
+from lowtide.v1 import common_pb2
+from lowtide_gateway.backends.catalog import AUTO, Listing, check_mode
+from lowtide_gateway.pipeline.order import Order, check_horizon, longest_horizon
+
+
+@dataclass(frozen=True)
+class Member:
+    """A model that runs. It takes no origin before `joins_at`, for want of history."""
+
+    model: common_pb2.Model
+    joins_at: int = 0
+
+
+@dataclass(frozen=True)
+class Lineup:
+    """`model` is what the answer is credited to. A named model is its own only member."""
+
+    model: common_pb2.Model
+    members: Sequence[Member]
+    outages: Sequence[LowtideError] = ()  # Of services whose models `auto` has to do without.
+
+    @property
+    def is_auto(self) -> bool:
+        return self.model.id == AUTO
+
+
+def line_up(listing: Listing, order: Order) -> Lineup:
+    """The models for an order, out of those that the services list. Raises if none can take it."""
+    options = order.options
+    series = order.series
+    check_horizon(options.horizon.seconds, series.step)
+    if options.model != AUTO:
+        model = listing.resolve(options.model, options.mode, series.grid)
+        check_horizon(options.horizon.seconds, series.step, model)
+        return Lineup(model, [Member(model)])
+
+    check_mode(options.model, options.mode)
+    members = [
+        Member(model, joins_at=series.start + order.span(model.auto_history.seconds))
+        for model in listing.ensemble()
+        if _suits(model, order)
+    ]
+    if not members:
+        raise listing.outages[0] if listing.outages else NotReadyError("no member of auto is ready")
+    return Lineup(listing.auto, members, listing.outages)
+
+
+def _suits(model: common_pb2.Model, order: Order) -> bool:
+    series = order.series
+    if model.needs_mix and not series.mix:
+        return False
+    if model.needs_hourly and series.step > HOUR:
+        return False
+    if model.auto_coarse_only and series.step <= HOUR:
+        return False
+    return order.options.horizon.seconds <= longest_horizon(series.step, model)

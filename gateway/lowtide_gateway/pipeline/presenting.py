@@ -1,0 +1,112 @@
+"""Step 7: the answer as the caller gets it, or why there is none."""
+
+from collections.abc import Sequence
+
+from lowtide import wire
+from lowtide.data.series import UNIT
+from lowtide.data.times import format_age, steps_in
+from lowtide.errors import LowtideError, NotReadyError, about
+from lowtide.modelling.past import Origin
+from lowtide.v1 import common_pb2, pipeline_pb2
+from lowtide_gateway.pipeline.blending import Blend, Contribution
+from lowtide_gateway.pipeline.imputing import Fills
+from lowtide_gateway.pipeline.lineup import Lineup
+from lowtide_gateway.pipeline.order import Order
+from lowtide_gateway.pipeline.predicting import too_short
+
+
+def failure(grid: str, error: LowtideError) -> pipeline_pb2.ForecastResult:
+    """The result for a grid that gets no forecast."""
+    return pipeline_pb2.ForecastResult(grid=grid, error=wire.encode_error(about(grid, error)))
+
+
+def present(
+    order: Order,
+    lineup: Lineup,
+    contributions: Sequence[Contribution],
+    fills: Fills,
+    issued: int,
+    target: Origin,
+    blend: Blend | None,
+) -> pipeline_pb2.ForecastResult:
+    """The result for one issue time, whose origin is `target`. `blend` is None if no member answered."""
+    series = order.series
+    if blend is None:
+        return failure(series.grid, _why_none(order, lineup, contributions, target))
+
+    # The target starts where the data ends and runs for whole days. The caller gets the horizon from the issue time.
+    stale_steps = (target.issued - target.start) // series.step
+    asked = slice(stale_steps, steps_in(target.issued + order.options.horizon.seconds - target.start, series.step))
+    skipped = issued - target.issued  # Whole weeks, for very old data.
+
+    result = pipeline_pb2.ForecastResult(grid=series.grid)
+    forecast = result.forecast
+    forecast.grid = series.grid
+    forecast.unit = UNIT
+    forecast.basis.CopyFrom(wire.encode_basis(series.basis))
+    forecast.model.CopyFrom(_version_of(lineup.model))
+    forecast.emission_factors.update(order.options.model_options.emission_factors)
+    forecast.issue_time.seconds = issued
+    forecast.data_end_time.seconds = target.start
+    forecast.start_time.seconds = target.start + stale_steps * series.step + skipped
+    forecast.step.seconds = series.step
+    forecast.imputed_count = len(fills[target.start].fills) if target.start in fills else 0
+    forecast.values.extend(blend.forecast.values[asked])
+
+    answers = [(member.assignment.model, made) for member in contributions if (made := member.at(target))]
+    if lineup.is_auto:
+        for (model, _), shares in zip(answers, blend.forecast.weights, strict=True):
+            forecast.weights.add(model=_version_of(model), shares=shares.values[asked])
+    else:
+        [(_, prediction)] = answers
+        for column in prediction.mix:
+            forecast.mix.add(name=column.name, values=column.values[asked])
+        for quantile in prediction.quantiles:
+            forecast.quantiles.add(level=quantile.level, values=quantile.values[asked])
+
+    notes = [*_member_notes(order, lineup, contributions, target), *blend.notes]
+    if stale_steps:
+        notes.append(f"the data ends {format_age(issued - target.start)} before the issue time")
+    if skipped:
+        notes[-1] += "; the forecast is only the typical week of back then"
+    if order.wants_interval:
+        interval = blend.forecast.interval
+        forecast.interval.lower.extend(interval.lower[asked])
+        forecast.interval.upper.extend(interval.upper[asked])
+        forecast.interval.coverage = interval.coverage
+        forecast.interval.calibrated = interval.calibrated and not skipped
+        if not forecast.interval.calibrated:
+            notes.append("the interval is not yet calibrated: the history holds too few residuals for it")
+    forecast.notes.extend(notes)
+    return result
+
+
+def _version_of(model: common_pb2.Model) -> common_pb2.ModelVersion:
+    return common_pb2.ModelVersion(id=model.id, version=model.version)
+
+
+def _failures(contributions: Sequence[Contribution], target: Origin) -> dict[str, LowtideError]:
+    outcomes = {member.assignment.model.id: member.predictions.get(target) for member in contributions}
+    return {model_id: outcome for model_id, outcome in outcomes.items() if isinstance(outcome, LowtideError)}
+
+
+def _why_none(order: Order, lineup: Lineup, contributions: Sequence[Contribution], target: Origin) -> LowtideError:
+    if shortfall := too_short(order, lineup.model, target):
+        return shortfall
+    errors = [*_failures(contributions, target).values(), *lineup.outages]
+    return errors[0] if errors else NotReadyError(f"no member of {lineup.model.id} could answer")
+
+
+def _member_notes(order: Order, lineup: Lineup, contributions: Sequence[Contribution], target: Origin) -> list[str]:
+    """Which members are missing and why, and what the others have to say."""
+    notes = [f"fallback, without its models: {outage}" for outage in lineup.outages]
+    notes += [f"fallback, without {name}: {error}" for name, error in _failures(contributions, target).items()]
+    covariates_read = False
+    for member in contributions:
+        if prediction := member.at(target):
+            notes += prediction.notes
+            covariates_read |= member.assignment.model.uses_covariates
+    runs = order.covariates.runs
+    if lineup.is_auto and runs and runs[0].issued <= target.issued and not covariates_read:
+        notes.append("covariates not used: the history is too short to learn their effect")
+    return list(dict.fromkeys(notes))

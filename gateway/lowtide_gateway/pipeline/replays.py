@@ -1,0 +1,100 @@
+"""Step 3: which earlier forecasts the models are judged by, and which of those the conformal service holds.
+
+Replays start at midnight UTC, on each of the 75 days before a target. All the hours of a day share them, so a series
+pays for 75 once and then for one a day.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from lowtide.data.arrays import round_up
+from lowtide.data.times import steps_in
+from lowtide.modelling.past import Origin
+from lowtide.modelling.replays import replay_starts, steps_into_cycle
+from lowtide.v1 import common_pb2, conformal_pb2
+from lowtide_gateway.backends.fanout import Fanout
+from lowtide_gateway.pipeline.fingerprints import Fingerprints, model_key
+from lowtide_gateway.pipeline.fitting import fit_cutoff
+from lowtide_gateway.pipeline.imputing import imputer_reach
+from lowtide_gateway.pipeline.lineup import Lineup, Member
+from lowtide_gateway.pipeline.order import Order
+
+
+@dataclass
+class Assignment:
+    """What one member has to forecast, and what it is judged by."""
+
+    model: common_pb2.Model
+    key: str
+    targets: list[Origin]
+    replay_steps: int  # A held replay needs this many.
+    fingerprints: dict[int, int] = field(default_factory=dict)  # Of every replay that counts, by its start.
+    new_replays: list[Origin] = field(default_factory=list)  # Those of them that are not held.
+
+    def replay_set(self, starts: Sequence[int]) -> conformal_pb2.ReplaySet:
+        """Names the replays from these starts to the conformal service."""
+        return conformal_pb2.ReplaySet(
+            model=self.key,
+            start_unix_seconds=starts,
+            fingerprints=[self.fingerprints[start] for start in starts],
+            step_count=self.replay_steps,
+        )
+
+
+def replay_steps(order: Order, target: Origin) -> int:
+    """How long replays have to be for a target: from midnight to its time of day, and then as long as it is."""
+    return round_up(steps_into_cycle(target.start, order.series.step) + target.steps, order.period)
+
+
+def assign(order: Order, lineup: Lineup, fingerprints: Fingerprints, targets: Sequence[Origin]) -> list[Assignment]:
+    """An assignment for each member that has a target, as if no replay were held. The targets need equal replays."""
+    needed_steps = replay_steps(order, targets[0])
+    new_steps = max(needed_steps, _steps_for_any_hour(order)) if order.record else needed_steps
+    reach = imputer_reach(order, lineup)
+    starts: set[int] = set()
+    if order.wants_interval or lineup.is_auto:
+        starts = {start for target in targets for start in replay_starts(target.start, order.series.step).tolist()}
+
+    assignments = []
+    for member in lineup.members:
+        model = member.model
+        own_targets = [target for target in targets if target.start >= member.joins_at]
+        if not own_targets:
+            continue
+        assignment = Assignment(model, model_key(order, model), own_targets, needed_steps)
+        earliest = _earliest_replay(order, member)
+        for start in sorted(start for start in starts if start >= earliest):
+            assignment.new_replays.append(Origin(start, start, new_steps))
+            if order.record:
+                assignment.fingerprints[start] = fingerprints.of_replay(
+                    model, start, reach, fit_cutoff(order, model, start)
+                )
+            else:
+                assignment.fingerprints[start] = 0
+        assignments.append(assignment)
+    return assignments
+
+
+async def skip_held_replays(fanout: Fanout, order: Order, assignments: Sequence[Assignment]) -> None:
+    """Take off each assignment the replays that the conformal service holds with the same fingerprint."""
+    if not order.record or not any(assignment.new_replays for assignment in assignments):
+        return
+    wanted = [assignment.replay_set([replay.start for replay in assignment.new_replays]) for assignment in assignments]
+    result = await fanout.find_replays(conformal_pb2.FindReplaysTask(record=order.record.key, wanted=wanted))
+    is_held = iter(result.held)
+    for assignment in assignments:
+        assignment.new_replays = [replay for replay in assignment.new_replays if not next(is_held)]
+
+
+def _steps_for_any_hour(order: Order) -> int:
+    """Replays that are kept have a day to spare for the time of day, and another for data that comes late."""
+    horizon = steps_in(order.options.horizon.seconds, order.series.step)
+    return round_up(horizon, order.period) + 2 * order.period
+
+
+def _earliest_replay(order: Order, member: Member) -> int:
+    """A replay needs its own history, and must not lie in a period that the model was tuned on."""
+    model = member.model
+    has_history = order.series.start + order.span(model.min_history.seconds)
+    tuned_until = model.tuned_until_time.seconds if order.series.grid in model.tuned_grids else 0
+    return max(member.joins_at, has_history, tuned_until)

@@ -1,0 +1,114 @@
+"""The steps from an order to its forecasts. A forecast, a backtest and a refresh all take them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowtide.errors import NotFoundError
+from lowtide.modelling.past import Origin
+from lowtide.serving.background import Background
+from lowtide.serving.calls import keeping_time_back
+from lowtide.serving.database import Database
+from lowtide.v1.pipeline_pb2 import ForecastResult
+from lowtide_gateway.backends.catalog import Catalog
+from lowtide_gateway.backends.channels import Backends
+from lowtide_gateway.backends.fanout import Fanout, together
+from lowtide_gateway.pipeline.blending import Contribution, blend
+from lowtide_gateway.pipeline.fingerprints import Fingerprints
+from lowtide_gateway.pipeline.fitting import BackgroundFitter, Fits
+from lowtide_gateway.pipeline.imputing import impute_before
+from lowtide_gateway.pipeline.lineup import Lineup, line_up
+from lowtide_gateway.pipeline.order import Order
+from lowtide_gateway.pipeline.origins import no_history, origin_for
+from lowtide_gateway.pipeline.predicting import predict
+from lowtide_gateway.pipeline.presenting import failure, present
+from lowtide_gateway.pipeline.replays import assign, replay_steps, skip_held_replays
+
+_TIME_KEPT_FOR_BLENDING = 0.2  # Of the time left, so that `auto` can still answer without a member that hangs.
+
+
+class Pipeline:
+    def __init__(self, backends: Backends, catalog: Catalog, database: Database, background: Background) -> None:
+        self._backends = backends
+        self._catalog = catalog
+        self._database = database
+        self._fitter = BackgroundFitter(backends, database, background)
+
+    def fanout(self) -> Fanout:
+        """New lines to the services and the store. Orders that run at once on one fanout share their calls."""
+        return Fanout(self._backends, self._database)
+
+    async def run(self, fanout: Fanout, order: Order) -> list[ForecastResult]:
+        """One result per issue time of the order. Raises only what is wrong with all of them."""
+        lineup = line_up(await self._catalog.forecasters(naming=order.options.model), order)  # Step 1.
+
+        results: dict[int, ForecastResult] = {}
+        # A backtest's targets go through the other steps together wherever they can share their replays.
+        groups: dict[int, dict[int, Origin]] = defaultdict(dict)
+        for issued in order.issue_times:
+            if target := origin_for(order, issued):  # Step 2.
+                groups[replay_steps(order, target)][issued] = target
+            else:
+                results[issued] = failure(order.series.grid, no_history(issued, order.series.step))
+
+        fingerprints = Fingerprints(order, await self._imputer_version(order))
+        run = _Run(fanout, order, lineup, fingerprints, Fits(order, fingerprints, fanout, self._fitter))
+        for answered in await together(*map(run.answer, groups.values())):
+            results |= answered
+        return [results[issued] for issued in order.issue_times]
+
+    async def _imputer_version(self, order: Order) -> str:
+        """Empty where it cannot matter, so that a series without gaps does not wait for the imputation service."""
+        if order.record and np.isnan(order.series.values).any():
+            return await self._catalog.imputer_version(order.options.imputer)
+        return ""
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Steps 3 to 7 of one order."""
+
+    fanout: Fanout
+    order: Order
+    lineup: Lineup
+    fingerprints: Fingerprints
+    fits: Fits
+
+    async def answer(self, targets: dict[int, Origin]) -> dict[int, ForecastResult]:
+        """The results for these targets. Both are by issue time."""
+        try:
+            return await self._answer(targets, reuse_replays=True)
+        except NotFoundError:
+            # Between steps 3 and 6, a call with other data under the same id has replaced a held replay.
+            return await self._answer(targets, reuse_replays=False)
+
+    async def _answer(self, targets: dict[int, Origin], *, reuse_replays: bool) -> dict[int, ForecastResult]:
+        fanout = self.fanout
+        order = self.order
+        lineup = self.lineup
+        origins: Sequence[Origin] = sorted(set(targets.values()))
+
+        # Step 3.
+        assignments = assign(order, lineup, self.fingerprints, origins)
+        if reuse_replays:
+            await skip_held_replays(fanout, order, assignments)
+
+        # Step 4.
+        starts = {origin.start for one in assignments for origin in (*one.targets, *one.new_replays)}
+        fills = await impute_before(fanout, order, lineup, starts)
+
+        # Step 5.
+        with keeping_time_back(_TIME_KEPT_FOR_BLENDING if lineup.is_auto else 0):
+            predictions = await together(*(predict(fanout, order, self.fits, one, fills) for one in assignments))
+        contributions = list(map(Contribution, assignments, predictions))
+
+        # Step 6.
+        blends = await blend(fanout, order, contributions, origins)
+
+        # Step 7.
+        return {
+            issued: present(order, lineup, contributions, fills, issued, target, blends.get(target))
+            for issued, target in targets.items()
+        }

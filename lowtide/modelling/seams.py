@@ -1,0 +1,69 @@
+"""Removes the steps that a forecast owes to how it was made, which a planner would take for real ones."""
+
+import numpy as np
+
+from lowtide.data.arrays import last, mean_known
+from lowtide.data.series import Floats, Ints
+from lowtide.data.times import HOUR
+
+_HISTORY_CYCLES = 14
+_SHORTEST_PERIOD = 6  # With fewer steps a day, a step has no neighbours to be judged by.
+_LAST_VALUE_FADES_IN = 8 * HOUR
+
+
+def close_seams(curves: Floats, period: int, history: Floats | None = None, fade: float = 1 / 3) -> Floats:
+    """`curves` [..., lead], with each day of `period` steps joined to the one before.
+
+    A model that forecasts each time of day from the same time on past days jumps where the days meet: the step before
+    follows on from the newest observation, and the step after from one that is a day older. So the later side gives
+    way, for `fade` of a day. A jump that `history` makes every day at that time is real, and stays.
+    """
+    seams = np.arange(period, curves.shape[-1] - 1, period)
+    if period < _SHORTEST_PERIOD or not len(seams):
+        return curves
+    jumps = _jumps(curves, seams)
+    if history is not None:
+        changes = np.diff(last(history, _HISTORY_CYCLES * period + 1)).reshape(-1, period)
+        before, across, after = mean_known(changes[:, [-1, 0, 1]], 0)
+        real_jump = np.nan_to_num(across - (before + after) / 2)
+        jumps = np.clip(jumps - real_jump, np.minimum(jumps, 0), np.maximum(jumps, 0))
+    return _spread(curves, seams, jumps, fade * period)
+
+
+def glide(curve: Floats, leads: Ints, steps: int) -> Floats:
+    """The curve with its jump at each of `leads` spread over the next `steps`."""
+    inner = leads[(leads >= 2) & (leads < len(curve) - 1)]
+    return _spread(curve, inner, _jumps(curve, inner), steps)
+
+
+def cross_fade(firsts: Ints, stops: Ints, steps: int) -> Floats:
+    """[band, lead] shares that sum to 1, for bands of leads from `firsts` up to `stops`.
+
+    A band has all of its own middle, and hands over evenly until the next one's.
+    """
+    middles = (firsts + stops - 1) / 2
+    return np.array([np.interp(np.arange(steps), middles, own) for own in np.eye(len(middles))], np.float32)
+
+
+def pull_to_last_value(curve: Floats, last_value: float, step: int) -> Floats:
+    """What to add to each step of a curve finer than hourly, so that it sets out from the last observation."""
+    first_hour = curve[: HOUR // step + 1]
+    slope = (first_hour[-1] - first_hour[0]) / max(1, len(first_hour) - 1)
+    miss = last_value - (curve[0] - slope)
+    elapsed = step * np.arange(1, len(curve) + 1)
+    pull: Floats = miss * np.exp(-elapsed / _LAST_VALUE_FADES_IN)
+    return pull
+
+
+def _jumps(curves: Floats, leads: Ints) -> Floats:
+    """How much more the curves change into each of `leads` than into the steps on either side."""
+    changes = np.diff(curves)
+    jumps: Floats = changes[..., leads - 1] - (changes[..., leads - 2] + changes[..., leads]) / 2
+    return jumps
+
+
+def _spread(curves: Floats, leads: Ints, jumps: Floats, steps: float) -> Floats:
+    since_jump = np.arange(curves.shape[-1]) - leads[:, None]
+    held_back = np.where(since_jump >= 0, (1 - since_jump / steps).clip(0), 0)
+    spread: Floats = curves - jumps @ held_back.astype(curves.dtype)
+    return spread

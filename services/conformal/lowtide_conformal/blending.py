@@ -1,0 +1,49 @@
+"""The one place where weights and intervals are worked out, both from the same residuals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowtide.data.series import Floats, Series
+from lowtide.modelling.past import period_of
+from lowtide.modelling.replays import replay_starts
+from lowtide.v1 import common_pb2
+from lowtide_conformal.intervals import Bounds, bounds_by
+from lowtide_conformal.residuals import Replays, line_up
+from lowtide_conformal.weights import blended, member_weights
+
+
+@dataclass(frozen=True)
+class Blended:
+    values: Floats
+    weights: Floats  # [member, lead]
+    bounds: Bounds | None
+
+
+def blend(
+    forecasts: Floats, replays: Sequence[Replays], observed: Series, start: int, coverage: float, method: int
+) -> Blended:
+    """Blend `forecasts` [member, lead] from `start`, given each member's replays and a `lowtide.v1.IntervalMethod`.
+
+    Nothing observed from `start` on is read, whatever `observed` holds.
+    """
+    period = period_of(observed.step)
+    known = observed.between(observed.start, start)
+    history = known.between(int(replay_starts(start, observed.step)[0]), start).values
+    if np.isnan(history).all():
+        history = forecasts[0]
+    residuals = line_up(replays, known, start, forecasts.shape[1], history)
+
+    if len(forecasts) == 1:
+        weights = np.ones_like(forecasts)
+        values = forecasts[0]
+        past = residuals.replays[:, 0]
+    else:
+        weights, replay_weights = member_weights(residuals.replays, residuals.actual, period)
+        values = blended(forecasts, weights)
+        # The replays are blended anew each time, so the interval is that of the members that answered.
+        past = blended(residuals.replays, replay_weights)
+    if method == common_pb2.INTERVAL_METHOD_NONE:
+        return Blended(values, weights, None)
+    return Blended(values, weights, bounds_by(method, values, past, residuals.actual, history, coverage, period))

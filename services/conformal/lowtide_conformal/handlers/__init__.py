@@ -1,0 +1,1 @@
+"""The RPCs: each converts, calls and converts back."""

@@ -1,0 +1,1 @@
+"""What the conformal service keeps."""

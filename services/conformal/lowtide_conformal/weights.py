@@ -1,0 +1,56 @@
+"""The weights of `auto`'s members, by lead time, from their residuals on the grid."""
+
+import numpy as np
+
+from lowtide.data.series import Floats
+from lowtide.modelling.seams import cross_fade
+
+_BAND_STARTS_DAYS = np.array([0, 0.125, 0.5, 1, 2, 3, 4, 7, 14])
+_SHARPNESS = 8
+_PRIOR_DAYS = 1
+_SHARED_WEATHER_DAYS = 1  # Replays this close together err alike.
+
+
+def member_weights(replays: Floats, actual: Floats, period: int) -> tuple[Floats, Floats]:
+    """Weights that sum to 1 over the members, from `replays` [day, member, lead] and `actual` [day, lead].
+
+    Both have NaN where there is no value. Returns the weights for a new forecast, [member, lead], and those for each
+    replay, [day, member, lead]. A replay's are worked out without the days around it, which would flatter its blend.
+
+    A weight falls with a high power of the member's own error, pooled over a band of leads. Solving for the best blend
+    from the errors' covariance does no better: two months of correlated days cannot settle it.
+    """
+    sums = replays + actual[:, None]
+    known = ~np.isnan(sums)
+    answering = np.maximum(known.sum(1, keepdims=True), 1)
+    level = np.where(known, sums, 0).sum(1, keepdims=True) / answering + 1e-3
+    errors = np.where(known, np.abs(replays - actual[:, None]), 0) / level
+    # Members may have answered on different days, so each is set against all members on its own days.
+    typical = errors.sum(1, keepdims=True) / answering * known
+
+    steps = replays.shape[2]
+    firsts = np.unique(np.ceil(_BAND_STARTS_DAYS * period).astype(int))
+    firsts = firsts[firsts < steps]
+    stops = np.append(firsts[1:], steps)
+
+    days = np.arange(len(replays))
+    counted = np.vstack([np.abs(days[:, None] - days) > _SHARED_WEATHER_DAYS, np.ones(len(days), bool)])
+
+    def by_band(cells: np.ndarray) -> Floats:
+        """[each replay and then the new forecast, member, band]: the band's mean, summed over the days that count."""
+        means = np.add.reduceat(cells, firsts, axis=2, dtype=np.float64) / (stops - firsts)
+        return np.tensordot(counted, means, axes=1)
+
+    evidence = by_band(known)
+    relative_error = (by_band(errors) + 1e-9) / (by_band(typical) + 1e-9)
+    merit = ((relative_error * evidence + _PRIOR_DAYS) / (evidence + _PRIOR_DAYS)) ** -_SHARPNESS
+    weights = (merit / merit.sum(1, keepdims=True)).astype(np.float32) @ cross_fade(firsts, stops, steps)
+    return weights[-1], weights[:-1]
+
+
+def blended(forecasts: Floats, weights: Floats) -> Floats:
+    """The weighted mean of [..., member, lead] over the members that have a value, or NaN if none has."""
+    shares = np.where(np.isnan(forecasts), 0, weights + np.float32(1e-12))
+    with np.errstate(invalid="ignore"):
+        mean: Floats = (shares * np.nan_to_num(forecasts)).sum(-2) / shares.sum(-2)
+    return mean

@@ -1,0 +1,38 @@
+"""Smooths a fitted model's forecast: noise in it would pass for a clean hour to run in."""
+
+import numpy as np
+
+from lowtide.data.series import Floats, Ints
+from lowtide.data.times import DAY, HOUR
+from lowtide.modelling.seams import close_seams, glide
+from lowtide_statistical.features import Table
+
+LOOKAHEAD = 3  # Steps beyond the horizon that smoothing reads. With them, no value depends on the horizon.
+_WEATHER_LASTS_HOURS = 72  # What the last hours of a run led one to expect fades over this long.
+_WELL_KNOWN_HOURS = 6  # The first hours, which are left nearly alone.
+
+
+def steadied(usual: Floats, change: Floats, history: Floats, table: Table) -> Floats:
+    """The usual day plus the forecast change from it, both by lead, as one smooth curve `LOOKAHEAD` steps shorter.
+
+    `history` leads up to them in the same unit, and `table` holds the inputs of this one forecast.
+    """
+    if table.step > HOUR:
+        return (usual + change)[:-LOOKAHEAD]
+    period = DAY // HOUR
+    usual = close_seams(usual, period, history)
+    change = close_seams(glide(change, _where_covariates_end(table), _WEATHER_LASTS_HOURS), period)
+    smooth = _blurred(usual, 0.11) + _blurred(_blurred(change, 0.25), 0.25)
+    left_alone = (1 - table.leads / _WELL_KNOWN_HOURS).clip(0)
+    return np.asarray(smooth + (usual + change - smooth) * left_alone)[:-LOOKAHEAD]
+
+
+def _where_covariates_end(table: Table) -> Ints:
+    """The leads at which a model has to fall back on fewer inputs, or gets them again."""
+    missing = [np.isnan(tier[0, :, 0]) for tier in table.expected]
+    return np.flatnonzero(np.diff(missing).any(0)) + 1 if missing else np.zeros(0, int)
+
+
+def _blurred(values: Floats, share: float) -> Floats:
+    """Each value gives `share` of itself to either neighbour."""
+    return np.convolve(np.pad(values, 1, "edge"), [share, 1 - 2 * share, share], "valid")
