@@ -27,7 +27,7 @@ def test_forecast_writes_the_table_and_a_plot_and_leaves_no_state(lowtide):
     table = pd.read_csv("out.csv", parse_dates=["time"])
     assert (code, printed, list(table)) == (0, "", ["grid", "time", "forecast", "lower", "upper"])
     assert table["time"].tolist() == [day(30, hour) for hour in range(12)]
-    assert "auto version 1; gCO2eq/kWh, lifecycle average; mean weights" in said
+    assert "auto version 2; gCO2eq/kWh, lifecycle average; mean weights" in said
     assert Path("out.png").read_bytes().startswith(PNG)
     assert sorted(path.name for path in Path().iterdir()) == ["one.csv", "out.csv", "out.png", "two.parquet"]
 
@@ -211,6 +211,17 @@ def test_compare_at_coarse_steps(lowtide, step, period):
     if "auto" in names:
         assert board["mape"]["auto"] < board["mape"]["persistence"] * 1.05, "it must not lag the trend"
     assert board["mape"].drop("persistence").min() < board["mape"]["persistence"] < 5
+
+
+def test_compare_counts_the_whole_pipeline_and_names_months_by_the_calendar(lowtide):
+    days = pd.date_range("2016-01-01", "2020-12-31")
+    pd.DataFrame({"time": days, "carbon_intensity": 300.0 + days.month}).to_parquet("long.parquet")
+    models = ("--model", "persistence", "--model", "linear")
+    period = ("--start", "2019-03-01", "--end", "2019-03-01")
+    report = json.loads(lowtide("compare", "long.parquet", "--step", "monthly", *models, *period, "--json")[1])
+    assert "needs 84 months of history before 2019-03 and has 38 months" in report["skipped"]["linear"]
+    [persistence] = report["models"]
+    assert persistence["cpu_seconds"] > 0.001, "the model's own share is some microseconds"
 
 
 @pytest.mark.parametrize("scale", ["log", "symlog"])

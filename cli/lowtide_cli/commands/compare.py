@@ -1,9 +1,9 @@
 """`compare`."""
 
 import json
-import time
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from lowtide.files.writing import write_table
 from lowtide_cli import options as opt
 from lowtide_cli.comparison import STEPS, leaderboard, resample
 from lowtide_cli.connection import Connection
+from lowtide_cli.costs import Cost, measure
 from lowtide_cli.report import fail_if_any, progress_bar, show, tell
 
 _POSITIVE = opt.Between(0, 1e12, min_open=True)
@@ -81,10 +82,10 @@ def compare(
             try:
                 # A first forecast pays for loading libraries, which is no cost of the model.
                 client.backtest(series[:1], model=model, intervals="none", **period | {"end": period["start"]})
-                began = time.perf_counter()
-                result = client.backtest(series, tables, model=model, intervals="none", **period)
+                backtest = partial(client.backtest, series, tables, model=model, intervals="none", **period)
+                result, cost = measure(backtest, hosted_here=not connection.gateway)
                 fail_if_any(result.errors)  # It would be scored on other forecasts than the rest.
-                rows.append(_row(model, result, time.perf_counter() - began, watts, intensity))
+                rows.append(_row(model, result, cost, watts, intensity))
             except LowtideError as error:
                 skipped[model] = error
             progress((number + 1) / len(names))
@@ -109,7 +110,7 @@ def compare(
     click.echo(f"\nEAAS by lambda, with E0 = {reference:.2g} g at {intensity:.0f} g/kWh:")
     show(sweep.reset_index(), decimals=3)
     if (board["energy"] == "estimate").any():
-        click.echo(f"\nEnergy marked as an estimate is the services' CPU time at {watts:g} W per core.")
+        click.echo(f"\nEnergy marked as an estimate is the CPU time at {watts:g} W per core.")
     for model, failure in skipped.items():
         tell(f"note: {model} left out: {failure}")
 
@@ -131,11 +132,15 @@ def _period(
     first = max(one.start for one in series)
     last = min(one.end for one in series)
     ahead = (horizon or usual_horizon) * step
-    latest = int(end.timestamp()) if end else last - ahead
+
+    def on_axis(moment: datetime) -> int:
+        """Months and years have their mean length there, and so begin some hours off the calendar's."""
+        instant = int(moment.timestamp())
+        return first + round((instant - first) / step) * step if step > WEEK else instant
+
+    latest = on_axis(end) if end else last - ahead
     if start:
-        earliest = int(start.timestamp())
-        # Onto the axis, which for months and years strays a little from the calendar.
-        earliest = first + round((earliest - first) / step) * step if step > WEEK else earliest
+        earliest = on_axis(start)
     else:
         room = max(0, int(latest - (last - 0.3 * (last - first))))
         earliest = latest - min(_DEFAULT_FORECASTS - 1, room // (stride * step)) * stride * step
@@ -145,14 +150,14 @@ def _period(
     return {"start": format_time(earliest), "end": format_time(latest), **spans}
 
 
-def _row(model: str, result: BacktestResult, seconds: float, watts: float, intensity: float) -> dict[str, object]:
-    joules = result.energy_joules or max(1e-6, result.cpu_seconds) * watts
+def _row(model: str, result: BacktestResult, cost: Cost, watts: float, intensity: float) -> dict[str, object]:
+    joules = cost.joules or cost.cpu_seconds * watts
     return {
         "model": model,
         **{name: result.scores[name].mean() for name in ("mape", "mae", "concordance")},
-        "run_seconds": seconds,
-        "cpu_seconds": result.cpu_seconds,
+        "run_seconds": cost.run_seconds,
+        "cpu_seconds": cost.cpu_seconds,
         "energy_wh": joules / HOUR,
-        "energy": "measured" if result.energy_joules else "estimate",
+        "energy": "measured" if cost.joules else "estimate",
         "emissions_g": joules / HOUR / 1000 * intensity,
     }
