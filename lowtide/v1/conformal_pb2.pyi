@@ -314,7 +314,9 @@ class BlendedForecast(_message.Message):
     INTERVAL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The weighted mean of the target's forecasts."""
+        """The weighted mean of the target's forecasts. Where the replays show such a mean to stay too near the usual
+        day, it is moved away from that by up to a fifth.
+        """
 
     @_builtins.property
     def weights(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Column]:

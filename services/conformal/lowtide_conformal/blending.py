@@ -9,7 +9,8 @@ from lowtide.data.series import Floats, Series
 from lowtide.modelling.past import period_of
 from lowtide.modelling.replays import replay_starts
 from lowtide.v1 import common_pb2
-from lowtide_conformal.intervals import Bounds, bounds_by
+from lowtide_conformal.contrast import with_contrast
+from lowtide_conformal.intervals import Bounds, bounds_by, log_offset
 from lowtide_conformal.residuals import Replays, line_up
 from lowtide_conformal.weights import blended, member_weights
 
@@ -44,6 +45,7 @@ def blend(
         values = blended(forecasts, weights)
         # The replays are blended anew each time, so the interval is that of the members that answered.
         past = blended(residuals.replays, replay_weights)
+        values, past = with_contrast(values, past, residuals.actual, known, start, log_offset(history))
     if method == common_pb2.INTERVAL_METHOD_NONE:
         return Blended(values, weights, None)
     return Blended(values, weights, bounds_by(method, values, past, residuals.actual, history, coverage, period))

@@ -8,7 +8,7 @@ from lowtide.modelling.seams import cross_fade
 _BAND_STARTS_DAYS = np.array([0, 0.125, 0.5, 1, 2, 3, 4, 7, 14])
 _SHARPNESS = 8
 _PRIOR_DAYS = 1
-_SHARED_WEATHER_DAYS = 1  # Replays this close together err alike.
+_SHARED_WEATHER_DAYS = 3  # Replays this close together err alike.
 
 
 def member_weights(replays: Floats, actual: Floats, period: int) -> tuple[Floats, Floats]:

@@ -97,3 +97,18 @@ def test_a_replay_is_held_by_its_fingerprint_and_length_and_bad_tasks_fail_alone
     assert all(cause in result.error.message for cause, result in zip(bad, refused, strict=True))
     assert refused[0].error.code == grpc.StatusCode.NOT_FOUND.value[0]
     assert (held(), held(step_count=24), held(step_count=72), held(fingerprints=[7])) == (True, True, False, False)
+
+
+@pytest.mark.parametrize(("share", "gain"), [(0.5, 0.2), (1.0, 0.0), (1.5, 0.0)])
+def test_members_that_foresee_too_little_of_what_comes_are_blended_more_boldly(share, gain):
+    series, hour = wandering(90), 85 * 24
+    series.values[hour : hour + 24] = 360
+
+    def partly(series, hour, steps=48):
+        return 300 + share * (series.values[hour : hour + steps] - 300)
+
+    replays = replays_of(partly, series)
+    mean, blended = partly(series, hour, 24), blend_at(series, [replays] * 2, [partly] * 2, hour).values
+    usual = series.values[hour - 168 : hour].mean()
+    assert blended[0] == pytest.approx(mean[0])
+    assert (blended - mean)[6:].mean() / (mean[0] - usual) == pytest.approx(gain, abs=0.05)
