@@ -19,7 +19,7 @@ from lowtide_gateway.handlers.forecasts import ForecastHandler
 from lowtide_gateway.handlers.grids import GridHandler
 from lowtide_gateway.handlers.imputations import ImputationHandler
 from lowtide_gateway.handlers.inputs import InputLoader
-from lowtide_gateway.pipeline.run import Pipeline
+from lowtide_gateway.pipeline.flow import Pipeline
 from lowtide_gateway.refresh.loop import Refresher
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.scheduler import Scheduler

@@ -289,8 +289,8 @@ class GetForecastRequest(_message.Message):
     """Leave the interval out."""
     @_builtins.property
     def issue_time(self) -> _timestamp_pb2.Timestamp:
-        """The last one issued at or before this time. Unset: the current one. A what-if is found only by
-        its very time, or from `earliest_issue_time` on, and only where no other forecast was issued.
+        """The last one issued at or before this time. Unset: the current one. A what-if never outranks
+        another forecast, and one for the future is found only by its very time or `earliest_issue_time`.
         """
 
     @_builtins.property

@@ -340,7 +340,7 @@ class ForecastRequest(_message.Message):
     STATELESS_FIELD_NUMBER: _builtins.int
     stateless: _builtins.bool
     """Neither read nor keep anything under these grid ids: fits, replays, or what earlier calls sent of
-    the same series. The answer for the same data is the same, but slower.
+    the same series. The answer then rests on the sent or stored data alone, and is slower.
     """
     @_builtins.property
     def inputs(self) -> _containers.RepeatedCompositeFieldContainer[Global___ForecastInput]:
@@ -354,7 +354,7 @@ class ForecastRequest(_message.Message):
     def issue_time(self) -> _timestamp_pb2.Timestamp:
         """Unset: the step after each series' last value, or the present for a stored grid.
         A time in the future makes the forecast a what-if, as do covariates, model options or an imputer
-        sent for a stored grid. A what-if is stored, but never becomes the grid's latest forecast.
+        sent for a stored grid. A what-if is stored, but never outranks another forecast as the latest.
         """
 
     def __init__(

@@ -45,9 +45,11 @@ def test_a_what_if_is_found_by_its_own_time_alone(client, clock, what_if):
 
 
 def test_a_what_if_does_not_take_the_place_of_the_forecast_for_its_time(client):
-    client.forecast("A", model="ewma", issue_time=day(20), lookback=48)
+    client.forecast("A", model="ewma", issue_time=day(21))
     with pytest.raises(NotFoundError):
         client.stored_forecast("A")
+    for_want_of_another = client.forecast("A", model="ewma", issue_time=day(20), lookback=48)
+    assert client.stored_forecast("A", model="ewma").table.equals(for_want_of_another.table)
     real = client.forecast("A", model="ewma", issue_time=day(20))
     assert client.stored_forecast("A", issue_time=day(20)).table.equals(real.table)
 

@@ -213,10 +213,11 @@ def test_a_fallback_gets_the_interval_of_the_members_that_answered():
     pd.testing.assert_frame_equal(fallback, alone, rtol=1e-4)
 
 
-def test_without_the_conformal_service_auto_blends_equally_if_no_interval_is_wanted():
+@pytest.mark.parametrize("stateless", [False, True])
+def test_without_the_conformal_service_auto_blends_equally_if_no_interval_is_wanted(stateless):
     with hosted() as cluster:
         cluster.stop("conformal")
-        about = cluster.client.forecast(plain(), intervals="none", stateless=True).details.iloc[0]
+        about = cluster.client.forecast(plain(), intervals="none", stateless=stateless).details.iloc[0]
     assert {name: set(shares) for name, shares in about["weights"].items()} == {"ewma": {0.5}, "lowtide-mini": {0.5}}
     assert about["notes"][0].startswith("fallback, with equal weights: the conformal service is unavailable")
 

@@ -7,7 +7,7 @@ import pytest
 from lowtide import Client
 from lowtide.data.frames import series_from_table
 from lowtide_conformal.store import tables as conformal_tables
-from lowtide_gateway.pipeline import run
+from lowtide_gateway.pipeline import flow
 from lowtide_imputation.mini.model import MiniImputer
 from lowtide_statistical.models.ewma import Ewma
 from lowtide_statistical.models.linear import Linear
@@ -85,6 +85,12 @@ class World:
             other = plain(days, seed=seed, step=self.step, level=self.rng.uniform(100, 600))
             as_stateless(self.owner, other[: len(other) - self.rng.integers(24 * self.per_hour)], horizon=24)
 
+    def sliding_window(self):
+        table, steps = self.table.assign(grid="sliding"), 24 * self.per_hour
+        for first in (0, self.rng.integers(1, 3 * steps)):
+            served = self.owner.forecast(table[first : first + 9 * steps], horizon=24)
+        assert_close(served, self.owner.forecast(table[: first + 9 * steps], horizon=24, stateless=True), share=1e-3)
+
     def other_options(self):
         self.owner.forecast("A", issue_time=self.now, imputer="linear", horizon=int(self.rng.integers(1, 200)))
 
@@ -115,7 +121,7 @@ def test_after_any_pushes_revisions_imports_and_calls_the_served_answer_is_the_s
         world = World(cluster, db_url, seed, days, step)
         events = [world.new_steps] * 4 + [world.recent_revision, world.old_revision, world.corrected_unit]
         events += [world.revised_mix, world.late_values, world.imported_weather]
-        events += [world.reused_id, world.other_options, world.read_only_call]
+        events += [world.reused_id, world.sliding_window, world.other_options, world.read_only_call]
         world.check()
         for event in world.rng.permutation(events):
             event()
@@ -223,22 +229,57 @@ def test_a_caller_who_sends_30_days_gains_the_longer_record_of_that_series(clust
     assert_close(served, cluster.client.forecast(table[: 51 * 24], weather, stateless=True))
 
 
+def test_what_a_caller_cuts_off_or_corrects_does_not_come_back(cluster):
+    (table, weather), options = windy(32), {"model": "linear", "horizon": 24}
+    in_pounds = table["carbon_intensity"].mask(table["time"] < day(15), table["carbon_intensity"] * 2.2046)
+    cluster.client.forecast(table.assign(carbon_intensity=in_pounds)[: 30 * 24], **options)
+    as_stateless(cluster.client, table[15 * 24 : 31 * 24], **options)
+
+    cluster.client.forecast(table[: 20 * 24], weather.assign(wind_speed=weather["wind_speed"] * 3.6), **options)
+    corrected = weather[weather["issue_time"] >= day(10)]
+    served = once_refitted(lambda: cluster.client.forecast(table[10 * 24 : 30 * 24], corrected, **options))
+    assert_close(served, cluster.client.forecast(table[: 30 * 24], corrected, stateless=True, **options))
+
+
+def test_a_shared_day_of_zeros_does_not_make_two_series_one(cluster):
+    first, second = plain(20, level=700), plain(39, seed=1, level=100)[19 * 24 :].copy()
+    for table in (first, second):
+        table.loc[table["time"].between(day(19), day(19, 23)), "carbon_intensity"] = 0
+    cluster.client.forecast(first, model="ewma")
+    as_stateless(cluster.client, second, model="ewma")
+
+
+def test_replays_that_a_service_fails_to_make_are_noted_and_made_next_time(cluster, monkeypatch):
+    forecast = Ewma.forecast
+
+    def failing_once(self, past, steps):
+        if past.end == day(10).timestamp():
+            raise MemoryError
+        return forecast(self, past, steps)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Ewma, "forecast", failing_once)
+        notes = cluster.client.forecast(plain(), model="ewma").details["notes"][0]
+    assert notes == ["ewma is judged without 1 of its replays: out of memory"]
+    as_stateless(cluster.client, plain(), model="ewma")
+
+
 @pytest.mark.parametrize("overlap", [0, 5, 200])
 def test_a_later_series_gains_nothing_from_another_that_came_before(cluster, overlap):
     cluster.client.forecast(plain(30, seed=1), model="ewma")
-    as_stateless(cluster.client, plain(45)[720 - overlap :], model="ewma")
+    as_stateless(cluster.client, plain(60)[720 - overlap :], model="ewma")
 
 
 def test_a_replay_that_another_caller_replaces_meanwhile_is_made_again(cluster, monkeypatch):
     cluster.client.forecast(plain(), model="ewma")
-    database, impute = cluster.servers["conformal"]._service.database, run.impute_before
+    database, impute = cluster.servers["conformal"]._service.database, flow.impute_before
 
     async def after_a_rival(*arguments):
         rival = conformal_tables.replays.update().values(fingerprint=1, intensities=bytes(4 * 144))
         await database.write(lambda connection: connection.execute(rival))
         return await impute(*arguments)
 
-    monkeypatch.setattr(run, "impute_before", after_a_rival)
+    monkeypatch.setattr(flow, "impute_before", after_a_rival)
     as_stateless(cluster.client, plain(), model="ewma")
 
 

@@ -16,9 +16,9 @@ from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.handlers.admission import Admission
 from lowtide_gateway.handlers.choices import Choices
 from lowtide_gateway.handlers.inputs import InputLoader, is_stored
+from lowtide_gateway.pipeline.flow import Pipeline
 from lowtide_gateway.pipeline.order import Ledger, Order
 from lowtide_gateway.pipeline.presenting import failure
-from lowtide_gateway.pipeline.run import Pipeline
 
 # Each series fans out into dozens of tasks, so few are at work at once.
 _SERIES_AT_ONCE = 24
@@ -55,7 +55,7 @@ class BacktestHandler:
                         data = replace(data, series=data.series.trimmed())
                     options = options_for(data.series.grid)
                     order = Order(data.series, data.covariates, issue_times, options, ledger=ledger)
-                    return await self._pipeline.run(fanout, order)
+                    return await self._pipeline.forecast(fanout, order)
             except Exception as error:
                 return [failure(message.series.grid, as_reported(error))]
             finally:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from lowtide import wire
 from lowtide.data import times
-from lowtide.data.times import MINUTE, format_time
+from lowtide.data.times import format_time
+from lowtide.modelling.checkpoints import MINI
 from lowtide.serving.calls import this_call
 from lowtide.serving.gate import as_reported
 from lowtide.v1 import common_pb2
@@ -15,13 +16,12 @@ from lowtide_gateway.handlers.admission import Admission, raise_if_all_failed
 from lowtide_gateway.handlers.choices import Choices, OptionsByGrid
 from lowtide_gateway.handlers.inputs import GridData, InputLoader, is_stored
 from lowtide_gateway.handlers.longer_past import with_longer_past
+from lowtide_gateway.pipeline.flow import Pipeline
 from lowtide_gateway.pipeline.order import Order, Record
 from lowtide_gateway.pipeline.presenting import failure
-from lowtide_gateway.pipeline.run import Pipeline
 from lowtide_gateway.store import forecasts
 
 _SERIES_AT_ONCE = 288  # In the whole gateway, so that many callers cannot swamp the services behind it.
-_CLOCK_TOLERANCE = MINUTE  # A caller's "now" may be this far ahead of ours.
 
 
 class ForecastHandler:
@@ -105,14 +105,15 @@ class ForecastHandler:
             result = await self._run(fanout, data, options_for, data.series.end if issued is None else issued, record)
         if data.series.start < sent.series.start and result.HasField("forecast"):
             since = format_time(sent.series.start)
-            result.forecast.notes.append(f"the history before {since} is what earlier calls sent of this series")
+            note = f"the history before {since} is what earlier calls sent of this series; `stateless` leaves it out"
+            result.forecast.notes.append(note)
         return result
 
     async def _run(
         self, fanout: Fanout, data: GridData, options_for: OptionsByGrid, issued: int, record: Record | None
     ) -> pb.ForecastResult:
         order = Order(data.series, data.covariates, [issued], options_for(data.series.grid), record)
-        [result] = await self._pipeline.run(fanout, order)
+        [result] = await self._pipeline.forecast(fanout, order)
         return result
 
 
@@ -123,5 +124,7 @@ def _record_key(source: str, data: GridData) -> str:
 
 def _is_what_if(request: pb.ForecastRequest, message: pb.ForecastInput) -> bool:
     """Whether a stored grid's forecast rests on more than the grid as it is known now, and the choice of model."""
-    own_inputs = message.covariates or request.options.imputer or request.options.model_options.ByteSize()
-    return bool(own_inputs) or request.issue_time.seconds > times.now() + _CLOCK_TOLERANCE
+    own_inputs = (
+        message.covariates or request.options.imputer not in ("", MINI) or request.options.model_options.ByteSize()
+    )
+    return bool(own_inputs) or request.issue_time.seconds > times.now() + forecasts.CLOCK_TOLERANCE

@@ -162,10 +162,13 @@ class GridHandler:
         first = wire.instant(request.earliest_issue_time)
         last = wire.instant(request.issue_time) if dated else _FOREVER
         forecast = forecasts.latest(connection, grid, first, last, request.model)
-        # A what-if answers only to its own time or period, and only if no other forecast does.
+        # A what-if answers to its own time or period, and otherwise only where there is no other forecast at all.
         named_since = first or last
         if dated and not forecasts.latest(connection, grid, named_since, last, request.model):
-            forecast = forecasts.latest_what_if(connection, grid, named_since, last, request.model) or forecast
+            named = forecasts.latest_what_if(connection, grid, named_since, last, request.model, ahead_of_time=True)
+            forecast = named or forecast
+        if not forecast:
+            forecast = forecasts.latest_what_if(connection, grid, first, last, request.model, ahead_of_time=False)
         if forecast:
             return forecast
         message = f"grid {grid!r} has no stored forecast"

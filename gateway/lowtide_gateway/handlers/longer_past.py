@@ -1,6 +1,7 @@
 """A caller who sends the last 30 days each time gains the days before them, as earlier calls sent them.
 
-The id only says where to look. The held past is used only if the data shows it to be the same series.
+The id only says where to look. The held past is used only while the caller's window slides along one and the same
+series. A window that is cut shorter has had data removed, and starts the record afresh.
 """
 
 from contextlib import suppress
@@ -9,35 +10,40 @@ from dataclasses import replace
 import numpy as np
 
 from lowtide import wire
-from lowtide.data.covariates import Covariates
+from lowtide.data.covariates import Covariates, Run
 from lowtide.data.series import MAX_STEPS, Series
 from lowtide.data.times import DAY
 from lowtide.errors import UnavailableError
-from lowtide.modelling.past import period_of
+from lowtide.modelling.past import period_of, scaled
 from lowtide.v1.pipeline_pb2 import ForecastInput
 from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.handlers.inputs import LONGEST_RUN, GridData, useful_history
 from lowtide_gateway.store import sent_series
+from lowtide_gateway.store.sent_series import SentQuery, SentRow
 
-_LEAST_SHARED_STEPS = 12
+_LEAST_DISTINCT_VALUES = 6  # A flat stretch, such as a day of zeros, could be any grid's.
+_MOSTLY = 0.75
 _ORDINARY_REVISIONS = 0.05  # Of the level, on average over the steps that both have.
 
 
 async def with_longer_past(fanout: Fanout, record: str, sent: GridData) -> GridData:
     """The sent data, led by what the record holds of the same series from before it. The record then holds that."""
     data = sent
+    window = sent.series.end - sent.series.start
+    # Callers often move the start of their window by whole days, and its end by the hour.
+    longest_earlier_window = window + scaled(DAY, sent.series.step)
     with suppress(UnavailableError):  # What was sent is enough for an answer.
-        message = await fanout.read(sent_series.starting_before, (record, sent.series.start))
+        message = await fanout.read(sent_series.find, SentQuery(record, sent.series.start, longest_earlier_window))
         if message:
             held = GridData(wire.decode_series(message.series), wire.decode_runs(message.covariates))
             if _is_continued_by(held.series, sent.series):
                 data = _joined(held, sent)
-        await fanout.write(sent_series.save, (record, _encode_useful_part(data)))
+        await fanout.write(sent_series.save, SentRow(record, window, _encode_useful_part(data)))
     return data
 
 
 def _is_continued_by(held: Series, sent: Series) -> bool:
-    """Whether they agree to the digit on the first day that they share, and differ after it only by revisions.
+    """Whether they mostly agree to the digit on the first day that they share, and differ after it only by revisions.
 
     A correction that reaches back to the first sent day, such as of the unit, probably reaches further.
     """
@@ -45,14 +51,28 @@ def _is_continued_by(held: Series, sent: Series) -> bool:
         return False
     before = held.at(sent.times)
     shared = np.flatnonzero(~np.isnan(before + sent.values))
-    first_day = shared[: max(period_of(sent.step), _LEAST_SHARED_STEPS)]
-    if len(first_day) < max(period_of(sent.step), _LEAST_SHARED_STEPS):
+    if len(np.unique(before[before == sent.values])) < _LEAST_DISTINCT_VALUES:
         return False
+    first_day = shared[: max(period_of(sent.step), _LEAST_DISTINCT_VALUES)]
     mix_before = held.between(sent.start, sent.end).mix
-    pairs = [(before, sent.values), *((mix_before[source], sent.mix[source]) for source in sent.mix)]
-    if not all(np.array_equal(old[first_day], new[first_day], equal_nan=True) for old, new in pairs):
-        return False
+    for old, new in [(before, sent.values), *((mix_before[source], sent.mix[source]) for source in sent.mix)]:
+        if np.isclose(old[first_day], new[first_day], rtol=0, atol=0, equal_nan=True).mean() < _MOSTLY:
+            return False
     return bool(np.abs(before - sent.values)[shared].mean() <= _ORDINARY_REVISIONS * sent.values[shared].mean())
+
+
+def _runs_are_continued_by(held: Covariates, sent: Covariates) -> bool:
+    """Whether they have the same variables, and the first sent run is held just as it is."""
+    if not sent.runs or held.names != sent.names:
+        return False
+    first = sent.runs[0]
+    return any(run.issued == first.issued and _are_equal(run, first) for run in held.runs)
+
+
+def _are_equal(one: Run, other: Run) -> bool:
+    if (one.start, one.step, one.variables.keys()) != (other.start, other.step, other.variables.keys()):
+        return False
+    return all(np.array_equal(values, other.variables[name], equal_nan=True) for name, values in one.variables.items())
 
 
 def _joined(held: GridData, sent: GridData) -> GridData:
@@ -67,7 +87,7 @@ def _joined(held: GridData, sent: GridData) -> GridData:
     series = replace(later, start=earlier.start, values=values, mix=mix, estimated=None)
 
     runs = sent.covariates.runs
-    if runs and held.covariates.names == sent.covariates.names:
+    if _runs_are_continued_by(held.covariates, sent.covariates):
         # Callers cut their runs about where they cut their history.
         until = min(runs[0].issued, later.start + DAY)
         runs = [run for run in held.covariates.runs if run.issued < until] + runs

@@ -1,4 +1,4 @@
-"""From a series to its forecast. Start with `run.py`, which calls the steps in this order.
+"""From a series to its forecast. Start with `flow.py`, which takes these steps in order.
 
 1. `lineup.py`      Which models take part: the one that was named, or the members of `auto`.
 2. `origins.py`     Where each forecast sets out from: the last observation before its issue time.
@@ -9,15 +9,19 @@
 7. `presenting.py`  The answer is cut to the steps that were asked for, and says what made it.
 
 `order.py` holds what is asked for, and `fingerprints.py` the one rule for what may be reused from earlier calls.
+Every step is written for one series. The calls that several series make at once leave as one batch (`Fanout`).
 
-The terms, of which the contract's "cycle" is read as a day here:
+The terms:
 
 - The *issue time* is the moment that a forecast speaks from. Nothing later is seen.
-- An *origin* is a first step to forecast, with its issue time and a number of steps.
-- A *target* is an origin that the caller asked for.
-- A *replay* is a forecast from a past midnight UTC, made only to see how wrong the model was.
+- An *origin* is a first step to forecast, with its issue time and a number of steps. A step's *lead* is its place after
+  the origin. A *target* is an origin that the caller asked for.
+- A *member* is a model that takes part. Its *context* is how much history one of its forecasts reads.
+- A *run* is one forecast of the covariates, such as the weather, as it was issued.
+- *Fills* are the values that an imputer puts into gaps.
+- A *replay* is a member's forecast from a past midnight UTC, made only to learn its *residuals*: how wrong it was.
 - A *fit* is what a model has learned from one series up to a *cutoff*. Its stored form is an *artefact*.
-- A *record* is what is kept of one series between calls: its fits, its replays and, if it was sent, its past.
-
-Every step is written for one series. The calls that several series make at once leave as one batch (`Fanout`).
+- A *record* is the key under which a series' fits and replays are *held* between calls.
+- A *day* has `period` steps. For a series with steps of a day or more it stands for the seasonal *cycle*: a week of
+  days, a year of months.
 """

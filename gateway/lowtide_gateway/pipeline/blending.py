@@ -49,7 +49,8 @@ async def blend(
 ) -> dict[Origin, Blend]:
     """A blend for each target that any member answered. Raises `NotFoundError` if a held replay has gone since."""
     answered = [target for target in targets if any(member.at(target) for member in contributions)]
-    if not (order.wants_interval or any(member.assignment.fingerprints for member in contributions)):
+    has_replays = any(member.assignment.replays for member in contributions)
+    if not (order.wants_interval or has_replays):
         return {target: Blend(_plain_mean(contributions, target)) for target in answered}
 
     parts = [answered[first : first + _TARGETS_PER_TASK] for first in range(0, len(answered), _TARGETS_PER_TASK)]
@@ -95,7 +96,7 @@ def _member(contribution: Contribution, since: int, until: int) -> conformal_pb2
             failed.add(replay.start)
         elif since <= replay.start <= until:
             member.new_replays.add(start_time=wire.timestamp(replay.start), values=prediction.values)
-    starts = [start for start in assignment.fingerprints if since <= start <= until and start not in failed]
+    starts = [start for start in assignment.replays if since <= start <= until and start not in failed]
     member.replays.CopyFrom(assignment.replay_set(starts))
     return member
 

@@ -2,11 +2,11 @@
 
 Each is kept with a fingerprint, a digest of all that went into it, and is reused only where the data at hand gives the
 same fingerprint. Weights and intervals are worked out from the replays on every call, and never kept. So nothing has to
-be invalidated, and what is kept can change an answer's cost but not the answer.
+be invalidated, and a fit or a replay that is reused is the one that the same data would get afresh.
 
 - New hours change no fingerprint.
-- A revision changes only those of what has read it. For the last few days' values that is a few replays, and no fit
-  (see `fitting.py`).
+- A revision changes only those of what has read it. For the last few days' values that is a few replays, as a fit
+  leaves those days out once the history can spare them (see `fitting.py`).
 - Another series under the same id, a corrected unit, imported past weather, deleted data or another imputer changes the
   fingerprints of all that it bears on.
 """

@@ -19,9 +19,9 @@ from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.store import artefacts
 from lowtide_gateway.store.artefacts import ArtefactKey
 
-_LONGEST_INTERVAL = 32 * DAY  # Between refits.
+_REFIT_DAYS = (32, 16, 8, 4, 2, 1)
 _SETTLING = 3 * DAY  # Publishers revise their newest values, so a fit leaves those out and outlives the revisions.
-_KEPT_FOR = WINDOW_CYCLES * DAY + 2 * _LONGEST_INTERVAL  # A replay that is made again needs the fit of its own time.
+_KEPT_FOR = (WINDOW_CYCLES + 2 * _REFIT_DAYS[0]) * DAY  # A replay that is made again needs the fit of its time.
 _FITS_AT_ONCE = 8
 _FIT_EFFORT = 50  # In forecasts, for the progress bar.
 
@@ -34,20 +34,22 @@ def fit_cutoff(order: Order, model: common_pb2.Model, start: int) -> int | None:
     if not model.HasField("fit_window"):
         return None
     interval = _refit_interval(order, model, start)
-    if interval is None:
+    if not interval:
         return start
     return (start - _settling(interval)) // interval * interval
 
 
-def _refit_interval(order: Order, model: common_pb2.Model, start: int) -> int | None:
-    """It doubles as the history grows, up to a quarter of it. None while there is no history to spare."""
+def _refit_interval(order: Order, model: common_pb2.Model, start: int) -> int:
+    """The seconds between refits. They are shorter for a young series, and 0 if it needs a fit on all that it has."""
     age = start - order.series.start
     spare = age - order.span(model.min_history.seconds + DAY)
-    shortest = order.span(DAY)
-    interval = order.span(_LONGEST_INTERVAL)
-    while interval > shortest and (interval > age / 4 or interval + _settling(interval) > spare):
-        interval //= 2
-    return interval if interval + _settling(interval) <= spare else None
+    for days in _REFIT_DAYS:
+        interval = order.span(days * DAY)
+        small_beside_the_history = interval <= age / 4 or days == _REFIT_DAYS[-1]
+        leaves_enough_to_fit_on = interval + _settling(interval) <= spare
+        if small_beside_the_history and leaves_enough_to_fit_on:
+            return interval
+    return 0
 
 
 def _settling(interval: int) -> int:
@@ -100,7 +102,7 @@ class Fits:
             return FitInUse(held, is_previous=True)
         ended, _ = await asyncio.wait([fitting], timeout=this_call().time_left(DAY))
         if not ended:
-            raise UnavailableError(f"{model.id} is unavailable until its first fit ends; call again soon")
+            raise UnavailableError(f"{model.id} is unavailable until its fit ends; call again soon")
         return FitInUse(fitting.result())
 
     def _key(self, model: common_pb2.Model, cutoff: int) -> ArtefactKey:

@@ -20,15 +20,15 @@ class Member:
 
 @dataclass(frozen=True)
 class Lineup:
-    """`model` is what the answer is credited to. A named model is its own only member."""
+    """`credited` is the model that the answer names: `auto`, or a named model, which is its own only member."""
 
-    model: common_pb2.Model
+    credited: common_pb2.Model
     members: Sequence[Member]
     outages: Sequence[LowtideError] = ()  # Of services whose models `auto` has to do without.
 
     @property
     def is_auto(self) -> bool:
-        return self.model.id == AUTO
+        return self.credited.id == AUTO
 
 
 def line_up(listing: Listing, order: Order) -> Lineup:

@@ -45,7 +45,7 @@ class Order:
     options: pipeline_pb2.ForecastOptions  # With its defaults filled in.
     record: Record | None = None  # None: reuse nothing and keep nothing.
     ledger: Ledger = field(default_factory=Ledger)
-    _encoded_runs: dict[int, common_pb2.CovariateRun] = field(default_factory=dict)
+    _encoded_runs: dict[int, common_pb2.CovariateRun] = field(default_factory=dict)  # Many tasks share each run.
 
     @property
     def wants_interval(self) -> bool:
@@ -57,7 +57,7 @@ class Order:
         return period_of(self.series.step)
 
     def span(self, seconds: int) -> int:
-        """A length of history that is meant for hourly data, stretched if this series is coarser."""
+        """Scales a length of history to this series: with steps of a day or more, each day becomes a cycle."""
         return scaled(seconds, self.series.step)
 
     def context(self, model: common_pb2.Model) -> int:
@@ -73,13 +73,13 @@ class Order:
         runs = self.covariates.known_at(issued, since).runs if model.uses_covariates else []
         for run in runs:
             if id(run) not in self._encoded_runs:
-                [self._encoded_runs[id(run)]] = wire.encode_runs([run])
+                self._encoded_runs[id(run)] = wire.encode_runs([run])[0]
         series = wire.encode_series(self.series.between(since, last), mix=model.uses_mix)
         return series, [self._encoded_runs[id(run)] for run in runs]
 
 
 def with_defaults(options: pipeline_pb2.ForecastOptions) -> pipeline_pb2.ForecastOptions:
-    """A checked copy with the defaults filled in, but for the model."""
+    """A checked copy with the default horizon and coverage filled in. The model is chosen per grid, later."""
     completed = pipeline_pb2.ForecastOptions(horizon=wire.duration(DEFAULT_HORIZON), coverage=DEFAULT_COVERAGE)
     completed.MergeFrom(options)
     if options.HasField("horizon"):

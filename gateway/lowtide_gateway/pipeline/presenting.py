@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from lowtide import wire
 from lowtide.data.series import UNIT
 from lowtide.data.times import format_age, steps_in
-from lowtide.errors import LowtideError, NotReadyError, about
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, about
 from lowtide.modelling.past import Origin
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.pipeline.blending import Blend, Contribution
@@ -37,14 +37,14 @@ def present(
     # The target starts where the data ends and runs for whole days. The caller gets the horizon from the issue time.
     stale_steps = (target.issued - target.start) // series.step
     asked = slice(stale_steps, steps_in(target.issued + order.options.horizon.seconds - target.start, series.step))
-    skipped = issued - target.issued  # Whole weeks, for very old data.
+    skipped = issued - target.issued  # For very old data, step 2 has moved the issue time back by whole weeks.
 
     result = pipeline_pb2.ForecastResult(grid=series.grid)
     forecast = result.forecast
     forecast.grid = series.grid
     forecast.unit = UNIT
     forecast.basis.CopyFrom(wire.encode_basis(series.basis))
-    forecast.model.CopyFrom(_version_of(lineup.model))
+    forecast.model.CopyFrom(_version_of(lineup.credited))
     forecast.emission_factors.update(order.options.model_options.emission_factors)
     forecast.issue_time.seconds = issued
     forecast.data_end_time.seconds = target.start
@@ -75,7 +75,9 @@ def present(
         forecast.interval.upper.extend(interval.upper[asked])
         forecast.interval.coverage = interval.coverage
         forecast.interval.calibrated = interval.calibrated and not skipped
-        if not forecast.interval.calibrated:
+        if skipped:
+            notes.append("the interval is not calibrated for data this old")
+        elif not interval.calibrated:
             notes.append("the interval is not yet calibrated: the history holds too few residuals for it")
     forecast.notes.extend(notes)
     return result
@@ -91,10 +93,10 @@ def _failures(contributions: Sequence[Contribution], target: Origin) -> dict[str
 
 
 def _why_none(order: Order, lineup: Lineup, contributions: Sequence[Contribution], target: Origin) -> LowtideError:
-    if shortfall := too_short(order, lineup.model, target):
+    if shortfall := too_short(order, lineup.credited, target):
         return shortfall
     errors = [*_failures(contributions, target).values(), *lineup.outages]
-    return errors[0] if errors else NotReadyError(f"no member of {lineup.model.id} could answer")
+    return errors[0] if errors else NotReadyError(f"no member of {lineup.credited.id} could answer")
 
 
 def _member_notes(order: Order, lineup: Lineup, contributions: Sequence[Contribution], target: Origin) -> list[str]:
@@ -106,7 +108,17 @@ def _member_notes(order: Order, lineup: Lineup, contributions: Sequence[Contribu
         if prediction := member.at(target):
             notes += prediction.notes
             covariates_read |= member.assignment.model.uses_covariates
+            notes += _lost_replay_notes(member)
     runs = order.covariates.runs
     if lineup.is_auto and runs and runs[0].issued <= target.issued and not covariates_read:
         notes.append("covariates not used: the history is too short to learn their effect")
     return list(dict.fromkeys(notes))
+
+
+def _lost_replay_notes(member: Contribution) -> list[str]:
+    """A replay that the data does not allow is no loss. One that a service failed to make is."""
+    outcomes = [member.predictions[replay] for replay in member.assignment.new_replays]
+    errors = [one for one in outcomes if isinstance(one, LowtideError) and not isinstance(one, InvalidInputError)]
+    if not errors:
+        return []
+    return [f"{member.assignment.model.id} is judged without {len(errors)} of its replays: {errors[0]}"]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from lowtide.data.arrays import round_up
 from lowtide.data.times import steps_in
+from lowtide.errors import UnavailableError
 from lowtide.modelling.past import Origin
 from lowtide.modelling.replays import replay_starts, steps_into_cycle
 from lowtide.v1 import common_pb2, conformal_pb2
@@ -27,8 +28,9 @@ class Assignment:
     model: common_pb2.Model
     key: str
     targets: list[Origin]
-    replay_steps: int  # A held replay needs this many.
-    fingerprints: dict[int, int] = field(default_factory=dict)  # Of every replay that counts, by its start.
+    least_steps: int  # Of a replay.
+    # Every replay that counts: its start, and its fingerprint. Without a record nothing is reused, and that is 0.
+    replays: dict[int, int] = field(default_factory=dict)
     new_replays: list[Origin] = field(default_factory=list)  # Those of them that are not held.
 
     def replay_set(self, starts: Sequence[int]) -> conformal_pb2.ReplaySet:
@@ -36,20 +38,20 @@ class Assignment:
         return conformal_pb2.ReplaySet(
             model=self.key,
             start_unix_seconds=starts,
-            fingerprints=[self.fingerprints[start] for start in starts],
-            step_count=self.replay_steps,
+            fingerprints=[self.replays[start] for start in starts],
+            step_count=self.least_steps,
         )
 
 
-def replay_steps(order: Order, target: Origin) -> int:
+def least_replay_steps(order: Order, target: Origin) -> int:
     """How long replays have to be for a target: from midnight to its time of day, and then as long as it is."""
     return round_up(steps_into_cycle(target.start, order.series.step) + target.steps, order.period)
 
 
 def assign(order: Order, lineup: Lineup, fingerprints: Fingerprints, targets: Sequence[Origin]) -> list[Assignment]:
-    """An assignment for each member that has a target, as if no replay were held. The targets need equal replays."""
-    needed_steps = replay_steps(order, targets[0])
-    new_steps = max(needed_steps, _steps_for_any_hour(order)) if order.record else needed_steps
+    """An assignment for each member that has a target, as if no replay were held. All need one length of them."""
+    least_steps = least_replay_steps(order, targets[0])
+    steps_to_make = max(least_steps, _steps_for_any_hour(order)) if order.record else least_steps
     reach = imputer_reach(order, lineup)
     starts: set[int] = set()
     if order.wants_interval or lineup.is_auto:
@@ -61,16 +63,14 @@ def assign(order: Order, lineup: Lineup, fingerprints: Fingerprints, targets: Se
         own_targets = [target for target in targets if target.start >= member.joins_at]
         if not own_targets:
             continue
-        assignment = Assignment(model, model_key(order, model), own_targets, needed_steps)
+        assignment = Assignment(model, model_key(order, model), own_targets, least_steps)
         earliest = _earliest_replay(order, member)
         for start in sorted(start for start in starts if start >= earliest):
-            assignment.new_replays.append(Origin(start, start, new_steps))
+            assignment.new_replays.append(Origin(start, start, steps_to_make))
             if order.record:
-                assignment.fingerprints[start] = fingerprints.of_replay(
-                    model, start, reach, fit_cutoff(order, model, start)
-                )
+                assignment.replays[start] = fingerprints.of_replay(model, start, reach, fit_cutoff(order, model, start))
             else:
-                assignment.fingerprints[start] = 0
+                assignment.replays[start] = 0
         assignments.append(assignment)
     return assignments
 
@@ -80,7 +80,15 @@ async def skip_held_replays(fanout: Fanout, order: Order, assignments: Sequence[
     if not order.record or not any(assignment.new_replays for assignment in assignments):
         return
     wanted = [assignment.replay_set([replay.start for replay in assignment.new_replays]) for assignment in assignments]
-    result = await fanout.find_replays(conformal_pb2.FindReplaysTask(record=order.record.key, wanted=wanted))
+    try:
+        result = await fanout.find_replays(conformal_pb2.FindReplaysTask(record=order.record.key, wanted=wanted))
+    except UnavailableError:
+        if order.wants_interval:
+            raise
+        # Nothing could be done with replays either. Step 6 meets the same outage, and blends without them.
+        for assignment in assignments:
+            assignment.new_replays = []
+        return
     is_held = iter(result.held)
     for assignment in assignments:
         assignment.new_replays = [replay for replay in assignment.new_replays if not next(is_held)]

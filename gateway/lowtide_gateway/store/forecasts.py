@@ -10,6 +10,8 @@ from lowtide.serving.database import upsert
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.store.tables import forecasts, refreshes, what_ifs
 
+CLOCK_TOLERANCE = 60  # Seconds that a caller's "now" may be ahead of ours.
+
 _CURRENT = sa.select(forecasts.c.grid, forecasts.c.forecast).join_from(
     refreshes,
     forecasts,
@@ -32,7 +34,7 @@ def save(connection: sa.Connection, issued: Sequence[Forecast], *, scheduled: bo
 
 
 def save_what_ifs(connection: sa.Connection, issued: Sequence[Forecast]) -> None:
-    """Keep forecasts apart from the rest, where only `latest_what_if` finds them. Here too the first stays."""
+    """Keep forecasts apart from the rest, where `latest` does not find them. Here too the first stays."""
     _insert_new(connection, what_ifs, issued)
 
 
@@ -46,14 +48,18 @@ def latest(connection: sa.Connection, grid: str, first_issue: int, last_issue: i
     """The refresh loop's last forecast in the range, or failing that anybody's. With `model`, that model's last."""
     columns = forecasts.c
     ranking = [columns.issued.desc()] if model else [columns.scheduled.desc(), columns.issued.desc()]
-    return _best(connection, forecasts, grid, first_issue, last_issue, model, ranking)
+    return _best(connection, forecasts, grid, columns.issued.between(first_issue, last_issue), model, ranking)
 
 
 def latest_what_if(
-    connection: sa.Connection, grid: str, first_issue: int, last_issue: int, model: str = ""
+    connection: sa.Connection, grid: str, first_issue: int, last_issue: int, model: str, *, ahead_of_time: bool
 ) -> Forecast | None:
-    """The last what-if in the range, of `model` if one is named."""
-    return _best(connection, what_ifs, grid, first_issue, last_issue, model, [what_ifs.c.issued.desc()])
+    """The last what-if in the range, of `model` if one is named. `ahead_of_time` admits those issued for the future."""
+    columns = what_ifs.c
+    wanted: sa.ColumnElement[bool] = columns.issued.between(first_issue, last_issue)
+    if not ahead_of_time:
+        wanted &= columns.issued <= columns.stored + CLOCK_TOLERANCE
+    return _best(connection, what_ifs, grid, wanted, model, [columns.issued.desc()])
 
 
 def scheduled_between(
@@ -84,14 +90,13 @@ def _best(
     connection: sa.Connection,
     table: sa.Table,
     grid: str,
-    first_issue: int,
-    last_issue: int,
+    wanted: sa.ColumnElement[bool],
     model: str,
     ranking: Sequence[sa.UnaryExpression[Any]],
 ) -> Forecast | None:
     """Of equals the one that was stored first, so that a later call does not change what a time reads as."""
     columns = table.c
-    query = sa.select(columns.forecast).where(columns.grid == grid, columns.issued.between(first_issue, last_issue))
+    query = sa.select(columns.forecast).where(columns.grid == grid, wanted)
     if model:
         query = query.where(columns.model == model)
     stored = connection.scalar(query.order_by(*ranking, columns.stored).limit(1))

@@ -1,6 +1,7 @@
 """What callers last sent under each id, with the past that earlier calls gave it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -9,18 +10,41 @@ from lowtide.v1.pipeline_pb2 import ForecastInput
 from lowtide_gateway.store.tables import sent_series
 
 
-def starting_before(connection: sa.Connection, wanted: tuple[str, int]) -> ForecastInput | None:
-    """What a record holds, if that starts before a time. `wanted` is the record's key and the time."""
-    record, before = wanted
+class SentRow(NamedTuple):
+    record: str
+    sent_seconds: int  # How long a stretch the call itself sent.
+    data: ForecastInput
+
+
+class SentQuery(NamedTuple):
+    record: str
+    starts_before: int
+    most_sent_seconds: int
+
+
+def find(connection: sa.Connection, query: SentQuery) -> ForecastInput | None:
+    """What a record holds, if that starts early enough and its last call sent no more than the query allows."""
     columns = sent_series.c
-    stored = connection.scalar(sa.select(columns.input).where(columns.record == record, columns.start < before))
+    stored = connection.scalar(
+        sa.select(columns.input).where(
+            columns.record == query.record,
+            columns.start < query.starts_before,
+            columns.sent_seconds <= query.most_sent_seconds,
+        )
+    )
     return ForecastInput.FromString(stored) if stored else None
 
 
-def save(connection: sa.Connection, inputs: Sequence[tuple[str, ForecastInput]]) -> None:
-    """Replace what each record holds. `inputs` pairs the records' keys with their data."""
-    rows = [
-        {"record": record, "start": message.series.start_time.seconds, "input": message.SerializeToString()}
-        for record, message in sorted(dict(inputs).items())  # One order for everybody rules out deadlocks.
-    ]
-    put(connection, sent_series, rows)
+def save(connection: sa.Connection, rows: Sequence[SentRow]) -> None:
+    """Replace what each record holds."""
+    by_record = {
+        row.record: {
+            "record": row.record,
+            "start": row.data.series.start_time.seconds,
+            "sent_seconds": row.sent_seconds,
+            "input": row.data.SerializeToString(),
+        }
+        for row in rows
+    }
+    # One order for everybody rules out deadlocks.
+    put(connection, sent_series, [by_record[record] for record in sorted(by_record)])

@@ -79,6 +79,7 @@ sent_series = sa.Table(
     metadata,
     sa.Column("record", sa.Text, primary_key=True),
     sa.Column("start", sa.BigInteger, nullable=False),
+    sa.Column("sent_seconds", sa.BigInteger, nullable=False),
     sa.Column("input", sa.LargeBinary, nullable=False),
 )
 refreshes = sa.Table(

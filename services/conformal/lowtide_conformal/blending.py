@@ -11,7 +11,7 @@ from lowtide.modelling.replays import replay_starts
 from lowtide.v1 import common_pb2
 from lowtide_conformal.contrast import with_contrast
 from lowtide_conformal.intervals import Bounds, bounds_by, log_offset
-from lowtide_conformal.residuals import Replays, line_up
+from lowtide_conformal.residuals import Replays, residuals_of
 from lowtide_conformal.weights import blended, member_weights
 
 
@@ -34,7 +34,7 @@ def blend(
     history = known.between(int(replay_starts(start, observed.step)[0]), start).values
     if np.isnan(history).all():
         history = forecasts[0]
-    residuals = line_up(replays, known, start, forecasts.shape[1], history)
+    residuals = residuals_of(replays, known, start, forecasts.shape[1], history)
 
     if len(forecasts) == 1:
         weights = np.ones_like(forecasts)

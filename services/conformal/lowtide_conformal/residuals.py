@@ -24,7 +24,7 @@ class Residuals:
     actual: Floats  # [day, lead]
 
 
-def line_up(members: Sequence[Replays], known: Series, start: int, steps: int, history: Floats) -> Residuals:
+def residuals_of(members: Sequence[Replays], known: Series, start: int, steps: int, history: Floats) -> Residuals:
     """For a forecast of `steps` from `start`: each member's replays as if made at that time of day.
 
     `known` must end by `start`, and `history` is its recent part.

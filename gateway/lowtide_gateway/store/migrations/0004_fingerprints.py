@@ -18,6 +18,7 @@ def upgrade(op: Operations) -> None:
         "sent_series",
         sa.Column("record", sa.Text, primary_key=True),
         sa.Column("start", sa.BigInteger, nullable=False),
+        sa.Column("sent_seconds", sa.BigInteger, nullable=False),
         sa.Column("input", sa.LargeBinary, nullable=False),
     )
     op.create_table(

@@ -24,7 +24,7 @@ from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.pipeline.origins import no_history, origin_for
 from lowtide_gateway.pipeline.predicting import predict
 from lowtide_gateway.pipeline.presenting import failure, present
-from lowtide_gateway.pipeline.replays import assign, replay_steps, skip_held_replays
+from lowtide_gateway.pipeline.replays import assign, least_replay_steps, skip_held_replays
 
 _TIME_KEPT_FOR_BLENDING = 0.2  # Of the time left, so that `auto` can still answer without a member that hangs.
 
@@ -40,7 +40,7 @@ class Pipeline:
         """New lines to the services and the store. Orders that run at once on one fanout share their calls."""
         return Fanout(self._backends, self._database)
 
-    async def run(self, fanout: Fanout, order: Order) -> list[ForecastResult]:
+    async def forecast(self, fanout: Fanout, order: Order) -> list[ForecastResult]:
         """One result per issue time of the order. Raises only what is wrong with all of them."""
         lineup = line_up(await self._catalog.forecasters(naming=order.options.model), order)  # Step 1.
 
@@ -49,13 +49,13 @@ class Pipeline:
         groups: dict[int, dict[int, Origin]] = defaultdict(dict)
         for issued in order.issue_times:
             if target := origin_for(order, issued):  # Step 2.
-                groups[replay_steps(order, target)][issued] = target
+                groups[least_replay_steps(order, target)][issued] = target
             else:
                 results[issued] = failure(order.series.grid, no_history(issued, order.series.step))
 
         fingerprints = Fingerprints(order, await self._imputer_version(order))
-        run = _Run(fanout, order, lineup, fingerprints, Fits(order, fingerprints, fanout, self._fitter))
-        for answered in await together(*map(run.answer, groups.values())):
+        later_steps = _LaterSteps(fanout, order, lineup, fingerprints, Fits(order, fingerprints, fanout, self._fitter))
+        for answered in await together(*map(later_steps.answer, groups.values())):
             results |= answered
         return [results[issued] for issued in order.issue_times]
 
@@ -67,7 +67,7 @@ class Pipeline:
 
 
 @dataclass(frozen=True)
-class _Run:
+class _LaterSteps:
     """Steps 3 to 7 of one order."""
 
     fanout: Fanout
