@@ -51,7 +51,9 @@ def main(data: Path, grid: str) -> None:
             _tune(history, scratch / mode, "--mode", mode)
             checkpoints[mode] = str(scratch / mode)
 
-        settings = Settings().with_changes(checkpoints=checkpoints, db=f"{scratch}/store.db", log_level="warning")
+        settings = Settings(offline=True).with_changes(
+            checkpoints=checkpoints, db=f"{scratch}/store.db", log_level="warning"
+        )
         answers = []
         for restarted in (False, True):
             with Supervisor(SERVICES, settings) as cluster, Client(f"127.0.0.1:{cluster.ports['gateway']}") as client:

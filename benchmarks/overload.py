@@ -52,7 +52,7 @@ def main(data: Path, factor: float, seconds: float) -> None:
         stateless=True,
     ).SerializeToString()
     with tempfile.TemporaryDirectory() as scratch:
-        settings = Settings().with_changes(db=f"{scratch}/store.db", log_level="warning")
+        settings = Settings(offline=True).with_changes(db=f"{scratch}/store.db", log_level="warning")
         with Supervisor(SERVICES, settings) as services:
             gateway = channel(f"127.0.0.1:{services.ports['gateway']}")
             forecast = gateway.unary_unary("/lowtide.v1.GatewayService/Forecast")

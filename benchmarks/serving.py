@@ -95,7 +95,9 @@ def _reads(client: Client, stub: GatewayServiceStub, grids: list[Series]) -> pd.
 def main(data: Path, environments: Path | None, db: str | None, scale: int) -> None:
     zones = series_in(data / "world/test.parquet")
     with tempfile.TemporaryDirectory() as scratch:
-        settings = Settings().with_changes(db=db or f"{scratch}/store.db", log_level="warning", model="lowtide-mini")
+        settings = Settings(offline=True).with_changes(
+            db=db or f"{scratch}/store.db", log_level="warning", model="lowtide-mini"
+        )
         with Supervisor(SERVICES, settings) as services:
             address = f"127.0.0.1:{services.ports['gateway']}"
             client = Client(address)

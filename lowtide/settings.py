@@ -171,6 +171,7 @@ class Settings(_Section):
     metrics_port: Port | None = None
     db: SecretStr = Field(default_factory=_default_database)
     model: str = "auto"
+    offline: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     drain_pause: Seconds = 0.0
     drain_time: Seconds = 20.0

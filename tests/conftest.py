@@ -15,13 +15,15 @@ from tests.support.hosting import hosted
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 hypothesis_settings.load_profile("seeded")
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "NO_PROXY": "*", "no_proxy": "*"}
+os.environ["LOWTIDE_OFFLINE"] = "true"  # For the fixtures that outlive a test, and so start before `isolated`.
 
 
 @pytest.fixture(autouse=True)
 def isolated(tmp_path, monkeypatch):
-    """No test sees the developer's configuration or store."""
+    """No test sees the developer's configuration or store, and none calls out unless it has stand-ins."""
     for name in [name for name in os.environ if name.startswith("LOWTIDE_") and not name.startswith("LOWTIDE_TEST_")]:
         monkeypatch.delenv(name)
+    monkeypatch.setenv("LOWTIDE_OFFLINE", "true")
     monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data-home"))
     monkeypatch.chdir(tmp_path)
 

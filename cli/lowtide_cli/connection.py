@@ -14,16 +14,17 @@ from lowtide.settings import Settings, load_settings
 
 @dataclass
 class Connection:
-    """A command's `--gateway`, `--db` and `--config` options."""
+    """A command's `--gateway`, `--db`, `--config` and `--offline` options."""
 
     gateway: str | None = None
     db: str | None = None
     config: Path | None = None
+    offline: bool = False
 
     @cached_property
     def settings(self) -> Settings:
-        """The configuration, with `--db` applied."""
-        return load_settings(self.config, db=self.db)
+        """The configuration, with `--db` and `--offline` applied."""
+        return load_settings(self.config, db=self.db, offline=self.offline or None)
 
     @contextmanager
     def open(self) -> Iterator[Client]:

@@ -97,6 +97,7 @@ def _group(argument: str, build: Callable[..., object], *options: click.Option) 
 
 config_option = click.Option(["--config"], type=FILE, help="TOML file. [default: $LOWTIDE_CONFIG, else ./lowtide.toml]")
 db_option = click.Option(["--db"], metavar="URL", help="SQLite file or PostgreSQL URL. [default: in your data folder]")
+offline_option = click.Option(["--offline"], is_flag=True, help="Call no provider and no model hub.")
 
 with_connection = _group(
     "connection",
@@ -104,6 +105,7 @@ with_connection = _group(
     click.Option(["--gateway"], metavar="HOST:PORT", envvar="LOWTIDE_GATEWAY", help="Use a running gateway."),
     db_option,
     config_option,
+    offline_option,
 )
 
 with_hints = _group(

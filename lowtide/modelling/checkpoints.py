@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 import re
 import threading
 from collections.abc import Callable, Mapping
@@ -22,6 +23,7 @@ MINI = "lowtide-mini"
 TORCH_MODULES = ("torch", "transformers", "chronos")
 
 _HUB_ID = re.compile(r"[A-Za-z0-9][\w.-]*/[\w.-]+(@[\w.-]+)?")
+_HUB_OFFLINE = "HF_HUB_OFFLINE"
 _MAX_REASON_LENGTH = 400
 _MODEL_TYPES = {"timesfm": "timesfm", "timesfm2_5": "timesfm", "sundial": "sundial", "time_moe": "time-moe"}
 # Services that share a process load side by side, and transformers fails when two threads first import it at once.
@@ -140,6 +142,11 @@ def displaced(name: str) -> tuple[str, Absent]:
     return f"checkpoints.{name}", Absent(f"{name} is the name of a built-in model; choose another")
 
 
+def forbid_downloads() -> None:
+    """From now on this process finds a hub id only in the hub's local cache. The hub's libraries obey this too."""
+    os.environ[_HUB_OFFLINE] = "1"
+
+
 def _locate(source: str) -> Path:
     folder = Path(source).expanduser()
     if folder.is_dir():
@@ -151,13 +158,24 @@ def _locate(source: str) -> Path:
     from huggingface_hub import snapshot_download
 
     repository, _, revision = source.partition("@")
+    offline = os.environ.get(_HUB_OFFLINE) == "1"  # The library itself looks only once, as it is imported.
     try:
         # Neither code nor pickles are fetched, nor subfolders.
         wanted = ["*.json", "*.safetensors"]
         return Path(
-            snapshot_download(repository, revision=revision or None, allow_patterns=wanted, ignore_patterns="*/*")
+            snapshot_download(
+                repository,
+                revision=revision or None,
+                allow_patterns=wanted,
+                ignore_patterns="*/*",
+                local_files_only=offline,
+            )
         )
     except Exception as error:
+        if offline:
+            raise NotReadyError(
+                f"{source} is no folder and is not in the hub's cache, and Lowtide is offline"
+            ) from error
         raise NotReadyError(f"{source} is no folder, and the hub did not supply it: {error}") from error
 
 

@@ -142,7 +142,7 @@ def test_forecasts_land_on_the_hour_that_they_describe(providers):
 
 
 def test_fetch_needs_no_key_for_britain_and_resumes(providers, lowtide, monkeypatch):
-    for name, value in as_environment({"neso": providers.settings["neso"]}).items():
+    for name, value in as_environment(providers.settings).items():
         monkeypatch.setenv(name, value)
     assert lowtide("fetch", "GB")[:2] == (0, "GB (direct average): 4,318 values added, 0 revised\n")
     providers.revisions[NOW - NOW % HOUR - DAY] = 1

@@ -24,7 +24,7 @@ TOKEN = {"Authorization": "Bearer reader"}
 def site(tmp_path_factory):
     settings = {"db": str(tmp_path_factory.mktemp("web") / "db"), "http_port": 0, "refresh": {"enabled": True}}
     settings |= {"security": {"read_tokens": ["reader"], "write_tokens": ["writer"]}}
-    settings |= {"grids": {"DE": {"latitude": 51, "longitude": 10}}}
+    settings |= {"offline": False, "grids": {"DE": {"latitude": 51, "longitude": 10}}}
     with serving_providers() as (_, providers), hosted({"token": "writer"}, providers=providers, **settings) as cluster:
         others = [plain(30, grid, level=level, start=NOW - 720 * HOUR) for grid, level in (("FR", 50), (HOSTILE, 900))]
         cluster.client.push(pd.concat([GERMANY, *others, plain(0.1, "new", start=NOW - 3 * HOUR)]))

@@ -46,10 +46,10 @@ def channel(address):
 
 @contextmanager
 def hosted(client=None, **changes):
-    """`client` holds arguments for the client. Unless `changes` say otherwise, there is no refresh loop."""
+    """`client` holds arguments for the client. Unless `changes` say otherwise, it is offline and has no refresh loop."""
     settings = (
         Settings()
-        .with_changes(drain_time=0, refresh={"enabled": False}, compute={"threads": 1})
+        .with_changes(offline=True, drain_time=0, refresh={"enabled": False}, compute={"threads": 1})
         .with_changes(**changes)
     )
     with embedded(settings) as servers, Client(f"127.0.0.1:{servers['gateway'].port}", **client or {}) as connected:
@@ -85,7 +85,8 @@ class Served:
         self.launch()
 
     def launch(self):
-        environment = os.environ | {name: str(value) for name, value in self._environment.items()}
+        own = {name: str(value) for name, value in self._environment.items()}
+        environment = os.environ | {"LOWTIDE_OFFLINE": "true"} | own
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
                 [*LOWTIDE, *self._arguments], stdout=subprocess.PIPE, stderr=log, text=True, env=environment

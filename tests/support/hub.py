@@ -32,6 +32,7 @@ def serving_hub(repository, folder, cache):
 
         def run(*arguments, **environment):
             hub = {"HF_ENDPOINT": url, "HF_HOME": str(cache), "HF_HUB_OFFLINE": "0", "HF_HUB_DISABLE_XET": "1"}
+            hub["LOWTIDE_OFFLINE"] = "false"
             return subprocess.check_output([*LOWTIDE, *arguments], env=os.environ | hub | environment, text=True)
 
         yield run, fetched

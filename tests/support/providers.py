@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 
 from lowtide.data import times
 from lowtide.data.times import DAY, HOUR, parse_time
+from lowtide_gateway.refresh.feeds import PROVIDERS
 from tests.support.http import serving
 
 KEY = "s3cret/key+1"
@@ -164,6 +165,9 @@ def serving_providers(key=KEY):
 
 
 def as_environment(settings):
-    return {
+    """The variables that let a process call out, which it may only with a stand-in for every provider."""
+    assert settings.keys() == PROVIDERS.keys()
+    assert all(own["url"].startswith("http://127.0.0.1:") for own in settings.values())
+    return {"LOWTIDE_OFFLINE": "false"} | {
         f"LOWTIDE_PROVIDERS__{name}__{key}".upper(): str(v) for name, own in settings.items() for key, v in own.items()
     }

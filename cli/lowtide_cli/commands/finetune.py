@@ -19,7 +19,7 @@ from lowtide.data.times import HOUR, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, concerning
 from lowtide.files.hints import Hints
 from lowtide.files.reading import read_series
-from lowtide.modelling.checkpoints import MANIFEST, MINI, TORCH_MODULES, Checkpoint, Manifest, Task
+from lowtide.modelling.checkpoints import MANIFEST, MINI, TORCH_MODULES, Checkpoint, Manifest, Task, forbid_downloads
 from lowtide.modelling.interfaces import MAX_HORIZON, missing_extra
 from lowtide.modelling.tuning import Tuning
 from lowtide.settings import Settings, load_settings
@@ -59,6 +59,7 @@ def _in_hours(_: click.Context, __: click.Parameter, horizon: timedelta) -> int:
 )
 @click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=Tuning.seed)
 @click.option("--config", type=opt.FILE, help="TOML file.")
+@click.option("--offline", is_flag=True, help="Call no model hub.")
 @opt.with_hints
 def finetune(
     files: tuple[Path, ...],
@@ -68,6 +69,7 @@ def finetune(
     task: Task,
     output: Path,
     config: Path | None,
+    offline: bool,
     hints: Hints,
     **tuning: Any,
 ) -> None:
@@ -76,7 +78,9 @@ def finetune(
         raise InvalidInputError(f"{output} is not empty; a checkpoint is never overwritten")
     if reason := missing_extra("tsfm", *TORCH_MODULES, "onnxscript"):
         raise NotReadyError(reason)
-    settings = load_settings(config)
+    settings = load_settings(config, offline=offline or None)
+    if settings.offline:
+        forbid_downloads()
     plan = Tuning(**tuning)
     series = [_for_training(one, settings) for path in files for one in read_series(path, hints, grids)]
     checkpoint, base = _starting_point(model, source, task, settings)

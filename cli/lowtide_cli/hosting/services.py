@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import uvloop
 
+from lowtide.modelling.checkpoints import forbid_downloads
 from lowtide.serving.logs import configure_logs
 from lowtide.serving.server import Server, Service, port_taken
 from lowtide.settings import Settings
@@ -21,6 +22,8 @@ def build(name: str, settings: Settings) -> Server:
 
     Only that service is imported.
     """
+    if settings.offline:
+        forbid_downloads()
     module = importlib.import_module(f"lowtide_{name}.service")
     service: Service = getattr(module, f"{name.capitalize()}Service")(settings)
     return Server(service, settings)

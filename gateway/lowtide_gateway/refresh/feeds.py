@@ -31,7 +31,10 @@ class Feeds:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         configured: dict[str, ProviderSettings] = {str(name): entry for name, entry in settings.providers.items()}
-        self._providers = {name: kind(configured.get(name, ProviderSettings())) for name, kind in PROVIDERS.items()}
+        self._providers = {
+            name: kind(configured.get(name, ProviderSettings()), offline=settings.offline)
+            for name, kind in PROVIDERS.items()
+        }
         self._fetched: dict[tuple[str, str], int] = {}
         self._threads = {name: ThreadPoolExecutor(_THREADS_EACH, name) for name in PROVIDERS}
 

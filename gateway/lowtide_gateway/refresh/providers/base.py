@@ -34,8 +34,8 @@ class Provider:
     name: ClassVar[str]
     url: ClassVar[str]
 
-    def __init__(self, settings: ProviderSettings) -> None:
-        self.http = Http(self.name, self.url, settings)
+    def __init__(self, settings: ProviderSettings, *, offline: bool) -> None:
+        self.http = Http(self.name, self.url, settings, offline=offline)
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
         """The finished steps in [start, end), or None if it has none."""

@@ -31,10 +31,11 @@ class RefusedError(NotReadyError):
 
 
 class Http:
-    """One provider's blocking HTTP client. A URL in `settings` replaces `default_url`."""
+    """One provider's blocking HTTP client. A URL in `settings` replaces `default_url`. `offline`, it calls nothing."""
 
-    def __init__(self, name: str, default_url: str, settings: ProviderSettings) -> None:
+    def __init__(self, name: str, default_url: str, settings: ProviderSettings, *, offline: bool) -> None:
         self._name = name
+        self._offline = offline
         self._url = (settings.url or default_url).rstrip("/")
         self._first_wait = settings.retry_wait
         self._key = settings.key.get_secret_value().strip() if settings.key else ""
@@ -56,6 +57,8 @@ class Http:
         429, 5xx and dropped connections are retried, and end in UnavailableError. Any other failure is a
         RefusedError, and so is a redirect: following it would take the key along.
         """
+        if self._offline:
+            raise NotReadyError(f"{self._name} is not called, because Lowtide is set to be offline")
         import requests
 
         for attempt in range(_ATTEMPTS):

@@ -25,9 +25,11 @@ class OpenMeteo(Provider):
     name = "openmeteo"
     url = "https://api.open-meteo.com/v1"
 
-    def __init__(self, settings: ProviderSettings) -> None:
+    def __init__(self, settings: ProviderSettings, *, offline: bool) -> None:
         self._is_customer = settings.key is not None
-        self.http = Http(self.name, "https://customer-api.open-meteo.com/v1" if settings.key else self.url, settings)
+        self.http = Http(
+            self.name, "https://customer-api.open-meteo.com/v1" if settings.key else self.url, settings, offline=offline
+        )
 
     def forecasts(self, place: Place, since: int, now: int) -> list[Run]:
         query = {
