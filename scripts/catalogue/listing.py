@@ -1,0 +1,29 @@
+"""Reads `zones.toml`, which lists the zones and explains its own keys."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+LISTING = Path(__file__).parent / "zones.toml"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One zone, as it is listed."""
+
+    id: str
+    provider: str
+    code: str
+    names: Sequence[str]
+    outlines: Sequence[str] = ()
+    towns: Sequence[str] = ()
+    joins: Sequence[str] = ()
+    timezone: str = ""
+
+
+def read_listing(path: Path = LISTING) -> list[Entry]:
+    """Gives the zones that a file lists, in the order of their ids."""
+    providers = tomllib.loads(path.read_text("utf-8"))
+    entries = [Entry(zone, provider, **keys) for provider, zones in providers.items() for zone, keys in zones.items()]
+    return sorted(entries, key=lambda entry: entry.id)
