@@ -39,7 +39,7 @@ def _in_seconds(value: object) -> object:
 
 Seconds = Annotated[float, BeforeValidator(_in_seconds), Field(ge=0)]
 Port = Annotated[int, Field(ge=0, le=65535)]
-ProviderName = Literal["electricitymaps", "eia", "entsoe", "neso"]
+ProviderName = Literal["electricitymaps", "eia", "energycharts", "entsoe", "neso", "watttime"]
 
 
 def _split(value: object) -> object:
@@ -127,6 +127,7 @@ class ProviderSettings(_Section):
 
     key: SecretStr | None = None
     url: str | None = None
+    past_url: str | None = None  # For Open-Meteo, which serves its past forecasts from another host.
     retry_wait: Seconds = 1.0
 
 
@@ -185,6 +186,7 @@ class Settings(_Section):
     providers: dict[ProviderName | Literal["openmeteo"], ProviderSettings] = {}
     grids: dict[str, GridSettings] = {}
     regions: dict[str, str] = {}
+    zones: Annotated[list[str], BeforeValidator(_split)] = []
 
     @field_validator("grids")
     @classmethod

@@ -20,6 +20,9 @@ from lowtide_gateway.handlers.grids import GridHandler
 from lowtide_gateway.handlers.imputations import ImputationHandler
 from lowtide_gateway.handlers.inputs import InputLoader
 from lowtide_gateway.pipeline.run import Pipeline
+from lowtide_gateway.refresh.by_name import ZoneHandler
+from lowtide_gateway.refresh.feeds import Feeds
+from lowtide_gateway.refresh.fetching import Fetcher
 from lowtide_gateway.refresh.loop import Refresher
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.scheduler import Scheduler
@@ -46,12 +49,16 @@ class GatewayService(GatewayRpcs):
         backtests = BacktestHandler(settings.limits, pipeline, choices, inputs, admission)
         imputations = ImputationHandler(pipeline.fanout, inputs, admission)
         grids = GridHandler(settings, database, self._regions, background)
+        feeds = Feeds(settings)
+        fetcher = Fetcher(settings, database, feeds)
+        zones = ZoneHandler(settings, database, self._regions, fetcher)
         scheduler = Scheduler(settings, database, self._regions, forecasts)
         jobs = Jobs(database, scheduler, background)
-        super().__init__(forecasts, backtests, imputations, choices, grids, scheduler, jobs)
-        self._refresher = Refresher(settings, database, forecasts, background, jobs.replan)
+        super().__init__(forecasts, backtests, imputations, choices, grids, zones, scheduler, jobs)
+        self._refresher = Refresher(settings, database, self._regions, fetcher, forecasts, background, jobs.replan)
 
         self._cleanups = AsyncExitStack()
+        self._cleanups.callback(feeds.close)
         for cleanup in (backends.close, self._refresher.release, background.close):
             self._cleanups.push_async_callback(cleanup)
 

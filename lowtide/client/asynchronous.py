@@ -232,6 +232,30 @@ class AsyncClient:
         for batch in requests.in_batches(entries):
             await self._gateway.call("PushCovariates", grids_pb2.PushCovariatesRequest(grids=batch))
 
+    async def fetch(
+        self,
+        names: str | Sequence[str],
+        *,
+        at_once: bool = False,
+        start: Time | None = None,
+        progress: Callable[[float], None] | None = None,
+    ) -> pd.DataFrame:
+        """Have the gateway fetch the history and weather that are due for these zones, grids or cloud regions.
+
+        With `at_once` or a `start`, the history is fetched even if it is not due. `progress` is called with the share
+        that is done, while the work lasts. The table has a row per name: `name, grid, has_provider, has_data, added,
+        revised, error, notes`. A provider's failure is not raised, but given there.
+        """
+        request = grids_pb2.FetchZonesRequest(
+            names=[names] if isinstance(names, str) else names, at_once=at_once, start_time=requests.timestamp(start)
+        )
+        outcomes = list[grids_pb2.FetchZoneResult]()
+        async for part in self._gateway.stream("FetchZones", request):
+            outcomes += part.results
+            if progress and not part.results:
+                progress(part.progress)
+        return stored.fetch_table(outcomes)
+
     async def watch_forecasts(self, grids: str | Sequence[str] = ()) -> AsyncIterator[Result]:
         """Each grid's current forecast, and then every new one. With no grids, all."""
         request = grids_pb2.WatchForecastsRequest(grids=[grids] if isinstance(grids, str) else grids)

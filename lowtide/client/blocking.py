@@ -88,6 +88,7 @@ class Client:
     accuracy = _blocking(AsyncClient.accuracy)
     push = _blocking(AsyncClient.push)
     push_covariates = _blocking(AsyncClient.push_covariates)
+    fetch = _blocking(AsyncClient.fetch)
     watch_forecasts = _iterating(AsyncClient.watch_forecasts)
     schedule = _blocking(AsyncClient.schedule)
     create_job = _blocking(AsyncClient.create_job)

@@ -1,5 +1,6 @@
 """The store's answers as data frames."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,24 @@ def history_table(series: Series) -> pd.DataFrame:
 def grid_table(response: grids_pb2.ListGridsResponse) -> pd.DataFrame:
     """A row for each stored grid: its span, its freshness and its recent accuracy."""
     return pd.DataFrame([_grid_row(grid) for grid in response.grids], columns=_GRID_COLUMNS)
+
+
+def fetch_table(results: Sequence[grids_pb2.FetchZoneResult]) -> pd.DataFrame:
+    """A row for each name. Its `error` is a `LowtideError` if the history could not be fetched, and otherwise None."""
+    rows = [
+        {
+            "name": result.name,
+            "grid": result.grid,
+            "has_provider": result.has_provider,
+            "has_data": result.has_data,
+            "added": result.added_count,
+            "revised": result.revised_count,
+            "error": wire.decode_error(result.error) if result.HasField("error") else None,
+            "notes": list(result.notes),
+        }
+        for result in results
+    ]
+    return pd.DataFrame(rows)
 
 
 def accuracy_table(response: grids_pb2.GetAccuracyResponse) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any
 import grpc
 from google.protobuf.message import Message
 
-from lowtide.errors import InvalidInputError
+from lowtide.errors import InvalidInputError, NotReadyError
 from lowtide.serving.channels import channel_options, from_status, target_of
 from lowtide.serving.security import channel_credentials
 from lowtide.v1 import gateway_pb2
@@ -72,6 +72,8 @@ class Transport:
                 async for reply in replies:
                     yield reply
         except grpc.RpcError as error:
+            if error.code() is grpc.StatusCode.UNIMPLEMENTED:
+                raise NotReadyError(f"{self._peer} has no {method}; it may be of an older release") from None
             raise from_status(error, self._peer) from None
         finally:
             replies.cancel()

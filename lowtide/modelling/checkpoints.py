@@ -173,9 +173,7 @@ def _locate(source: str) -> Path:
         )
     except Exception as error:
         if offline:
-            raise NotReadyError(
-                f"{source} is no folder and is not in the hub's cache, and Lowtide is offline"
-            ) from error
+            raise NotReadyError(f"{source} is no folder and is not cached, and Lowtide is offline") from error
         raise NotReadyError(f"{source} is no folder, and the hub did not supply it: {error}") from error
 
 

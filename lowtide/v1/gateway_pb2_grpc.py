@@ -98,6 +98,11 @@ class GatewayServiceStub:
                 request_serializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.SerializeToString,
                 response_deserializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.FromString,
                 _registered_method=True)
+        self.FetchZones = channel.unary_stream(
+                '/lowtide.v1.GatewayService/FetchZones',
+                request_serializer=lowtide_dot_v1_dot_grids__pb2.FetchZonesRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_grids__pb2.FetchZonesResponse.FromString,
+                _registered_method=True)
         self.WatchForecasts = channel.unary_stream(
                 '/lowtide.v1.GatewayService/WatchForecasts',
                 request_serializer=lowtide_dot_v1_dot_grids__pb2.WatchForecastsRequest.SerializeToString,
@@ -224,6 +229,13 @@ class GatewayServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def FetchZones(self, request, context):
+        """Fetches and stores the history and the weather that are due for each name, streaming progress.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def WatchForecasts(self, request, context):
         """Streams each new current forecast.
         """
@@ -335,6 +347,11 @@ def add_GatewayServiceServicer_to_server(servicer, server):
                     servicer.PushCovariates,
                     request_deserializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.FromString,
                     response_serializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.SerializeToString,
+            ),
+            'FetchZones': grpc.unary_stream_rpc_method_handler(
+                    servicer.FetchZones,
+                    request_deserializer=lowtide_dot_v1_dot_grids__pb2.FetchZonesRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_grids__pb2.FetchZonesResponse.SerializeToString,
             ),
             'WatchForecasts': grpc.unary_stream_rpc_method_handler(
                     servicer.WatchForecasts,
@@ -698,6 +715,33 @@ class GatewayService:
             '/lowtide.v1.GatewayService/PushCovariates',
             lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.SerializeToString,
             lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def FetchZones(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/FetchZones',
+            lowtide_dot_v1_dot_grids__pb2.FetchZonesRequest.SerializeToString,
+            lowtide_dot_v1_dot_grids__pb2.FetchZonesResponse.FromString,
             options,
             channel_credentials,
             insecure,

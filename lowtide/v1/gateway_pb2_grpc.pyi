@@ -61,6 +61,8 @@ class GatewayServiceStub:
     """The same for more than fits one message."""
     PushCovariates: _grpc.UnaryUnaryMultiCallable[_grids_pb2.PushCovariatesRequest, _grids_pb2.PushCovariatesResponse]
     """Stores covariate runs, atomically and idempotently."""
+    FetchZones: _grpc.UnaryStreamMultiCallable[_grids_pb2.FetchZonesRequest, _grids_pb2.FetchZonesResponse]
+    """Fetches and stores the history and the weather that are due for each name, streaming progress."""
     WatchForecasts: _grpc.UnaryStreamMultiCallable[_grids_pb2.WatchForecastsRequest, _grids_pb2.WatchForecastsResponse]
     """Streams each new current forecast."""
     Schedule: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.ScheduleRequest, _scheduling_pb2.ScheduleResponse]
@@ -107,6 +109,8 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     """The same for more than fits one message."""
     PushCovariates: _aio.UnaryUnaryMultiCallable[_grids_pb2.PushCovariatesRequest, _grids_pb2.PushCovariatesResponse]  # type: ignore[assignment]
     """Stores covariate runs, atomically and idempotently."""
+    FetchZones: _aio.UnaryStreamMultiCallable[_grids_pb2.FetchZonesRequest, _grids_pb2.FetchZonesResponse]  # type: ignore[assignment]
+    """Fetches and stores the history and the weather that are due for each name, streaming progress."""
     WatchForecasts: _aio.UnaryStreamMultiCallable[_grids_pb2.WatchForecastsRequest, _grids_pb2.WatchForecastsResponse]  # type: ignore[assignment]
     """Streams each new current forecast."""
     Schedule: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.ScheduleRequest, _scheduling_pb2.ScheduleResponse]  # type: ignore[assignment]
@@ -222,6 +226,14 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_grids_pb2.PushCovariatesResponse, _abc.Awaitable[_grids_pb2.PushCovariatesResponse]]:
         """Stores covariate runs, atomically and idempotently."""
+
+    @_abc_1.abstractmethod
+    def FetchZones(
+        self,
+        request: _grids_pb2.FetchZonesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_grids_pb2.FetchZonesResponse], _abc.AsyncIterator[_grids_pb2.FetchZonesResponse]]:
+        """Fetches and stores the history and the weather that are due for each name, streaming progress."""
 
     @_abc_1.abstractmethod
     def WatchForecasts(

@@ -622,3 +622,121 @@ class WatchForecastsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___WatchForecastsResponse: _TypeAlias = WatchForecastsResponse  # noqa: Y015
+
+@_typing.final
+class FetchZonesRequest(_message.Message):
+    """Zones to bring up to date."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAMES_FIELD_NUMBER: _builtins.int
+    AT_ONCE_FIELD_NUMBER: _builtins.int
+    START_TIME_FIELD_NUMBER: _builtins.int
+    at_once: _builtins.bool
+    """Fetch the history even if that was done in the present refresh period."""
+    @_builtins.property
+    def names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Grid ids, zones' names or cloud regions."""
+
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """The same, from this time. Unset: from where the stored history ends, or as far back as is configured."""
+
+    def __init__(
+        self,
+        *,
+        names: _abc.Iterable[_builtins.str] | None = ...,
+        at_once: _builtins.bool = ...,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_once", b"at_once", "names", b"names", "start_time", b"start_time"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchZonesRequest: _TypeAlias = FetchZonesRequest  # noqa: Y015
+
+@_typing.final
+class FetchZoneResult(_message.Message):
+    """What became of one name."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    GRID_FIELD_NUMBER: _builtins.int
+    HAS_PROVIDER_FIELD_NUMBER: _builtins.int
+    HAS_DATA_FIELD_NUMBER: _builtins.int
+    ADDED_COUNT_FIELD_NUMBER: _builtins.int
+    REVISED_COUNT_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    NOTES_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """As in the request."""
+    grid: _builtins.str
+    """The grid id that it stands for."""
+    has_provider: _builtins.bool
+    """False for a name that is neither configured with a provider nor in the catalogue, and for a zone
+    that holds a user's own observations. Nothing was fetched then, and the fields below mean nothing.
+    """
+    has_data: _builtins.bool
+    """Whether the grid now has observations, fresh or not."""
+    added_count: _builtins.int
+    """Intensities for steps that had none."""
+    revised_count: _builtins.int
+    """Intensities that replaced a different one."""
+    @_builtins.property
+    def error(self) -> _common_pb2.Error:
+        """Why the history could not be fetched, if it could not."""
+
+    @_builtins.property
+    def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The covariates that could not be fetched, each with its reason."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        grid: _builtins.str = ...,
+        has_provider: _builtins.bool = ...,
+        has_data: _builtins.bool = ...,
+        added_count: _builtins.int = ...,
+        revised_count: _builtins.int = ...,
+        error: _common_pb2.Error | None = ...,
+        notes: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["added_count", b"added_count", "error", b"error", "grid", b"grid", "has_data", b"has_data", "has_provider", b"has_provider", "name", b"name", "notes", b"notes", "revised_count", b"revised_count"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchZoneResult: _TypeAlias = FetchZoneResult  # noqa: Y015
+
+@_typing.final
+class FetchZonesResponse(_message.Message):
+    """Progress, and at the end the results. A gateway that is set to be offline answers FAILED_PRECONDITION."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PROGRESS_FIELD_NUMBER: _builtins.int
+    RESULTS_FIELD_NUMBER: _builtins.int
+    progress: _builtins.float
+    """The share of the work that is done, from 0 to 1."""
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___FetchZoneResult]:
+        """In the last message only: one for each name, in order."""
+
+    def __init__(
+        self,
+        *,
+        progress: _builtins.float = ...,
+        results: _abc.Iterable[Global___FetchZoneResult] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress", "results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FetchZonesResponse: _TypeAlias = FetchZonesResponse  # noqa: Y015

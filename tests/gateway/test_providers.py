@@ -1,20 +1,24 @@
 import asyncio
 import json
 import logging
+import time
 import traceback
 
 import numpy as np
 import pytest
 
-from lowtide import LowtideError, NotReadyError, UnavailableError
+from lowtide import InvalidInputError, LowtideError, NotReadyError, UnavailableError
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.settings import Settings
 from lowtide_gateway.refresh.feeds import Feeds
-from tests.support.providers import KEY, NAMES, as_environment, serving_providers, truth
+from lowtide_gateway.refresh.providers.pacing import Pace, RateLimit
+from tests.support.providers import KEY, KEYS, as_environment, serving_providers, truth
 
 NOW = parse_time("2024-01-20T12:10")
 START, END = parse_time("2023-12-05"), parse_time("2024-01-20T11:00")  # Across New Year, and past every range limit.
 GRIDS = {"electricitymaps": "DE", "eia": "US-TEX-ERCO", "entsoe": "SE-SE4", "neso": "GB"}
+GRIDS |= {"energycharts": "DE", "watttime": "CAISO_NORTH"}
+STEPS = {"neso": 1800, "watttime": 300}
 every_provider = pytest.mark.parametrize("name", GRIDS)
 
 
@@ -42,20 +46,21 @@ def reported(series):
 @every_provider
 def test_a_long_range_arrives_whole_and_on_the_right_steps(providers, name):
     series = fetch(providers, name)
-    assert (series.start, series.step) == (START, 1800 if name == "neso" else HOUR)
-    np.testing.assert_array_equal(reported(series), [truth(t) for t in range(START, END, series.step)])
-    assert series.basis.scope == ("direct" if name == "neso" else "lifecycle")
-    assert len(providers.requests) > 1
+    assert (series.start, series.step) == (START, STEPS.get(name, HOUR))
+    np.testing.assert_allclose(reported(series), [truth(t) for t in range(START, END, series.step)], rtol=1e-6)
+    assert series.basis.scope == ("direct" if name in STEPS else "lifecycle")
+    assert series.basis.signal == ("marginal" if name == "watttime" else "average")
+    assert (len(providers.requests) == 1) == (name == "energycharts")
 
 
-@pytest.mark.parametrize("name", ["eia", "entsoe"])
+@pytest.mark.parametrize("name", ["eia", "energycharts", "entsoe"])
 def test_the_mix_has_omitted_repeats_filled_in_and_storage_left_out(providers, name):
     mix = fetch(providers, name, END - DAY).mix
     assert (mix["wind"] == 300).all()
     assert all((amounts == 0).all() for source, amounts in mix.items() if source not in ("wind", "gas"))
 
 
-@pytest.mark.parametrize("name", ["electricitymaps", "eia", "neso"])
+@pytest.mark.parametrize("name", ["electricitymaps", "eia", "energycharts", "neso", "watttime"])
 def test_a_null_is_a_gap_and_a_zero_is_a_value(providers, name):
     providers.nulls, providers.revisions = {END - 3 * HOUR}, {END - 4 * HOUR: 0}
     values = reported(fetch(providers, name, END - 4 * HOUR))
@@ -84,18 +89,18 @@ def test_other_refusals_and_redirects_are_not_followed_up(providers, name):
 
 @every_provider
 def test_an_empty_200_is_no_data_and_a_garbled_one_is_an_error(providers, name):
-    for body in [""] if name == "entsoe" else ["", {}, {"data": []}]:
-        providers.next_replies.append((200, body))
+    for body in [""] if name == "entsoe" else ["", "null", {}, {"data": []}]:
+        providers.next_replies.extend([(200, {"token": "any"})] * (name == "watttime") + [(200, body)])
         assert fetch(providers, name, END - DAY) is None
     providers.next_replies.append((200, "<html>maintenance"))
     with pytest.raises(UnavailableError, match="cannot be read"):
         fetch(providers, name, END - DAY)
 
 
-@pytest.mark.parametrize("name", NAMES[:3])
+@pytest.mark.parametrize("name", KEYS)
 def test_keys_reach_no_error_and_no_log(providers, name, caplog):
     caplog.set_level(logging.DEBUG)
-    wrong = "wr0ng/s3cret"
+    wrong = "me:wr0ng/s3cret"
     with pytest.raises(LowtideError, match="refused") as refused:
         fetch(providers, name, END - DAY, key=wrong)
     providers.next_replies.extend([None] * 4)
@@ -106,7 +111,7 @@ def test_keys_reach_no_error_and_no_log(providers, name, caplog):
     )
     assert "s3cret" in KEY
     assert "s3cret" not in said
-    with pytest.raises(NotReadyError, match=f"LOWTIDE_PROVIDERS__{name.upper()}__KEY"):
+    with pytest.raises(NotReadyError, match=f"LOWTIDE_PROVIDERS__{name.upper()}__KEY .* https://"):
         fetch(providers, name, key="")
 
 
@@ -121,6 +126,88 @@ def test_electricity_maps_flags_estimates_serves_free_keys_and_is_held_to_the_zo
 
 def test_entsoe_has_no_data_under_either_status(providers):
     assert [fetch(providers, "entsoe", END - n * DAY, zone="FR") for n in (1, 2)] == [None, None]
+
+
+def test_energy_charts_waits_for_a_whole_hour_and_leaves_out_what_it_does_not_know(providers, clock):
+    clock.set(END + HOUR + 1800)  # Half of the hour from END is published.
+    gas = fetch(providers, "energycharts", END - 2 * HOUR, END + HOUR).mix["gas"]
+    np.testing.assert_array_equal(gas, [truth(END - 2 * HOUR), truth(END - HOUR), np.nan])
+    assert fetch(providers, "energycharts", END + HOUR, END + 2 * HOUR) is None
+
+    kinds = {"Fossil brown coal / lignite": [1, 2, 4, 6, 8], "Others": [1] * 5, "Day-ahead price": [90] * 5}
+    reply = {"unix_seconds": [END, *range(END + HOUR, END + 2 * HOUR, 900)]}  # Its resolution changes midway.
+    reply["production_types"] = [{"name": name, "data": data} for name, data in kinds.items()]
+    providers.next_replies.append((200, reply))
+    mix = fetch(providers, "energycharts", END, END + 2 * HOUR).mix
+    assert {source: amounts.tolist() for source, amounts in mix.items()} == {"coal": [1, 5], "other": [1, 1]}
+
+
+def test_a_request_beyond_the_rate_limit_waits_its_turn(providers, clock):
+    feeds = feeds_for(providers, "energycharts")
+
+    def ask():
+        began = time.monotonic()
+        asyncio.run(feeds.observations("DE", END - DAY, END))
+        return time.monotonic() - began
+
+    for _ in range(4):
+        ask()
+    clock.set(NOW + 29)  # It allows one more every 30 s.
+    assert ask() > 0.9
+    feeds.close()
+
+
+def test_a_rate_limit_books_each_cost_and_nothing_that_is_refused(clock):
+    pace = Pace([RateLimit(burst=10, calls=1, seconds=100), RateLimit(burst=100, calls=1, seconds=1)])
+    waits = [pace.reserve(cost, longest_wait=300) for cost in (10, 2, 5, 1)]
+    assert waits == pytest.approx([0, 200, 700, 300], abs=5)
+    clock.advance(24)
+    assert [pace.reserve(10, 0), pace.reserve(1, 0)] == pytest.approx([0, 100], abs=5)
+
+
+def test_a_region_of_britain_is_estimated_and_must_exist(providers):
+    series = fetch(providers, "neso", zone="13")
+    np.testing.assert_array_equal(series.values, [truth(t) for t in range(START, END, 1800)])
+    assert series.estimated.all()
+    assert all(request.path.endswith("/regionid/13") for request in providers.requests)
+    with pytest.raises(InvalidInputError, match="numbered from 1 to 17"):
+        fetch(providers, "neso", zone="../13")
+
+
+def test_watttime_logs_in_once_and_again_when_its_token_ends(providers, clock):
+    feeds = feeds_for(providers, "watttime")
+
+    def logins_after_a_fetch():
+        assert asyncio.run(feeds.observations("CAISO_NORTH", END - DAY, END))
+        return len(providers.tokens)
+
+    assert [logins_after_a_fetch(), logins_after_a_fetch()] == [1, 1]
+    clock.advance(0.5)
+    assert logins_after_a_fetch() == 2
+    providers.tokens = dict.fromkeys(providers.tokens, 0)
+    assert logins_after_a_fetch() == 3
+
+
+def test_watttime_is_held_to_its_signal_and_unit_and_its_token_stays_secret(providers):
+    with pytest.raises(NotReadyError, match=r"\[key\] has no access"):
+        fetch(providers, "watttime", zone="PJM_DC")
+    with pytest.raises(NotReadyError, match="USER:PASSWORD"):
+        fetch(providers, "watttime", key="alone")
+    meta = {"region": "CAISO_NORTH", "signal_type": "co2_moer", "units": "lbs_co2_per_mwh"}
+    for wrong in ({"signal_type": "co2_aoer"}, {"units": "percentile"}):
+        providers.next_replies.extend([(200, {"token": "any"}), (200, {"data": [{}], "meta": meta | wrong})])
+        with pytest.raises(NotReadyError, match=f"answered with {next(iter(wrong))}"):
+            fetch(providers, "watttime")
+
+
+@every_provider
+def test_offline_no_provider_is_called(providers, name):
+    settings = Settings(offline=True).with_changes(
+        providers=providers.settings, grids={GRIDS[name]: {"provider": name}}
+    )
+    with pytest.raises(NotReadyError, match="offline"):
+        asyncio.run(Feeds(settings).observations(GRIDS[name], START, END))
+    assert not providers.requests
 
 
 def covariates(providers, name, **entry):
@@ -147,7 +234,7 @@ def test_fetch_needs_no_key_for_britain_and_resumes(providers, lowtide, monkeypa
     assert lowtide("fetch", "GB")[:2] == (0, "GB (direct average): 4,318 values added, 0 revised\n")
     providers.revisions[NOW - NOW % HOUR - DAY] = 1
     assert lowtide("fetch", "GB")[1].endswith("0 values added, 1 revised\n")
-    assert "no provider" in lowtide("fetch", "DE")[2]
+    assert "no provider" in lowtide("fetch", "mine")[2]
 
 
 @pytest.mark.parametrize(

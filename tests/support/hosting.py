@@ -46,7 +46,7 @@ def channel(address):
 
 @contextmanager
 def hosted(client=None, **changes):
-    """`client` holds arguments for the client. Unless `changes` say otherwise, it is offline and has no refresh loop."""
+    """`client` holds arguments for the client. Unless `changes` say otherwise, it is offline, with no refresh loop."""
     settings = (
         Settings()
         .with_changes(offline=True, drain_time=0, refresh={"enabled": False}, compute={"threads": 1})

@@ -1,5 +1,6 @@
 """Loopback stand-ins for the data providers, with the quirks of their contracts. The data is made up."""
 
+import base64
 import math
 import random
 from collections import deque
@@ -12,7 +13,9 @@ from lowtide_gateway.refresh.feeds import PROVIDERS
 from tests.support.http import serving
 
 KEY = "s3cret/key+1"
-NAMES = ("electricitymaps", "eia", "entsoe", "neso", "openmeteo")
+KEYS = {"electricitymaps": KEY, "eia": KEY, "entsoe": KEY, "watttime": f"someone:{KEY}"}
+PUBLICATION_DELAY = 8 * HOUR  # From the start of a weather model's run.
+_WEATHER_UNITS = {"temperature_2m": "°C", "dew_point_2m": "°C", "shortwave_radiation": "W/m²", "precipitation": "mm"}
 
 
 def truth(instant):
@@ -30,9 +33,26 @@ class Providers:
         self.next_replies = deque()  # Given first, whatever is asked. None hangs up.
         self.down, self.nulls, self.revisions = set(), set(), {}
         self.free_plan, self.wind_unit = False, "m/s"
+        self.tokens = {}  # WattTime's, and when each ends.
 
     def value(self, instant):
         return None if instant in self.nulls else self.revisions.get(instant, truth(instant))
+
+    def generation(self, instant):
+        """Energy-Charts' series for the quarter hour that begins at an instant."""
+        hourly = self.value(instant - instant % HOUR)
+        gas = None if hourly is None else hourly and hourly + (instant % HOUR // 900 - 1.5) * 2
+        return {"Fossil gas": gas, "Wind onshore": 200, "Wind offshore": 100, "Fossil coal-derived gas": 0}
+
+    def weather(self, variable, place, instant, run_start):
+        """What the model run that began at `run_start` says of the value that is stamped `instant`."""
+        return self.value(instant)
+
+    def asked(self):
+        """The stand-ins that have been called since this last was, in order and without repeats."""
+        names = list(dict.fromkeys(request.path.split("/")[1] for request in self.requests))
+        self.requests.clear()
+        return names
 
     def __call__(self, request):
         self.requests.append(request)
@@ -87,7 +107,8 @@ class Providers:
         return 200, {"response": {"total": str(len(rows)), "data": data}}
 
     def neso(self, request, query, now):
-        start, end = map(parse_time, request.path.split("/")[-2:])
+        route, _, region = request.path.partition("/regionid/")
+        start, end = map(parse_time, route.split("/")[-2:])
         if end - start > 14 * DAY:
             return 400, {"error": {"code": "400 Bad Request", "message": "the range is too long"}}
         end = min(end, parse_time(f"{int(stamp(start, '%Y')) + 1}-01-01") - 1800)
@@ -99,16 +120,76 @@ class Providers:
             }
             for t in range(start - 1800, end, 1800)
         ]
+        if region:
+            rows = [row | {"intensity": {"forecast": self.value(parse_time(row["from"]))}} for row in rows]
+            return 200, {"data": {"regionid": int(region), "shortname": "A region", "data": rows}}
         return 200, {"data": rows + rows[:1]}
+
+    def energycharts(self, request, query, now):
+        if not query["country"].islower():
+            return 422, {"detail": [{"msg": "unknown country"}]}
+        start = parse_time(query["start"])
+        published_until = now - HOUR  # So the last hour is mostly incomplete.
+        stamps = range(start, min(parse_time(query["end"]) + 1, published_until - 899), 900)
+        if not stamps:
+            return 404, "no content available"
+        others = {"Hydro pumped storage consumption": -70, "Battery": 9, "Battery Consumption": -9, "Load": 900}
+        others |= {"Residual load": 600, "Cross border electricity trading": 50, "Renewable share of generation": 60}
+        rows = [self.generation(t) | others for t in stamps]
+        kinds = [{"name": name, "data": [row[name] for row in rows]} for name in rows[0]]
+        return 200, {"unix_seconds": list(stamps), "production_types": kinds, "deprecated": False}
+
+    def watttime(self, request, query, now):
+        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+        if request.path.endswith("/login"):
+            if (scheme, base64.b64decode(offered).decode()) != ("Basic", KEYS["watttime"]):
+                return 403, f"<h1>Forbidden</h1> {offered} {base64.b64decode(offered).decode().partition(':')[2]}"
+            token = f"s3cret-token-{len(self.tokens)}"
+            self.tokens[token] = now + 1800
+            return 200, {"token": token}
+        if scheme != "Bearer" or self.tokens.get(offered, 0) <= now:
+            return 401, "Jwt is expired"
+        if query["region"] != "CAISO_NORTH":
+            return 403, {"error": "INVALID_SCOPE", "message": f"{offered} has no access to this region"}
+        start, end = parse_time(query["start"]), parse_time(query["end"])
+        if end - start > 32 * DAY:
+            return 400, {"error": "the range is longer than 32 days"}
+        rows = [
+            {"point_time": stamp(t, "%Y-%m-%dT%H:%M:%S+00:00"), "value": self.value(t) / 0.45359237}
+            for t in range(start, min(end, now) + 1, 300)
+            if self.value(t) is not None
+        ]
+        meta = {"region": query["region"], "signal_type": query["signal_type"], "units": "lbs_co2_per_mwh"}
+        return 200, {"data": rows, "meta": meta | {"data_point_period_seconds": 300, "warnings": []}}
 
     def openmeteo(self, request, query, now):
         midnight = now - now % DAY
         hours = range(midnight - int(query["past_days"]) * DAY, midnight + int(query["forecast_days"]) * DAY, HOUR)
-        units = {"wind_speed_10m": self.wind_unit if query["wind_speed_unit"] == "ms" else "km/h"}
-        units |= {"temperature_2m": "°C", "dew_point_2m": "°C", "shortwave_radiation": "W/m²", "precipitation": "mm"}
-        hourly = {name: [self.value(t) for t in hours] for name in query["hourly"].split(",")}
-        hourly["time"] = [stamp(t, "%Y-%m-%dT%H:%M") for t in hours]
-        return 200, {"utc_offset_seconds": 0, "hourly_units": units, "hourly": hourly}
+        return self._weather_reply(query, hours, now)
+
+    def previousruns(self, request, query, now):
+        hours = range(parse_time(query["start_date"]), parse_time(query["end_date"]) + DAY, HOUR)
+        if hours[-1] > now + 16 * DAY:
+            return 400, {"error": True, "reason": "Parameter 'end_date' is out of allowed range"}
+        return self._weather_reply(query, hours, now)
+
+    def _weather_reply(self, query, hours, now):
+        """Day N of an hour is from the last published run that began N days before the steps around it."""
+        replies = []
+        for place in zip(query["latitude"].split(","), query["longitude"].split(","), strict=True):
+            hourly = {"time": [stamp(t, "%Y-%m-%dT%H:%M") for t in hours]}
+            units = {"time": "iso8601"}
+            for name in query["hourly"].split(","):
+                variable, _, days = name.partition("_previous_day")
+                hourly[name] = [
+                    self.weather(variable, tuple(map(float, place)), t, _run_start(t, int(days or 0), now))
+                    for t in hours
+                ]
+                wind_unit = self.wind_unit if query["wind_speed_unit"] == "ms" else "km/h"
+                is_absent = all(value is None for value in hourly[name])
+                units[name] = "undefined" if is_absent else _WEATHER_UNITS.get(variable, wind_unit)
+            replies.append({"utc_offset_seconds": 0, "hourly_units": units, "hourly": hourly})
+        return 200, replies if len(replies) > 1 else replies[0]
 
     def entsoe(self, request, query, now):
         def acknowledge(status, text):
@@ -139,6 +220,13 @@ class Providers:
         return 200, f'<?xml version="1.0"?><GL_MarketDocument>{body}</GL_MarketDocument>', {"Content-Type": "text/xml"}
 
 
+def _run_start(instant, days, now):
+    """Runs begin every six hours. An hour between their 3-hourly steps is interpolated from two on either side."""
+    last_step = instant + (6 * HOUR - instant % (3 * HOUR) if instant % (3 * HOUR) else 0)
+    latest = min(last_step - days * DAY, now - PUBLICATION_DELAY)
+    return latest - latest % (6 * HOUR)
+
+
 def _time_series(flow, kind, value, start, end):
     """Curve type A03: a point that equals the one before is left out."""
     values = [value(t) for t in range(start, end, 900)]
@@ -156,18 +244,22 @@ def _time_series(flow, kind, value, start, end):
 
 
 @contextmanager
-def serving_providers(key=KEY):
+def serving_providers(providers=None):
     """Yields the stand-ins, and the `[providers]` settings that point at them."""
-    providers = Providers()
+    providers = providers or Providers()
     with serving(providers) as url:
-        settings = {name: {"url": f"{url}/{name}", "retry_wait": 0.01} for name in NAMES}
-        yield providers, {name: own | ({"key": key} if name in NAMES[:3] else {}) for name, own in settings.items()}
+        settings = {name: {"url": f"{url}/{name}", "retry_wait": 0.01} for name in PROVIDERS}
+        settings["openmeteo"]["past_url"] = f"{url}/previousruns"
+        for name, key in KEYS.items():
+            settings[name]["key"] = key
+        yield providers, settings
 
 
 def as_environment(settings):
     """The variables that let a process call out, which it may only with a stand-in for every provider."""
     assert settings.keys() == PROVIDERS.keys()
     assert all(own["url"].startswith("http://127.0.0.1:") for own in settings.values())
+    assert settings["openmeteo"]["past_url"].startswith("http://127.0.0.1:")
     return {"LOWTIDE_OFFLINE": "false"} | {
         f"LOWTIDE_PROVIDERS__{name}__{key}".upper(): str(v) for name, own in settings.items() for key, v in own.items()
     }

@@ -12,6 +12,7 @@ from lowtide_gateway.handlers.choices import Choices
 from lowtide_gateway.handlers.forecasts import ForecastHandler
 from lowtide_gateway.handlers.grids import GridHandler
 from lowtide_gateway.handlers.imputations import ImputationHandler
+from lowtide_gateway.refresh.by_name import ZoneHandler
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.scheduler import Scheduler
 
@@ -33,6 +34,7 @@ class GatewayRpcs(Service):
         imputations: ImputationHandler,
         choices: Choices,
         grids: GridHandler,
+        zones: ZoneHandler,
         scheduler: Scheduler,
         jobs: Jobs,
     ) -> None:
@@ -41,6 +43,7 @@ class GatewayRpcs(Service):
         self._imputations = imputations
         self._choices = choices
         self._grids = grids
+        self._zones = zones
         self._scheduler = scheduler
         self._jobs = jobs
 
@@ -82,6 +85,9 @@ class GatewayRpcs(Service):
 
     async def PushCovariates(self, request: grids.PushCovariatesRequest) -> grids.PushCovariatesResponse:
         return await self._grids.push_covariates(request)
+
+    def FetchZones(self, request: grids.FetchZonesRequest) -> AsyncIterator[grids.FetchZonesResponse]:
+        return self._zones.fetch(request)
 
     def WatchForecasts(self, request: grids.WatchForecastsRequest) -> AsyncIterator[grids.WatchForecastsResponse]:
         return self._grids.watch(request)

@@ -21,7 +21,7 @@ from lowtide.v1 import common_pb2
 from lowtide.v1 import grids_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.handlers.accuracy import accuracy_of, end_of, values_at
-from lowtide_gateway.store import covariates, forecasts, observations, refreshes
+from lowtide_gateway.store import covariates, fetches, forecasts, observations, refreshes
 from lowtide_gateway.store.regions import Regions
 from lowtide_gateway.store.watching import Watcher
 
@@ -145,7 +145,9 @@ class GridHandler:
         def write(connection: sa.Connection) -> observations.Changes:
             changes = observations.write(connection, batch, self._factors)
             if changes.added or changes.revised:
-                refreshes.mark_due(connection, [series.grid for series in batch])
+                grids = [series.grid for series in batch]
+                fetches.disown(connection, grids)
+                refreshes.mark_due(connection, grids)
             return changes
 
         return await self._database.write(write)

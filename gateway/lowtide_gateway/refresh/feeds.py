@@ -1,32 +1,46 @@
-"""Each configured grid's providers, called off the event loop."""
+"""Each grid's providers, called off the event loop."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
 from lowtide.data.covariates import Run
 from lowtide.data.series import Series
-from lowtide.data.times import HOUR, WEEK
+from lowtide.data.times import WEEK
+from lowtide.data.zones import Zone, find_zone
 from lowtide.errors import InvalidInputError, LowtideError
 from lowtide.settings import GridSettings, ProviderSettings, Settings
 from lowtide_gateway.refresh.providers.base import Place, Provider
 from lowtide_gateway.refresh.providers.eia import Eia
 from lowtide_gateway.refresh.providers.electricitymaps import ElectricityMaps
+from lowtide_gateway.refresh.providers.energycharts import EnergyCharts
 from lowtide_gateway.refresh.providers.entsoe import Entsoe
 from lowtide_gateway.refresh.providers.neso import Neso
 from lowtide_gateway.refresh.providers.openmeteo import OpenMeteo
+from lowtide_gateway.refresh.providers.watttime import WattTime
+from lowtide_gateway.refresh.providers.zone_weather import ZoneWeather
 
 Value = TypeVar("Value")
 
-PROVIDERS: dict[str, type[Provider]] = {kind.name: kind for kind in (ElectricityMaps, Eia, Entsoe, Neso, OpenMeteo)}
-_THREADS_EACH = 8
-_COVARIATES_EVERY = 6 * HOUR  # Weather models run no more often, and every run is kept for good.
+PROVIDERS: dict[str, type[Provider]] = {
+    kind.name: kind for kind in (ElectricityMaps, Eia, EnergyCharts, Entsoe, Neso, OpenMeteo, WattTime)
+}
+FORECASTS_BACK = WEEK  # A run also holds the hours since the last one, but no more than this.
+
+
+def zone_with_id(grid: str) -> Zone | None:
+    """The catalogue's zone of exactly this id. A grid that is merely called like one, such as `de`, has none."""
+    zone = find_zone(grid)
+    return zone if zone and zone.id == grid else None
 
 
 class Feeds:
-    """Fetches each grid's live data. Each provider has its own threads, so one that hangs holds up nothing else."""
+    """Fetches live data, and stores nothing. Each provider has its own threads, so one that hangs holds up no other.
+
+    Times are Unix seconds. A provider's failure is raised as a LowtideError.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -35,15 +49,21 @@ class Feeds:
             name: kind(configured.get(name, ProviderSettings()), offline=settings.offline)
             for name, kind in PROVIDERS.items()
         }
-        self._fetched: dict[tuple[str, str], int] = {}
-        self._threads = {name: ThreadPoolExecutor(_THREADS_EACH, name) for name in PROVIDERS}
+        self._threads = {name: ThreadPoolExecutor(kind.threads, name) for name, kind in PROVIDERS.items()}
 
-    def has_provider(self, grid: str) -> bool:
+    def is_configured(self, grid: str) -> bool:
         """Whether the configuration names a source of observations for this grid."""
         return grid in self._settings.grids and self._settings.grids[grid].provider is not None
 
+    def place(self, grid: str) -> Place:
+        """The grid with its configuration. If that names no provider, it has the catalogue's, if there is one."""
+        entry = self._settings.grids.get(grid, GridSettings())
+        if not entry.provider and (zone := zone_with_id(grid)):
+            entry = entry.model_copy(update={"provider": zone.provider, "zone": zone.provider_zone})
+        return Place(grid, entry)
+
     def resume_from(self, stored_until: int | None, now: int) -> int:
-        """The Unix time to fetch from, given where the stored data ends (None if there is none).
+        """The time to fetch from, given where the stored data ends (None if there is none).
 
         Recent values get revised, so the last `refresh.refetch` is fetched again. It never goes back further than
         `refresh.backfill`.
@@ -55,44 +75,54 @@ class Feeds:
     async def observations(self, grid: str, start: int, end: int) -> Series | None:
         """The grid's finished steps in [start, end), or None if its provider has none.
 
-        Raises InvalidInputError if the grid has no provider, and a LowtideError if the provider fails.
+        Raises InvalidInputError if the grid has no provider.
         """
-        entry = self._settings.grids.get(grid, GridSettings())
-        if not entry.provider:
+        place = self.place(grid)
+        if not place.settings.provider:
             raise InvalidInputError(f"grid {grid!r} has no provider; pass --provider, or configure one under [grids]")
-        provider = self._providers[entry.provider]
-        return await self._call(provider, lambda: provider.observations(Place(grid, entry), start, end))
+        provider = self._providers[place.settings.provider]
+        provider.key()  # A missing one is said at once, and not after a wait for a thread.
+        return await self._call(provider, partial(provider.observations, place, start, end))
+
+    async def forecasts(self, provider_name: str, grid: str, since: int, now: int) -> list[Run]:
+        """One provider's present forecasts for the grid from `since` on, as runs issued `now`."""
+        provider = self._providers[provider_name]
+        return await self._call(provider, partial(provider.forecasts, self.place(grid), since, now))
 
     async def covariates(self, grid: str, now: int) -> tuple[list[Run], list[LowtideError]]:
-        """The operator's forecasts and the weather, as runs issued `now`, and the errors of providers that failed.
-
-        A provider that has answered for this grid in the present six-hour period is not asked again.
-        """
-        entry = self._settings.grids.get(grid, GridSettings())
-        runs = []
-        problems = []
-        names: list[str] = []
-        if entry.provider:
-            names.append(entry.provider)
+        """The operator's forecasts and the weather at the grid's coordinates, and the errors of those that failed."""
+        entry = self.place(grid).settings
+        names: list[str] = [entry.provider] if entry.provider else []
         if entry.latitude is not None:
             names.append(OpenMeteo.name)
+        runs = []
+        problems = []
         for name in names:
-            provider = self._providers[name]
-            last = self._fetched.get((grid, name), 0)
-            if last // _COVARIATES_EVERY < now // _COVARIATES_EVERY:
-                since = max(last, now - WEEK)
-                try:
-                    runs += await self._call(provider, partial(provider.forecasts, Place(grid, entry), since, now))
-                    self._fetched[grid, name] = now
-                except LowtideError as error:
-                    problems.append(error)
+            try:
+                runs += await self.forecasts(name, grid, now - FORECASTS_BACK, now)
+            except LowtideError as error:
+                problems.append(error)
         return runs, problems
+
+    async def present_weather(self, zone: Zone, since: int, now: int) -> list[Run]:
+        """The zone's latest weather forecast from `since` on, as runs issued `now`."""
+        return await self._call(self._open_meteo, partial(ZoneWeather(self._open_meteo, zone).present_runs, since, now))
+
+    async def past_weather(self, zone: Zone, issue_times: Sequence[int]) -> list[Run]:
+        """The zone's weather forecasts as they were known at these past whole hours, where there are any."""
+        return await self._call(self._open_meteo, partial(ZoneWeather(self._open_meteo, zone).past_runs, issue_times))
 
     def close(self) -> None:
         """Stop retrying and drop the calls that have not begun, without waiting for those under way."""
         for name, provider in self._providers.items():
             provider.http.close()
             self._threads[name].shutdown(wait=False, cancel_futures=True)
+
+    @property
+    def _open_meteo(self) -> OpenMeteo:
+        provider = self._providers[OpenMeteo.name]
+        assert isinstance(provider, OpenMeteo)
+        return provider
 
     async def _call(self, provider: Provider, work: Callable[[], Value]) -> Value:
         def guarded() -> Value:

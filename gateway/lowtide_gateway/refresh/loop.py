@@ -13,21 +13,31 @@ import sqlalchemy as sa
 from lowtide import wire
 from lowtide.data import times
 from lowtide.data.times import WEEK
-from lowtide.errors import LowtideError, NotFoundError, OverloadedError, UnavailableError
+from lowtide.data.zones import suggestion
+from lowtide.errors import (
+    InvalidInputError,
+    LowtideError,
+    NotFoundError,
+    NotReadyError,
+    OverloadedError,
+    UnavailableError,
+)
 from lowtide.serving.background import Background
 from lowtide.serving.calls import Call, current_call
 from lowtide.serving.database import Database
 from lowtide.serving.gate import as_reported
 from lowtide.serving.logs import get_logger
-from lowtide.settings import Settings
+from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import pipeline_pb2
 from lowtide.v1.grids_pb2 import Accuracy
 from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.handlers.accuracy import accuracy_of
 from lowtide_gateway.handlers.choices import OptionsByGrid
 from lowtide_gateway.handlers.forecasts import ForecastHandler
-from lowtide_gateway.refresh.feeds import Feeds
-from lowtide_gateway.store import covariates, forecasts, observations, refreshes
+from lowtide_gateway.refresh.feeds import zone_with_id
+from lowtide_gateway.refresh.fetching import Fetch, Fetcher
+from lowtide_gateway.store import forecasts, observations, refreshes
+from lowtide_gateway.store.regions import Regions
 
 _TICK_SECONDS = 0.5
 _GRIDS_AT_ONCE = 256
@@ -42,6 +52,8 @@ class Refresher:
         self,
         settings: Settings,
         database: Database,
+        regions: Regions,
+        fetcher: Fetcher,
         forecast_handler: ForecastHandler,
         background: Background,
         on_news: Callable[[], Coroutine[Any, Any, None]],
@@ -51,23 +63,22 @@ class Refresher:
         self._forecast_handler = forecast_handler
         self._background = background
         self._on_news = on_news
-        self._feeds = Feeds(settings)
+        self._fetcher = fetcher
+        self._zones = _zone_ids(settings, regions)
+        self._provided = self._zones | {grid for grid, entry in settings.grids.items() if entry.provider}
         self._held: set[str] = set()
-        self._unenrolled = [grid for grid in settings.grids if self._feeds.has_provider(grid)]
+        self._unenrolled = list(self._provided)
         self._has_news = True
 
     async def run(self) -> None:
         """Refresh whatever is due, until cancelled."""
-        try:
-            while True:
-                try:
-                    await self._tick()
-                except Exception as error:
-                    _log.warning(f"the refresh loop is waiting: {as_reported(error)}")
-                    await asyncio.sleep(4 * _TICK_SECONDS)
-                await asyncio.sleep(_TICK_SECONDS)
-        finally:
-            self._feeds.close()
+        while True:
+            try:
+                await self._tick()
+            except Exception as error:
+                _log.warning(f"the refresh loop is waiting: {as_reported(error)}")
+                await asyncio.sleep(4 * _TICK_SECONDS)
+            await asyncio.sleep(_TICK_SECONDS)
 
     async def release(self) -> None:
         """Hand the grids that are still being refreshed to the other replicas."""
@@ -116,9 +127,9 @@ class Refresher:
                 forecast = await self._forecast_handler.for_refresh(fanout, grid, options_for)
                 accuracy = await fanout.read(_recent_accuracy, grid)
             except NotFoundError:
-                if not self._feeds.has_provider(grid):  # It was configured once, and never got any data.
+                if grid not in self._provided:  # It was configured once, and never got any data.
                     await fanout.write(refreshes.forget, grid)
-                problems = problems or [NotFoundError("the provider has returned no data")]
+                problems = problems or [NotFoundError("it has no data, and none was fetched")]
             except Exception as error:
                 problems.append(as_reported(error))
             passing = any(isinstance(problem, UnavailableError | OverloadedError) for problem in problems)
@@ -136,29 +147,29 @@ class Refresher:
 
     async def _fetch(self, grid: str) -> list[LowtideError]:
         """Whatever fails here, the grid is still forecast from the data that it has."""
-        problems = []
-        for step in (self._fetch_observations, self._fetch_covariates) if grid in self._settings.grids else ():
-            try:
-                problems += await step(grid, int(times.now()))
-            except Exception as error:
-                problems.append(as_reported(error))
+        if self._settings.offline:
+            return []
+        fetch = Fetch(grid, by_name=grid in self._zones)
+        try:
+            await self._fetcher.update(fetch, in_refresh=True)
+        except Exception as error:
+            return [as_reported(error)]
+        problems = list(fetch.problems.values())
+        if fetch.by_name and not fetch.has_source:
+            cure = f"set grids.{grid}.provider to add to it"
+            problems.append(NotReadyError(f"it is not fetched, because it holds data from another source; {cure}"))
         return problems
 
-    async def _fetch_observations(self, grid: str, now: int) -> list[LowtideError]:
-        if self._feeds.has_provider(grid):
-            extent = await self._database.read(lambda connection: observations.find(connection, grid))
-            if series := await self._feeds.observations(
-                grid, self._feeds.resume_from(extent.stop if extent else None, now), now
-            ):
-                factors = {grid: self._settings.factors_of(grid)}
-                await self._database.write(lambda connection: observations.write(connection, [series], factors))
-        return []
 
-    async def _fetch_covariates(self, grid: str, now: int) -> list[LowtideError]:
-        runs, problems = await self._feeds.covariates(grid, now)
-        if runs:
-            await self._database.write(lambda connection: covariates.write(connection, {grid: runs}))
-        return problems
+def _zone_ids(settings: Settings, regions: Regions) -> set[str]:
+    """The grids that the setting `zones` names. Raises InvalidInputError for a name that nothing could fetch."""
+    grids = set()
+    for name in settings.zones:
+        grid = regions.resolve(name, settings.grids)
+        if not zone_with_id(grid) and not settings.grids.get(grid, GridSettings()).provider:
+            raise InvalidInputError(f"there is no zone {name!r}{suggestion(name) or '; see `lowtide zones`'}")
+        grids.add(grid)
+    return grids
 
 
 def _recent_accuracy(connection: sa.Connection, grid: str) -> Accuracy | None:

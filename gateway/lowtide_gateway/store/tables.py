@@ -93,6 +93,14 @@ refreshes = sa.Table(
     sa.Column("version", sa.BigInteger, nullable=False, server_default="0"),
     sa.Column("accuracy", sa.LargeBinary),
 )
+fetches = sa.Table(
+    "fetches",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("feed", sa.Text, primary_key=True),
+    sa.Column("source", sa.Text, nullable=False),
+    sa.Column("fetched", sa.BigInteger, nullable=False),
+)
 jobs = sa.Table(
     "jobs",
     metadata,

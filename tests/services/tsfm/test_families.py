@@ -2,6 +2,7 @@ import json
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -192,3 +193,9 @@ def test_weights_come_from_a_hub_without_its_code(checkpoints, tmp_path):
         listing = run_lowtide("models", LOWTIDE_CHECKPOINTS__TIME_MOE="team/model")
     assert next(line for line in listing.splitlines() if line.startswith("time-moe")).split()[2] == "ready", listing
     assert fetched == {"config.json", "model.safetensors"}
+
+
+def test_offline_no_hub_is_called(checkpoints, tmp_path):
+    with serving_hub("team/model", Path(checkpoints["time-moe"]), tmp_path / "cache") as (run_lowtide, fetched):
+        listing = run_lowtide("models", "--offline", LOWTIDE_CHECKPOINTS__TIME_MOE="team/model")
+    assert ("Lowtide is offline" in " ".join(listing.split()), fetched) == (True, set())

@@ -11,8 +11,10 @@ from lowtide.data.arrays import round_up
 from lowtide.data.covariates import Run
 from lowtide.data.series import Basis, Floats, Series
 from lowtide.data.times import HOUR
+from lowtide.errors import NotReadyError
 from lowtide.settings import GridSettings, ProviderSettings
 from lowtide_gateway.refresh.providers.http import Http
+from lowtide_gateway.refresh.providers.pacing import Pace, RateLimit
 
 Points = Mapping[int, float | None]  # By the start of their step.
 
@@ -33,9 +35,19 @@ class Provider:
 
     name: ClassVar[str]
     url: ClassVar[str]
+    key_advice: ClassVar[str] = ""  # Ends the sentence "set the key ...". Empty if none is needed.
+    limits: ClassVar[tuple[RateLimit, ...]] = ()
+    threads: ClassVar[int] = 8  # And so its requests in flight.
 
     def __init__(self, settings: ProviderSettings, *, offline: bool) -> None:
-        self.http = Http(self.name, self.url, settings, offline=offline)
+        self.http = Http(self.name, self.url, settings, Pace(self.limits), offline=offline)
+
+    def key(self) -> str:
+        """Its API key. If it needs one and has none, raises NotReadyError, which says how to get and set one."""
+        if self.key_advice and not self.http.key:
+            settings = f"LOWTIDE_PROVIDERS__{self.name.upper()}__KEY (or providers.{self.name}.key)"
+            raise NotReadyError(f"{self.name} needs a key; set {settings} {self.key_advice}")
+        return self.http.key
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
         """The finished steps in [start, end), or None if it has none."""

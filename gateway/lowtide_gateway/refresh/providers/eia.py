@@ -33,6 +33,7 @@ class Eia(Provider):
 
     name = "eia"
     url = "https://api.eia.gov/v2"
+    key_advice = "to a free one from https://www.eia.gov/opendata/register.php"
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
         start, end = whole_steps(start, end, HOUR)
@@ -55,7 +56,7 @@ class Eia(Provider):
     ) -> dict[str, Points]:
         """A route's hourly points from all of its pages, grouped by the value of the column `kind`."""
         respondent = place.settings.zone or place.grid.rpartition("-")[2]
-        query: dict[str, str | int] = {"api_key": self.http.key, "frequency": "hourly", "data[]": "value", **facets}
+        query: dict[str, str | int] = {"api_key": self.key(), "frequency": "hourly", "data[]": "value", **facets}
         query |= {"facets[respondent][]": respondent, "length": _PAGE}
         query |= {"start": stamp(start, "%Y-%m-%dT%H"), "end": stamp(end + HOUR, "%Y-%m-%dT%H")}
         for rank, column in enumerate(("period", "respondent", kind)):  # Pages overlap unless the order is total.

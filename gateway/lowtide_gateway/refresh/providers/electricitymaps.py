@@ -17,6 +17,7 @@ class ElectricityMaps(Provider):
 
     name = "electricitymaps"
     url = "https://api.electricitymaps.com/v4"
+    key_advice = "to one from https://portal.electricitymaps.com"
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
         start, end = whole_steps(start, end, HOUR)
@@ -44,7 +45,7 @@ class ElectricityMaps(Provider):
 
     def _rows(self, route: str, field: str, query: dict[str, str]) -> list[dict[str, Any]]:
         """The rows under `field` of a reply. Raises NotReadyError if they are for another zone or scope."""
-        reply = self.http.json(f"/carbon-intensity/{route}", query, {"auth-token": self.http.key})
+        reply = self.http.json(f"/carbon-intensity/{route}", query, {"auth-token": self.key()})
         rows: list[dict[str, Any]] = reply.get(field) or []
         for part in (reply, *rows):
             for name in ("zone", "emissionFactorType"):

@@ -69,6 +69,7 @@ class Entsoe(Provider):
 
     name = "entsoe"
     url = "https://web-api.tp.entsoe.eu/api"
+    key_advice = "to the free API token of an account at https://transparency.entsoe.eu"
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
         start, end = whole_steps(start, end, HOUR)
@@ -98,7 +99,7 @@ class Entsoe(Provider):
         from entsoe.exceptions import NoMatchingDataError
 
         warnings.filterwarnings("ignore", module="entsoe|bs4")
-        client = EntsoePandasClient(self.http.key, session=_Session(self.http), retry_count=1)
+        client = EntsoePandasClient(self.key(), session=_Session(self.http), retry_count=1)
         found: dict[str, dict[int, float | None]] = {}
         for first, stop in spans(start, end, _LONGEST_REQUEST):
             begins, ends = (pd.Timestamp(time, unit="s", tz="UTC") for time in (first, stop))

@@ -1,7 +1,11 @@
-"""NESO's Carbon Intensity API: Great Britain, half-hourly, direct emissions. Needs no key."""
+"""NESO's Carbon Intensity API: Great Britain and its regions, half-hourly, direct emissions. Needs no key."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
 
 from lowtide.data.series import Basis, Series
 from lowtide.data.times import DAY, MINUTE, parse_time
@@ -10,26 +14,46 @@ from lowtide_gateway.refresh.providers.base import Place, Provider, as_series, o
 
 _STEP = 30 * MINUTE
 _LONGEST_REQUEST = 13 * DAY
+_TIME_FORM = "%Y-%m-%dT%H:%MZ"
+_REGIONS = frozenset(map(str, range(1, 18)))  # Its 14 network areas, then England, Scotland and Wales.
 
 
 class Neso(Provider):
-    """Gives the actual intensity. Raises InvalidInputError for another zone or for lifecycle emissions."""
+    """Gives the country's actual intensity, or a region's, which is modelled and so marked as estimated.
+
+    Raises InvalidInputError for an unknown region or for lifecycle emissions.
+    """
 
     name = "neso"
     url = "https://api.carbonintensity.org.uk"
 
     def observations(self, place: Place, start: int, end: int) -> Series | None:
-        if place.settings.scope == "lifecycle" or place.settings.zone not in (None, "GB"):
-            raise InvalidInputError("neso measures only Great Britain as a whole, and only direct emissions")
+        if place.settings.scope == "lifecycle":
+            raise InvalidInputError("neso measures only direct emissions")
+        region = None if place.settings.zone in (None, "", "GB") else place.settings.zone
+        if region and region not in _REGIONS:
+            raise InvalidInputError(f"neso has no zone {region!r}; it has GB, and regions numbered from 1 to 17")
         start, end = whole_steps(start, end, _STEP)
-        actual: dict[int, float | None] = {}
+        field = "forecast" if region else "actual"  # A region has no other, and NESO revises it after the event.
+        points: dict[int, float | None] = {}
         for first, last in _requests(start, end):
-            route = f"/intensity/{stamp(first, '%Y-%m-%dT%H:%MZ')}/{stamp(last, '%Y-%m-%dT%H:%MZ')}"
-            for row in self.http.json(route).get("data") or []:
-                value = (row.get("intensity") or {}).get("actual")
+            for row in self._rows(region, first, last):
+                value = (row.get("intensity") or {}).get(field)
                 if value is not None:
-                    actual[parse_time(row["from"])] = value
-        return as_series(place, Basis("direct"), start, _STEP, on_axis(actual, start, end, _STEP), {})
+                    points[parse_time(row["from"])] = value
+        series = as_series(place, Basis("direct"), start, _STEP, on_axis(points, start, end, _STEP), {})
+        if series and region:
+            return replace(series, estimated=~np.isnan(series.values))
+        return series
+
+    def _rows(self, region: str | None, start: int, end: int) -> list[dict[str, Any]]:
+        route = f"/intensity/{stamp(start, _TIME_FORM)}/{stamp(end, _TIME_FORM)}"
+        if not region:
+            return self.http.json(route).get("data") or []
+        found = self.http.json(f"/regional{route}/regionid/{region}").get("data") or []
+        # The region comes as an object, though the API's reference shows a list of one.
+        entries = found if isinstance(found, list) else [found]
+        return [row for entry in entries for row in entry.get("data") or []]
 
 
 def _requests(start: int, end: int) -> Iterator[tuple[int, int]]:

@@ -1,0 +1,36 @@
+"""When each of a grid's feeds was last fetched. A mark is written in the transaction that stores the feed's data."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from lowtide.serving.database import put
+from lowtide_gateway.store.tables import fetches
+
+HISTORY = "history"  # The feed of observations.
+
+
+@dataclass(frozen=True)
+class Feed:
+    """A kind of data, and a text that says where it comes from. Their spellings are part of the stored format."""
+
+    name: str
+    source: str = ""
+
+
+def last_times(connection: sa.Connection, grid: str) -> dict[Feed, int]:
+    """The Unix time of the last fetch of each feed that the grid has had."""
+    rows = connection.execute(fetches.select().where(fetches.c.grid == grid))
+    return {Feed(row.feed, row.source): row.fetched for row in rows}
+
+
+def mark(connection: sa.Connection, grid: str, feeds: Collection[Feed], now: int) -> None:
+    """Note that these were fetched `now`. Each replaces the grid's feed of that name, whatever its source was."""
+    rows = [{"grid": grid, "feed": feed.name, "source": feed.source, "fetched": now} for feed in feeds]
+    put(connection, fetches, rows)
+
+
+def disown(connection: sa.Connection, grids: Collection[str]) -> None:
+    """Note that these grids now hold a user's own observations, so that naming them fetches nothing."""
+    connection.execute(fetches.delete().where(fetches.c.grid.in_(set(grids)), fetches.c.feed == HISTORY))
