@@ -82,7 +82,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     The bar appears only once there is progress to show, so that an early error stays one line.
     """
     shape = "{desc} {bar} {percentage:3.0f}% [{elapsed}<{remaining}]"
-    with tqdm(total=1.0, desc=label, bar_format=shape, delay=0.3, mininterval=0.3, smoothing=0) as bar:
+    with tqdm(total=1.0, desc=label, bar_format=shape, delay=0.3, mininterval=0.3, miniters=0, smoothing=0) as bar:
 
         def advance(done: float) -> None:
             bar.update(max(0.0, min(1.0, done) - bar.n))

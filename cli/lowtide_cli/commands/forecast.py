@@ -9,11 +9,13 @@ import pandas as pd
 
 from lowtide.data.frames import series_from_table
 from lowtide.data.mix import with_intensity
+from lowtide.data.zones import Zone
 from lowtide.files.hints import Hints
 from lowtide.files.reading import read_covariates, read_series
 from lowtide.files.writing import write_table
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
+from lowtide_cli.fetching import fetch_or_fail, weather_for_files
 from lowtide_cli.report import deliver, describe, fail_if_any, progress_bar, show
 
 _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
@@ -22,6 +24,7 @@ _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
 @click.command()
 @click.argument("source", metavar="FILE|GRID")
 @opt.covariates_option
+@opt.zone_option
 @opt.grids_option
 @opt.with_forecast_options
 @click.option("--issue-time", type=opt.TIME, help="Forecast from here, seeing nothing later.")
@@ -33,6 +36,7 @@ _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
 def forecast(
     source: str,
     covariates: tuple[Path, ...],
+    zone: Zone | None,
     grids: tuple[str, ...],
     options: dict[str, Any],
     issue_time: datetime | None,
@@ -42,10 +46,18 @@ def forecast(
     hints: Hints,
     connection: Connection,
 ) -> None:
-    """Forecast a file from the step after its last value, or a stored grid from now."""
+    """Forecast a file from the step after its last value, or a grid from now.
+
+    A GRID is a stored grid, or a zone or cloud region such as DE, Germany or eu-west-1, whose history and weather are
+    then fetched and kept. See `lowtide zones`.
+    """
     series = read_series(Path(source), hints, grids) if opt.is_file(source) else []
     tables = [read_covariates(path, hints) for path in covariates]
+    if zone:
+        tables += weather_for_files(connection.settings, zone, series, issue_time, issue_time)
     with connection.open() as client:
+        if not series:
+            fetch_or_fail(client, connection.settings, source)
         result = client.forecast(
             series or source, tables, issue_time=issue_time, stateless=bool(series), quantiles=all_columns, **options
         )
@@ -93,6 +105,7 @@ def impute(
 @click.command()
 @click.argument("source", metavar="FILE|GRID")
 @opt.covariates_option
+@opt.zone_option
 @opt.grids_option
 @click.option("--start", type=opt.TIME, required=True, help="The first issue time.")
 @click.option("--end", type=opt.TIME, required=True, help="The last issue time, inclusive.")
@@ -104,6 +117,7 @@ def impute(
 def backtest(
     source: str,
     covariates: tuple[Path, ...],
+    zone: Zone | None,
     grids: tuple[str, ...],
     start: datetime,
     end: datetime,
@@ -117,10 +131,17 @@ def backtest(
 
     MAPE, its 90th percentile over forecasts, concordance, coverage and width are percentages.
     """
-    data = read_series(Path(source), hints, grids) if opt.is_file(source) else source
+    series = read_series(Path(source), hints, grids) if opt.is_file(source) else []
     tables = [read_covariates(path, hints) for path in covariates]
-    with connection.open() as client, progress_bar("backtest") as progress:
-        result = client.backtest(data, tables, start=start, end=end, stride=stride, progress=progress, **options)
+    if zone:
+        tables += weather_for_files(connection.settings, zone, series, start, end)
+    with connection.open() as client:
+        if not series:
+            fetch_or_fail(client, connection.settings, source)
+        with progress_bar("backtest") as progress:
+            result = client.backtest(
+                series or source, tables, start=start, end=end, stride=stride, progress=progress, **options
+            )
     describe(result)
     if output:
         write_table(result.table[["grid", "issue_time", *_FORECAST_COLUMNS[1:]]], output)

@@ -19,12 +19,14 @@ from lowtide.client.planning import Job, Plan, Schedule
 from lowtide.data import times
 from lowtide.data.series import Series
 from lowtide.data.times import format_time
-from lowtide.errors import DeadlineError, NotReadyError, UnavailableError
+from lowtide.data.zones import Zone
+from lowtide.errors import DeadlineError, NotReadyError, UnavailableError, summarised
 from lowtide.files.hints import Hints
 from lowtide.files.reading import read_covariates, read_forecasts, read_series
 from lowtide_cli import STARTING_ENVIRONMENT
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
+from lowtide_cli.fetching import fetch_due, fetch_or_fail, weather_for_files
 from lowtide_cli.report import show, tell
 
 _SHOWN_RUNNERS_UP = 5
@@ -39,6 +41,7 @@ _EXIT_NOT_FOUND = 127  # As a shell reports a command that it cannot find.
 @click.option("--interruptible", is_flag=True, help="The job may pause.")
 @click.option("--model", help="See `lowtide models`.")
 @opt.covariates_option
+@opt.zone_option
 @click.option("--grid", "grids", multiple=True, metavar="ID", help="Only this grid of the files.")
 @click.option("--keep", is_flag=True, help="Store the job, to be re-planned until it starts. Stored grids only.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -51,6 +54,7 @@ def schedule(
     interruptible: bool,
     model: str | None,
     covariates: tuple[Path, ...],
+    zone: Zone | None,
     grids: tuple[str, ...],
     keep: bool,
     as_json: bool,
@@ -59,8 +63,9 @@ def schedule(
 ) -> None:
     """Find the cleanest time and grid for a job.
 
-    A GRID is a stored grid or a cloud region, and with none all stored grids are ranked. Savings are
-    against starting at once on the first GRID, or with files alone on their first grid.
+    A GRID is a stored grid, or a zone or cloud region whose history and weather are then fetched and
+    kept. With none, all stored grids are ranked. Savings are against starting at once on the first GRID,
+    or with files alone on their first grid.
     """
     _check_deadline(job)
     data: list[Any] = [one for source in sources for one in _candidates(source, hints, grids)]
@@ -70,8 +75,15 @@ def schedule(
     if table is not None and grids:
         table = table[table["grid"].isin(grids)]
     tables = [read_covariates(path, hints) for path in covariates]
+    names = [one for one in data if isinstance(one, str)]
+    if zone:
+        series = [one for one in data if isinstance(one, Series)]
+        tables += weather_for_files(connection.settings, zone, series, job["start"], None, planning=True)
     extra = {}
     with connection.open() as client:
+        unfetched = fetch_due(client, connection.settings, names)
+        if unfetched and table is None and all(isinstance(one, str) and one in unfetched for one in data):
+            raise summarised(list(unfetched.values()))
         if keep:
             stored = client.create_job(data, interruptible=interruptible, **job)
             answer = stored.schedule
@@ -80,6 +92,8 @@ def schedule(
             answer = client.schedule(
                 data or None, tables, forecasts=table, model=model, interruptible=interruptible, **job
             )
+    # The gateway knows only that these are not stored, and not why.
+    answer = replace(answer, errors={name: unfetched.get(name, error) for name, error in answer.errors.items()})
     if as_json:
         click.echo(
             json.dumps(_as_json(answer) | extra, indent=2, default=lambda moment: format_time(moment.timestamp()))
@@ -116,6 +130,8 @@ def run(words: tuple[str, ...], job: dict[str, Any], connection: Connection) -> 
     if job["start"] and job["start"].timestamp() < times.now():  # Too late to start then, but the deadline stands.
         job |= {"start": None, "within": None, "deadline": job["deadline"] or job["start"] + job["within"]}
     with connection.open() as client:
+        if isinstance(data[0], str):
+            fetch_or_fail(client, connection.settings, source)
         if connection.gateway and isinstance(data[0], str):
             plan = _follow(client, data, job)
         else:

@@ -21,16 +21,28 @@ _PORT = click.IntRange(0, 65535)
 @click.option(
     "--allow-insecure", is_flag=True, default=None, help="Listen beyond loopback with neither TLS nor tokens."
 )
+@click.option("--zone", "zones", multiple=True, metavar="ZONE", help="Keep this zone's history and weather fresh.")
 @click.option("--offline", is_flag=True, help="Call no provider and no model hub.")
 @click.option("--config", type=click.Path(dir_okay=False, path_type=Path), help="TOML file. [default: ./lowtide.toml]")
 def serve(
-    services: tuple[str, ...], config: Path | None, allow_insecure: bool | None, offline: bool, **flags: object
+    services: tuple[str, ...],
+    config: Path | None,
+    allow_insecure: bool | None,
+    zones: tuple[str, ...],
+    offline: bool,
+    **flags: object,
 ) -> None:
     """Run all five services, each as a process, or those named: tsfm, statistical, imputation, conformal, gateway."""
     names = list(dict.fromkeys(services or SERVICES))
     settings = load_settings(
-        config, security={"allow_insecure": allow_insecure or None}, offline=offline or None, **flags
+        config,
+        security={"allow_insecure": allow_insecure or None},
+        zones=list(zones) or None,
+        offline=offline or None,
+        **flags,
     )
+    if zones and "gateway" not in names:
+        raise click.UsageError("--zone needs the gateway")
     if "gateway" in names:
         settings = with_gateway_ports(settings)
     elif len(names) > 1 and flags["port"] is not None:

@@ -7,23 +7,22 @@ from pathlib import Path
 from typing import Any, get_args
 
 import click
-import numpy as np
-import pandas as pd
 
-from lowtide.client.results import stack
 from lowtide.client.stored import history_table
 from lowtide.data import times
 from lowtide.data.covariates import Run
 from lowtide.data.mix import with_intensity
 from lowtide.data.series import Series
 from lowtide.data.times import format_age, format_time
-from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
+from lowtide.data.zones import find_zone, suggestion
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError
 from lowtide.files.hints import Hints
 from lowtide.files.reading import read_covariates, read_series
 from lowtide.files.writing import as_text, write_table
 from lowtide.settings import ProviderName, Settings
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
+from lowtide_cli.fetching import ask_to_fetch, run_table
 from lowtide_cli.report import deliver, describe, progress_bar, show, tell
 
 _output = click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
@@ -145,7 +144,9 @@ def watch(grid_ids: tuple[str, ...], connection: Connection) -> None:
 
 @click.command()
 @click.argument("grid")
-@click.option("--provider", type=click.Choice(get_args(ProviderName)), help="[default: as configured; neso for GB]")
+@click.option(
+    "--provider", type=click.Choice(get_args(ProviderName)), help="[default: as configured, else the catalogue's]"
+)
 @click.option("--zone", help="The provider's name for the grid.")
 @click.option("--start", type=opt.TIME, help="[default: where the stored data ends, or 90 days ago]")
 @click.option("--end", type=opt.TIME, help="[default: now]")
@@ -160,12 +161,21 @@ def fetch(
     output: Path | None,
     connection: Connection,
 ) -> None:
-    """Download a grid's observations and present covariates. `lowtide fetch GB` needs no key."""
+    """Download a zone's history and weather, or a grid's from its provider. `lowtide fetch DE` needs no key."""
     configured = connection.settings.grids.get(grid)
     if not provider and configured:
         provider = configured.provider
-    if not provider and grid == "GB":
-        provider = "neso"
+    is_plain = not (provider or zone or end or output)
+    if is_plain and _fetch_by_name(connection, grid, start):
+        return
+    # What is fetched from here on is pushed, and so counts as the user's own. The catalogue's data must not be
+    # poured over that unasked, but Britain's has always been.
+    if not provider and (known_zone := find_zone(grid)) and (not is_plain or grid == "GB"):
+        grid = known_zone.id
+        provider = known_zone.provider
+        zone = zone or known_zone.provider_zone
+    if not provider:
+        raise _no_provider(grid)
     settings = connection.settings.with_changes(grids={grid: {"provider": provider, "zone": zone}})
     if output:
         series, _ = _download(settings, grid, start, end, stored_until=None, covariates=False)
@@ -176,8 +186,31 @@ def fetch(
         until = int(known[grid].timestamp()) if grid in known else None
         series, runs = _download(settings, grid, start, end, until, covariates=end is None)
         stored = client.push([series])
-        client.push_covariates([_run_table(run) for run in runs], grid=grid)
+        client.push_covariates([run_table(run) for run in runs], grid=grid)
     click.echo(f"{grid} ({series.basis}): {stored.added:,} values added, {stored.revised:,} revised")
+
+
+def _fetch_by_name(connection: Connection, name: str, start: datetime | None) -> bool:
+    """Have the gateway fetch a zone, so that later commands keep it fresh. Gives whether it took that on."""
+    if connection.settings.offline:
+        raise NotReadyError("nothing is fetched, because Lowtide is set to be offline")
+    with connection.open() as client:
+        rows = ask_to_fetch(client, [name], at_once=True, start=start)
+        if not rows:
+            return False
+        [row] = rows
+        if row["error"]:
+            raise row["error"]
+        basis = client.grids().set_index("grid")["basis"][row["grid"]]
+    click.echo(f"{row['grid']} ({basis}): {row['added']:,} values added, {row['revised']:,} revised")
+    return True
+
+
+def _no_provider(grid: str) -> InvalidInputError:
+    advice = "pass --provider, or configure one under [grids]"
+    if find_zone(grid):
+        return InvalidInputError(f"grid {grid!r} holds other data, or the gateway does not fetch it; {advice}")
+    return InvalidInputError(f"grid {grid!r} has no provider; {advice}{suggestion(grid)}")
 
 
 def _download(
@@ -213,7 +246,3 @@ def _download(
     for problem in problems:
         tell(f"note: no covariates: {problem}")
     return series, runs
-
-
-def _run_table(run: Run) -> pd.DataFrame:
-    return stack([{"issue_time": run.issued, "time": np.arange(run.start, run.end, run.step), **run.variables}])

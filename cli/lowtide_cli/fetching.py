@@ -1,0 +1,142 @@
+"""What a command fetches before its work: a named zone into the store, or a zone's weather for a file."""
+
+import asyncio
+from collections.abc import Hashable, Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lowtide.client.blocking import Client
+from lowtide.client.results import stack
+from lowtide.data import times
+from lowtide.data.arrays import round_up
+from lowtide.data.covariates import Run
+from lowtide.data.series import Series
+from lowtide.data.times import DAY, HOUR
+from lowtide.data.zones import Zone
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, PermissionDeniedError
+from lowtide.settings import Settings
+from lowtide_cli.report import progress_bar, tell
+
+_RECENT = 4 * DAY  # A job on a file that ended within this time is planned from the present.
+_TICK_SECONDS = 0.4
+
+
+def fetch_due(client: Client, settings: Settings, names: Sequence[str]) -> dict[str, LowtideError]:
+    """Have the gateway fetch what is due for these names. Gives the error of each that is left without any data.
+
+    Other failures become notes.
+    """
+    if settings.offline or not names:
+        return {}
+    failures = {}
+    for row in ask_to_fetch(client, names):
+        if row["error"] and row["has_data"]:
+            tell(f"note: {row['grid']}: going on with the stored history: {row['error']}")
+        elif row["error"]:
+            failures[row["name"]] = type(row["error"])(f"{row['grid']} cannot be fetched: {row['error']}")
+    return failures
+
+
+def fetch_or_fail(client: Client, settings: Settings, name: str) -> None:
+    """`fetch_due` for one name, whose error is raised."""
+    if failures := fetch_due(client, settings, [name]):
+        raise failures[name]
+
+
+def ask_to_fetch(
+    client: Client, names: Sequence[str], *, at_once: bool = False, start: datetime | None = None
+) -> list[dict[Hashable, Any]]:
+    """`Client.fetch` with a progress bar and its notes told. Gives its rows for the names that have a provider.
+
+    There are none if the token is read-only, or the gateway is offline or too old.
+    """
+    with progress_bar("fetching") as progress:
+        try:
+            table = client.fetch(names, at_once=at_once, start=start, progress=progress)
+        except (PermissionDeniedError, NotReadyError):
+            return []
+        if table["has_data"].any():
+            progress(1.0)
+    rows = table[table["has_provider"]].to_dict("records")
+    for grid, note in dict.fromkeys((row["grid"], note) for row in rows if row["has_data"] for note in row["notes"]):
+        tell(f"note: {grid}: {note}")
+    return rows
+
+
+def weather_for_files(
+    settings: Settings,
+    zone: Zone,
+    series: Sequence[Series],
+    first_issue: datetime | None,
+    last_issue: datetime | None,
+    *,
+    planning: bool = False,
+) -> list[pd.DataFrame]:
+    """The zone's weather as covariate tables, for forecasts of a file's one series. Nothing is stored.
+
+    The forecasts are issued from `first_issue` to `last_issue`. None means where the series ends, but when `planning`
+    on recent data the last is issued now. A provider's failure becomes a note.
+    """
+    if len(series) != 1:
+        raise InvalidInputError("--zone gives weather to a file of one grid; choose one with --grid, or name no file")
+    if settings.offline:
+        raise InvalidInputError("--zone fetches the weather, which being offline forbids")
+    now = int(times.now())
+    begins, ends = _extent(series[0])
+    last = int(last_issue.timestamp()) if last_issue else ends
+    if planning and ends <= now < ends + _RECENT:
+        last = now
+    first = min(last, int(first_issue.timestamp()) if first_issue else ends)
+    since = max(begins, min(first, ends, now) - int(settings.refresh.backfill))
+    issue_times = {*range(round_up(since, DAY), min(last, now), DAY)}
+    issue_times |= {issued // HOUR * HOUR for issued in (first, last) if issued < now}
+    runs, problems = asyncio.run(_download(settings, zone, sorted(issue_times), now if last >= now else None))
+    for problem in dict.fromkeys(map(str, problems)):
+        tell(f"note: the weather of {zone.id} could not be fetched: {problem}")
+    if not runs and not problems:
+        tell(f"note: there are no weather forecasts of {zone.id} for the file's dates")
+    # With the grid's id, so that the other candidates of a job do not get them too.
+    return [run_table(run).assign(grid=series[0].grid) for run in runs]
+
+
+def run_table(run: Run) -> pd.DataFrame:
+    """A run as a table of covariates."""
+    return stack([{"issue_time": run.issued, "time": np.arange(run.start, run.end, run.step), **run.variables}])
+
+
+def _extent(series: Series) -> tuple[int, int]:
+    """When its first value begins and its last ends. It may hold generation alone."""
+    known = np.flatnonzero(~np.isnan([series.values] if len(series.values) else list(series.mix.values())).all(0))
+    if not len(known):
+        raise InvalidInputError(f"series {series.grid!r}: every value is a gap")
+    return series.start + int(known[0]) * series.step, series.start + (int(known[-1]) + 1) * series.step
+
+
+async def _download(
+    settings: Settings, zone: Zone, issue_times: Sequence[int], now: int | None
+) -> tuple[list[Run], list[LowtideError]]:
+    """The past runs and, unless `now` is None, the present one; and the errors of those that failed."""
+    from lowtide_gateway.refresh.feeds import Feeds
+
+    feeds = Feeds(settings)
+    tasks = [asyncio.ensure_future(feeds.past_weather(zone, issue_times))]
+    if now is not None:
+        tasks.append(asyncio.ensure_future(feeds.present_weather(zone, now - DAY, now)))
+    try:
+        with progress_bar("fetching") as progress:
+            while not all(task.done() for task in tasks):
+                done, _ = await asyncio.wait(tasks, timeout=_TICK_SECONDS)
+                progress(len(done) / len(tasks))
+    finally:
+        feeds.close()
+    runs = []
+    problems = []
+    for task in tasks:
+        try:
+            runs += task.result()
+        except LowtideError as error:
+            problems.append(error)
+    return runs, problems
