@@ -50,16 +50,14 @@ def _record(entry: Entry, plants: pd.DataFrame, towns: pd.DataFrame, wind_farms:
         raise ValueError(f"{entry.id}: no town lies in it")
     population = _points(towns)
     wind = plants[plants["fuel"] == "wind"]
-    if not _is_enough(wind):
-        wind = _near(wind_farms, population)  # What a zone imports or has built since shares their weather.
     solar = plants[plants["fuel"] == "solar"]
     return {
         "id": entry.id,
         "names": list(entry.names),
-        "timezone": entry.timezone or towns.groupby("timezone")["weight"].sum().idxmax(),
+        "timezone": towns.groupby("timezone")["weight"].sum().idxmax(),
         "provider": entry.provider,
         "provider_zone": entry.code,
-        "wind": _points(wind) if _is_enough(wind) else population,
+        "wind": _points(wind) if _is_enough(wind) else _likely_wind(towns, population, wind_farms),
         "solar": _points(solar) if _is_enough(solar) else population,  # Panels on roofs are where people are.
         "population": population,
     }
@@ -73,6 +71,14 @@ def _is_enough(plants: pd.DataFrame) -> bool:
     return bool(plants["weight"].sum() >= _LEAST_CAPACITY_MW)
 
 
-def _near(sites: pd.DataFrame, points: Sequence[Point]) -> pd.DataFrame:
-    distances = distances_km(places_of(sites), np.array(points)[:, :2])
-    return sites[distances.min(axis=1) <= _NEIGHBOURHOOD_KM]
+def _likely_wind(towns: pd.DataFrame, population: list[Point], wind_farms: pd.DataFrame) -> list[Point]:
+    """For a zone with no wind on record: half for its neighbours' farms, if any, and the rest for its own towns.
+
+    The farms stand for what it imports, and the towns for whatever it has built since.
+    """
+    distances = distances_km(places_of(wind_farms), np.array(population)[:, :2])
+    neighbours = wind_farms[distances.min(axis=1) <= _NEIGHBOURHOOD_KM]
+    if not _is_enough(neighbours):
+        return population
+    halves = [sites.assign(weight=sites["weight"] / sites["weight"].sum()) for sites in (neighbours, towns)]
+    return _points(pd.concat(halves))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,7 +58,7 @@ def _in_ring(places: Floats, ring: Floats) -> Mask:
     """A place is inside a closed ring if a line due east from it crosses an odd number of edges."""
     latitude, longitude = places.T
     inside = np.zeros(len(places), dtype=bool)
-    for (latitude0, longitude0), (latitude1, longitude1) in zip(ring[:-1], ring[1:], strict=True):
+    for (latitude0, longitude0), (latitude1, longitude1) in pairwise(ring):
         if latitude0 == latitude1:
             continue
         level = (latitude0 > latitude) != (latitude1 > latitude)

@@ -19,7 +19,6 @@ class Entry:
     outlines: Sequence[str] = ()
     towns: Sequence[str] = ()
     joins: Sequence[str] = ()
-    timezone: str = ""
 
 
 def read_listing(path: Path = LISTING) -> list[Entry]:
