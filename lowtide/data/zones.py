@@ -1,23 +1,20 @@
 """The catalogue of zones: what each is called, who publishes its data, and where its weather matters."""
 
 import json
-import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from difflib import SequenceMatcher
-from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from lowtide.data.clouds import cloud_regions, plain_region
+from lowtide.data.spelling import Kind, Match, compare, fold
 
 _CATALOGUE = Path(__file__).parent / "catalogue" / "zones.json"
 _FORMAT = 1
-_LEAST_LIKENESS = 0.78  # Admits two swapped letters in a name of five, but no other letter in a name of four.
-_SHORTEST_TYPO = 4
+_LONGEST_QUERY = 200  # No name comes near it, and callers choose what is searched for.
+_SHORTEST_START = 3  # Fewer letters start too many names for any one to be meant.
 _MOST_SUGGESTIONS = 3
 
 
@@ -47,20 +44,6 @@ class Zone:
     wind: tuple[WeatherPoint, ...]
     solar: tuple[WeatherPoint, ...]
     population: tuple[WeatherPoint, ...]
-
-
-class _Kind(IntEnum):
-    """The ways in which a query can match, best first."""
-
-    EXACT = 0
-    WORDS = 1  # Whole words of a name: "carolina".
-    START = 2  # The start of a word: "germ".
-    TYPO = 3
-
-
-class _Match(NamedTuple):
-    kind: _Kind
-    difference: float  # From 0, for the same spelling, to 1.
 
 
 @cache
@@ -93,10 +76,8 @@ def find_zone(name: str) -> Zone | None:
 
     Case and accents do not count. A region may start with `aws:`, `azure:` or `gcp:`.
     """
-    zones = _by_label().get(_fold(name), ())
-    if not zones:
-        region = plain_region(_fold(name))
-        zones = [zone for zone in all_zones() if region in zone.regions]
+    typed = fold(name)
+    zones = _by_name().get(typed) or _by_region().get(plain_region(typed), ())
     return zones[0] if len(zones) == 1 else None
 
 
@@ -105,71 +86,61 @@ def search_zones(query: str) -> list[Zone]:
 
     Near spellings are offered only where nothing matches as typed. A blank query gives nothing.
     """
-    return [zone for _, zone in _ranked(query)]
+    return [hit.zone for hit in _hits(query)]
 
 
 def suggestion(name: str) -> str:
     """Takes a name that found no zone, and gives an ending for the error: "; did you mean DE (Germany)?", or ""."""
-    ranked = _ranked(name)
-    if not ranked:
+    hits = _hits(name)
+    if not hits:
         return ""
-    best = ranked[0][0]
-    if best.kind == _Kind.TYPO:
-        nearest = [zone for match, zone in ranked if match == best]
+    best = hits[0].match
+    if best.kind == Kind.TYPO:
+        nearest = [hit for hit in hits if hit.match == best]
+    elif best.kind == Kind.START and len(name.strip()) < _SHORTEST_START:
+        return ""
     else:
-        nearest = [zone for match, zone in ranked if match.kind == best.kind]
-    *others, last = (f"{zone.id} ({zone.names[0]})" for zone in nearest[:_MOST_SUGGESTIONS])
+        nearest = [hit for hit in hits if hit.match.kind == best.kind]
+    *others, last = (f"{hit.region or hit.zone.id} ({hit.zone.names[0]})" for hit in nearest[:_MOST_SUGGESTIONS])
     choices = f"{', '.join(others)} or {last}" if others else last
     return f"; did you mean {choices}?"
 
 
-def _ranked(query: str) -> list[tuple[_Match, Zone]]:
-    typed = plain_region(_fold(query))
-    if not _words(typed):
+class _Hit(NamedTuple):
+    zone: Zone
+    match: Match
+    region: str  # The cloud region that matched, or "" for an id or a name.
+
+
+def _hits(query: str) -> list[_Hit]:
+    """Each matching zone once, best first."""
+    if len(query) > _LONGEST_QUERY:
         return []
-    best: dict[Zone, _Match] = {}
-    for label, zones in _by_label().items():
-        if match := _match(typed, label):
-            for zone in zones:
-                best[zone] = min(match, best.get(zone, match))
-    ranked = sorted(((match, zone) for zone, match in best.items()), key=lambda pair: (pair[0], pair[1].id))
-    as_typed = [(match, zone) for match, zone in ranked if match.kind != _Kind.TYPO]
-    return as_typed or ranked
-
-
-def _match(typed: str, label: str) -> _Match | None:
-    """How well one folded text matches another, if at all."""
-    if typed == label:
-        return _Match(_Kind.EXACT, 0)
-    wanted = _words(typed)
-    words = _words(label)
-    if all(word in words for word in wanted):
-        return _Match(_Kind.WORDS, 1 - len(typed) / len(label))
-    if all(any(word.startswith(start) for word in words) for start in wanted):
-        return _Match(_Kind.START, 1 - len(typed) / len(label))
-    if len(typed) < _SHORTEST_TYPO:
-        return None
-    matcher = SequenceMatcher(None, typed, label)
-    if matcher.real_quick_ratio() >= _LEAST_LIKENESS and matcher.ratio() >= _LEAST_LIKENESS:
-        return _Match(_Kind.TYPO, 1 - matcher.ratio())
-    return None
+    typed = plain_region(fold(query))
+    hits = []
+    for name, zones in _by_name().items():
+        if match := compare(typed, name):
+            hits += [_Hit(zone, match, "") for zone in zones]
+    for region, zones in _by_region().items():
+        if match := compare(typed, region):
+            hits += [_Hit(zone, match, region) for zone in zones]
+    as_typed = [hit for hit in hits if hit.match.kind != Kind.TYPO]
+    best: dict[str, _Hit] = {}
+    for hit in sorted(as_typed or hits, key=lambda hit: (hit.match, hit.region, hit.zone.id)):
+        best.setdefault(hit.zone.id, hit)
+    return list(best.values())
 
 
 @cache
-def _by_label() -> Mapping[str, Sequence[Zone]]:
-    """The zones that each folded id, name and cloud region stands for."""
+def _by_name() -> Mapping[str, Sequence[Zone]]:
+    """The zones that each folded id, name and alias stands for."""
     found = defaultdict(list)
     for zone in all_zones():
-        for label in {_fold(text) for text in (zone.id, *zone.names, *zone.regions)}:
-            found[label].append(zone)
+        for name in {fold(text) for text in (zone.id, *zone.names)}:
+            found[name].append(zone)
     return dict(found)
 
 
-def _fold(text: str) -> str:
-    """Without case, accents or spare spaces. Hyphens stay: `us-east-1` and `us-east1` are on different grids."""
-    letters = unicodedata.normalize("NFKD", text.casefold())
-    return " ".join("".join(letter for letter in letters if not unicodedata.combining(letter)).split())
-
-
-def _words(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+", text)
+@cache
+def _by_region() -> Mapping[str, Sequence[Zone]]:
+    return {region: [zone] for zone in all_zones() for region in zone.regions}
