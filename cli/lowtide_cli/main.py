@@ -22,6 +22,7 @@ _COMMANDS = {
     **dict.fromkeys(("import", "export", "fetch", "grids", "history", "issued", "accuracy", "watch"), "store"),
     **dict.fromkeys(("models", "set-model"), "models"),
     "finetune": "finetune",
+    "zones": "zones",
 }
 
 
