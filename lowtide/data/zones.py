@@ -126,9 +126,15 @@ def _hits(query: str) -> list[_Hit]:
             hits += [_Hit(zone, match, region) for zone in zones]
     as_typed = [hit for hit in hits if hit.match.kind != Kind.TYPO]
     best: dict[str, _Hit] = {}
-    for hit in sorted(as_typed or hits, key=lambda hit: (hit.match, hit.region, hit.zone.id)):
+    for hit in sorted(as_typed or hits, key=_rank):
         best.setdefault(hit.zone.id, hit)
     return list(best.values())
+
+
+def _rank(hit: _Hit) -> tuple[Kind, bool, float, str, str]:
+    """Part of a name counts for more than part of a region: "north" means North Italy before `cn-north-1`."""
+    is_part_of_region = bool(hit.region) and hit.match.kind in (Kind.WORDS, Kind.START)
+    return hit.match.kind, is_part_of_region, hit.match.difference, hit.region, hit.zone.id
 
 
 @cache

@@ -127,6 +127,11 @@ def test_search_gives_the_best_match_first_and_each_zone_once(query, first):
     assert len(ids) == len(set(ids))
 
 
+def test_part_of_a_name_ranks_above_part_of_a_region():
+    ids = [zone.id for zone in search_zones("north")]
+    assert ids.index("IT-NO") < ids.index("CN")
+
+
 def test_search_offers_near_spellings_only_for_want_of_better():
     assert [zone.id for zone in search_zones("Iceland")] == ["IS"]
     assert search_zones(" ") == search_zones("-") == search_zones("germany " * 1000) == []
