@@ -74,4 +74,5 @@ def _spread_km(positions: Floats, shares: Floats, centres: Floats) -> float:
 
 
 def _squared_distances(positions: Floats, centres: Floats) -> Floats:
-    return np.square(positions[:, None] - centres[None]).sum(axis=2)
+    squared: Floats = np.square(positions[:, None] - centres[None]).sum(axis=2)
+    return squared

@@ -46,12 +46,14 @@ def in_space(places: Floats) -> Floats:
     """Gives each place as x, y and z in km, where means and distances hold across the date line too."""
     latitude, longitude = np.radians(places).T
     axes = [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-    return _EARTH_RADIUS_KM * np.stack(axes, axis=1)
+    positions: Floats = _EARTH_RADIUS_KM * np.stack(axes, axis=1)
+    return positions
 
 
 def distances_km(places: Floats, others: Floats) -> Floats:
     """Gives the straight distance from each place, a row, to each of the others, a column."""
-    return np.linalg.norm(in_space(places)[:, None] - in_space(others)[None], axis=2)
+    distances: Floats = np.linalg.norm(in_space(places)[:, None] - in_space(others)[None], axis=2)
+    return distances
 
 
 def _in_ring(places: Floats, ring: Floats) -> Mask:
