@@ -15,7 +15,7 @@ from lowtide.data.arrays import round_up
 from lowtide.data.covariates import Run
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
-from lowtide.data.zones import Zone
+from lowtide.data.zones import Zone, find_zone, suggestion
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, PermissionDeniedError
 from lowtide.settings import Settings
 from lowtide_cli.report import progress_bar, tell
@@ -66,9 +66,16 @@ def ask_to_fetch(
     return rows
 
 
-def weather_for_files(
+def zone_named(settings: Settings, name: str) -> Zone | None:
+    """The catalogue's zone that a name or a region stands for, with the configured regions in force."""
+    from lowtide_gateway.store.names import GridNames
+
+    return find_zone(GridNames(settings.regions).resolve(name, ()))
+
+
+def weather_for_file(
     settings: Settings,
-    zone: Zone,
+    zone_name: str,
     series: Sequence[Series],
     first_issue: datetime | None,
     last_issue: datetime | None,
@@ -80,8 +87,13 @@ def weather_for_files(
     The forecasts are issued from `first_issue` to `last_issue`. None means where the series ends, but when `planning`
     on recent data the last is issued now. A provider's failure becomes a note.
     """
+    zone = zone_named(settings, zone_name)
+    if not zone:
+        raise InvalidInputError(f"there is no zone {zone_name!r}{suggestion(zone_name) or '; see `lowtide zones`'}")
     if len(series) != 1:
-        raise InvalidInputError("--zone gives weather to a file of one grid; choose one with --grid, or name no file")
+        raise InvalidInputError(
+            "--zone gives weather to a file of one grid; name a file, and if it has several, one with --grid"
+        )
     if settings.offline:
         raise InvalidInputError("--zone fetches the weather, which being offline forbids")
     now = int(times.now())

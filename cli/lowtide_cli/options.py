@@ -11,7 +11,6 @@ import click
 
 from lowtide.client.requests import INTERVALS, MODES
 from lowtide.data.times import parse_duration, parse_time
-from lowtide.data.zones import Zone, find_zone, suggestion
 from lowtide.errors import InvalidInputError
 from lowtide.files.headers import UNITS
 from lowtide.files.hints import Hints
@@ -72,13 +71,6 @@ def _destination(suffixes: Sequence[str], text: str) -> Path:
     return path
 
 
-def _zone(name: str) -> Zone:
-    if zone := find_zone(name):
-        return zone
-    raise InvalidInputError(f"there is no zone {name!r}{suggestion(name) or '; see `lowtide zones`'}")
-
-
-ZONE = _Parsed("zone", _zone)
 TIME = _Parsed("time", lambda text: datetime.fromtimestamp(parse_time(text), UTC))
 SPAN = _Parsed("duration", _span)
 PAIR = _Parsed("name=value", _pair)
@@ -179,7 +171,9 @@ covariates_option = click.option(
     "--covariates", type=FILE, multiple=True, help="Forecasts such as the weather, as issued."
 )
 grids_option = click.option("--grid", "grids", multiple=True, metavar="ID", help="Only this grid of the file.")
-zone_option = click.option("--zone", type=ZONE, help="Give the file this zone's weather forecasts, from Open-Meteo.")
+zone_option = click.option(
+    "--zone", metavar="ZONE", help="Give the file this zone's weather forecasts, from Open-Meteo."
+)
 
 
 def is_file(source: str) -> bool:

@@ -63,7 +63,7 @@ def test_past_and_present_runs_are_the_same_weighted_means_from_one_call_each(pr
     }
     for run in (live, archived):
         assert {name: values[(hour - run.start) // HOUR] for name, values in run.variables.items()} == expected
-    assert (live.issued, archived.issued, archived.end) == (NOW, MIDNIGHT, MIDNIGHT + 108 * HOUR)
+    assert (live.issued, archived.issued, archived.end) == (NOW, MIDNIGHT, MIDNIGHT + 132 * HOUR)
 
 
 def test_every_value_of_a_past_run_had_been_published_by_its_issue_time(providers):
@@ -93,7 +93,7 @@ def test_a_long_past_is_fetched_backwards_until_the_archive_ends(providers):
     begins = MIDNIGHT - 100 * DAY
     providers.weather = lambda variable, place, instant, run_start: 5 if instant >= begins else None
     runs = past(providers, range(MIDNIGHT - 1000 * DAY, MIDNIGHT, DAY))
-    assert (runs[0].issued, len(runs), len(providers.requests)) == (begins - 4 * DAY, 104, 2)
+    assert (runs[0].issued, len(runs), len(providers.requests)) == (begins - 5 * DAY, 105, 2)
 
 
 def test_another_unit_or_number_of_places_is_refused(providers):

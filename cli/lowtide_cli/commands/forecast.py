@@ -9,13 +9,12 @@ import pandas as pd
 
 from lowtide.data.frames import series_from_table
 from lowtide.data.mix import with_intensity
-from lowtide.data.zones import Zone
 from lowtide.files.hints import Hints
 from lowtide.files.reading import read_covariates, read_series
 from lowtide.files.writing import write_table
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import fetch_or_fail, weather_for_files
+from lowtide_cli.fetching import fetch_or_fail, weather_for_file
 from lowtide_cli.report import deliver, describe, fail_if_any, progress_bar, show
 
 _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
@@ -36,7 +35,7 @@ _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
 def forecast(
     source: str,
     covariates: tuple[Path, ...],
-    zone: Zone | None,
+    zone: str | None,
     grids: tuple[str, ...],
     options: dict[str, Any],
     issue_time: datetime | None,
@@ -54,7 +53,7 @@ def forecast(
     series = read_series(Path(source), hints, grids) if opt.is_file(source) else []
     tables = [read_covariates(path, hints) for path in covariates]
     if zone:
-        tables += weather_for_files(connection.settings, zone, series, issue_time, issue_time)
+        tables += weather_for_file(connection.settings, zone, series, issue_time, issue_time)
     with connection.open() as client:
         if not series:
             fetch_or_fail(client, connection.settings, source)
@@ -117,7 +116,7 @@ def impute(
 def backtest(
     source: str,
     covariates: tuple[Path, ...],
-    zone: Zone | None,
+    zone: str | None,
     grids: tuple[str, ...],
     start: datetime,
     end: datetime,
@@ -134,7 +133,7 @@ def backtest(
     series = read_series(Path(source), hints, grids) if opt.is_file(source) else []
     tables = [read_covariates(path, hints) for path in covariates]
     if zone:
-        tables += weather_for_files(connection.settings, zone, series, start, end)
+        tables += weather_for_file(connection.settings, zone, series, start, end)
     with connection.open() as client:
         if not series:
             fetch_or_fail(client, connection.settings, source)

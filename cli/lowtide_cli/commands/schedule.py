@@ -19,14 +19,13 @@ from lowtide.client.planning import Job, Plan, Schedule
 from lowtide.data import times
 from lowtide.data.series import Series
 from lowtide.data.times import format_time
-from lowtide.data.zones import Zone
 from lowtide.errors import DeadlineError, NotReadyError, UnavailableError, summarised
 from lowtide.files.hints import Hints
 from lowtide.files.reading import read_covariates, read_forecasts, read_series
 from lowtide_cli import STARTING_ENVIRONMENT
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import fetch_due, fetch_or_fail, weather_for_files
+from lowtide_cli.fetching import fetch_due, fetch_or_fail, weather_for_file
 from lowtide_cli.report import show, tell
 
 _SHOWN_RUNNERS_UP = 5
@@ -54,7 +53,7 @@ def schedule(
     interruptible: bool,
     model: str | None,
     covariates: tuple[Path, ...],
-    zone: Zone | None,
+    zone: str | None,
     grids: tuple[str, ...],
     keep: bool,
     as_json: bool,
@@ -78,7 +77,7 @@ def schedule(
     names = [one for one in data if isinstance(one, str)]
     if zone:
         series = [one for one in data if isinstance(one, Series)]
-        tables += weather_for_files(connection.settings, zone, series, job["start"], None, planning=True)
+        tables += weather_for_file(connection.settings, zone, series, job["start"], None, planning=True)
     extra = {}
     with connection.open() as client:
         unfetched = fetch_due(client, connection.settings, names)

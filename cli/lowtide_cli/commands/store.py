@@ -14,7 +14,7 @@ from lowtide.data.covariates import Run
 from lowtide.data.mix import with_intensity
 from lowtide.data.series import Series
 from lowtide.data.times import format_age, format_time
-from lowtide.data.zones import find_zone, suggestion
+from lowtide.data.zones import suggestion
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError
 from lowtide.files.hints import Hints
 from lowtide.files.reading import read_covariates, read_series
@@ -22,9 +22,10 @@ from lowtide.files.writing import as_text, write_table
 from lowtide.settings import ProviderName, Settings
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import ask_to_fetch, run_table
+from lowtide_cli.fetching import ask_to_fetch, run_table, zone_named
 from lowtide_cli.report import deliver, describe, progress_bar, show, tell
 
+_NAME_A_PROVIDER = "pass --provider, or configure one under [grids]"
 _output = click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
 
 
@@ -165,17 +166,16 @@ def fetch(
     configured = connection.settings.grids.get(grid)
     if not provider and configured:
         provider = configured.provider
-    is_plain = not (provider or zone or end or output)
-    if is_plain and _fetch_by_name(connection, grid, start):
+    if not (provider or zone or end or output) and _fetch_by_name(connection, grid, start):
         return
-    # What is fetched from here on is pushed, and so counts as the user's own. The catalogue's data must not be
-    # poured over that unasked, but Britain's has always been.
-    if not provider and (known_zone := find_zone(grid)) and (not is_plain or grid == "GB"):
-        grid = known_zone.id
-        provider = known_zone.provider
-        zone = zone or known_zone.provider_zone
+    may_add = bool(provider) or grid == "GB"  # For Britain, no provider has ever had to be named.
     if not provider:
-        raise _no_provider(grid)
+        catalogued = zone_named(connection.settings, grid)
+        if not catalogued:
+            raise InvalidInputError(f"grid {grid!r} has no provider{suggestion(grid) or '; ' + _NAME_A_PROVIDER}")
+        grid = catalogued.id
+        provider = catalogued.provider
+        zone = zone or catalogued.provider_zone
     settings = connection.settings.with_changes(grids={grid: {"provider": provider, "zone": zone}})
     if output:
         series, _ = _download(settings, grid, start, end, stored_until=None, covariates=False)
@@ -183,6 +183,8 @@ def fetch(
         return
     with connection.open() as client:
         known = client.grids().set_index("grid")["end_time"].dropna()
+        if grid in known and not may_add:
+            raise InvalidInputError(f"grid {grid!r} holds data that this could overwrite; {_NAME_A_PROVIDER}")
         until = int(known[grid].timestamp()) if grid in known else None
         series, runs = _download(settings, grid, start, end, until, covariates=end is None)
         stored = client.push([series])
@@ -204,13 +206,6 @@ def _fetch_by_name(connection: Connection, name: str, start: datetime | None) ->
         basis = client.grids().set_index("grid")["basis"][row["grid"]]
     click.echo(f"{row['grid']} ({basis}): {row['added']:,} values added, {row['revised']:,} revised")
     return True
-
-
-def _no_provider(grid: str) -> InvalidInputError:
-    advice = "pass --provider, or configure one under [grids]"
-    if find_zone(grid):
-        return InvalidInputError(f"grid {grid!r} holds other data, or the gateway does not fetch it; {advice}")
-    return InvalidInputError(f"grid {grid!r} has no provider; {advice}{suggestion(grid)}")
 
 
 def _download(

@@ -82,6 +82,6 @@ def _result(name: str, fetch: Fetch) -> pb.FetchZoneResult:
     for subject, problem in fetch.problems.items():
         if subject == fetches.HISTORY:
             result.error.CopyFrom(wire.encode_error(problem))
-        else:
+        elif str(problem) != str(fetch.problems.get(fetches.HISTORY)):  # A missing key is said once.
             result.notes.append(f"the {subject} could not be fetched: {problem}")
     return result

@@ -25,7 +25,9 @@ _MODEL = "ecmwf_ifs025"
 _HUB_WIND = Variable("wind_speed_100m", "m/s")
 _MODEL_RUNS_EVERY = 6 * HOUR
 _PUBLICATION_DELAY = 8 * HOUR  # From the start of a model run.
-_ARCHIVE_DAYS = range(1, 6)  # The archive's day N of an hour is from a model run that began N days or more before it.
+# The archive's day N of an hour is from a model run that began N days or more before it. Six reach past the usual
+# horizon even where the history ends a day ago, and each costs quota.
+_ARCHIVE_DAYS = range(1, 7)
 _LONGEST_REQUEST = 120 * DAY
 
 
