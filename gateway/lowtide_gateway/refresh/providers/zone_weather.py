@@ -116,7 +116,8 @@ def _known_at(issued: int, by_age: Floats, variable: Variable) -> Floats:
     model_run = _last_model_run(issued)
     hours = range(issued, model_run + _ARCHIVE_DAYS[-1] * DAY, HOUR)
     days = [steps_in(hour + variable.stamp_offset - model_run, DAY) for hour in hours]
-    return by_age[np.array(days) - _ARCHIVE_DAYS[0], np.arange(len(hours))]
+    known: Floats = by_age[np.array(days) - _ARCHIVE_DAYS[0], np.arange(len(hours))]
+    return known
 
 
 def _as_runs(issued: int, start: int, columns: dict[str, Floats]) -> list[Run]:
