@@ -1,7 +1,8 @@
 """What a command fetches before its work: a named zone into the store, or a zone's weather for a file."""
 
 import asyncio
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
@@ -16,7 +17,7 @@ from lowtide.data.covariates import Run
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
 from lowtide.data.zones import Zone, find_zone, suggestion
-from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, PermissionDeniedError
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError, PermissionDeniedError
 from lowtide.settings import Settings
 from lowtide_cli.report import progress_bar, tell
 
@@ -64,6 +65,26 @@ def ask_to_fetch(
     for grid, note in dict.fromkeys((row["grid"], note) for row in rows if row["has_data"] for note in row["notes"]):
         tell(f"note: {grid}: {note}")
     return rows
+
+
+def with_near_matches(error: LowtideError, names: Sequence[str]) -> LowtideError:
+    """The error, ending with the zones that may have been meant if it says that one of these names is unknown.
+
+    This is left to the command, because a search for each unknown name of a large batch would hold up a gateway.
+    """
+    for name in names:
+        if isinstance(error, NotFoundError) and f"no grid {name!r}" in str(error) and not find_zone(name):
+            return NotFoundError(f"{error}{suggestion(name)}")
+    return error
+
+
+@contextmanager
+def suggesting(names: Sequence[str]) -> Iterator[None]:
+    """Apply `with_near_matches` to an error that is raised inside."""
+    try:
+        yield
+    except NotFoundError as error:
+        raise with_near_matches(error, names) from None
 
 
 def zone_named(settings: Settings, name: str) -> Zone | None:

@@ -116,8 +116,9 @@ def test_a_missing_key_or_an_unknown_name_is_one_line(providers, lowtide, monkey
         assert (done.returncode, done.stderr.count("\n"), "did you mean DE" in done.stderr) == (1, 1, True), done.stderr
     assert providers.asked() == []
 
-    code, printed, said = lowtide("schedule", "us-east-1", "DE", *JOB, "--model", "ewma")
-    assert (code, printed.startswith("Run on DE"), said.count("__EIA__KEY"), "is stored" in said) == (0, True, 1, False)
+    code, printed, said = lowtide("schedule", "us-east-1", "DE", "Frnace", *JOB, "--model", "ewma")
+    assert "did you mean FR" in said
+    assert (code, printed.startswith("Run on DE"), said.count("__EIA__KEY"), said.count("is stored")) == (0, True, 1, 1)
 
 
 def test_a_key_that_has_gone_is_one_note(providers, lowtide, clock, monkeypatch):

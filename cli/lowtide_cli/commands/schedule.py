@@ -25,7 +25,7 @@ from lowtide.files.reading import read_covariates, read_forecasts, read_series
 from lowtide_cli import STARTING_ENVIRONMENT
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import fetch_due, fetch_or_fail, weather_for_file
+from lowtide_cli.fetching import fetch_due, fetch_or_fail, suggesting, weather_for_file, with_near_matches
 from lowtide_cli.report import show, tell
 
 _SHOWN_RUNNERS_UP = 5
@@ -79,7 +79,7 @@ def schedule(
         series = [one for one in data if isinstance(one, Series)]
         tables += weather_for_file(connection.settings, zone, series, job["start"], None, planning=True)
     extra = {}
-    with connection.open() as client:
+    with connection.open() as client, suggesting(names):
         unfetched = fetch_due(client, connection.settings, names)
         if unfetched and table is None and all(isinstance(one, str) and one in unfetched for one in data):
             raise summarised(list(unfetched.values()))
@@ -92,7 +92,8 @@ def schedule(
                 data or None, tables, forecasts=table, model=model, interruptible=interruptible, **job
             )
     # The gateway knows only that these are not stored, and not why.
-    answer = replace(answer, errors={name: unfetched.get(name, error) for name, error in answer.errors.items()})
+    errors = {name: unfetched.get(name) or with_near_matches(error, [name]) for name, error in answer.errors.items()}
+    answer = replace(answer, errors=errors)
     if as_json:
         click.echo(
             json.dumps(_as_json(answer) | extra, indent=2, default=lambda moment: format_time(moment.timestamp()))
@@ -128,7 +129,7 @@ def run(words: tuple[str, ...], job: dict[str, Any], connection: Connection) -> 
     data: list[Any] = _candidates(source, Hints(), ())
     if job["start"] and job["start"].timestamp() < times.now():  # Too late to start then, but the deadline stands.
         job |= {"start": None, "within": None, "deadline": job["deadline"] or job["start"] + job["within"]}
-    with connection.open() as client:
+    with connection.open() as client, suggesting([source]):
         if isinstance(data[0], str):
             fetch_or_fail(client, connection.settings, source)
         if connection.gateway and isinstance(data[0], str):

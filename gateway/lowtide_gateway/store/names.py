@@ -4,8 +4,7 @@ from collections.abc import Container
 
 import sqlalchemy as sa
 
-from lowtide.data.zones import find_zone, suggestion
-from lowtide.errors import NotFoundError
+from lowtide.data.zones import find_zone
 from lowtide_gateway.store import observations
 from lowtide_gateway.store.regions import Regions
 
@@ -21,12 +20,11 @@ class GridNames(Regions):
         return grid
 
     def require(self, connection: sa.Connection, location: str) -> observations.Extent:
-        """The stored grid that `location` stands for. Otherwise raises `NotFoundError`, with any near matches."""
+        """The stored grid that `location` stands for. Raises `NotFoundError` if there is none."""
         if extent := observations.find(connection, location):
             return extent
         named = super().resolve(location, ())
         if extent := observations.find(connection, named):
             return extent
-        if zone := find_zone(named):
-            return observations.require(connection, zone.id)
-        raise NotFoundError(f"no grid {named!r} is stored{suggestion(named) or '; import or fetch it first'}")
+        zone = find_zone(named)
+        return observations.require(connection, zone.id if zone else named)
