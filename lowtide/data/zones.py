@@ -1,0 +1,152 @@
+"""The catalogue of zones: what each is called, who publishes its data, and where its weather matters."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from lowtide.data.clouds import cloud_regions, plain_region
+from lowtide.data.spelling import Kind, Match, compare, fold
+
+_CATALOGUE = Path(__file__).parent / "catalogue" / "zones.json"
+_FORMAT = 1
+_LONGEST_QUERY = 200  # No name comes near it, and callers choose what is searched for.
+_SHORTEST_START = 3  # Fewer letters start too many names for any one to be meant.
+_MOST_SUGGESTIONS = 3
+
+
+@dataclass(frozen=True)
+class WeatherPoint:
+    """A place, in degrees, and the share of a zone's capacity or people that its weather stands for."""
+
+    latitude: float
+    longitude: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Zone:
+    """A grid that Lowtide knows by name.
+
+    `names` starts with the English name. `provider_zone` is what `provider` calls the zone, and `regions` are the
+    cloud regions in it. Each kind of weather point has one to four, heaviest first, whose weights sum to 1.
+    """
+
+    id: str
+    names: tuple[str, ...]
+    timezone: str
+    provider: str
+    provider_zone: str
+    regions: tuple[str, ...]
+    wind: tuple[WeatherPoint, ...]
+    solar: tuple[WeatherPoint, ...]
+    population: tuple[WeatherPoint, ...]
+
+
+@cache
+def all_zones() -> Sequence[Zone]:
+    """Gives every zone, in the order of their ids. The catalogue is read at the first call."""
+    catalogue = json.loads(_CATALOGUE.read_text("utf-8"))
+    if catalogue["format"] != _FORMAT:
+        raise RuntimeError(f"the zone catalogue has format {catalogue['format']}, not {_FORMAT}; reinstall Lowtide")
+    regions = defaultdict(list)
+    for region, zone_id in cloud_regions().items():
+        regions[zone_id].append(region)
+    return tuple(
+        Zone(
+            id=record["id"],
+            names=tuple(record["names"]),
+            timezone=record["timezone"],
+            provider=record["provider"],
+            provider_zone=record["provider_zone"],
+            regions=tuple(regions[record["id"]]),
+            wind=tuple(WeatherPoint(*point) for point in record["wind"]),
+            solar=tuple(WeatherPoint(*point) for point in record["solar"]),
+            population=tuple(WeatherPoint(*point) for point in record["population"]),
+        )
+        for record in catalogue["zones"]
+    )
+
+
+def find_zone(name: str) -> Zone | None:
+    """Takes an id, a name, an alias or a cloud region, and gives its zone, or None if it is unknown or ambiguous.
+
+    Case and accents do not count. A region may start with `aws:`, `azure:` or `gcp:`.
+    """
+    typed = fold(name)
+    zones = _by_name().get(typed) or _by_region().get(plain_region(typed), ())
+    return zones[0] if len(zones) == 1 else None
+
+
+def search_zones(query: str) -> list[Zone]:
+    """Takes all or part of anything that `find_zone` takes, even misspelt, and gives the zones, best match first.
+
+    Near spellings are offered only where nothing matches as typed. A blank query gives nothing.
+    """
+    return [hit.zone for hit in _hits(query)]
+
+
+def suggestion(name: str) -> str:
+    """Takes a name that found no zone, and gives an ending for the error: "; did you mean DE (Germany)?", or ""."""
+    hits = _hits(name)
+    if not hits:
+        return ""
+    best = hits[0].match
+    if best.kind == Kind.TYPO:
+        nearest = [hit for hit in hits if hit.match == best]
+    elif best.kind == Kind.START and len(name.strip()) < _SHORTEST_START:
+        return ""
+    else:
+        nearest = [hit for hit in hits if hit.match.kind == best.kind]
+    *others, last = (f"{hit.region or hit.zone.id} ({hit.zone.names[0]})" for hit in nearest[:_MOST_SUGGESTIONS])
+    choices = f"{', '.join(others)} or {last}" if others else last
+    return f"; did you mean {choices}?"
+
+
+class _Hit(NamedTuple):
+    zone: Zone
+    match: Match
+    region: str  # The cloud region that matched, or "" for an id or a name.
+
+
+def _hits(query: str) -> list[_Hit]:
+    """Each matching zone once, best first."""
+    if len(query) > _LONGEST_QUERY:
+        return []
+    typed = plain_region(fold(query))
+    hits = []
+    for name, zones in _by_name().items():
+        if match := compare(typed, name):
+            hits += [_Hit(zone, match, "") for zone in zones]
+    for region, zones in _by_region().items():
+        if match := compare(typed, region):
+            hits += [_Hit(zone, match, region) for zone in zones]
+    as_typed = [hit for hit in hits if hit.match.kind != Kind.TYPO]
+    best: dict[str, _Hit] = {}
+    for hit in sorted(as_typed or hits, key=_rank):
+        best.setdefault(hit.zone.id, hit)
+    return list(best.values())
+
+
+def _rank(hit: _Hit) -> tuple[Kind, bool, float, str, str]:
+    """Part of a name counts for more than part of a region: "north" means North Italy before `cn-north-1`."""
+    is_part_of_region = bool(hit.region) and hit.match.kind in (Kind.WORDS, Kind.START)
+    return hit.match.kind, is_part_of_region, hit.match.difference, hit.region, hit.zone.id
+
+
+@cache
+def _by_name() -> Mapping[str, Sequence[Zone]]:
+    """The zones that each folded id, name and alias stands for."""
+    found = defaultdict(list)
+    for zone in all_zones():
+        for name in {fold(text) for text in (zone.id, *zone.names)}:
+            found[name].append(zone)
+    return dict(found)
+
+
+@cache
+def _by_region() -> Mapping[str, Sequence[Zone]]:
+    return {region: [zone] for zone in all_zones() for region in zone.regions}
