@@ -20,12 +20,19 @@ Model = TypeVar("Model")
 FORMAT = 1
 MANIFEST = "lowtide.json"
 MINI = "lowtide-mini"
+WEATHER = "lowtide-weather"
 TORCH_MODULES = ("torch", "transformers", "chronos")
 
 _HUB_ID = re.compile(r"[A-Za-z0-9][\w.-]*/[\w.-]+(@[\w.-]+)?")
 _HUB_OFFLINE = "HF_HUB_OFFLINE"
 _MAX_REASON_LENGTH = 400
-_MODEL_TYPES = {"timesfm": "timesfm", "timesfm2_5": "timesfm", "sundial": "sundial", "time_moe": "time-moe"}
+_MODEL_TYPES = {
+    "timesfm": "timesfm",
+    "timesfm2_5": "timesfm",
+    "sundial": "sundial",
+    "time_moe": "time-moe",
+    WEATHER: WEATHER,
+}
 # Services that share a process load side by side, and transformers fails when two threads first import it at once.
 _LOADING = threading.Lock()
 _log = logging.getLogger("lowtide.checkpoints")
@@ -103,9 +110,12 @@ class Checkpoint:
 
 
 def load_checkpoints(
-    sources: Mapping[str, str], task: Task, families: Mapping[str, Callable[[Checkpoint], Model]], bundled: Path
+    sources: Mapping[str, str],
+    task: Task,
+    families: Mapping[str, Callable[[Checkpoint], Model]],
+    bundled: Mapping[str, Path],
 ) -> dict[str, Model | Absent]:
-    """The models for a task, by name: the `bundled` one, and those in `sources` (name to folder or hub id).
+    """The models for a task, by name: the `bundled` ones, and those in `sources` (name to folder or hub id).
 
     `families` gives each family's loader. A family without weights, or a checkpoint that fails to load, is listed
     as `Absent` with the reason.
@@ -115,7 +125,8 @@ def load_checkpoints(
         family: Absent(no_torch or f"no weights; set checkpoints.{family} to a folder or a hub id")
         for family in families
     }
-    for name, source in ((MINI, str(bundled)), *sources.items()):
+    wanted: list[tuple[str, str | Path]] = [*bundled.items(), *sources.items()]
+    for name, source in wanted:
         checkpoint = None
         try:
             checkpoint = Checkpoint.open(source)
@@ -125,7 +136,7 @@ def load_checkpoints(
                 continue
             if name in families and name != checkpoint.family:
                 raise NotReadyError(f"the checkpoint is of {checkpoint.family}, not {name}")
-            if no_torch and checkpoint.family != MINI:
+            if no_torch and checkpoint.family not in bundled:
                 raise NotReadyError(no_torch)
             with _LOADING:
                 models[name] = families[checkpoint.family](checkpoint)

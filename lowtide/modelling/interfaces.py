@@ -28,6 +28,8 @@ class Card:
     fit_window: int = 0
     auto_history: int = 0
     auto_coarse_only: bool = False
+    auto_covariate_span: int = 0
+    auto_expected_error: float = 0.0
     uses_mix: bool = False
     needs_mix: bool = False
     uses_covariates: bool = False

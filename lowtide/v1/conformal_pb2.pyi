@@ -175,6 +175,9 @@ class BlendMember(_message.Message):
 
     REPLAYS_FIELD_NUMBER: _builtins.int
     NEW_REPLAYS_FIELD_NUMBER: _builtins.int
+    EXPECTED_ERROR_FIELD_NUMBER: _builtins.int
+    expected_error: _builtins.float
+    """Its error as a share of a typical member's, to go by while there are few replays. Zero: not known."""
     @_builtins.property
     def replays(self) -> Global___ReplaySet:
         """Every replay that counts, held or new."""
@@ -188,10 +191,11 @@ class BlendMember(_message.Message):
         *,
         replays: Global___ReplaySet | None = ...,
         new_replays: _abc.Iterable[Global___PointForecast] | None = ...,
+        expected_error: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["replays", b"replays"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["new_replays", b"new_replays", "replays", b"replays"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["expected_error", b"expected_error", "new_replays", b"new_replays", "replays", b"replays"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -14,7 +14,12 @@ from tests.support.hosting import hosted
 from tests.support.leaks import assert_blind_to_the_future, assert_stored_grids_are_blind_to_the_future
 from tests.support.tables import day, mape, plain, windy, with_gaps
 
-READY = ["auto", "lowtide-mini", *(name for name, model in load_models().items() if not isinstance(model, Absent))]
+READY = [
+    "auto",
+    "lowtide-mini",
+    "lowtide-weather",
+    *(name for name, model in load_models().items() if not isinstance(model, Absent)),
+]
 
 
 def test_the_leak_test_covers_every_ready_model(client):
@@ -27,8 +32,8 @@ def test_changing_everything_from_the_issue_time_on_changes_no_forecast_and_no_b
 
 
 def test_auto_with_all_its_members_is_blind_to_the_future(client):
-    about = assert_blind_to_the_future(client, "auto", days=186)
-    assert set(about["weights"]) == {"ewma", "linear", "xgboost", "dacf", "lowtide-mini"}
+    about = assert_blind_to_the_future(client, "auto", days=186, weather_days=100)
+    assert set(about["weights"]) == {"ewma", "linear", "xgboost", "dacf", "lowtide-mini", "lowtide-weather"}
 
 
 @pytest.mark.parametrize(("model", "step"), [("auto", "5min"), ("linear", "15min"), ("persistence", "30min")])
@@ -146,9 +151,9 @@ def test_auto_leans_on_what_has_done_best_on_this_grid(client):
     table, weather = windy(100)
     result = client.forecast(table[: 96 * 24], weather, stateless=True)
     weights = result.details["weights"][0]
-    assert set(weights) == {"ewma", "linear", "lowtide-mini"}
+    assert set(weights) == {"ewma", "linear", "lowtide-mini", "lowtide-weather"}
     np.testing.assert_allclose(sum(weights.values()), 1, rtol=1e-5)
-    assert weights["linear"][24:].min() > 0.8
+    assert (weights["linear"] + weights["lowtide-weather"])[24:].min() > 0.8
     assert mape(result, table) < 0.5 * mape(client.forecast(table[: 96 * 24], stateless=True), table)
 
 

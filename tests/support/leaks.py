@@ -31,12 +31,13 @@ def assert_same_first_and_other_rest(one, other):
     assert not np.allclose(one[1], other[1], rtol=1e-5), "the scrambling must reach the later forecasts"
 
 
-def assert_blind_to_the_future(client, model, days=16, horizon=30, hour=5, step="1h"):
+def assert_blind_to_the_future(client, model, days=16, horizon=30, hour=5, step="1h", weather_days=None):
     """Scramble all that is unknown at a backtest's first issue time. Returns that forecast's details."""
     issued, *futures = with_two_futures(days, hour, step)
+    period = {"start": issued, "end": day(days + 2, hour), "horizon": horizon}
+    since = day(days - (weather_days or days))
     results = [
-        client.backtest(*inputs, model=model, horizon=horizon, start=issued, end=day(days + 2, hour))
-        for inputs in futures
+        client.backtest(table, runs[runs["issue_time"] >= since], model=model, **period) for table, runs in futures
     ]
 
     def split(table):

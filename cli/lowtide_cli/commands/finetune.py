@@ -13,19 +13,30 @@ from typing import Any
 
 import click
 
+from lowtide.client.requests import runs_by_grid
+from lowtide.data.covariates import Covariates
 from lowtide.data.mix import usable
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, concerning
 from lowtide.files.hints import Hints
-from lowtide.files.reading import read_series
-from lowtide.modelling.checkpoints import MANIFEST, MINI, TORCH_MODULES, Checkpoint, Manifest, Task, forbid_downloads
+from lowtide.files.reading import read_covariates, read_series
+from lowtide.modelling.checkpoints import (
+    MANIFEST,
+    MINI,
+    TORCH_MODULES,
+    WEATHER,
+    Checkpoint,
+    Manifest,
+    Task,
+    forbid_downloads,
+)
 from lowtide.modelling.interfaces import MAX_HORIZON, missing_extra
 from lowtide.modelling.tuning import Tuning
 from lowtide.settings import Settings, load_settings
 from lowtide_cli import options as opt
 from lowtide_cli.report import tell
-from lowtide_tsfm.service import FAMILIES
+from lowtide_tsfm.service import BUNDLED, FAMILIES
 
 _PACKAGES = {"forecast": "lowtide_tsfm", "impute": "lowtide_imputation"}
 _ERRORS = {"forecast": "mean absolute, in percent of the mean", "impute": "root mean square, scaled"}
@@ -40,6 +51,7 @@ def _in_hours(_: click.Context, __: click.Parameter, horizon: timedelta) -> int:
 @click.command()
 @click.argument("files", nargs=-1, required=True, type=opt.FILE, metavar="FILE...")
 @opt.grids_option
+@opt.covariates_option
 @click.option("--model", help="A name under [checkpoints]. [default: lowtide-mini]")
 @click.option("--checkpoint", "source", metavar="FOLDER|HUB_ID", help="The weights, if they are not configured.")
 @click.option("--task", type=click.Choice(list(_PACKAGES)), default="forecast")
@@ -64,6 +76,7 @@ def _in_hours(_: click.Context, __: click.Parameter, horizon: timedelta) -> int:
 def finetune(
     files: tuple[Path, ...],
     grids: tuple[str, ...],
+    covariates: tuple[Path, ...],
     model: str | None,
     source: str | None,
     task: Task,
@@ -85,10 +98,19 @@ def finetune(
     series = [_for_training(one, settings) for path in files for one in read_series(path, hints, grids)]
     checkpoint, base = _starting_point(model, source, task, settings)
     tuned_on, until = _lineage(series, plan.cutoff(series), checkpoint.manifest)
-    tuner = importlib.import_module(f"{_PACKAGES[task]}.finetune")
+    if covariates and checkpoint.family != WEATHER:
+        raise InvalidInputError(f"only {WEATHER} is tuned with --covariates")
+    runs = runs_by_grid([read_covariates(path, hints) for path in covariates])
     with _sigterm_as_interrupt(), _filling(output) as folder:
         try:
-            outcome = tuner.finetune(checkpoint, series, plan, settings.compute, folder)
+            if checkpoint.family == WEATHER:
+                from lowtide_tsfm.weather.finetune import finetune as finetune_weather
+
+                own = {one.grid: Covariates(runs.get(None, []) + runs.get(one.grid, [])) for one in series}
+                outcome = finetune_weather(checkpoint, series, own, plan, folder)
+            else:
+                tuner = importlib.import_module(f"{_PACKAGES[task]}.finetune")
+                outcome = tuner.finetune(checkpoint, series, plan, settings.compute, folder)
         except OverloadedError as error:
             raise OverloadedError(f"{error}; try a smaller --batch-size, or --mode head") from None
         before = outcome.error_before
@@ -116,14 +138,14 @@ def _for_training(series: Series, settings: Settings) -> Series:
 def _starting_point(model: str | None, source: str | None, task: Task, settings: Settings) -> tuple[Checkpoint, str]:
     """The weights to tune, and the name of the model that the result counts as tuned from."""
     name = model or MINI
-    bundled = importlib.import_module(f"{_PACKAGES[task]}.mini.model").BUNDLED if name == MINI else None
+    bundled = importlib.import_module(f"{_PACKAGES[task]}.mini.model").BUNDLED if name == MINI else BUNDLED.get(name)
     weights = source or settings.checkpoints.get(name) or bundled
     if not weights:
         raise NotReadyError(f"{name} has no weights to tune; pass --checkpoint, or set checkpoints.{name}")
     checkpoint = Checkpoint.open(weights)
     if not checkpoint.serves(task):
         raise InvalidInputError(f"this checkpoint of {checkpoint.family} cannot {task}")
-    if model in (MINI, *FAMILIES) and model != checkpoint.family:
+    if model in (*BUNDLED, *FAMILIES) and model != checkpoint.family:
         raise InvalidInputError(f"the checkpoint is of {checkpoint.family}, not {model}")
     if checkpoint.manifest:
         return checkpoint, checkpoint.manifest.base_model

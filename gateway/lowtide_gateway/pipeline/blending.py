@@ -88,7 +88,7 @@ def _task(order: Order, contributions: Sequence[Contribution], targets: Sequence
 def _member(contribution: Contribution, since: int, until: int) -> conformal_pb2.BlendMember:
     """The member's replays that start from `since` to `until`, less those that failed."""
     assignment = contribution.assignment
-    member = conformal_pb2.BlendMember()
+    member = conformal_pb2.BlendMember(expected_error=assignment.model.auto_expected_error)
     failed = set()
     for replay in assignment.new_replays:
         prediction = contribution.at(replay)

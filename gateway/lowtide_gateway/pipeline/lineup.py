@@ -1,5 +1,6 @@
 """Step 1: which models take part."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,10 +13,11 @@ from lowtide_gateway.pipeline.order import Order, check_horizon, longest_horizon
 
 @dataclass(frozen=True)
 class Member:
-    """A model that runs. It takes no origin before `joins_at`, for want of history."""
+    """A model that runs. It takes the origins from `joins_at` until `leaves_at`, for which the data suits it."""
 
     model: common_pb2.Model
-    joins_at: int = 0
+    joins_at: float = 0
+    leaves_at: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -42,14 +44,18 @@ def line_up(listing: Listing, order: Order) -> Lineup:
         return Lineup(model, [Member(model)])
 
     check_mode(options.model, options.mode)
-    members = [
-        Member(model, joins_at=series.start + order.span(model.auto_history.seconds))
-        for model in listing.ensemble()
-        if _suits(model, order)
-    ]
+    members = [_as_member(model, order) for model in listing.ensemble() if _suits(model, order)]
     if not members:
         raise listing.outages[0] if listing.outages else NotReadyError("no member of auto is ready")
     return Lineup(listing.auto, members, listing.outages)
+
+
+def _as_member(model: common_pb2.Model, order: Order) -> Member:
+    has_history = order.series.start + order.span(model.auto_history.seconds)
+    if not model.HasField("auto_covariate_span"):
+        return Member(model, joins_at=has_history)
+    first_run = order.covariates.runs[0].issued if order.covariates.runs else math.inf
+    return Member(model, max(has_history, first_run), first_run + model.auto_covariate_span.seconds)
 
 
 def _suits(model: common_pb2.Model, order: Order) -> bool:

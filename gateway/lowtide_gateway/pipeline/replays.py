@@ -60,12 +60,12 @@ def assign(order: Order, lineup: Lineup, fingerprints: Fingerprints, targets: Se
     assignments = []
     for member in lineup.members:
         model = member.model
-        own_targets = [target for target in targets if target.start >= member.joins_at]
+        own_targets = [target for target in targets if member.joins_at <= target.start < member.leaves_at]
         if not own_targets:
             continue
         assignment = Assignment(model, model_key(order, model), own_targets, least_steps)
         earliest = _earliest_replay(order, member)
-        for start in sorted(start for start in starts if start >= earliest):
+        for start in sorted(start for start in starts if earliest <= start < member.leaves_at):
             assignment.new_replays.append(Origin(start, start, steps_to_make))
             if order.record:
                 assignment.replays[start] = fingerprints.of_replay(model, start, reach, fit_cutoff(order, model, start))
@@ -100,7 +100,7 @@ def _steps_for_any_hour(order: Order) -> int:
     return round_up(horizon, order.period) + 2 * order.period
 
 
-def _earliest_replay(order: Order, member: Member) -> int:
+def _earliest_replay(order: Order, member: Member) -> float:
     """A replay needs its own history, and must not lie in a period that the model was tuned on."""
     model = member.model
     has_history = order.series.start + order.span(model.min_history.seconds)

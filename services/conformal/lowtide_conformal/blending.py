@@ -13,6 +13,15 @@ from lowtide_conformal.contrast import with_contrast
 from lowtide_conformal.intervals import Bounds, bounds_by, log_offset
 from lowtide_conformal.residuals import Replays, residuals_of
 from lowtide_conformal.weights import blended, member_weights
+from lowtide_conformal.widths import pretrained_widths
+
+
+@dataclass(frozen=True)
+class MemberEvidence:
+    """What one member is judged by."""
+
+    replays: Replays
+    expected_error: float = 0.0  # As a share of a typical member's, or 0 if that is not known.
 
 
 @dataclass(frozen=True)
@@ -23,9 +32,9 @@ class Blended:
 
 
 def blend(
-    forecasts: Floats, replays: Sequence[Replays], observed: Series, start: int, coverage: float, method: int
+    forecasts: Floats, members: Sequence[MemberEvidence], observed: Series, start: int, coverage: float, method: int
 ) -> Blended:
-    """Blend `forecasts` [member, lead] from `start`, given each member's replays and a `lowtide.v1.IntervalMethod`.
+    """Blend `forecasts` [member, lead] from `start`, given each member's evidence and a `lowtide.v1.IntervalMethod`.
 
     Nothing observed from `start` on is read, whatever `observed` holds.
     """
@@ -34,18 +43,21 @@ def blend(
     history = known.between(int(replay_starts(start, observed.step)[0]), start).values
     if np.isnan(history).all():
         history = forecasts[0]
-    residuals = residuals_of(replays, known, start, forecasts.shape[1], history)
+    residuals = residuals_of([member.replays for member in members], known, start, forecasts.shape[1], history)
 
     if len(forecasts) == 1:
         weights = np.ones_like(forecasts)
         values = forecasts[0]
         past = residuals.replays[:, 0]
     else:
-        weights, replay_weights = member_weights(residuals.replays, residuals.actual, period)
+        expected = np.array([member.expected_error for member in members])
+        weights, replay_weights = member_weights(residuals.replays, residuals.actual, expected, period)
         values = blended(forecasts, weights)
         # The replays are blended anew each time, so the interval is that of the members that answered.
         past = blended(residuals.replays, replay_weights)
         values, past = with_contrast(values, past, residuals.actual, known, start, log_offset(history))
     if method == common_pb2.INTERVAL_METHOD_NONE:
         return Blended(values, weights, None)
-    return Blended(values, weights, bounds_by(method, values, past, residuals.actual, history, coverage, period))
+    widths = pretrained_widths(history, observed.step, float(log_offset(history)), len(values), coverage)
+    bounds = bounds_by(method, values, past, residuals.actual, history, coverage, period, widths)
+    return Blended(values, weights, bounds)

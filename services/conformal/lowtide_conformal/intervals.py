@@ -14,6 +14,7 @@ import numpy as np
 from lowtide.data.series import MAX_INTENSITY, Floats
 from lowtide.modelling.seams import cross_fade
 from lowtide.v1 import common_pb2
+from lowtide_conformal.widths import Widths
 
 _MIN_DAYS = 7
 _HALF_LIFE_DAYS = 40
@@ -21,6 +22,9 @@ _PRIOR_DAYS = 2
 _LOG_OFFSET = 0.3  # Of the mean level. Errors do not shrink to nothing as the intensity does.
 _ADAPTATION_RATE = 0.06
 _OVERLAP_ALLOWANCE = 1.4
+_WIDTHS_WORTH_DAYS = 20  # Of residuals.
+_SELF_RELIANT_DAYS = 70  # With this many independent days of residuals, the pretrained widths have no say.
+_WEATHER_DAYS = 4  # Further ahead than this, the replays of neighbouring days share their errors.
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
 
 
@@ -37,12 +41,19 @@ class Bounds:
 
 
 def bounds_by(
-    method: int, forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float, period: int
+    method: int,
+    forecast: Floats,
+    past: Floats,
+    actual: Floats,
+    history: Floats,
+    coverage: float,
+    period: int,
+    widths: Widths | None = None,
 ) -> Bounds:
     """By a `lowtide.v1.IntervalMethod`. `history` holds the recent true values, and a day has `period` steps."""
     if method == common_pb2.INTERVAL_METHOD_CARBONX:
         return carbonx(forecast, past, actual, history, coverage)
-    return adaptive(forecast, past, actual, history, coverage, period)
+    return adaptive(forecast, past, actual, history, coverage, period, widths)
 
 
 def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float) -> Bounds:
@@ -65,35 +76,75 @@ def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, cov
     return Bounds.of(lower, np.where(enough, forecast + quantile(1 - tail), rough.upper), bool(enough.all()))
 
 
-def adaptive(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float, period: int) -> Bounds:
+def adaptive(
+    forecast: Floats,
+    past: Floats,
+    actual: Floats,
+    history: Floats,
+    coverage: float,
+    period: int,
+    widths: Widths | None = None,
+) -> Bounds:
     """Split conformal on scaled log residuals, pooled by lead day, and widened after a run of misses.
 
     Each day's residuals are divided by a scale that rests on the days before it, so the scores include
     the surprise of errors growing with the season, and the new forecast is treated just as they were.
+    With pretrained `widths`, those are the start, and the residuals take over as they grow in number.
     """
     offset = log_offset(history)
     residuals = np.log((actual + offset) / (past + offset))
-    rough = rough_bounds(forecast, history, coverage)
+    reach, own_share, calibrated = _own_reach(residuals, coverage, period)
+    if widths:
+        own_share = np.minimum(own_share, _self_reliance(residuals, period))
+        guess = _as_bounds(forecast, offset, np.outer([-1, 1], _guessed_reach(residuals, widths, period)))
+    else:
+        rough = rough_bounds(forecast, history, coverage)
+        guess = np.array([rough.lower, rough.upper])
+    lower, upper = own_share * _as_bounds(forecast, offset, reach) + (1 - own_share) * guess
+    return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), calibrated)
+
+
+def _as_bounds(forecast: Floats, offset: np.float32, reach: Floats) -> Floats:
+    bounds: Floats = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
+    return bounds
+
+
+def _own_reach(residuals: Floats, coverage: float, period: int) -> tuple[Floats, Floats, bool]:
+    """From the residuals alone: the log bounds [2, lead], how far each lead has any, and whether all are calibrated."""
+    steps = residuals.shape[1]
+    none = np.zeros((2, steps)), np.zeros(steps), False
     if np.isnan(residuals).all():
-        return rough
+        return none
     scales = _scales(residuals, period)
     scores = residuals / scales[:-1]
-
-    steps = len(forecast)
     firsts = np.arange(0, steps, period)
+    stops = np.minimum(firsts + period, steps)
     days = [_lead_day(scores[:, first : first + period], n, coverage, period) for n, first in enumerate(firsts)]
-    reaches = np.array([(day.below, day.above) for day in days])
     has_reach = np.array([day.has_reach for day in days])
     if not has_reach.any():
-        return rough
-    stops = np.minimum(firsts + period, steps)
+        return none
+    reaches = np.array([(day.below, day.above) for day in days])
     reach = reaches[has_reach].T @ cross_fade(firsts[has_reach], stops[has_reach], steps) * scales[-1]
-    bounds = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
-    if not has_reach.all():
-        rough_share = ~has_reach @ cross_fade(firsts, stops, steps)
-        bounds += rough_share * ([rough.lower, rough.upper] - bounds)
-    lower, upper = bounds
-    return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), all(day.calibrated for day in days))
+    share = np.ones(steps) if has_reach.all() else has_reach @ cross_fade(firsts, stops, steps)
+    return reach, share, all(day.calibrated for day in days)
+
+
+def _self_reliance(residuals: Floats, period: int) -> Floats:
+    """By lead, from 0 to 1: how far the residuals are enough to set their own quantiles."""
+    days = _smooth(~np.isnan(residuals), period // 2).sum(0)
+    lead_days = np.arange(residuals.shape[1]) / period
+    independent_days = days / np.maximum(1, lead_days / _WEATHER_DAYS)
+    reliance: Floats = (independent_days / _SELF_RELIANT_DAYS).clip(max=1)
+    return reliance
+
+
+def _guessed_reach(residuals: Floats, widths: Widths, period: int) -> Floats:
+    """By lead: the pretrained width, moved towards the size of the residuals that there are."""
+    observed = ~np.isnan(residuals)
+    total = _smooth(np.where(observed, np.abs(residuals), 0), period // 6).sum(0)
+    days = _smooth(observed, period // 6).sum(0)
+    reach: Floats = widths.multiple * (total + _WIDTHS_WORTH_DAYS * widths.errors) / (days + _WIDTHS_WORTH_DAYS)
+    return reach
 
 
 def log_offset(history: Floats) -> np.float32:

@@ -7,14 +7,17 @@ from lowtide.modelling.seams import cross_fade
 
 _BAND_STARTS_DAYS = np.array([0, 0.125, 0.5, 1, 2, 3, 4, 7, 14])
 _SHARPNESS = 8
-_PRIOR_DAYS = 1
+_PRIOR_DAYS = 1  # How many days of evidence it takes to outweigh the belief that a member is typical,
+_KNOWN_PRIOR_DAYS = 30  # and to outweigh an error that is known from other grids.
 _SHARED_WEATHER_DAYS = 3  # Replays this close together err alike.
 
 
-def member_weights(replays: Floats, actual: Floats, period: int) -> tuple[Floats, Floats]:
+def member_weights(replays: Floats, actual: Floats, expected: Floats, period: int) -> tuple[Floats, Floats]:
     """Weights that sum to 1 over the members, from `replays` [day, member, lead] and `actual` [day, lead].
 
-    Both have NaN where there is no value. Returns the weights for a new forecast, [member, lead], and those for each
+    Both have NaN where there is no value. `expected` holds each member's relative error as known beforehand, or 0.
+
+    Returns the weights for a new forecast, [member, lead], and those for each
     replay, [day, member, lead]. A replay's are worked out without the days around it, which would flatter its blend.
 
     A weight falls with a high power of the member's own error, pooled over a band of leads. Solving for the best blend
@@ -43,7 +46,9 @@ def member_weights(replays: Floats, actual: Floats, period: int) -> tuple[Floats
 
     evidence = by_band(known)
     relative_error = (by_band(errors) + 1e-9) / (by_band(typical) + 1e-9)
-    merit = ((relative_error * evidence + _PRIOR_DAYS) / (evidence + _PRIOR_DAYS)) ** -_SHARPNESS
+    prior_error = np.where(expected > 0, expected, 1)[:, None]
+    prior_days = np.where(expected > 0, _KNOWN_PRIOR_DAYS, _PRIOR_DAYS)[:, None]
+    merit = ((relative_error * evidence + prior_error * prior_days) / (evidence + prior_days)) ** -_SHARPNESS
     weights = (merit / merit.sum(1, keepdims=True)).astype(np.float32) @ cross_fade(firsts, stops, steps)
     return weights[-1], weights[:-1]
 

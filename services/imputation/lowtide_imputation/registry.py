@@ -21,6 +21,6 @@ def load_models(settings: Settings) -> dict[str, Imputer | Absent]:
         return MomentImputer(checkpoint, settings.compute)
 
     families: dict[str, Callable[[Checkpoint], Imputer]] = {MINI: MiniImputer, "moment": moment}
-    loaded = load_checkpoints(settings.checkpoints, "impute", families, BUNDLED)
+    loaded = load_checkpoints(settings.checkpoints, "impute", families, {MINI: BUNDLED})
     built_in = {"linear": LinearInterpolation(), "cubic-spline": CubicSpline(), "nearest-day": NearestDay()}
     return {**loaded, **built_in, **dict(displaced(name) for name in loaded if name in built_in)}

@@ -34,7 +34,7 @@ def finetune(
     model = _load(checkpoint, compute)
     torch.manual_seed(tuning.seed)
     rng = np.random.default_rng(tuning.seed)
-    hourly = [_hourly(one) for one in series]
+    hourly = [as_hourly(one) for one in series]
     teaching, checking = _origins(hourly, tuning.cutoff(hourly), tuning.horizon)
     validation_error = _validator(model, hourly, checking, tuning)
 
@@ -91,7 +91,8 @@ def _load(checkpoint: Checkpoint, compute: Compute) -> Tunable:
     return model
 
 
-def _hourly(series: Series) -> Series:
+def as_hourly(series: Series) -> Series:
+    """The intensities alone, averaged to hours. Raises InvalidInputError for a coarser series."""
     if series.step > HOUR:
         raise InvalidInputError(f"series {series.grid!r}: fine-tuning needs steps of an hour or less")
     values = coarsen(series.values, HOUR // series.step)

@@ -4,11 +4,16 @@ import importlib
 from collections.abc import Callable
 from functools import partial
 
-from lowtide.modelling.checkpoints import MINI, Checkpoint, load_checkpoints
+from lowtide.modelling.checkpoints import MINI, WEATHER, Checkpoint, load_checkpoints
 from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster
 from lowtide.serving.forecasting import ForecastingService
 from lowtide.settings import Compute, Settings
-from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster
+from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
+from lowtide_tsfm.mini.model import MiniForecaster
+from lowtide_tsfm.weather.model import BUNDLED as BUNDLED_WEATHER
+from lowtide_tsfm.weather.model import WeatherForecaster
+
+BUNDLED = {MINI: BUNDLED_MINI, WEATHER: BUNDLED_WEATHER}
 
 # Each family's module under `families`. They import torch, so none is imported until it has weights.
 FAMILIES = {
@@ -29,7 +34,7 @@ def load_family(compute: Compute, checkpoint: Checkpoint) -> BatchForecaster:
 
 def load_models(settings: Settings) -> dict[str, AnyForecaster]:
     """Every pretrained forecaster by name. One that cannot run is `Absent`, with the reason."""
-    loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: MiniForecaster}
+    loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: MiniForecaster, WEATHER: WeatherForecaster}
     loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute))
     return dict(load_checkpoints(settings.checkpoints, "forecast", loaders, BUNDLED))
 

@@ -8,7 +8,7 @@ from lowtide.data.times import DAY, HOUR
 from lowtide.v1 import conformal_pb2 as pb
 from lowtide.v1.common_pb2 import INTERVAL_METHOD_ADAPTIVE
 from lowtide.v1.conformal_pb2_grpc import ConformalServiceStub
-from lowtide_conformal.blending import blend
+from lowtide_conformal.blending import MemberEvidence, blend
 
 T0 = 19_000 * DAY
 PERSISTENCE = 0.93
@@ -36,7 +36,7 @@ def replays_of(model, series):
 
 def blend_at(series, replays, models, hour):
     forecasts = np.array([model(series, hour, 24) for model in models])
-    return blend(forecasts, replays, series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE)
+    return blend(forecasts, list(map(MemberEvidence, replays)), series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE)
 
 
 @pytest.mark.parametrize("time_of_day", [0, 1, 14, 23])

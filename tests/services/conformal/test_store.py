@@ -11,7 +11,7 @@ from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
 from lowtide_conformal.store import tables as conformal_tables
 from lowtide_conformal.store import track_records
-from lowtide_conformal.store.track_records import Entry, Track
+from lowtide_conformal.store.track_records import Track, TrackEntry
 from lowtide_gateway.store import tables
 
 T0 = 19_000 * DAY
@@ -19,7 +19,7 @@ T0 = 19_000 * DAY
 
 def entry(day, observed=1.0, steps=48):
     series = Series("A", T0 + day * DAY, HOUR, np.full(24, observed, np.float32))
-    return Entry("A", series, [("m", series.start, np.full(steps, day, np.float32))])
+    return TrackEntry("A", series, [("m", series.start, np.full(steps, day, np.float32))])
 
 
 def write(database, *entries):

@@ -11,7 +11,7 @@ from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
 from lowtide.serving.database import Database
 from lowtide.v1 import common_pb2
 from lowtide.v1 import conformal_pb2 as pb
-from lowtide_conformal.blending import blend
+from lowtide_conformal.blending import MemberEvidence, blend
 from lowtide_conformal.handlers.messages import decode_forecast, decode_intensities, decode_observed, encode_bounds
 from lowtide_conformal.store import replays as stored_replays
 from lowtide_conformal.store.replays import NewReplay, ReplayQuery
@@ -22,6 +22,7 @@ class _Member:
     replays: dict[int, Floats]  # The new ones, and the held ones once they are read.
     new: Sequence[NewReplay]
     held: ReplayQuery
+    expected_error: float
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,8 @@ def _blend_one(job: _BlendJob, target: pb.BlendTarget) -> pb.BlendedForecast:
         raise NotFoundError("a replay is neither new nor held")
 
     task = job.task
-    replays = [member.replays for member in members]
-    blended = blend(np.array(list(forecasts.values())), replays, job.observed, start, task.coverage, task.method)
+    evidence = [MemberEvidence(member.replays, member.expected_error) for member in members]
+    blended = blend(np.array(list(forecasts.values())), evidence, job.observed, start, task.coverage, task.method)
     return pb.BlendedForecast(
         values=wire.listed(blended.values),
         weights=wire.encode_columns(dict(zip(forecasts, blended.weights, strict=True))),
@@ -111,6 +112,8 @@ def _decode_job(task: pb.BlendTask, result: pb.BlendResult) -> _BlendJob:
     members = {}
     for member in task.members:
         query = _decode_query(task.record, member.replays)
+        if not 0 <= member.expected_error <= 10:
+            raise InvalidInputError("an expected error lies between 0 and 10")
         sent = dict(decode_forecast(replay, observed) for replay in member.new_replays)
         if not sent.keys() <= query.fingerprints.keys():
             raise InvalidInputError("a new replay is not among its member's replays")
@@ -119,7 +122,7 @@ def _decode_job(task: pb.BlendTask, result: pb.BlendResult) -> _BlendJob:
             for start, values in sent.items()
         ]
         rest = {start: fingerprint for start, fingerprint in query.fingerprints.items() if start not in sent}
-        members[query.model] = _Member(sent, new, replace(query, fingerprints=rest))
+        members[query.model] = _Member(sent, new, replace(query, fingerprints=rest), member.expected_error)
     return _BlendJob(task, result, observed, members)
 
 

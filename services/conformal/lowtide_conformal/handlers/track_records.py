@@ -15,13 +15,13 @@ from lowtide.v1 import common_pb2
 from lowtide.v1 import conformal_pb2 as pb
 from lowtide_conformal.handlers.messages import decode_forecast, decode_observed, encode_bounds
 from lowtide_conformal.intervals import bounds_by
-from lowtide_conformal.store.track_records import Entry, Track, read_tracks, write_entries
+from lowtide_conformal.store.track_records import Track, TrackEntry, read_tracks, write_entries
 from lowtide_conformal.track_records import ForecastsBySlot, line_up_track, overlay, slot_of
 
 
 @dataclass(frozen=True, slots=True)
 class _CalibrationJob:
-    entry: Entry  # Its forecasts are the targets, and then the replays.
+    entry: TrackEntry  # Its forecasts are the targets, and then the replays.
     targets: Sequence[tuple[Track, Floats]]
     coverage: float
     method: int
@@ -89,4 +89,4 @@ def _decode_job(task: pb.CalibrateTask) -> _CalibrationJob:
     if targets:
         wire.check_coverage(task.coverage)
     tracked = [(Track(task.record, model, start, observed.step), values) for model, start, values in targets]
-    return _CalibrationJob(Entry(task.record, observed, targets + replays), tracked, task.coverage, task.method)
+    return _CalibrationJob(TrackEntry(task.record, observed, targets + replays), tracked, task.coverage, task.method)

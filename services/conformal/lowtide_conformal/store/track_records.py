@@ -33,7 +33,7 @@ class Track:
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class TrackEntry:
     """What one task adds to a record."""
 
     record: str
@@ -68,7 +68,7 @@ def read_tracks(
     return found
 
 
-def write_entries(connection: sa.Connection, entries: Sequence[Entry]) -> dict[str, Series]:
+def write_entries(connection: sa.Connection, entries: Sequence[TrackEntry]) -> dict[str, Series]:
     """Store the entries, and return all that is now held of each record's observations."""
     records = {entry.record for entry in entries}
     lock(connection, *(f"residuals of {record}" for record in records))

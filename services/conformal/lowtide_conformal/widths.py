@@ -1,0 +1,61 @@
+"""How wrong forecasts usually are, learned on other grids, for a series that has few residuals of its own.
+
+`python -m scripts.widths` writes `widths.json`.
+"""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from lowtide.data.arrays import mean_known
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY, HOUR
+
+TABLE = Path(__file__).parent / "widths.json"
+_RECENT_DAYS = 28
+_LEAST_CHANGE = 1e-4
+
+
+@dataclass(frozen=True)
+class Widths:
+    """Both are of log residuals."""
+
+    errors: Floats  # The mean absolute one, by lead.
+    multiple: float  # How many times that holds the wanted share of them.
+
+
+def traits_of(history: Floats, step: int, offset: float) -> Floats | None:
+    """What a history shows of how hard it is to forecast, or None if it is too short or too coarse to tell."""
+    if step > HOUR:
+        return None
+    day = DAY // step
+    hour = HOUR // step
+    logs = np.log(history[-_RECENT_DAYS * day :].astype(np.float64) + offset)
+    since_yesterday = logs[day:] - logs[:-day]
+    hour_to_hour = since_yesterday[hour:] - since_yesterday[:-hour]
+    if (~np.isnan(hour_to_hour)).sum() < day // 2:
+        return None
+    sizes = [mean_known(np.abs(changes), 0) for changes in (hour_to_hour, since_yesterday, logs - np.nanmean(logs))]
+    days = (~np.isnan(logs)).sum() / day
+    return np.array([1, *np.log(np.array(sizes) + _LEAST_CHANGE), np.log(days)])
+
+
+def pretrained_widths(history: Floats, step: int, offset: float, steps: int, coverage: float) -> Widths | None:
+    """For a forecast of `steps` after `history`. `offset` is what is added to intensities before their logarithm."""
+    traits = traits_of(history, step, offset)
+    if traits is None:
+        return None
+    table = _table()
+    hours = np.arange(1, steps + 1) * step / HOUR
+    errors = np.exp(np.interp(np.log(hours), np.log(table["lead_hours"]), table["coefficients"] @ traits))
+    errors *= np.sqrt(hours.clip(max=1))  # Within the first hour, as a random walk.
+    multiple = np.interp(-np.log1p(-coverage), -np.log1p(-table["coverages"]), table["multiples"])
+    return Widths(errors.astype(np.float32), float(multiple))
+
+
+@cache
+def _table() -> dict[str, Floats]:
+    return {name: np.array(values) for name, values in json.loads(TABLE.read_text("utf-8")).items()}

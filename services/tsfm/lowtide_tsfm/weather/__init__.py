@@ -1,0 +1,1 @@
+"""lowtide-weather, the bundled forecaster that learns from its context how a grid responds to any covariates."""

@@ -1,0 +1,221 @@
+"""What the network is told about one forecast. Nothing depends on a covariate's name, unit or place in the list."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowtide.data.arrays import mean_known
+from lowtide.data.series import Floats, Ints
+
+CONTEXT_HOURS = 56 * 24
+REACH_HOURS = 240  # No weather forecast tells more about the days after these.
+TRAINED_HOURS = 96
+LEAST_HOURS = 3 * 24
+LOOKAHEAD = 2  # Hours of covariates past the horizon that smoothing reads, so that no value depends on the horizon.
+
+CHANNELS = 8
+COVARIATE_TRAITS = 17
+SERIES_TRAITS = 11
+LEAD_TRAITS = 4
+
+# The hours of the history that are used, by age: the last week whole, then ever fewer, at every time of day.
+_AGES = np.concatenate(
+    [np.arange(1, 169), np.arange(170, 336, 7 / 3), np.arange(337, 672, 3.5), np.arange(673, CONTEXT_HOURS, 7)]
+).astype(int)[::-1]
+_LOG_OFFSET = 0.3  # Of the mean level.
+_CHANGE_HOURS = (3, 8, 24)
+_LEAST_SHARED_HOURS = 24
+_GLIDE_HOURS = 72
+_ANOMALY_LASTS_HOURS = 24
+
+
+@dataclass(frozen=True)
+class Case:
+    """Arrays of NumPy, or of torch for training. A *point* is an observed hour of the past, or a coming one.
+
+    Intensities are standardised logarithms, which `intensities` turns back.
+    """
+
+    targets: Any  # [past point]
+    hours_apart: Any  # [past point, point]
+    channels: Any  # [point, covariate, CHANNELS]
+    missing: Any  # [point, covariate], 1 where its usual value stands in.
+    weekend: Any  # [point, 2]
+    covariate_traits: Any  # [covariate, COVARIATE_TRAITS]
+    series_traits: Any  # [SERIES_TRAITS]
+    lead_traits: Any  # [lead, LEAD_TRAITS]
+    prior: Any  # [lead], the forecast from history alone.
+    say: Any  # [lead], from 1 down to 0 after the covariates end.
+    centre: float
+    spread: float
+    offset: float
+
+    def intensities(self, standardised: Any) -> Any:
+        """In gCO2eq/kWh."""
+        return np.e ** (standardised * self.spread + self.centre) - self.offset
+
+
+def usable(history: Floats, covariates: Floats) -> np.ndarray:
+    """Which covariates [hour, covariate] overlap the history enough to learn from, vary there, and reach past it."""
+    past = np.where(np.isnan(history)[:, None], np.nan, covariates[: len(history)])
+    overlaps = (~np.isnan(past)).sum(0) >= _LEAST_SHARED_HOURS
+    varies = np.fmax.reduce(past) > np.fmin.reduce(past)
+    return np.asarray(overlaps & varies & ~np.isnan(covariates[len(history) :]).all(0))
+
+
+def describe(history: Floats, covariates: Floats, prior: Floats, week_hour: float) -> Case:
+    """The case for an hourly `history` with NaN for gaps, and a `prior` forecast of the hours after it.
+
+    `covariates` [hour, covariate] span both, or more, and are all `usable`. `week_hour` is the first forecast hour,
+    counted from a Thursday 00:00 UTC.
+    """
+    back = len(history)
+    offset = _LOG_OFFSET * float(np.nanmean(history)) + 1e-3
+    logs = np.log(history.astype(np.float64) + offset)
+    centre = float(np.nanmean(logs))
+    spread = float(np.nanstd(logs)) + 1e-4
+    series = ((logs - centre) / spread)[:, None]
+    series_anomaly = series - _usual(series, back)
+
+    scaled = (covariates.astype(np.float64) - np.nanmean(covariates[:back], 0, np.float64)) / (
+        np.nanstd(covariates[:back], 0, np.float64) + 1e-30
+    )
+    scaled = scaled.clip(-5, 5)
+    usual = _usual(scaled, back)
+    anomalies = scaled - usual
+    missing = np.isnan(scaled)
+
+    past_points = back - _AGES[back >= _AGES]
+    past_points = past_points[~np.isnan(history[past_points])]
+    points = np.append(past_points, back + np.arange(len(prior)))
+    covariate_traits, explained = _covariate_traits(series_anomaly[:, 0], scaled[:back], anomalies[:back])
+    leads = np.arange(len(prior))
+    say = _say(missing[back : back + len(prior)].all(1))
+    return Case(
+        targets=_single(series[past_points, 0]),
+        hours_apart=np.abs(past_points[:, None] - points),
+        channels=_single(_channels(usual, _carried_on(anomalies), back)[points]),
+        missing=_single(missing[points]),
+        weekend=_single(_weekend(week_hour + points - back)),
+        covariate_traits=_single(covariate_traits),
+        series_traits=_single(_series_traits(series_anomaly[:, 0], spread, explained)),
+        lead_traits=_single(np.stack([*(np.exp(-leads / hours) for hours in (3, 12, 48)), say], 1)),
+        prior=_single((np.log(prior.clip(0) + offset) - centre) / spread),
+        say=_single(say * np.exp(-(leads - TRAINED_HOURS).clip(0) / TRAINED_HOURS) * _last_day_fades(leads)),
+        centre=centre,
+        spread=spread,
+        offset=offset,
+    )
+
+
+def _single(values: Any) -> Floats:
+    return np.asarray(values, np.float32)
+
+
+def _usual(values: Floats, back: int) -> Floats:
+    """For each row of [hour, column], the mean at its time of day over the first `back` hours."""
+    padded = np.pad(values[:back], ((-back % 24, 0), (0, 0)), constant_values=np.nan)
+    day = np.nan_to_num(mean_known(padded.reshape(-1, 24, values.shape[1]), 0))
+    return day[(np.arange(len(values)) - back) % 24]
+
+
+def _carried_on(anomalies: Floats) -> Floats:
+    """[hour, covariate] without gaps: where one is missing, its last known departure from the usual fades away."""
+    hours = np.arange(len(anomalies))[:, None]
+    last_known = np.maximum.accumulate(np.where(np.isnan(anomalies), 0, hours))
+    held = np.nan_to_num(np.take_along_axis(anomalies, last_known, 0))
+    carried: Floats = held * np.exp((last_known - hours) / _ANOMALY_LASTS_HOURS)
+    return carried
+
+
+def _moving_mean(values: Floats, before: int, after: int) -> Floats:
+    """Of [hour, column]. Beyond either end the values count as zero."""
+    totals = np.pad(values, ((before + 1, after), (0, 0))).cumsum(0)
+    width = before + after + 1
+    mean: Floats = (totals[width:] - totals[:-width]) / width
+    return mean
+
+
+def _channels(usual: Floats, anomalies: Floats, back: int) -> Floats:
+    """Each covariate, its departure from its usual day, and that smoothed over several spans."""
+    relative = (anomalies / (anomalies[:back].std(0) + 0.1)).clip(-5, 5)
+    spans = ((2, 2), (6, 0), (23, 0), (71, 0))
+    smoothed = [_moving_mean(relative, before, after) for before, after in spans]
+    return np.stack([usual + anomalies, usual, anomalies, relative, *smoothed], -1)
+
+
+def _weekend(week_hours: Floats) -> Floats:
+    """Saturday and Sunday, with soft edges because the time zone is not known."""
+    days = week_hours[:, None] % 168 / 24 - np.array([2.6, 3.6])
+    soft: Floats = np.exp(-((days / 0.55) ** 4))
+    return soft
+
+
+def _covariate_traits(series: Floats, scaled: Floats, anomalies: Floats) -> tuple[Floats, list[float]]:
+    """How each covariate moves and how the series moves with it; and how much of its changes they explain together."""
+    traits = []
+    explained = []
+    strength = np.zeros(scaled.shape[1])
+    for hours in _CHANGE_HOURS:
+        effect: Floats = series[hours:] - series[:-hours]
+        causes: Floats = np.nan_to_num(anomalies[hours:] - anomalies[:-hours])[~np.isnan(effect)]
+        effect = _unit_length(effect[~np.isnan(effect)])
+        causes = _unit_length(causes)
+        overlap = causes.T @ causes
+        correlations = effect @ causes
+        slopes = np.linalg.solve(overlap + 0.1 * np.eye(len(overlap)), correlations)
+        traits += [3 * np.abs(correlations), 3 * np.abs(slopes)]
+        explained.append(float(slopes @ correlations))
+        # How far each slope stands out from what chance would give it.
+        chance = np.sqrt(max(1 - explained[-1], 0.02) * hours / (len(effect) + 1))
+        traits.append(np.log(np.abs(slopes) / chance + 1) - 1)
+        strength += slopes**2
+    filled = np.nan_to_num(anomalies)
+    unit = _unit_length(filled)
+    known_hours = (~np.isnan(anomalies)).sum(0)
+    traits += [
+        np.log(strength / (strength.max() + 1e-12) + 0.01) / 2 + 1,  # Beside the strongest.
+        np.log((overlap**2).sum(0) + 0.1),  # How many others say the same.
+        np.sqrt((filled**2).sum(0) / known_hours),
+        (unit[3:] * unit[:-3]).sum(0),
+        (unit[24:] * unit[:-24]).sum(0),
+        np.abs(np.nanmean(scaled**3, 0)).clip(max=4) / 2,
+        np.log(known_hours / 336),
+        np.full(len(overlap), np.log(len(overlap) / 5)),
+    ]
+    return np.stack(traits, 1), explained
+
+
+def _series_traits(anomaly: Floats, spread: float, explained: list[float]) -> list[float]:
+    known = ~np.isnan(anomaly)
+    unit = _unit_length(np.nan_to_num(anomaly))
+    persistence = [float(unit[hours:] @ unit[:-hours]) for hours in (6, 24, 48)]
+    roughness = np.log(np.nan_to_num(mean_known(np.diff(anomaly) ** 2, 0)) + 1e-3) / 2
+    kinks = np.log(np.nan_to_num(mean_known(np.diff(anomaly, 2) ** 2, 0)) + 1e-3) / 2
+    return [
+        *persistence,
+        *(3 * share for share in explained),
+        float(roughness + 1.5),
+        float(kinks - roughness),
+        float(np.log(anomaly[known].std() + 0.05)),
+        float(np.log(known.sum() / 336)),
+        float(np.log(spread + 0.01) + 2),
+    ]
+
+
+def _unit_length(columns: Floats) -> Floats:
+    unit: Floats = columns / (np.linalg.norm(columns, axis=0) + 1e-9)
+    return unit
+
+
+def _say(none_known: np.ndarray) -> Floats:
+    leads = np.arange(len(none_known))
+    last_known = np.maximum.accumulate(np.where(none_known, -1, leads))
+    fading: Floats = (1 - (leads - last_known) / _GLIDE_HOURS).clip(0)
+    return fading
+
+
+def _last_day_fades(leads: Ints) -> Floats:
+    fading: Floats = ((REACH_HOURS - leads) / 24).clip(0, 1)
+    return fading

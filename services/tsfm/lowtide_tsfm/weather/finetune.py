@@ -1,0 +1,78 @@
+"""Fine-tuning lowtide-weather, which needs the grids' covariates as well as their history."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from lowtide.data.covariates import Covariates
+from lowtide.data.series import Series
+from lowtide.data.times import HOUR
+from lowtide.errors import InvalidInputError
+from lowtide.learning.loop import TrainingPlan, TrainingResult, only_training, train
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.tuning import Tuning, too_little
+from lowtide_tsfm.finetune import as_hourly
+from lowtide_tsfm.weather.examples import Example, Lesson, example_of, excerpt_of
+from lowtide_tsfm.weather.features import CONTEXT_HOURS, LEAST_HOURS, REACH_HOURS
+from lowtide_tsfm.weather.model import WeatherForecaster
+from lowtide_tsfm.weather.training import TrainableWeather
+
+_LEARNING_RATES = {"head": 2e-3, "full": 1e-3}
+_TRAINING_EXAMPLES = 600
+_VALIDATION_EXAMPLES = 96
+
+
+def finetune(
+    checkpoint: Checkpoint, series: Sequence[Series], covariates: Mapping[str, Covariates], tuning: Tuning, output: Path
+) -> TrainingResult:
+    """Tune on `series` with each grid's `covariates`, and write the best weights into the folder `output`.
+
+    The result's errors are mean absolute errors on the validation period, in percent of the true values' mean.
+    """
+    lacking = [one.grid for one in series if not covariates[one.grid].runs]
+    if lacking:
+        raise InvalidInputError(f"lowtide-weather learns from covariates; pass --covariates for {', '.join(lacking)}")
+    model = WeatherForecaster(checkpoint)
+    lessons = [Lesson(as_hourly(one), covariates[one.grid]) for one in series]
+    cutoff = tuning.cutoff([lesson.series for lesson in lessons])
+    horizon = min(tuning.horizon, REACH_HOURS)
+    rng = np.random.default_rng(tuning.seed)
+
+    def examples(period: str, earliest: float, latest: float, count: int) -> list[Example]:
+        """From up to `count` origins whose whole horizon lies between the two times."""
+        origins = [
+            (lesson, origin)
+            for lesson in lessons
+            for origin in range(lesson.series.start + LEAST_HOURS * HOUR, lesson.series.end - horizon * HOUR + 1, HOUR)
+            if earliest <= origin <= latest - horizon * HOUR
+        ]
+        found = []
+        for index in rng.permutation(len(origins))[:count]:
+            lesson, origin = origins[index]
+            back = min(CONTEXT_HOURS, (origin - lesson.series.start) // HOUR)
+            if example := example_of(excerpt_of(lesson, origin, back, horizon), model.mini):
+                found.append(example)
+        if not found:
+            raise too_little(f"the {period} period holds no forecast of {horizon} h with covariates")
+        return found
+
+    teaching = examples("training", 0, cutoff, min(_TRAINING_EXAMPLES, tuning.steps * tuning.batch_size))
+    checking = examples("validation", cutoff, np.inf, _VALIDATION_EXAMPLES)
+    network = TrainableWeather(model.weights)
+    only_training(network, [w for name, w in network.named().items() if tuning.mode == "full" or ".head" in name])
+
+    def validation_error() -> float:
+        errors = [
+            np.nanmean(np.abs(network(one).numpy() - one.truth)) / max(np.nanmean(one.truth), 1) for one in checking
+        ]
+        return 100 * float(np.mean(errors))
+
+    def next_batch() -> list[Example]:
+        return [teaching[index] for index in rng.integers(len(teaching), size=tuning.batch_size)]
+
+    rate = tuning.learning_rate or _LEARNING_RATES[tuning.mode]
+    plan = TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)
+    result = train(network, lambda: network.loss(next_batch()), validation_error, plan)
+    network.save(output)
+    return result

@@ -1,0 +1,73 @@
+"""lowtide-weather as the tsfm service runs it, on NumPy."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+
+from lowtide.data.covariates import shortfalls
+from lowtide.data.times import DAY, HOUR
+from lowtide.errors import NotReadyError
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
+from lowtide.modelling.past import Past
+from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
+from lowtide_tsfm.mini.model import MiniForecaster
+from lowtide_tsfm.mini.shape import WEEK_HOURS
+from lowtide_tsfm.weather import network
+from lowtide_tsfm.weather.features import CONTEXT_HOURS, LEAST_HOURS, LOOKAHEAD, REACH_HOURS, describe, usable
+
+BUNDLED = Path(__file__).parent / "weights"
+_CARD = Card(
+    min_history=LEAST_HOURS * HOUR,
+    context=CONTEXT_HOURS * HOUR,
+    auto_history=LEAST_HOURS * HOUR,
+    auto_covariate_span=180 * DAY,  # By then the fitted members have learned more of the grid than a context holds.
+    auto_expected_error=0.6,
+    uses_covariates=True,
+    needs_hourly=True,
+)
+
+
+class WeatherForecaster(BatchForecaster):
+    """Corrects the forecast of lowtide-mini by what the covariates tell. Without any, it is that forecast."""
+
+    lane = "weather"  # It takes twenty times as long as lowtide-mini, which should not wait for it.
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self.mini = MiniForecaster(Checkpoint.open(BUNDLED_MINI))
+        self.weights = safetensors.numpy.load_file(checkpoint.folder / network.WEIGHTS_FILE)
+        expected = network.initial_weights(seed=0)
+        if {name: w.shape for name, w in self.weights.items()} != {name: w.shape for name, w in expected.items()}:
+            raise NotReadyError("the checkpoint's tensors are not those of this lowtide-weather")
+        card = checkpoint.describe(_CARD)
+        self.card = replace(card, version=f"{card.version}+{self.mini.card.version}")
+
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        priors = self.mini.forecast_batch(pasts, steps)
+        return [self._corrected(past, prior) for past, prior in zip(pasts, priors, strict=True)]
+
+    def _corrected(self, past: Past, prior: Prediction) -> Prediction:
+        names = past.covariates.names
+        if not names:
+            return Prediction(prior.values)
+        history = past.observed[-CONTEXT_HOURS:]
+        reach = min(len(prior.values), REACH_HOURS)
+        covariates = past.covariate_window(names, len(history), REACH_HOURS + LOOKAHEAD)
+        chosen = usable(history, covariates)
+
+        used = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
+        ahead = past.covariate_window(used, 0, len(prior.values))
+        notes = shortfalls(used, ahead)
+        if len(used) < len(names):
+            unused = ", ".join(name for name in names if name not in used)
+            notes.append(f"lowtide-weather left out what is constant, or lacks a day of past or any future: {unused}")
+        if not used:
+            return Prediction(prior.values, notes=notes)
+
+        spanned = covariates[: len(history) + reach + LOOKAHEAD, chosen]
+        case = describe(history, spanned, prior.values[:reach], past.end / HOUR % WEEK_HOURS)
+        corrected = case.intensities(network.forecast(np, self.weights, case))
+        return Prediction(np.concatenate([corrected, prior.values[reach:]]), notes=notes)

@@ -1,0 +1,123 @@
+"""A Gaussian process over the last weeks and the coming hours, whose kernel small networks choose for each forecast.
+
+Two hours are alike if they lie close together, at the same time of the day or week, or in like weather. The networks
+judge from the context how much each of these counts, and which covariates matter. So nothing is fitted per grid.
+
+It is written once for NumPy, which serves it, and torch, which trains it: `xp` is either module.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from lowtide.data.series import Floats
+from lowtide_tsfm.weather.features import (
+    CHANNELS,
+    CONTEXT_HOURS,
+    COVARIATE_TRAITS,
+    LEAD_TRAITS,
+    REACH_HOURS,
+    SERIES_TRAITS,
+    Case,
+)
+
+WEIGHTS_FILE = "model.safetensors"
+
+_HIDDEN = 32
+# What is learned of each covariate enters in three ways: as it is, by time of day, and as a distance between hours.
+_PLAIN, _DAILY, _DISTANCE = slice(0, 5), slice(5, 7), slice(7, 9)
+_EFFECTS = _DISTANCE.stop
+_KERNELS = 5  # Over time: one alone, one for each of those three, and one for what missing covariates would have told.
+_SUMMARY = 4
+_LEAST_NOISE = 1e-3
+
+
+@cache
+def _shapes_in_time() -> Floats:
+    """[shape, hours apart]: the ways in which two hours can be alike by their times alone."""
+    apart = np.arange(CONTEXT_HOURS + REACH_HOURS + 1)
+    fading = [np.exp(-apart / hours) for hours in (3, 12, 48, 200, 1000, 1e5)]
+    smooth = [np.exp(-((apart / hours) ** 2)) for hours in (2.5, 7, 24)]
+    daily = [np.exp(-sharpness * np.sin(np.pi * apart / 24) ** 2) for sharpness in (2, 25)]
+    weekly = np.exp(-60 * np.sin(np.pi * apart / 168) ** 2)
+    repeating = [cycle * fade for cycle in daily for fade in fading[2:]]
+    shapes = np.array([*fading, *smooth, *repeating, weekly * fading[4], weekly * daily[0] * fading[4]])
+    return np.where(shapes > 1e-8, shapes, 0).astype(np.float32)  # Denormal numbers would slow every product.
+
+
+def initial_weights(seed: int) -> dict[str, Floats]:
+    """Those of a network that has learned nothing. Each small network has a `hidden` layer and a `head`."""
+    rng = np.random.default_rng(seed)
+    shapes = len(_shapes_in_time())
+    sizes = {
+        "relevance": (COVARIATE_TRAITS + SERIES_TRAITS, _EFFECTS + _SUMMARY + 1),
+        "effects": (CHANNELS, _EFFECTS),
+        "kernel": (SERIES_TRAITS + _SUMMARY, _KERNELS * shapes + 2),
+        "trust": (SERIES_TRAITS + _SUMMARY + LEAD_TRAITS + 2, 3),
+    }
+    weights = {"effects.direct": rng.normal(0, 0.2, (CHANNELS, _EFFECTS)), "dimming": np.zeros((LEAD_TRAITS, _EFFECTS))}
+    for name, (inputs, outputs) in sizes.items():
+        weights[f"{name}.hidden"] = rng.normal(0, inputs**-0.5, (inputs, _HIDDEN))
+        weights[f"{name}.hidden_bias"] = rng.normal(0, 0.3, _HIDDEN)
+        weights[f"{name}.head"] = rng.normal(0, 0.02, (_HIDDEN, outputs))
+        weights[f"{name}.head_bias"] = np.zeros(outputs)
+    return {name: values.astype(np.float32) for name, values in weights.items()}
+
+
+def forecast(xp: ModuleType, weights: Mapping[str, Any], case: Case) -> Any:
+    """The standardised forecast, by lead."""
+
+    def network(name: str, *inputs: Any) -> Any:
+        """Each of `inputs` is [..., some], and they broadcast against each other."""
+        layer = weights[f"{name}.hidden"]
+        hidden = weights[f"{name}.hidden_bias"]
+        for part in inputs:
+            hidden = hidden + part @ layer[: part.shape[-1]]
+            layer = layer[part.shape[-1] :]
+        return xp.tanh(hidden) @ weights[f"{name}.head"] + weights[f"{name}.head_bias"]
+
+    past = len(case.targets)
+    judged = network("relevance", case.covariate_traits, case.series_traits)
+    relevance = 0.5 * xp.exp(judged[:, :_EFFECTS] - 1)
+    attention = xp.exp(judged[:, -1])
+    attention = attention / attention.sum()
+    summary = attention @ judged[:, _EFFECTS:-1]
+
+    effects = (case.channels @ weights["effects.direct"] + network("effects", case.channels)) * relevance
+    # Covariates are forecasts too, and are believed less the further ahead they look.
+    dimming = xp.exp(case.lead_traits @ weights["dimming"])[:, None]
+    effects = xp.concatenate([effects[:past], effects[past:] * dimming])
+    unknown = case.missing @ attention
+
+    chosen = xp.exp(2 * network("kernel", case.series_traits, summary) - 3)
+    in_time = chosen[2:].reshape(_KERNELS, -1) @ xp.asarray(_shapes_in_time())
+    alone, plain, daily, similar, unexplained = (xp.take(row, case.hours_apart) for row in in_time)
+    kernel = (
+        alone
+        + plain * _products(effects[:, :, _PLAIN], past)
+        + daily * _products(effects[:, :, _DAILY], past)
+        + similar * xp.exp(-_squared_distances(effects[:, :, _DISTANCE], past).clip(0, 20))
+        + unexplained * _products(unknown, past)
+        + chosen[0] * _products(case.weekend, past)
+    )
+    noise = (0.2 * chosen[1] + _LEAST_NOISE * kernel[:, :past].diagonal()) * xp.eye(past, dtype=kernel.dtype)
+    expected = xp.linalg.solve(kernel[:, :past] + noise, case.targets) @ kernel[:, past:]
+
+    change = expected - case.prior
+    traits = xp.stack([unknown[past:], xp.abs(change)], 1)
+    trust = network("trust", case.series_traits, summary, case.lead_traits, traits)
+    share = 1.2 / (1 + xp.exp(-1 - trust[:, 0]))
+    return case.prior + case.say * share * (change + 0.1 * trust[:, 1] * expected + 0.1 * trust[:, 2])
+
+
+def _products(values: Any, past: int) -> Any:
+    rows = values.reshape(len(values), -1)
+    return rows[:past] @ rows.T
+
+
+def _squared_distances(values: Any, past: int) -> Any:
+    lengths = (values**2).reshape(len(values), -1).sum(1)
+    return lengths[:past, None] + lengths - 2 * _products(values, past)

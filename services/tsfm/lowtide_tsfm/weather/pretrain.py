@@ -1,0 +1,68 @@
+"""Train lowtide-weather from scratch: `python -m lowtide_tsfm.weather.pretrain --help`."""
+
+from pathlib import Path
+
+import click
+import numpy as np
+import torch
+
+from lowtide.data.times import DAY
+from lowtide.learning.loop import TrainingPlan, train
+from lowtide.modelling.checkpoints import Checkpoint
+from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
+from lowtide_tsfm.mini.model import MiniForecaster
+from lowtide_tsfm.weather.corpus import BENCHMARK_UNTIL, training_mix
+from lowtide_tsfm.weather.examples import Example, ExcerptSampler, Lesson, example_of, excerpt_of
+from lowtide_tsfm.weather.features import TRAINED_HOURS
+from lowtide_tsfm.weather.network import initial_weights
+from lowtide_tsfm.weather.training import TrainableWeather
+
+_BATCH = 8
+_LEARNING_RATE = 0.012
+_VALIDATION_ORIGINS = range(BENCHMARK_UNTIL - 365 * DAY, BENCHMARK_UNTIL - 4 * DAY, 12 * DAY)
+
+
+def _validation_examples(lessons: list[Lesson], mini: MiniForecaster) -> list[Example]:
+    excerpts = [
+        excerpt_of(lesson, origin, days * 24, TRAINED_HOURS)
+        for lesson in lessons
+        for origin in _VALIDATION_ORIGINS
+        for days in (7, 28)
+    ]
+    return [example for excerpt in excerpts if (example := example_of(excerpt, mini))]
+
+
+@click.command()
+@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--output", type=click.Path(path_type=Path), required=True, help="Folder for the checkpoint.")
+@click.option(
+    "--leave-out", "left_out", multiple=True, help="A benchmark grid to validate on instead. Repeat for each."
+)
+@click.option("--steps", default=2_000, show_default=True)
+@click.option("--seed", default=0, show_default=True)
+def main(data: Path, output: Path, left_out: tuple[str, ...], steps: int, seed: int) -> None:
+    """Train on the folder of public data that docs/benchmarks.md describes."""
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    output.mkdir(parents=True, exist_ok=True)
+    mini = MiniForecaster(Checkpoint.open(BUNDLED_MINI))
+    mix = training_mix(data, left_out)
+    sampler = ExcerptSampler(mix.lessons, mix.shares, TRAINED_HOURS, seed)
+    validation = _validation_examples(mix.validation, mini)
+    network = TrainableWeather(initial_weights(seed))
+
+    def mape() -> float:
+        errors = [np.nanmean(np.abs(network(example).numpy() / example.truth - 1)) for example in validation]
+        return 100 * float(np.mean(errors))
+
+    # The last step's weights are kept unless they are worse than the first's, so validation chooses no checkpoint.
+    plan = TrainingPlan(steps, _LEARNING_RATE, validations=1)
+    result = train(network, lambda: network.loss(sampler.examples(_BATCH, mini)), mape, plan)
+    click.echo(
+        f"MAPE from 7 and 28 days on the {'left-out' if left_out else 'training'} grids: {result.error_after:.3f}"
+    )
+    network.save(output)
+
+
+if __name__ == "__main__":
+    main()

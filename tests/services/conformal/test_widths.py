@@ -1,0 +1,68 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from lowtide.data.times import DAY, HOUR
+from lowtide_conformal.intervals import adaptive
+from lowtide_conformal.widths import TABLE, Widths, pretrained_widths
+from scripts import widths as script
+from tests.support.tables import plain, windy
+
+
+def history(days=10, step="1h"):
+    return plain(days, step=step)["carbon_intensity"].to_numpy()
+
+
+@pytest.mark.parametrize("days", [3, 7])
+def test_a_young_series_gets_bounds_that_cover(client, days):
+    tables = pd.concat([windy(days + 4, f"G{seed}", seed)[0] for seed in range(40)])[
+        ["grid", "time", "carbon_intensity"]
+    ]
+    issued = tables["time"].min() + pd.Timedelta(days=days)
+    scores = client.backtest(tables, start=issued, end=issued).scores
+    assert 88 < scores["coverage"].mean() < 99
+
+
+def test_widths_grow_with_the_lead_the_coverage_and_the_series_unrest():
+    calm = pretrained_widths(history(), HOUR, 90, 504, 0.95)
+    restless = history() * np.random.default_rng(0).uniform(0.7, 1.3, 240)
+    assert calm.errors[0] < calm.errors[12] < calm.errors[-1]
+    assert (pretrained_widths(restless, HOUR, 90, 504, 0.95).errors > calm.errors).all()
+    assert 0 < pretrained_widths(history(), HOUR, 90, 1, 0.5).multiple < calm.multiple
+    fine = pretrained_widths(history(step="5min"), 300, 90, 24, 0.95).errors
+    assert fine[0] == pytest.approx(fine[11] / 12**0.5)
+
+
+def test_a_history_that_is_too_short_or_too_coarse_has_none():
+    assert pretrained_widths(history(1), HOUR, 90, 24, 0.95) is None
+    assert pretrained_widths(history(), DAY, 90, 24, 0.95) is None
+
+
+def test_the_residuals_take_over_as_they_grow_in_number():
+    past, far_too_wide = np.full((75, 24), 300.0), Widths(np.full(24, 0.2), 3.0)
+    actual = past + np.random.default_rng(0).normal(0, 3, past.shape)
+
+    def reach(days, widths):
+        known = np.where(np.arange(75)[:, None] >= 75 - days, actual, np.nan)
+        return (adaptive(past[0], past, known, past[0], 0.95, 24, widths).upper - 300).mean()
+
+    reaches = [reach(days, far_too_wide) for days in (0, 7, 28, 56, 75)]
+    assert reaches == sorted(reaches, reverse=True)
+    assert reaches[-1] == pytest.approx(reach(75, None))
+
+
+def test_the_script_writes_a_table_like_the_bundled_one_from_its_seed(tmp_path):
+    zones = pd.concat([windy(90, grid, seed)[0] for seed, grid in enumerate("AB")])
+    zones.rename(columns={"carbon_intensity": "lifecycle"}).assign(direct=np.nan, estimated=False).to_parquet(
+        "z.parquet"
+    )
+    for name in ("first", "second"):
+        run = CliRunner().invoke(script.main, ["z.parquet", "--windows", "200", "--output", name])
+        assert run.exit_code == 0, run.exception
+    first, second, bundled = (json.loads(path.read_text()) for path in (tmp_path / "first", tmp_path / "second", TABLE))
+    assert first == second
+    assert {name: np.shape(part) for name, part in first.items()} == {n: np.shape(part) for n, part in bundled.items()}
+    assert 2 < first["multiples"][first["coverages"].index(0.95)] < 3.5
