@@ -391,7 +391,7 @@ class Model(_message.Message):
 
     @_builtins.property
     def auto_covariate_span(self) -> _duration_pb2.Duration:
-        """If set, `auto` includes it only from the first covariate run on, and for this long after it."""
+        """If set, `auto` includes it only while some covariate has overlapped the history for less than this."""
 
     def __init__(
         self,

@@ -13,11 +13,14 @@ from lowtide_gateway.pipeline.order import Order, check_horizon, longest_horizon
 
 @dataclass(frozen=True)
 class Member:
-    """A model that runs. It takes the origins from `joins_at` until `leaves_at`, for which the data suits it."""
+    """A model that runs. The data suits it for the origins that start inside one of `periods`."""
 
     model: common_pb2.Model
-    joins_at: float = 0
-    leaves_at: float = math.inf
+    periods: Sequence[tuple[float, float]] = ((0, math.inf),)
+
+    def takes(self, start: int) -> bool:
+        """Whether it takes part in a forecast from this time."""
+        return any(since <= start < until for since, until in self.periods)
 
 
 @dataclass(frozen=True)
@@ -53,9 +56,14 @@ def line_up(listing: Listing, order: Order) -> Lineup:
 def _as_member(model: common_pb2.Model, order: Order) -> Member:
     has_history = order.series.start + order.span(model.auto_history.seconds)
     if not model.HasField("auto_covariate_span"):
-        return Member(model, joins_at=has_history)
-    first_run = order.covariates.runs[0].issued if order.covariates.runs else math.inf
-    return Member(model, max(has_history, first_run), first_run + model.auto_covariate_span.seconds)
+        return Member(model, [(has_history, math.inf)])
+    # Each covariate is young from when it and the history first overlap.
+    first_issues: dict[str, int] = {}
+    for run in order.covariates.runs:
+        for name in run.variables:
+            first_issues.setdefault(name, max(run.issued, order.series.start))
+    span = model.auto_covariate_span.seconds
+    return Member(model, [(max(has_history, first), first + span) for first in set(first_issues.values())])
 
 
 def _suits(model: common_pb2.Model, order: Order) -> bool:

@@ -17,7 +17,7 @@ from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.pipeline.fingerprints import Fingerprints, model_key
 from lowtide_gateway.pipeline.fitting import fit_cutoff
 from lowtide_gateway.pipeline.imputing import imputer_reach
-from lowtide_gateway.pipeline.lineup import Lineup, Member
+from lowtide_gateway.pipeline.lineup import Lineup
 from lowtide_gateway.pipeline.order import Order
 
 
@@ -60,12 +60,12 @@ def assign(order: Order, lineup: Lineup, fingerprints: Fingerprints, targets: Se
     assignments = []
     for member in lineup.members:
         model = member.model
-        own_targets = [target for target in targets if member.joins_at <= target.start < member.leaves_at]
+        own_targets = [target for target in targets if member.takes(target.start)]
         if not own_targets:
             continue
         assignment = Assignment(model, model_key(order, model), own_targets, least_steps)
-        earliest = _earliest_replay(order, member)
-        for start in sorted(start for start in starts if earliest <= start < member.leaves_at):
+        earliest = _earliest_replay(order, model)
+        for start in sorted(start for start in starts if start >= earliest and member.takes(start)):
             assignment.new_replays.append(Origin(start, start, steps_to_make))
             if order.record:
                 assignment.replays[start] = fingerprints.of_replay(model, start, reach, fit_cutoff(order, model, start))
@@ -100,9 +100,8 @@ def _steps_for_any_hour(order: Order) -> int:
     return round_up(horizon, order.period) + 2 * order.period
 
 
-def _earliest_replay(order: Order, member: Member) -> float:
+def _earliest_replay(order: Order, model: common_pb2.Model) -> int:
     """A replay needs its own history, and must not lie in a period that the model was tuned on."""
-    model = member.model
     has_history = order.series.start + order.span(model.min_history.seconds)
     tuned_until = model.tuned_until_time.seconds if order.series.grid in model.tuned_grids else 0
-    return max(member.joins_at, has_history, tuned_until)
+    return max(has_history, tuned_until)

@@ -93,8 +93,17 @@ def test_auto_leans_on_it_from_the_third_day_until_the_covariates_span_half_a_ye
     young = forecast(client, days=4, model="auto").details.iloc[0]
     assert (young["weights"][MODEL].min() > 0.7, young["notes"]) == (True, [])
     assert MODEL not in forecast(client, None, days=4, model="auto").details["weights"][0]
-    long_ago = WEATHER[:96].assign(**{name: WEATHER[name] - pd.Timedelta("180D") for name in ("issue_time", "time")})
-    assert MODEL not in forecast(client, pd.concat([long_ago, WEATHER]), days=4, model="auto").details["weights"][0]
+    table, weather = windy(200)
+    table, options = table[TABLE.columns], {"model": "auto", "days": 200, "horizon": 1}
+    new = [weather, weather[weather["issue_time"] > day(195)].rename(columns={"wind_speed": "cloud"})]
+    cases = [(table[-96:], weather), (table.drop(table.index[24:-96]), new), (table.drop(table.index[24:-96]), weather)]
+    members = [forecast(client, runs, table=own, **options).details["weights"][0] for own, runs in cases]
+    assert [MODEL in own for own in members] == [True, True, False]
+
+
+def test_one_placeholder_does_not_spoil_a_covariate(client):
+    spoiled = WEATHER.assign(wind_speed=WEATHER["wind_speed"].mask(WEATHER["time"] == day(12, 5), -9999))
+    assert mape(forecast(client, spoiled), TABLE) < 1.5 * mape(forecast(client), TABLE)
 
 
 def test_numpy_and_torch_agree():

@@ -8,6 +8,7 @@ import numpy as np
 import safetensors.numpy
 
 from lowtide.data.covariates import shortfalls
+from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR
 from lowtide.errors import NotReadyError
 from lowtide.modelling.checkpoints import Checkpoint
@@ -20,6 +21,7 @@ from lowtide_tsfm.weather import network
 from lowtide_tsfm.weather.features import CONTEXT_HOURS, LEAST_HOURS, LOOKAHEAD, REACH_HOURS, describe, usable
 
 BUNDLED = Path(__file__).parent / "weights"
+_WILD_RANGES = 1.5
 _CARD = Card(
     min_history=LEAST_HOURS * HOUR,
     context=CONTEXT_HOURS * HOUR,
@@ -67,7 +69,15 @@ class WeatherForecaster(BatchForecaster):
         if not used:
             return Prediction(prior.values, notes=notes)
 
-        spanned = covariates[: len(history) + reach + LOOKAHEAD, chosen]
+        spanned = _tamed(covariates[: len(history) + reach + LOOKAHEAD, chosen], len(history))
         case = describe(history, spanned, prior.values[:reach], past.end / HOUR % WEEK_HOURS)
         corrected = case.intensities(network.forecast(np, self.weights, case))
         return Prediction(np.concatenate([corrected, prior.values[reach:]]), notes=notes)
+
+
+def _tamed(covariates: Floats, back: int) -> Floats:
+    """Clipped far outside their usual range in the first `back` hours, or one -9999 would flatten all the rest."""
+    low, high = np.nanquantile(covariates[:back], [0.02, 0.98], axis=0, method="nearest")
+    margin = np.where(high > low, _WILD_RANGES * (high - low), np.inf)
+    tamed: Floats = covariates.clip(low - margin, high + margin)
+    return tamed
