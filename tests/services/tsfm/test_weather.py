@@ -119,7 +119,10 @@ def test_numpy_and_torch_agree():
 @pytest.mark.parametrize("mode", ["head", "full"])
 def test_it_is_tuned_on_a_grid_and_its_covariates_and_then_served(lowtide, mode):
     TABLE.to_csv("grid.csv", index=False)
-    WEATHER.to_csv("weather.csv", index=False)
+    # Here a run is worthless after its first day, which only tuning can know.
+    later = WEATHER["time"] - WEATHER["issue_time"] >= pd.Timedelta("1D")
+    misleading = WEATHER["wind_speed"].mask(later, 12 - WEATHER["wind_speed"])
+    WEATHER.assign(wind_speed=misleading).to_csv("weather.csv", index=False)
     command = ("finetune", "grid.csv", "--model", MODEL, "--mode", mode, "--steps", 12, "--batch-size", 4)
     code, _, said = lowtide(*command, "--output", "refused")
     assert (code, "pass --covariates for A" in said, Path("refused").exists()) == (1, True, False)
