@@ -26,23 +26,23 @@ HISTORY = 720
 ROUNDS = 5
 
 
-def _grids(zones: list[Series], count: int, days_on: int) -> list[Series]:
-    """Stretches of real zones, relabelled to end `days_on` days after a common moment. Each has a gap to impute."""
+def _grids(zones: list[Series], count: int, hours_on: int) -> list[Series]:
+    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. Each has a gap to impute."""
     end = int(times.now()) // HOUR * HOUR
     grids = []
     for number in range(count):
-        first = 24 * (number // len(zones) * 12 + days_on)
+        first = 24 * 12 * (number // len(zones)) + hours_on
         values = zones[number % len(zones)].values[first : first + HISTORY].copy()
-        values[500 + number % 150 :][:6] = np.nan
-        grids.append(Series(f"{number} of {count}", end + (24 * days_on - HISTORY) * HOUR, HOUR, values))
+        values[500 + number % 150 - hours_on :][:6] = np.nan  # At the same time in every call.
+        grids.append(Series(f"{number} of {count}", end + (hours_on - HISTORY) * HOUR, HOUR, values))
     return grids
 
 
 def _pipeline(client: Client, stub: GatewayServiceStub, zones: list[Series], count: int) -> dict[str, float]:
-    """Every timed call brings a new day of data, so nothing can be answered from an earlier one."""
+    """Every timed call brings new data, so nothing can be answered from an earlier one."""
 
-    def call(days_on: int) -> float:
-        inputs = [{"series": wire.encode_series(one)} for one in _grids(zones, count, days_on)]
+    def call(hours_on: int) -> float:
+        inputs = [{"series": wire.encode_series(one)} for one in _grids(zones, count, hours_on)]
         request = pipeline_pb2.ForecastRequest(inputs=inputs, options={"model": "lowtide-mini"})
         replies = []
         [spent] = seconds(lambda: replies.extend(stub.Forecast(request).results), 1)
@@ -51,12 +51,14 @@ def _pipeline(client: Client, stub: GatewayServiceStub, zones: list[Series], cou
 
     with peak_memory(own=False) as memory:
         first = call(0)
-        spent = [call(days_on) for days_on in range(1, ROUNDS + 1)]
-    newest = _grids(zones, count, ROUNDS + 1)
+        spent = [call(24 * days_on) for days_on in range(1, ROUNDS + 1)]
+    next_hour = call(24 * ROUNDS + 1)
+    newest = _grids(zones, count, 24 * (ROUNDS + 1))
     [with_pandas] = seconds(lambda: client.forecast(newest, model="lowtide-mini"), 1)
     return {
         "first_call_s": first,
         "median_s": np.median(spent),
+        "next_hour_s": next_hour,
         "worst_s": max(spent),
         "python_client_s": with_pandas,
         "peak_gb": memory[0],
@@ -106,7 +108,7 @@ def main(data: Path, environments: Path | None, db: str | None, scale: int) -> N
             report("The store", _reads(client, stub, _grids(zones, GRIDS, 0)))
         table["x_smallest"] = table["median_s"] / table["median_s"][GRIDS]
         if environments:
-            peer = _statsforecast(_grids(zones, GRIDS, 1), environments, Path(scratch))
+            peer = _statsforecast(_grids(zones, GRIDS, 24), environments, Path(scratch))
             table.loc[GRIDS, ["statsforecast_s", "speed_up"]] = peer, peer / table["median_s"][GRIDS]
     report("Impute, lowtide-mini and interval, by number of grids", table, 3)
 
