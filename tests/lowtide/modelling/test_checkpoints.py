@@ -16,5 +16,7 @@ def test_services_in_one_process_never_load_at_the_same_time():
         return "together"
 
     with ThreadPoolExecutor(2) as pool:
-        loaded = pool.map(lambda task: load_checkpoints({}, task, {MINI: load}, {MINI: BUNDLED})[MINI], ("forecast", "impute"))
+        loaded = pool.map(
+            lambda task: load_checkpoints({}, task, {MINI: load}, {MINI: BUNDLED})[MINI], ("forecast", "impute")
+        )
     assert list(loaded) == ["alone", "alone"]
