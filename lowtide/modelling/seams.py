@@ -30,6 +30,15 @@ def close_seams(curves: Floats, period: int, history: Floats | None = None, fade
     return _spread(curves, seams, jumps, fade * period)
 
 
+def seamless_cycle(mean_cycle: Floats, history: Floats) -> Floats:
+    """A mean of the last cycles of `history`, made so that it repeats without a seam.
+
+    Its first steps are a day older than its last, and closing the seam brings them up to date.
+    """
+    period = len(mean_cycle)
+    return close_seams(np.tile(mean_cycle, 2), period, history, fade=1)[period:]
+
+
 def glide(curve: Floats, leads: Ints, steps: int) -> Floats:
     """The curve with its jump at each of `leads` spread over the next `steps`."""
     inner = leads[(leads >= 2) & (leads < len(curve) - 1)]

@@ -43,7 +43,8 @@ def blend(
     history = known.between(int(replay_starts(start, observed.step)[0]), start).values
     if np.isnan(history).all():
         history = forecasts[0]
-    residuals = residuals_of([member.replays for member in members], known, start, forecasts.shape[1], history)
+    offset = log_offset(history)
+    residuals = residuals_of([member.replays for member in members], known, start, forecasts.shape[1], offset)
 
     if len(forecasts) == 1:
         weights = np.ones_like(forecasts)
@@ -55,9 +56,9 @@ def blend(
         values = blended(forecasts, weights)
         # The replays are blended anew each time, so the interval is that of the members that answered.
         past = blended(residuals.replays, replay_weights)
-        values, past = with_contrast(values, past, residuals.actual, known, start, log_offset(history))
+        values, past = with_contrast(values, past, residuals.actual, known, start, offset)
     if method == common_pb2.INTERVAL_METHOD_NONE:
         return Blended(values, weights, None)
-    widths = pretrained_widths(history, observed.step, float(log_offset(history)), len(values), coverage)
+    widths = pretrained_widths(history, observed.step, float(offset), len(values), coverage)
     bounds = bounds_by(method, values, past, residuals.actual, history, coverage, period, widths)
     return Blended(values, weights, bounds)

@@ -9,7 +9,7 @@ import numpy as np
 from lowtide.data.arrays import mean_known
 from lowtide.data.series import Floats, Series, take
 from lowtide.modelling.past import period_of
-from lowtide.modelling.seams import close_seams
+from lowtide.modelling.seams import seamless_cycle
 
 _USUAL_CYCLES = 7
 _MOST_GAIN = 0.2
@@ -42,7 +42,7 @@ def _usual_days(known: Series, start: int, count: int) -> Floats:
     weeks = np.lib.stride_tricks.sliding_window_view(recent.reshape(cycles, period), _USUAL_CYCLES, axis=0)
     usual = mean_known(weeks, 2)
     # Only the last is part of an answer, and must not bring a seam into it.
-    usual[-1] = close_seams(np.tile(usual[-1], 2), period, recent, fade=1)[period:].clip(0)
+    usual[-1] = seamless_cycle(usual[-1], recent).clip(0)
     return usual
 
 

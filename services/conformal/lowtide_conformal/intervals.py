@@ -140,9 +140,9 @@ def _self_reliance(residuals: Floats, period: int) -> Floats:
 
 def _guessed_reach(residuals: Floats, widths: Widths, period: int) -> Floats:
     """By lead: the pretrained width, moved towards the size of the residuals that there are."""
-    observed = ~np.isnan(residuals)
-    total = _smooth(np.where(observed, np.abs(residuals), 0), period // 6).sum(0)
-    days = _smooth(observed, period // 6).sum(0)
+    size, known = _smoothed_sizes(residuals, period // 6)
+    total = size.sum(0)
+    days = known.sum(0)
     reach: Floats = widths.multiple * (total + _WIDTHS_WORTH_DAYS * widths.errors) / (days + _WIDTHS_WORTH_DAYS)
     return reach
 
@@ -182,9 +182,7 @@ def _lead_day(scores: Floats, number: int, coverage: float, period: int) -> _Lea
 def _scales(residuals: Floats, period: int) -> Floats:
     """[day, lead]: the typical error size before each day, with a last row for the new forecast."""
     days, leads = residuals.shape
-    observed = ~np.isnan(residuals)
-    size = _smooth(np.where(observed, np.abs(residuals), 0), period // 12)
-    known = _smooth(observed, period // 12)
+    size, known = _smoothed_sizes(residuals, period // 12)
     overall = size.sum(0) / np.maximum(known.sum(0), 1e-9) + 0.02 * size.sum() / known.sum() + 1e-7
     scales = np.empty((days + 1, leads), np.float32)
     for first in range(0, leads, period):
@@ -202,6 +200,12 @@ def _recency(days: int, lead_day: int) -> Floats:
     known = age > lead_day
     known[-1] = True  # The new forecast has NaN for what it cannot know, and this would only add a seam.
     return np.asarray((0.5 ** (age.clip(0) / _HALF_LIFE_DAYS) * known).astype(np.float32))
+
+
+def _smoothed_sizes(residuals: Floats, reach: int) -> tuple[Floats, Floats]:
+    """The residuals' sizes, with 0 for unknown ones, and the share that is known: both over neighbouring leads."""
+    observed = ~np.isnan(residuals)
+    return _smooth(np.where(observed, np.abs(residuals), 0), reach), _smooth(observed, reach)
 
 
 def _smooth(values: np.ndarray, reach: int) -> Floats:

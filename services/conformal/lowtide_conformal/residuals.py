@@ -9,7 +9,6 @@ import numpy as np
 from lowtide.data.series import Floats, Series, take
 from lowtide.modelling.past import period_of
 from lowtide.modelling.replays import replay_starts, steps_into_cycle
-from lowtide_conformal.intervals import log_offset
 
 Replays: TypeAlias = Mapping[int, Floats]  # One model's, by their start.
 
@@ -24,10 +23,10 @@ class Residuals:
     actual: Floats  # [day, lead]
 
 
-def residuals_of(members: Sequence[Replays], known: Series, start: int, steps: int, history: Floats) -> Residuals:
+def residuals_of(members: Sequence[Replays], known: Series, start: int, steps: int, offset: np.float32) -> Residuals:
     """For a forecast of `steps` from `start`: each member's replays as if made at that time of day.
 
-    `known` must end by `start`, and `history` is its recent part.
+    `known` must end by `start`, and `offset` is added to intensities before their logarithm is taken.
 
     Replays start at midnight. For a forecast from 14:00 their first 14 hours are cut off, so each lead falls on the
     forecast's own time of day, and lies as far into the day's weather run. What is left is then brought up to date.
@@ -45,7 +44,7 @@ def residuals_of(members: Sequence[Replays], known: Series, start: int, steps: i
     positions = (starts - known.start) // known.step
     actual = take(known.values, positions[:, None] + np.arange(length))
     if cut:
-        replays = _brought_up_to_date(replays, actual, cut, period, log_offset(history))
+        replays = _brought_up_to_date(replays, actual, cut, period, offset)
     return Residuals(replays[:, :, :steps], actual[:, cut : cut + steps])
 
 

@@ -7,7 +7,7 @@ from lowtide.data.series import Floats
 from lowtide.data.times import DAY
 from lowtide.modelling.interfaces import Card, Forecaster, Prediction
 from lowtide.modelling.past import Past
-from lowtide.modelling.seams import close_seams
+from lowtide.modelling.seams import seamless_cycle
 
 SMOOTHING = 0.25  # The latest day's weight.
 
@@ -17,9 +17,7 @@ def smoothed_cycle(values: Floats, period: int, steps: int) -> Floats:
     cycles = in_rows(values, period)
     weights = (1 - SMOOTHING) ** np.arange(len(cycles))[::-1, None] * ~np.isnan(cycles)
     mean_cycle = (np.nan_to_num(cycles) * weights).sum(0) / weights.sum(0)
-    # The cycle's first steps are a day older than its last. Closing the seam brings them up to date, for every day.
-    twice = close_seams(np.tile(mean_cycle, 2), period, values, fade=1)
-    return np.resize(twice[period:], steps)
+    return np.resize(seamless_cycle(mean_cycle, values), steps)
 
 
 class Ewma(Forecaster):
