@@ -89,9 +89,9 @@ def suggesting(names: Sequence[str]) -> Iterator[None]:
 
 def zone_named(settings: Settings, name: str) -> Zone | None:
     """The catalogue's zone that a name or a region stands for, with the configured regions in force."""
-    from lowtide_gateway.store.names import GridNames
+    from lowtide_gateway.store.regions import Regions
 
-    return find_zone(GridNames(settings.regions).resolve(name, ()))
+    return find_zone(Regions(settings.regions).resolve(name, ()))
 
 
 def weather_for_file(

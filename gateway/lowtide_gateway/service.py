@@ -26,7 +26,7 @@ from lowtide_gateway.refresh.fetching import Fetcher
 from lowtide_gateway.refresh.loop import Refresher
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.scheduler import Scheduler
-from lowtide_gateway.store.names import GridNames
+from lowtide_gateway.store.regions import Regions
 from lowtide_gateway.store.tables import open_database
 
 
@@ -35,7 +35,7 @@ class GatewayService(GatewayRpcs):
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._regions = GridNames(settings.regions)
+        self._regions = Regions(settings.regions)
         self._background = background = Background()
         self.database = database = open_database(settings.db.get_secret_value())
         backends = Backends(settings)

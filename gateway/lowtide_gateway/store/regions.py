@@ -1,24 +1,40 @@
-"""Cloud regions as names for grids."""
+"""Cloud regions and the catalogue's zones as names for grids."""
 
 from collections.abc import Container, Mapping
 
 import sqlalchemy as sa
 
 from lowtide.data.clouds import cloud_regions, plain_region
+from lowtide.data.zones import find_zone
 from lowtide_gateway.store import observations
 
 
 class Regions:
-    """A region is named in any case, with or without its cloud: `us-east-1` or `AWS:us-east-1`."""
+    """A stored grid's id comes first, then a region with its overrides, then a zone's name such as `Germany`.
+
+    A region is named in any case, with or without its cloud: `us-east-1` or `AWS:us-east-1`.
+    """
 
     def __init__(self, overrides: Mapping[str, str]) -> None:
         self.grids = cloud_regions()
         self.grids |= {plain_region(region): grid for region, grid in overrides.items()}
 
     def resolve(self, location: str, stored: Container[str]) -> str:
-        """A stored grid's id wins over a region of the same name."""
-        return location if location in stored else self.grids.get(plain_region(location), location)
+        """Gives the id of the grid that `location` stands for, which need not be among the `stored` ones."""
+        grid = location if location in stored else self._grid_of_region(location)
+        if grid not in stored and (zone := find_zone(grid)):
+            return zone.id
+        return grid
 
     def require(self, connection: sa.Connection, location: str) -> observations.Extent:
-        """The stored grid that an id or a region names. Raises `NotFoundError` if there is none."""
-        return observations.find(connection, location) or observations.require(connection, self.resolve(location, ()))
+        """The stored grid that `location` stands for. Raises `NotFoundError` if there is none."""
+        if extent := observations.find(connection, location):
+            return extent
+        named = self._grid_of_region(location)
+        if extent := observations.find(connection, named):
+            return extent
+        zone = find_zone(named)
+        return observations.require(connection, zone.id if zone else named)
+
+    def _grid_of_region(self, location: str) -> str:
+        return self.grids.get(plain_region(location), location)
