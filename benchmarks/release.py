@@ -1,0 +1,120 @@
+"""The CPU time of `auto` with weather, beside the release's, and how accurate both are."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+from benchmarks.accuracy import PROTOCOLS
+from benchmarks.common import data_argument, report, series_in
+from benchmarks.versions import CURRENT, Running, Version, release
+from lowtide.client.blocking import Client
+from lowtide.data.frames import to_seconds
+from lowtide.data.scores import score
+from lowtide.data.series import Series
+from lowtide.data.times import DAY, HOUR, format_time, parse_time
+
+_PROTOCOL = PROTOCOLS["weather"]
+_WEATHER = "benchmark/weather.parquet"
+_GRIDS = ("US-CAL-CISO", "DE", "US-MIDA-PJM", "ES")
+_FIRST_FORECAST = parse_time("2021-07-01T06:00")
+_STORED_DAYS = 90
+_NEXT_HOURS = 12
+
+Figures = dict[str, dict[str, float]]  # By figure, then by version.
+
+
+def _file(data: Path, versions: Sequence[Version], scratch: Path) -> Figures:
+    """`lowtide forecast` on 18 months of one grid, with an empty store. Start-up and reading count."""
+    end = pd.Timestamp(_FIRST_FORECAST, unit="s", tz="UTC")
+    spent: dict[str, list[float]] = {version.name: [] for version in versions}
+    for grid in _GRIDS:
+        history = pd.read_parquet(data / _PROTOCOL.file, filters=[("grid", "==", grid), ("time", "<", end)])
+        history.dropna(axis=1, how="all").to_csv(scratch / "history.csv", index=False)
+        weather = pd.read_parquet(data / _WEATHER, filters=[("grid", "==", grid), ("issue_time", "<=", end)])
+        weather.to_csv(scratch / "weather.csv", index=False)
+        for version in versions:
+            command = ["forecast", "history.csv", "--covariates", "weather.csv", "--db", f"{version.name}-{grid}.db"]
+            spent[version.name].append(version.cpu_seconds_of([*command], scratch))
+    return {"a file's first forecast": {name: float(np.mean(own)) for name, own in spent.items()}}
+
+
+def _stored(data: Path, versions: Sequence[Version], scratch: Path) -> Figures:
+    """Grids with 90 days in a running gateway: the first forecast, then one after each new hour of data."""
+    grids = series_in(data / _PROTOCOL.file)
+    weather = pd.read_parquet(data / _WEATHER)
+    issued = to_seconds(weather["issue_time"])
+    weather = weather[(issued >= _FIRST_FORECAST - _STORED_DAYS * DAY) & (issued <= _FIRST_FORECAST)]
+    first, next_hours = {}, {}
+    for version in versions:
+        with version.serving(scratch / version.name, REFRESH__ENABLED="false") as running:
+            spent = np.array([_hour_by_hour(running, grid, weather[weather["grid"] == grid.grid]) for grid in grids])
+        first[version.name] = float(spent[:, 0].mean())
+        next_hours[version.name] = float(spent[:, 1:].mean())
+    return {"a stored grid's first forecast": first, "each of its next hours": next_hours}
+
+
+def _hour_by_hour(running: Running, series: Series, weather: pd.DataFrame) -> list[float]:
+    spent = []
+    with Client(running.address) as client:
+        client.push_covariates(weather)
+        since = _FIRST_FORECAST - _STORED_DAYS * DAY
+        for hour in range(_FIRST_FORECAST, _FIRST_FORECAST + (1 + _NEXT_HOURS) * HOUR, HOUR):
+            client.push(series.between(since, hour), step=1)
+            since = hour
+            before = running.cpu_seconds()
+            table = client.forecast(series.grid, issue_time=format_time(hour)).table
+            spent.append(running.cpu_seconds() - before)
+            if len(table) != _PROTOCOL.horizon or table["upper"].isna().any():
+                raise click.ClickException(f"{series.grid} got no whole forecast at {format_time(hour)}")
+    return spent
+
+
+def _backtest(data: Path, versions: Sequence[Version], scratch: Path) -> Figures:
+    """`lowtide backtest` on the 13 grids, scored here, so that both are scored alike."""
+    truth = series_in(data / _PROTOCOL.file)
+    figures: Figures = {"the backtest": {}, "its MAPE": {}, "its coverage": {}, "its width": {}}
+    for version in versions:
+        command: list[str | Path] = ["backtest", data / _PROTOCOL.file, "--covariates", data / _WEATHER]
+        command += ["--start", _PROTOCOL.start, "--end", _PROTOCOL.end, "--output", "forecasts.parquet"]
+        figures["the backtest"][version.name] = version.cpu_seconds_of(
+            [*command, "--db", f"{version.name}.db"], scratch
+        )
+        table = pd.read_parquet(scratch / "forecasts.parquet")
+        scores = pd.DataFrame([_score(table[table["grid"] == series.grid], series) for series in truth]).mean()
+        for name in ("MAPE", "coverage", "width"):
+            figures[f"its {name}"][version.name] = scores[name.lower()]
+    return figures
+
+
+def _score(table: pd.DataFrame, truth: Series) -> dict[str, float]:
+    table = table.assign(actual=truth.at(to_seconds(table["time"])))
+    columns = ("forecast", "actual", "lower", "upper")
+    return score(*(table[name].to_numpy().reshape(-1, _PROTOCOL.horizon) for name in columns))
+
+
+_PARTS: dict[str, Callable[[Path, Sequence[Version], Path], Figures]] = {
+    "file": _file,
+    "stored": _stored,
+    "backtest": _backtest,
+}
+
+
+@click.command()
+@data_argument
+@click.argument("environments", type=click.Path(file_okay=False, path_type=Path))
+@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
+def main(data: Path, environments: Path, parts: tuple[str, ...]) -> None:
+    """ENVIRONMENTS is a scratch folder, where the release is installed."""
+    versions = [release(environments), CURRENT]
+    for part in parts or _PARTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            table = pd.DataFrame(_PARTS[part](data.resolve(), versions, Path(scratch))).T
+        report("CPU seconds of all processes", table.assign(ratio=table.iloc[:, 1] / table.iloc[:, 0]), 3)
+
+
+if __name__ == "__main__":
+    main()
