@@ -16,10 +16,21 @@ def interpolate(values: Floats) -> Floats:
 
 def mean_known(values: Floats, axis: int) -> Floats:
     """`np.nanmean`, but quiet and quick where a whole slice is missing."""
-    known = ~np.isnan(values)
+    gaps = np.isnan(values)
+    mean: Floats
+    if values.size and not gaps.any():
+        mean = values.sum(axis) / values.shape[axis]
+        return mean
     with np.errstate(invalid="ignore"):
-        mean: Floats = np.where(known, values, 0).sum(axis) / known.sum(axis, dtype=values.dtype)
+        mean = np.where(gaps, 0, values).sum(axis) / (~gaps).sum(axis, dtype=values.dtype)
     return mean
+
+
+def zeroed(values: Floats) -> Floats:
+    """A copy with zero for each gap. It is several times as quick as `np.nan_to_num`, which seeks infinities too."""
+    filled = values.copy(order="K")
+    np.copyto(filled, 0, where=np.isnan(values))
+    return filled
 
 
 def neighbours(observed: Mask) -> tuple[Ints, Ints]:

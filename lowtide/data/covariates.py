@@ -42,6 +42,20 @@ class Run:
             for name, values in self.variables.items()
         }
 
+    def hourly_rows(self, names: tuple[str, ...]) -> Floats:
+        """`hourly` as [variable, hour], with gaps for a name that the run lacks. It is kept: many origins ask alike."""
+        if names not in self._rows_by_names:
+            rows = np.full((len(names), steps_in(self.end, HOUR) - self.start // HOUR), np.nan, np.float32)
+            for row, name in enumerate(names):
+                if (values := self.hourly.get(name)) is not None:
+                    rows[row, : len(values)] = values
+            self._rows_by_names[names] = rows
+        return self._rows_by_names[names]
+
+    @cached_property
+    def _rows_by_names(self) -> dict[tuple[str, ...], Floats]:
+        return {}
+
     def check(self) -> None:
         """Raise `InvalidInputError` for a step out of range, or for variables that are empty, uneven or infinite."""
         subject = f"the covariate run of {format_time(self.issued)}"
@@ -76,26 +90,24 @@ class Covariates:
         first_hours = (starts + HOUR // 2) // HOUR
         origin = int(first_hours.min())
         canvas = np.full((len(names), int(first_hours.max()) - origin + hours), np.nan, np.float32)
-        rows = {name: canvas[row] for row, name in enumerate(names)}
         views = np.empty((len(starts), hours, len(names)), np.float32)
-        waiting = self.runs[::-1]
+        waiting = [run for run in reversed(self.runs) if run.end > origin * HOUR] if names else []
         for view, issued, first in zip(views, issue_times, first_hours - origin, strict=True):
             while waiting and waiting[-1].issued <= issued:
-                _paint(waiting.pop(), rows, origin)
+                _paint(waiting.pop(), tuple(names), canvas, origin)
             view[:] = canvas[:, first : first + hours].T
         return views
 
 
-def _paint(run: Run, rows: Mapping[str, Floats], origin: int) -> None:
-    """Write a run's known values over `rows`, which are hourly and begin `origin` hours after the epoch."""
+def _paint(run: Run, names: tuple[str, ...], canvas: Floats, origin: int) -> None:
+    """Write a run's known values over `canvas`, which is [variable, hour] from `origin` hours after the epoch."""
+    rows = run.hourly_rows(names)
     offset = run.start // HOUR - origin
-    for name, values in run.hourly.items():
-        if name in rows:
-            first = max(offset, 0)
-            stop = min(offset + len(values), len(rows[name]))
-            if first < stop:
-                fresh = values[first - offset : stop - offset]
-                np.copyto(rows[name][first:stop], fresh, where=~np.isnan(fresh))
+    first = max(offset, 0)
+    stop = min(offset + rows.shape[1], canvas.shape[1])
+    if first < stop:
+        fresh = rows[:, first - offset : stop - offset]
+        np.copyto(canvas[:, first:stop], fresh, where=~np.isnan(fresh))
 
 
 def shortfalls(names: Sequence[str], ahead: Floats) -> list[str]:

@@ -1,18 +1,18 @@
 """What the two boosted-tree models share: everything but the library."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from lowtide.data.series import Floats
 from lowtide.modelling.artefacts import pack_text
-from lowtide.modelling.interfaces import Forecaster, Learner, Parameters, Prediction
+from lowtide.modelling.interfaces import BatchForecaster, Learner, Parameters, Prediction
 from lowtide.modelling.past import Past
 from lowtide_statistical.encoder import Encoder
-from lowtide_statistical.sampling import sample_rows
+from lowtide_statistical.sampling import sample_cells
 
-_ROWS = 30_000
+_ROWS = 15_000
 
 
 class BoostedTrees(Learner):
@@ -25,26 +25,29 @@ class BoostedTrees(Learner):
 
     def fit(self, past: Past) -> Parameters:
         encoder, examples = Encoder.fit(past)
-        table, origins, leads = sample_rows(examples, _ROWS)
-        inputs = table.rows(origins, leads)
-        target = examples.target[origins, leads]
+        table, cells, origins = sample_cells(examples, _ROWS)
+        inputs = table.rows(cells)
+        target = examples.target.take(cells)
         weights = examples.weights[origins]
         scale = np.abs(target).mean() + 1e-9
         trees = self.grow(inputs, target / scale, weights)
         return {**encoder.dump(), "scale": np.array([scale]), "trees": pack_text(trees)}
 
-    def load(self, parameters: Parameters) -> Forecaster:
+    def load(self, parameters: Parameters) -> BatchForecaster:
         predict = self.restore(parameters["trees"].tobytes())
         return _Fitted(Encoder.load(parameters), predict, float(parameters["scale"][0]))
 
 
-class _Fitted(Forecaster):
+class _Fitted(BatchForecaster):
     def __init__(self, encoder: Encoder, predict: Callable[[Floats], Floats], scale: float) -> None:
         self._encoder = encoder
         self._predict = predict
         self._scale = scale
 
-    def forecast(self, past: Past, steps: int) -> Prediction:
-        table, notes = self._encoder.encode(past, steps)
-        anomaly = self._predict(table.rows(np.zeros_like(table.leads), table.leads)) * self._scale
-        return Prediction(self._encoder.decode(past, table, anomaly), notes=notes)
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        table, notes = self._encoder.encode(pasts, steps)
+        anomalies = self._predict(table.rows(np.arange(table.base.size))).reshape(table.base.shape) * self._scale
+        return [
+            Prediction(self._encoder.decode(past, table, origin, anomalies[:, origin]), notes=notes[origin])
+            for origin, past in enumerate(pasts)
+        ]

@@ -1,6 +1,7 @@
 """What a fit fixes about a grid's inputs, and the examples that it learns from."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,14 +17,16 @@ from lowtide_statistical.features import Table, Tabulator
 from lowtide_statistical.steadying import LOOKAHEAD, steadied
 from lowtide_statistical.windows import (
     Windows,
-    by_cycle,
     covariate_reach,
     cut_windows,
+    joined,
+    mean_cycle,
     training_origins,
 )
 
 _ORIGINS = 700
-_TRAINING_LEADS = np.concatenate([np.arange(96), np.arange(96, 504, 17)])
+# Neighbouring leads say much the same, the more so the later they are. These strides reach every time of day.
+_TRAINING_LEADS = np.r_[0:4, 4:24:2, 25:96:5, 96:192:19, 192:504:53]
 _RESPONSE_HOURS = 24
 _HALF_LIFE_CYCLES = 365
 _MINOR_SHARE = 0.005
@@ -32,8 +35,8 @@ _MINOR_SHARE = 0.005
 @dataclass(frozen=True)
 class Examples:
     table: Table
-    target: Floats  # NaN where the truth is missing or imputed.
-    source_targets: Floats
+    target: Floats  # [lead, origin], NaN where the truth is missing or imputed.
+    source_targets: Floats  # [source, lead, origin]
     weights: Floats  # Per origin: recent ones count for more.
 
     @property
@@ -63,9 +66,9 @@ class Encoder:
         sources = [source for source, mean in means.items() if mean > _MINOR_SHARE * total]
         origins = training_origins(past, _ORIGINS)
         windows = cut_windows(past, origins, sources, list(reach), cls._ahead(reach))
-        issued = windows.covariates[:, windows.back :].reshape(len(origins) * cls._ahead(reach), len(reach))
-        centre = np.nan_to_num(mean_known(issued, 0))
-        spread = np.sqrt(np.nan_to_num(mean_known((issued - centre) ** 2, 0))) + np.float32(1e-9)
+        issued = windows.covariates[:, windows.back :].reshape(len(reach), cls._ahead(reach) * len(origins))
+        centre = np.nan_to_num(mean_known(issued, 1))
+        spread = np.sqrt(np.nan_to_num(mean_known((issued - centre[:, None]) ** 2, 1))) + np.float32(1e-9)
         encoder = cls(
             0.02 * float(past.values.mean()) + 1e-3,
             total or 1.0,
@@ -77,35 +80,31 @@ class Encoder:
         )
 
         weights = 0.5 ** ((len(past.values) - origins) / (_HALF_LIFE_CYCLES * past.period))
+        history = encoder._history(windows)
+        covariates = encoder._standardised(windows)
         if reach:
-            near = encoder._targets(past, windows, origins, np.arange(_RESPONSE_HOURS))
-            tiers = encoder._tiers(windows)
-            encoder = replace(encoder, responses=tuple(response.fit_response(windows, t, near, weights) for t in tiers))
+            near = encoder._targets(past, history, origins, np.arange(_RESPONSE_HOURS))
+            responses = [response.fit_response(windows, tier, near, weights) for tier in encoder._tiers(covariates)]
+            encoder = replace(encoder, responses=tuple(responses))
         leads = _TRAINING_LEADS[len(past.values) - origins[0] > _TRAINING_LEADS]
-        targets = encoder._targets(past, windows, origins, leads)
-        return encoder, Examples(encoder._tabulate(windows, leads), targets[..., 0], targets[..., 1:], weights)
+        targets = encoder._targets(past, history, origins, leads)
+        table = encoder._tabulate(windows, history, covariates, leads)
+        return encoder, Examples(table, targets[0], targets[1:], weights)
 
-    def encode(self, past: Past, steps: int) -> tuple[Table, list[str]]:
-        """The inputs of one forecast, for `LOOKAHEAD` more than its `steps`, and notes on those that are missing."""
+    def encode(self, pasts: Sequence[Past], steps: int) -> tuple[Table, list[list[str]]]:
+        """The inputs of a forecast from each past, for `LOOKAHEAD` more than `steps`, and notes on what each lacks."""
         names = list(self.reach)
         ahead = self._ahead(self.reach)
-        windows = cut_windows(past, np.array([len(past.values)]), self.sources, names, ahead)
-        covered = np.full((steps, len(names)), np.nan)
-        covered[:ahead] = windows.covariates[0, windows.back :][:steps]
-        notes = shortfalls(names, covered)
-        unused = [name for name in past.covariates.names if name not in names]
-        if unused:
-            notes.append(f"covariates not used, for want of enough past runs to learn from: {', '.join(unused)}")
-        recent = {source for source, amounts in past.mix.items() if not np.isnan(amounts[-past.period :]).all()}
-        lacking = [source for source in self.sources if source not in recent]
-        if lacking:
-            notes.append(f"no recent generation for {', '.join(lacking)}")
-        return self._tabulate(windows, np.arange(steps + LOOKAHEAD)), notes
+        each = [cut_windows(past, np.array([len(past.values)]), self.sources, names, ahead) for past in pasts]
+        windows = joined(each)
+        leads = np.arange(steps + LOOKAHEAD)
+        table = self._tabulate(windows, self._history(windows), self._standardised(windows), leads)
+        return table, [self._notes(past, own, steps) for past, own in zip(pasts, each, strict=True)]
 
-    def decode(self, past: Past, table: Table, anomaly: Floats) -> Floats:
-        """Intensities for the one origin of `table`, from a model's forecast of its target."""
-        usual = table.base[0].astype(np.float64)
-        logs = steadied(usual, anomaly.clip(-5, 5), np.log(past.values + self.offset), table)
+    def decode(self, past: Past, table: Table, origin: int, anomaly: Floats) -> Floats:
+        """Intensities for one origin of `table`, from a model's forecast of its target."""
+        usual = table.base[:, origin].astype(np.float64)
+        logs = steadied(usual, anomaly.clip(-5, 5), np.log(past.values + self.offset), table, origin)
         return np.asarray(np.exp(logs) - self.offset)
 
     def dump(self) -> Parameters:
@@ -139,34 +138,46 @@ class Encoder:
     def _ahead(reach: dict[str, int]) -> int:
         return max([_RESPONSE_HOURS, *reach.values()]) if reach else 0
 
-    def _standardised(self, windows: Windows) -> Floats:
-        return ((windows.covariates - self.centre) / self.spread).clip(-6, 6)
+    def _notes(self, past: Past, windows: Windows, steps: int) -> list[str]:
+        names = list(self.reach)
+        covered = np.full((steps, len(names)), np.nan)
+        covered[: self._ahead(self.reach)] = windows.covariates[:, windows.back :, 0].T[:steps]
+        notes = shortfalls(names, covered)
+        unused = [name for name in past.covariates.names if name not in names]
+        if unused:
+            notes.append(f"covariates not used, for want of enough past runs to learn from: {', '.join(unused)}")
+        recent = {source for source, amounts in past.mix.items() if not np.isnan(amounts[-past.period :]).all()}
+        lacking = [source for source in self.sources if source not in recent]
+        if lacking:
+            notes.append(f"no recent generation for {', '.join(lacking)}")
+        return notes
 
-    def _tiers(self, windows: Windows) -> list[Floats]:
+    def _standardised(self, windows: Windows) -> Floats:
+        return ((windows.covariates - self.centre[:, None, None]) / self.spread[:, None, None]).clip(-6, 6)
+
+    def _tiers(self, covariates: Floats) -> list[Floats]:
         """The far-reaching variables alone, then all: a response to all would end with the shortest."""
-        covariates = self._standardised(windows)
         reach = np.array(list(self.reach.values()))
         far = reach >= 0.75 * reach.max()
         if far.all():
             return [covariates]
-        ended = np.isnan(covariates[..., ~far]).all(2, keepdims=True)
-        return [covariates[..., far], np.where(ended, np.float32(np.nan), covariates)]
+        ended = np.isnan(covariates[~far]).all(0)
+        return [covariates[far], np.where(ended, np.float32(np.nan), covariates)]
 
     def _history(self, windows: Windows) -> Floats:
-        """[origin, step, output] over the last week: the log intensity, then each source."""
-        logs = np.log(windows.values[:, -windows.back :, None] + np.float32(self.offset))
-        return np.concatenate([logs, windows.mix / np.float32(self.generation)], -1)
+        """[output, step, origin] over the last week: the log intensity, then each source."""
+        logs = np.log(windows.values[None, -windows.back :] + np.float32(self.offset))
+        return np.concatenate([logs, windows.mix / np.float32(self.generation)])
 
-    def _targets(self, past: Past, windows: Windows, origins: Ints, leads: Ints) -> Floats:
-        ahead = origins[:, None] + leads
+    def _targets(self, past: Past, history: Floats, origins: Ints, leads: Ints) -> Floats:
+        """[output, lead, origin]: how far the truth lay from the usual day of `history`."""
+        ahead = origins + leads[:, None]
         truth = [np.log(take(past.observed, ahead) + self.offset)]
         truth += [take(past.mix[source], ahead).clip(0) / self.generation for source in self.sources]
-        usual = mean_known(by_cycle(self._history(windows), past.period), 1)
-        targets: Floats = (np.stack(truth, -1) - usual[:, leads % past.period]).astype(np.float32)
+        targets: Floats = np.array(truth, np.float32) - mean_cycle(history, past.period)[:, leads % past.period]
         return targets
 
-    def _tabulate(self, windows: Windows, leads: Ints) -> Table:
-        tiers = zip(self._tiers(windows) if self.responses else [], self.responses, strict=True)
+    def _tabulate(self, windows: Windows, history: Floats, covariates: Floats, leads: Ints) -> Table:
+        tiers = zip(self._tiers(covariates) if self.responses else [], self.responses, strict=True)
         responses = [response.expected(windows, tier, coefficients) for tier, coefficients in tiers]
-        tabulator = Tabulator(windows, leads, self._history(windows), self.offset, self.factors)
-        return tabulator.table(self._standardised(windows), responses)
+        return Tabulator(windows, leads, history, self.offset, self.factors).table(covariates, responses)

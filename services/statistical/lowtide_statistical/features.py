@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowtide.data.arrays import mean_known
+from lowtide.data.arrays import mean_known, zeroed
 from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY, HOUR, WEEK, YEAR
-from lowtide_statistical.windows import BASE_CYCLES, Windows, anomalies, by_cycle, harmonics, smoothed
+from lowtide_statistical.windows import BASE_CYCLES, Windows, anomalies, harmonics, mean_cycle, smoothed
 
 OWN_SOURCE_INPUTS = 4  # Those of `Table.by_source` that do not rest on covariates.
+_HALF_DAY_HOURS = 12
 
 
 def where_known(values: Floats, reference: Floats) -> Floats:
@@ -24,11 +25,11 @@ def where_known(values: Floats, reference: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Table:
-    """Each array is [origin, lead, ...]. What rests on covariates is NaN where they are missing."""
+    """Each array is [input, lead, origin]. What rests on covariates is NaN where they are missing."""
 
     step: int
     leads: Ints
-    base: Floats  # The log intensity that the target is relative to.
+    base: Floats  # [lead, origin]: the log intensity that the target is relative to.
     own: Floats  # Lags and rolling means of the series. Its usual daily shape is last.
     mix: Floats  # The same of each source.
     weather: Floats  # The covariates themselves.
@@ -37,18 +38,24 @@ class Table:
     calendar: Floats  # The lead time and the time of the week.
     daily: Floats  # Fourier terms of the time of day.
     source_base: Floats  # Each source's usual generation, in units of the usual total.
-    by_source: Floats  # [origin, lead, source, input]: each source's own lags, then what is expected of it.
+    by_source: Floats  # [input, source, lead, origin]: each source's own lags, then what is expected of it.
 
-    def rows(self, origins: Ints, leads: Ints) -> Floats:
-        """A flat [row, input] matrix, with a row for each pair of indices in `origins` and `leads`."""
+    def rows(self, cells: Ints) -> Floats:
+        """A flat [row, input] matrix, with a row for each of `cells`."""
         parts = (self.own, self.mix, self.weather, *self.expected, self.levels, self.calendar, self.daily)
-        return np.hstack([part[origins, leads] for part in parts])
+        return np.concatenate([at_cells(part, cells) for part in parts]).T
+
+
+def at_cells(values: Floats, cells: Ints) -> Floats:
+    """[..., cell] out of [..., lead, origin]. A cell is a flat index into those two axes."""
+    *leading, leads, origins = values.shape
+    return values.reshape(*leading, leads * origins).take(cells, -1)
 
 
 class Tabulator:
     """Builds the `Table` of some windows, at `leads` steps ahead.
 
-    `history` is [origin, step, output] over the last week: the log intensity, then each source. `offset` is added
+    `history` is [output, step, origin] over the last week: the log intensity, then each source. `offset` is added
     to an intensity before its logarithm is taken, and `factors` are the sources' emission factors.
     """
 
@@ -59,111 +66,126 @@ class Tabulator:
         self._factors = factors
         self._period = windows.period
         self._back = windows.back
-        self._phases = leads % windows.period
-        self._usual = mean_known(by_cycle(history, self._period), 1)
+        self._usual = mean_cycle(history, self._period)
         self._unusual = anomalies(history, self._back, self._period)
 
     def table(self, covariates: Floats, responses: Sequence[Floats]) -> Table:
-        """All inputs, given the standardised `covariates` [origin, step, variable].
+        """All inputs, given the standardised `covariates` [variable, step, origin].
 
-        `responses` has an array [origin, step, output] for each tier of covariates: what that tier leads one to
+        `responses` has an array [output, step, origin] for each tier of covariates: what that tier leads one to
         expect of `history`'s outputs.
         """
         times = self._windows.times(self._leads)
-        usual = self._usual[:, self._phases]
+        usual = self._repeated(self._usual)
         effects = [anomalies(response, self._back, self._period) for response in responses]
-        sources = self._lately(self._unusual[..., 1:])
+        outlooks = [self._outlook(effect) for effect in effects]
+        sources = self._lately(self._unusual[1:])
         last_step, _, last_cycle, cycle_ago = sources
-        by_source = list(sources)
-        for effect in effects:
-            by_source += [part[..., 1:] for part in self._outlook(effect)]
-        unrest = np.sqrt(mean_known(self._unusual[..., :1] ** 2, 1))[:, None]
+        by_source = [*sources, *(part[1:] for outlook in outlooks for part in outlook)]
+        unrest = np.sqrt(self._mean_over_steps(self._unusual[:1] ** 2))
         return Table(
             self._windows.step,
             self._leads,
-            usual[..., 0],
+            usual[0],
             self._own(),
             self._stack(last_step, last_cycle, cycle_ago),
             self._weather(covariates),
-            [self._expected(effect) for effect in effects],
+            [self._expected(effect, outlook) for effect, outlook in zip(effects, outlooks, strict=True)],
             self._stack(unrest, harmonics(times, YEAR, (1,)), usual),
             self._stack(np.log1p(self._leads)[None, :, None], harmonics(times, WEEK, (1, 2))),
             harmonics(times, DAY if self._windows.step <= HOUR else WEEK, (1, 2)),
-            usual[..., 1:],
-            self._stack(*(part[..., None] for part in by_source)),
+            usual[1:],
+            self._stack(*(part[None] for part in by_source)),
         )
 
     def _own(self) -> Floats:
-        base = self._usual[..., :1]
-        deviation = self._unusual[..., :1]
-        phases = self._phases
-        logs = np.log(self._windows.values + np.float32(self._offset))
-        cycles = by_cycle(logs, self._period)[..., None] - base[:, None]
-        profiles = [mean_known(cycles[:, -count:], 1) for count in (3, 14, 28)]
-        weekly = mean_known(cycles.reshape(len(cycles), -1, self._back, 1), 1)
+        period = self._period
+        base = self._usual[:1]
+        deviation = self._unusual[:1]
+        logs = np.log(self._windows.values + np.float32(self._offset))[None]
+        profiles = [mean_cycle(logs[:, -cycles * period :], period) - base for cycles in (3, 14, 28)]
+        weekly = mean_cycle(logs, self._back) - np.tile(base + profiles[-1], (1, BASE_CYCLES, 1))
         return self._stack(
             *self._lately(deviation),
             deviation[:, -1:] - deviation[:, -2:-1],
-            cycles[:, -2, phases],
-            *(profile[:, phases] for profile in profiles),
+            self._repeated(deviation[:, -2 * period : -period]),
+            *map(self._repeated, profiles),
             *(profile.mean(1, keepdims=True) for profile in profiles),
-            (weekly - np.tile(profiles[-1], (1, BASE_CYCLES, 1)))[:, self._leads % self._back],
-            (base - base.mean(1, keepdims=True))[:, phases],
+            self._repeated(weekly),
+            self._repeated(base - base.mean(1, keepdims=True)),
         )
 
     def _weather(self, covariates: Floats) -> Floats:
         odd = anomalies(covariates, self._back, self._period)
         coming = self._coming(covariates)
-        last_day = where_known(self._lately(odd)[2], coming)
-        return self._stack(self._coming(odd), self._coming(smoothed(odd, 12, 12)), last_day, coming)
+        last_day = self._mean_over_steps(odd[:, self._back - self._period : self._back])
+        return self._stack(self._coming(odd), self._coming_days(odd), where_known(last_day, coming), coming)
 
     def _outlook(self, effect: Floats) -> list[Floats]:
         """The effect ahead, then lags of what the effect failed to explain. All are NaN where the first is."""
         ahead = self._coming(effect)
         unexplained = self._unusual - effect[:, : self._back]
-        return [ahead, *(where_known(part, ahead[..., :1]) for part in self._lately(unexplained))]
+        return [ahead, *(where_known(part, ahead[:1]) for part in self._lately(unexplained))]
 
-    def _expected(self, effect: Floats) -> Floats:
+    def _expected(self, effect: Floats, outlook: Sequence[Floats]) -> Floats:
         """The inputs that come from one tier's effect: what it predicts, and how wrong it has lately been."""
-        ahead, *surprises = self._outlook(effect)
-        source_surprises = surprises[2][..., 1:]  # Over the last cycle.
-        said = np.nan_to_num(effect[:, : self._back, 0])
-        seen = np.nan_to_num(self._unusual[..., 0])
+        ahead, *surprises = outlook
+        source_surprises = surprises[2][1:]  # Over the last cycle.
+        said = zeroed(effect[0, : self._back])
+        seen = zeroed(self._unusual[0])
         # Whether the grid has lately responded more or less strongly than it was fitted to.
-        keenness = (said * (seen - said)).sum(1) / ((said**2).sum(1) + 0.3 * (seen**2).sum(1) + 1e-9)
-        surprise = (self._unusual - effect[:, : self._back])[:, -3 * self._period :, :1]
-        last_days = mean_known(by_cycle(surprise, self._period), 1)
+        keenness = (said * (seen - said)).sum(0) / ((said**2).sum(0) + 0.3 * (seen**2).sum(0) + 1e-9)
+        surprise = (self._unusual[:1] - effect[:1, : self._back])[:, -3 * self._period :]
+        last_days = mean_cycle(surprise, self._period)
         parts = [
             ahead,
-            self._coming(smoothed(effect[..., :1], 12, 12)),
-            ahead[..., :1] * keenness[:, None, None],
-            *(part[..., :1] for part in surprises),
-            where_known(last_days[:, self._phases], ahead[..., :1]),
-            where_known(last_days.mean(1, keepdims=True), ahead[..., :1]),
+            self._coming_days(effect[:1]),
+            ahead[:1] * keenness,
+            *(part[:1] for part in surprises),
+            where_known(self._repeated(last_days), ahead[:1]),
+            where_known(last_days.mean(1, keepdims=True), ahead[:1]),
             source_surprises,
         ]
         if len(self._factors):
-            usual = self._usual[:, self._phases, 1:]
-            mixes = (usual, usual + ahead[..., 1:], usual + ahead[..., 1:] + source_surprises)
-            implied = [mix.clip(0) @ self._factors / (mix.clip(0).sum(2) + 1e-6) for mix in mixes]
-            parts.append(np.diff(np.log(np.stack(implied, -1) + self._offset)))
+            usual = self._repeated(self._usual[1:])
+            mixes = np.maximum([usual, usual + ahead[1:], usual + ahead[1:] + source_surprises], 0)
+            implied = (mixes * self._factors[:, None, None]).sum(1) / (mixes.sum(1) + 1e-6)
+            parts.append(np.diff(np.log(implied + self._offset), axis=0))
         return self._stack(*parts)
 
     def _lately(self, series: Floats) -> list[Floats]:
-        """Of [origin, step, variable]: the last step, the last quarter cycle, the last cycle, and a cycle ago."""
-        back = self._back
+        """Of the last week: the last step, the last quarter cycle, the last cycle, and a cycle before each lead."""
         period = self._period
-        spans = (1, max(1, period // 4), period)
-        means = [mean_known(series[:, back - span : back], 1)[:, None] for span in spans]
-        return [*means, series[:, back - period + self._phases]]
+        means = [self._mean_over_steps(series[:, -span:]) for span in (1, max(1, period // 4), period)]
+        return [*means, self._repeated(series[:, -period:])]
 
-    def _coming(self, series: Floats) -> Floats:
-        """[origin, step, variable] at each lead, and NaN for a lead beyond its end."""
-        padded = np.pad(series[:, self._back :], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        return padded[:, self._leads.clip(max=padded.shape[1] - 1)]
+    def _repeated(self, cycle: Floats) -> Floats:
+        """[variable, phase, origin] at each lead."""
+        return cycle.take(self._leads % cycle.shape[1], 1)
+
+    def _coming(self, series: Floats, origin_at: int | None = None) -> Floats:
+        """[variable, step, origin] at each lead, and NaN for a lead beyond its end."""
+        steps = self._leads + (self._back if origin_at is None else origin_at)
+        reached = steps[steps < series.shape[1]]
+        coming = np.full((len(series), len(steps), series.shape[2]), np.nan, np.float32)
+        coming[:, : len(reached)] = series[:, reached]
+        return coming
+
+    def _coming_days(self, series: Floats) -> Floats:
+        """The mean of the day around each lead."""
+        half_day = min(_HALF_DAY_HOURS, self._back)
+        return self._coming(smoothed(series[:, self._back - half_day :], half_day), origin_at=half_day)
+
+    @staticmethod
+    def _mean_over_steps(series: Floats) -> Floats:
+        return mean_known(series, 1)[:, None]
 
     def _stack(self, *parts: Floats) -> Floats:
-        """Join parts of [origin or 1, lead or 1, ...] along their last axis."""
-        shape = (len(self._windows.starts), len(self._leads))
-        full = [np.broadcast_to(part, (*shape, *part.shape[2:])) for part in parts]
-        return np.concatenate(full, -1, dtype=np.float32)
+        """Join parts of [..., lead or 1, origin or 1] along their first axis."""
+        shape = (sum(map(len, parts)), *parts[0].shape[1:-2], len(self._leads), len(self._windows.starts))
+        stacked = np.empty(shape, np.float32)
+        first = 0
+        for part in parts:
+            stacked[first : first + len(part)] = part
+            first += len(part)
+        return stacked

@@ -7,85 +7,82 @@ input of the forecasters. Both sides are taken relative to their last week, whic
 
 import numpy as np
 
-from lowtide.data.arrays import mean_known
-from lowtide.data.series import Floats
+from lowtide.data.arrays import zeroed
+from lowtide.data.series import Floats, Mask
 from lowtide.data.times import DAY, WEEK, YEAR
 from lowtide_statistical.ridge import ridge
-from lowtide_statistical.windows import Windows, by_cycle, harmonics, smoothed
+from lowtide_statistical.windows import Windows, harmonics, mean_cycle, moving_means, products
 
 _KNOTS = np.array([-1.0, 0.0, 1.0, 2.0], np.float32)
 _WEEKLY_ORDERS = (1, 2, 3, 4, 5, 6, 8, 9, 13, 15)
 _PENALTY = 0.01
 _AMPLE_ROWS = 10_000  # With fewer, the penalty grows in proportion.
 _MOST_INTERACTING = 8
-_CHUNK = 64  # Origins at a time, to bound memory.
+_CHUNK = 32  # Origins at a time, which then fit in the processor's cache.
 
 
 def fit_response(windows: Windows, covariates: Floats, targets: Floats, weights: Floats) -> Floats:
     """The coefficients [term, output] that `expected` takes.
 
-    `covariates` are standardised, [origin, step, variable]. `targets` are anomalies [origin, lead, output] from
+    `covariates` are standardised, [variable, step, origin]. `targets` are anomalies [output, lead, origin] from
     lead 0 on, and `weights` has one value per origin.
     """
     leads = targets.shape[1]
     back = windows.back
+    phases = np.arange(leads) % windows.period
     parts = []
-    for rows in _chunks(len(targets)):
-        terms = _terms(windows, rows, covariates[rows, : back + leads])
-        usual = by_cycle(terms[:, :back], windows.period).mean(1)
-        parts.append(terms[:, back:] - usual[:, np.arange(leads) % windows.period])
-    usable = ~np.isnan(targets[:, :, 0]) & _any_known(covariates[:, back : back + leads])
-    row_weights = np.broadcast_to(weights[:, None], usable.shape)[usable]
+    for chunk in _chunks(len(weights)):
+        terms = _terms(windows, chunk, covariates[:, : back + leads, chunk])
+        parts.append(terms[:, back:] - mean_cycle(terms[:, :back], windows.period)[:, phases])
+    inputs = np.concatenate(parts, -1)
+    usable = ~np.isnan(targets[0]) & _any_known(covariates[:, back : back + leads])
     penalty = _PENALTY * max(1.0, _AMPLE_ROWS / max(1, usable.sum()))
-    return ridge(np.concatenate(parts)[usable], np.nan_to_num(targets[usable]), penalty, row_weights)
+    return ridge(_as_rows(inputs), _as_rows(zeroed(targets)), penalty, (weights * usable).ravel())
 
 
 def expected(windows: Windows, covariates: Floats, coefficients: Floats) -> Floats:
-    """The fitted response [origin, step, output] over the covariates' whole window, and NaN where all are missing."""
-    parts = [_terms(windows, rows, covariates[rows]) @ coefficients for rows in _chunks(len(covariates))]
-    return np.where(_any_known(covariates)[..., None], np.concatenate(parts), np.float32(np.nan))
+    """The fitted response [output, step, origin] over the covariates' whole window, and NaN where all are missing."""
+    parts = [
+        np.tensordot(coefficients.T, _terms(windows, chunk, covariates[..., chunk]), 1)
+        for chunk in _chunks(covariates.shape[-1])
+    ]
+    return np.where(_any_known(covariates), np.concatenate(parts, -1), np.float32(np.nan))
 
 
 def _chunks(count: int) -> list[slice]:
     return [slice(first, first + _CHUNK) for first in range(0, count, _CHUNK)]
 
 
-def _any_known(covariates: Floats) -> np.ndarray:
-    return np.asarray(~np.isnan(covariates).all(2))
+def _as_rows(variables: Floats) -> Floats:
+    return variables.reshape(len(variables), -1).T
 
 
-def _terms(windows: Windows, rows: slice, covariates: Floats) -> Floats:
-    """The regression's inputs [origin, step, term] for the origins in `rows`. A missing covariate is taken as usual."""
+def _any_known(covariates: Floats) -> Mask:
+    return np.asarray(~np.isnan(covariates).all(0))
+
+
+def _terms(windows: Windows, chunk: slice, covariates: Floats) -> Floats:
+    """The regression's inputs [term, step, origin] for a chunk of origins. A missing covariate is taken as usual."""
     steps = np.arange(covariates.shape[1])
-    usual = np.nan_to_num(mean_known(by_cycle(covariates[:, : windows.back], windows.period), 1))
-    now = np.where(np.isnan(covariates), usual[:, steps % windows.period], covariates)
-    times = windows.starts[rows, None] + (steps - windows.back) * windows.step
+    usual = zeroed(mean_cycle(covariates[:, : windows.back], windows.period))
+    now = np.where(np.isnan(covariates), usual.take(steps % windows.period, 1), covariates)
+    times = windows.starts[chunk] + (steps[:, None] - windows.back) * windows.step
     daily = harmonics(times, DAY, (1, 2))
-    yearly = harmonics(times, YEAR, (1,))
-    around = smoothed(now, 3, 3)
-    before = smoothed(now, 23, 0)
-
-    def products(left: Floats, right: Floats) -> Floats:
-        """Every variable of `left` times every variable of `right`."""
-        return (left[..., None] * right[..., None, :]).reshape(*times.shape, -1)
-
-    def bends(values: Floats) -> Floats:
-        """How far each variable lies above each knot, which lets a linear fit bend there."""
-        return (values[..., None] - _KNOTS).clip(0).reshape(*times.shape, -1)
-
-    first, second = np.triu_indices(min(now.shape[2], _MOST_INTERACTING), 1)
-    linear = [now, around, smoothed(now, 5, 0), before, smoothed(now, 0, 12), smoothed(now, 71, 0)]
+    around, before, *other_spans = moving_means(now, (3, 3), (23, 0), (5, 0), (0, 12), (71, 0))
+    first, second = np.triu_indices(min(len(now), _MOST_INTERACTING), 1)
     return np.concatenate(
         [
-            *linear,
-            bends(now),
-            bends(before),
+            now,
+            around,
+            before,
+            *other_spans,
+            # How far each variable lies above each knot, which lets a linear fit bend there.
+            *(np.maximum(values, knot) - knot for values in (now, before) for knot in _KNOTS),
             products(now, daily),
             products(before, daily),
             products(np.abs(before), daily),
-            products(now, yearly),
-            around[..., first] * around[..., second],
+            products(now, harmonics(times, YEAR, (1,))),
+            around[first] * around[second],
             harmonics(times, WEEK, _WEEKLY_ORDERS),
-        ],
-        -1,
+        ]
     )

@@ -10,7 +10,11 @@ def ridge(inputs: Floats, targets: Floats, penalty: float, weights: Floats | Non
 
     The penalty is relative to each input's own mean square. `weights` has one value per row; None weighs all alike.
     """
-    weighted = inputs if weights is None else inputs * weights[:, None].astype(inputs.dtype)
-    gram = (weighted.T @ inputs).astype(np.float64)
-    gram[np.diag_indices_from(gram)] = np.diag(gram) * (1 + penalty) + 1e-6 * len(inputs) + 1e-9
-    return np.linalg.solve(gram, weighted.T @ targets).astype(np.float32)
+    rows = len(inputs)
+    if weights is not None:
+        # With the root on both sides, the product below is symmetric, which halves its cost.
+        roots = np.sqrt(weights).astype(inputs.dtype)
+        inputs, targets, rows = inputs * roots[:, None], (targets.T * roots).T, int(np.count_nonzero(weights))
+    gram = (inputs.T @ inputs).astype(np.float64)
+    np.fill_diagonal(gram, gram.diagonal() * (1 + penalty) + 1e-6 * rows + 1e-9)
+    return np.linalg.solve(gram, inputs.T @ targets).astype(np.float32)

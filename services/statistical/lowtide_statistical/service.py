@@ -41,4 +41,4 @@ class StatisticalService(ForecastingService):
 
     def __init__(self, settings: Settings) -> None:
         # Every model runs on one thread, so the cores are shared out between series instead.
-        super().__init__("statistical", settings, load_models, workers=settings.compute.threads, max_batch=4)
+        super().__init__("statistical", settings, load_models, workers=settings.compute.threads, max_batch=16)

@@ -12,27 +12,27 @@ _WEATHER_LASTS_HOURS = 72  # What the last hours of a run led one to expect fade
 _WELL_KNOWN_HOURS = 6  # The first hours, which are left nearly alone.
 
 
-def steadied(usual: Floats, change: Floats, history: Floats, table: Table) -> Floats:
+def steadied(usual: Floats, change: Floats, history: Floats, table: Table, origin: int) -> Floats:
     """The usual day plus the forecast change from it, both by lead, as one smooth curve `LOOKAHEAD` steps shorter.
 
-    `history` leads up to them in the same unit, and `table` holds the inputs of this one forecast.
+    `history` leads up to them in the same unit, and `table` holds the inputs of this forecast at `origin`.
     """
     if table.step > HOUR:
         return (usual + change)[:-LOOKAHEAD]
     period = DAY // HOUR
     usual = close_seams(usual, period, history)
-    change = close_seams(glide(change, _where_covariates_end(table), _WEATHER_LASTS_HOURS), period)
+    change = close_seams(glide(change, _where_covariates_end(table, origin), _WEATHER_LASTS_HOURS), period)
     smooth = _blurred(usual, 0.11) + _blurred(_blurred(change, 0.25), 0.25)
     left_alone = (1 - table.leads / _WELL_KNOWN_HOURS).clip(0)
     return np.asarray(smooth + (usual + change - smooth) * left_alone)[:-LOOKAHEAD]
 
 
-def _where_covariates_end(table: Table) -> Ints:
+def _where_covariates_end(table: Table, origin: int) -> Ints:
     """The leads at which a model has to fall back on fewer inputs, or gets them again."""
-    missing = [np.isnan(tier[0, :, 0]) for tier in table.expected]
+    missing = [np.isnan(tier[0, :, origin]) for tier in table.expected]
     return np.flatnonzero(np.diff(missing).any(0)) + 1 if missing else np.zeros(0, int)
 
 
 def _blurred(values: Floats, share: float) -> Floats:
     """Each value gives `share` of itself to either neighbour."""
-    return np.convolve(np.pad(values, 1, "edge"), [share, 1 - 2 * share, share], "valid")
+    return np.convolve(np.concatenate([values[:1], values, values[-1:]]), [share, 1 - 2 * share, share], "valid")

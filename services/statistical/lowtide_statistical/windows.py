@@ -1,15 +1,17 @@
 """The recent past and the known future around any number of origins, as dense arrays.
 
-Fitting cuts many windows from one long past and forecasting cuts one, through the same code, so a
-model meets its inputs in the same form both times.
+Fitting cuts many windows from one long past and forecasting cuts one from each, through the same code, so a model
+meets its inputs in the same form both times. The origin is every array's last axis: NumPy is quick along that one,
+and all that is done here is done alike for every origin.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lowtide.data.arrays import interpolate, mean_known
+from lowtide.data.arrays import interpolate, mean_known, zeroed
 from lowtide.data.series import Floats, Ints, take
 from lowtide.data.times import DAY, HOUR, steps_in
 from lowtide.modelling.past import Past
@@ -17,6 +19,7 @@ from lowtide.modelling.past import Past
 CYCLES = 28  # Of history in a window. A cycle is `period` steps: a day, for hourly data.
 BASE_CYCLES = 7  # The most recent ones, which say what is usual.
 MAX_COVARIATE_HOURS = 384
+_LEAST_STRIDE_CYCLES = 0.3  # Origins that lie closer together say much the same.
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,9 @@ class Windows:
     starts: Ints  # [origin], in seconds.
     step: int
     period: int
-    values: Floats  # [origin, CYCLES * period], NaN before the series begins.
-    mix: Floats  # [origin, BASE_CYCLES * period, source]
-    covariates: Floats  # [origin, BASE_CYCLES * period + steps ahead, variable], as issued.
+    values: Floats  # [CYCLES * period, origin], NaN before the series begins.
+    mix: Floats  # [source, BASE_CYCLES * period, origin]
+    covariates: Floats  # [variable, BASE_CYCLES * period + steps ahead, origin], as issued.
 
     @property
     def back(self) -> int:
@@ -36,8 +39,8 @@ class Windows:
         return BASE_CYCLES * self.period
 
     def times(self, offsets: Ints) -> Ints:
-        """The Unix time [origin, offset] at `offsets` steps after each origin."""
-        return self.starts[:, None] + offsets * self.step
+        """The Unix time [offset, origin] at `offsets` steps after each origin."""
+        return self.starts + offsets[:, None] * self.step
 
 
 def cut_windows(past: Past, origins: Ints, sources: list[str], names: list[str], ahead: int) -> Windows:
@@ -46,25 +49,37 @@ def cut_windows(past: Past, origins: Ints, sources: list[str], names: list[str],
     Sources and covariates that the past lacks are all NaN.
     """
     back = BASE_CYCLES * past.period
-    behind = origins[:, None] + np.arange(-CYCLES * past.period, 0)
-    mix = np.full((len(origins), back, len(sources)), np.nan, np.float32)
-    for column, source in enumerate(sources):
+    behind = origins + np.arange(-CYCLES * past.period, 0)[:, None]
+    mix = np.full((len(sources), back, len(origins)), np.nan, np.float32)
+    for row, source in enumerate(sources):
         if source in past.mix:
-            mix[:, :, column] = take(interpolate(past.mix[source]).clip(0), behind[:, -back:])
+            mix[row] = take(interpolate(past.mix[source]).clip(0), behind[-back:])
     starts = past.start + origins * past.step
     issue_times = np.where(starts == past.end, past.issued, starts)
     covariates = past.covariates.as_issued(names, issue_times, starts - back * HOUR, back + ahead)
-    return Windows(starts, past.step, past.period, take(past.values, behind).astype(np.float32), mix, covariates)
+    values = take(past.values, behind).astype(np.float32)
+    return Windows(starts, past.step, past.period, values, mix, np.ascontiguousarray(covariates.T))
+
+
+def joined(several: Sequence[Windows]) -> Windows:
+    """The origins of all, in order."""
+    return replace(
+        several[0],
+        starts=np.concatenate([windows.starts for windows in several]),
+        values=np.concatenate([windows.values for windows in several], -1),
+        mix=np.concatenate([windows.mix for windows in several], -1),
+        covariates=np.concatenate([windows.covariates for windows in several], -1),
+    )
 
 
 def training_origins(past: Past, count: int) -> Ints:
-    """About `count` evenly spread origins that between them fall on every time of day.
+    """Up to about `count` evenly spread origins that between them fall on every time of day.
 
     Every other one is moved back to when the latest covariates arrived. A run reaches furthest just
     then, so only such origins can teach what its last hours are worth.
     """
     first = 2 * past.period
-    stride = max(1, round((len(past.values) - first) / count))
+    stride = max(1, round(_LEAST_STRIDE_CYCLES * past.period), round((len(past.values) - first) / count))
     while math.gcd(stride, past.period) > 1:
         stride -= 1
     origins = np.arange(len(past.values) - 1, first - 1, -stride)[::-1].copy()
@@ -99,34 +114,44 @@ def covariate_reach(past: Past) -> dict[str, int]:
     return reach
 
 
-def by_cycle(series: Floats, period: int) -> Floats:
-    """[origin, step, ...] as [origin, cycle, phase, ...]."""
-    return series.reshape(series.shape[0], series.shape[1] // period, period, *series.shape[2:])
+def mean_cycle(series: Floats, period: int) -> Floats:
+    """The mean [..., phase, origin] over the whole cycles of [..., step, origin]."""
+    *leading, steps, origins = series.shape
+    return mean_known(series.reshape(*leading, steps // period, period, origins), -3)
 
 
 def anomalies(series: Floats, back: int, period: int) -> Floats:
-    """[origin, step, variable] less each phase's mean over the first `back` steps."""
-    usual = mean_known(by_cycle(series[:, :back], period), 1)
-    return series - usual[:, np.arange(series.shape[1]) % period]
+    """[variable, step, origin] less each phase's mean over the first `back` steps."""
+    return series - mean_cycle(series[:, :back], period).take(np.arange(series.shape[1]) % period, 1)
 
 
 def harmonics(times: Ints, cycle: int, orders: tuple[int, ...]) -> Floats:
-    """The sines, then the cosines, of `times` at each order of a `cycle` in seconds, along a new last axis."""
-    angles = (times % cycle / cycle * 2 * np.pi).astype(np.float32)[..., None] * np.array(orders, np.float32)
-    return np.concatenate([np.sin(angles), np.cos(angles)], -1)
+    """The sines, then the cosines, of `times` at each order of a `cycle` in seconds, along a new first axis."""
+    angles = np.multiply.outer(np.array(orders, np.float32), (times % cycle / cycle * 2 * np.pi).astype(np.float32))
+    return np.concatenate([np.sin(angles), np.cos(angles)])
 
 
-def smoothed(series: Floats, before: int, after: int) -> Floats:
-    """The moving mean of [origin, step, variable] over the known values from `before` back to `after` ahead."""
-    known = ~np.isnan(series)
+def products(left: Floats, right: Floats) -> Floats:
+    """Every variable of `left` times every variable of `right`. All are [variable, step, origin]."""
+    return (left[:, None] * right).reshape(-1, *left.shape[1:])
+
+
+def moving_means(series: Floats, *spans: tuple[int, int]) -> list[Floats]:
+    """Of [variable, step, origin] without gaps. A span is how many steps it reaches back and ahead, where there are."""
+    totals = np.zeros((len(series), series.shape[1] + 1, series.shape[2]), np.float32)
+    series.cumsum(1, out=totals[:, 1:])
     positions = np.arange(series.shape[1])
-    first = (positions - before).clip(0)
-    stop = (positions + after + 1).clip(max=len(positions))
+    means = []
+    for before, after in spans:
+        first = np.maximum(positions - before, 0)
+        stop = np.minimum(positions + after + 1, len(positions))
+        means.append((totals.take(stop, 1) - totals.take(first, 1)) / (stop - first).astype(np.float32)[:, None])
+    return means
 
-    def moving_sum(values: Floats) -> Floats:
-        running = np.pad(values.cumsum(1, dtype=np.float32), ((0, 0), (1, 0), (0, 0)))
-        total: Floats = running[:, stop] - running[:, first]
-        return total
 
-    counts = moving_sum(known.astype(np.float32))
-    return np.where(known, moving_sum(np.nan_to_num(series)) / counts.clip(1), np.float32(np.nan))
+def smoothed(series: Floats, reach: int) -> Floats:
+    """The mean of the known values within `reach` steps of each known one of [variable, step, origin]."""
+    known = ~np.isnan(series)
+    [values] = moving_means(zeroed(series), (reach, reach))
+    [shares] = moving_means(known.astype(np.float32), (reach, reach))
+    return values / np.where(known, shares, np.float32(np.nan))

@@ -1,30 +1,26 @@
 """DACF (Maji, Sitaraman and Shenoy): a small network per source, whose forecast mix gives the intensity."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from lowtide.data.mix import check_source
-from lowtide.data.series import Floats
+from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError
-from lowtide.modelling.interfaces import Card, Forecaster, Learner, Parameters, Prediction
+from lowtide.modelling.interfaces import BatchForecaster, Card, Learner, Parameters, Prediction
 from lowtide.modelling.past import Past
 from lowtide_statistical.encoder import Encoder
-from lowtide_statistical.features import Table
+from lowtide_statistical.features import Table, at_cells
 from lowtide_statistical.mix_forecast import generation, predict_from_mix
 from lowtide_statistical.models.ewma import smoothed_cycle
 from lowtide_statistical.models.persistence import repeat_last_cycle
+from lowtide_statistical.perceptrons import Perceptrons
 from lowtide_statistical.regressors import seasonal_forecast
-from lowtide_statistical.sampling import sample_rows
+from lowtide_statistical.sampling import sample_cells
 from lowtide_statistical.steadying import steadied
 
-_ROWS = 20_000
-_HIDDEN = 24
-_MAX_EPOCHS = 12
-_PATIENCE = 2
-_VALIDATION_EVERY = 7  # One block of a week in this many.
+_ROWS = 12_000
 _COVARIATE = "covariate:"
 _REPLACEMENTS: dict[str, Callable[[Floats, int], Floats]] = {
     "persistence": lambda amounts, steps: repeat_last_cycle(amounts, 24, steps),
@@ -47,41 +43,42 @@ class Dacf(Learner):
 
     def fit(self, past: Past) -> Parameters:
         encoder, examples = Encoder.fit(past)
-        table, origins, leads = sample_rows(examples, _ROWS)
-        held_out = origins // 7 % _VALIDATION_EVERY == 1
-        parameters = encoder.dump()
-        for column, source in enumerate(encoder.sources):
-            inputs = _inputs(table, column, origins, leads)
-            target = examples.source_targets[origins, leads, column]
-            known = ~np.isnan(target)
-            if (known & ~held_out).any():
-                network = _train(inputs[known], target[known], examples.weights[origins][known], held_out[known])
-                parameters |= {f"{source}.{name}": array for name, array in network.items()}
-        return parameters
+        table, cells, origins = sample_cells(examples, _ROWS)
+        targets = at_cells(examples.source_targets, cells)
+        networks = Perceptrons.fit(_inputs(table, cells), targets, examples.weights[origins])
+        return {**encoder.dump(), **networks.dump(), "taught": ~np.isnan(targets).all(1)}
 
-    def load(self, parameters: Parameters) -> Forecaster:
+    def load(self, parameters: Parameters) -> BatchForecaster:
         return _Fitted(parameters)
 
 
-class _Fitted(Forecaster):
+class _Fitted(BatchForecaster):
     def __init__(self, parameters: Parameters) -> None:
         self._encoder = Encoder.load(parameters)
-        self._parameters = parameters
+        self._networks = Perceptrons.load(parameters)
+        self._taught = parameters["taught"]
 
-    def forecast(self, past: Past, steps: int) -> Prediction:
-        table, notes = self._encoder.encode(past, steps)
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        table, notes = self._encoder.encode(pasts, steps)
+        changes = self._networks.run(_inputs(table, np.arange(table.base.size))).reshape(table.source_base.shape)
+        return [
+            self._prediction(past, steps, table, origin, changes[..., origin], notes[origin])
+            for origin, past in enumerate(pasts)
+        ]
+
+    def _prediction(
+        self, past: Past, steps: int, table: Table, origin: int, changes: Floats, notes: list[str]
+    ) -> Prediction:
         history = generation(past)
-        rows = (np.zeros_like(table.leads), table.leads)
-        # Sources too small for a network of their own keep their usual day.
-        mix = {source: smoothed_cycle(amounts, 24, steps) for source, amounts in history.items()}
-        for column, source in enumerate(self._encoder.sources):
-            network = {
-                name.partition(".")[2]: v for name, v in self._parameters.items() if name.startswith(f"{source}.")
-            }
-            if network and source in history:
-                change = _run(network, _inputs(table, column, *rows))
-                scale = self._encoder.generation
-                mix[source] = scale * steadied(table.source_base[0, :, column], change, history[source] / scale, table)
+        scale = self._encoder.generation
+        rows = {source: row for row, source in enumerate(self._encoder.sources) if self._taught[row]}
+        mix = {}
+        for source, amounts in history.items():
+            if source in rows:
+                usual = table.source_base[rows[source], :, origin]
+                mix[source] = scale * steadied(usual, changes[rows[source]], amounts / scale, table, origin)
+            else:  # It is too small for a network of its own, and keeps its usual day.
+                mix[source] = smoothed_cycle(amounts, 24, steps)
         for source, name in past.options.source_models.items():
             check_source(source)
             if source not in history:
@@ -107,51 +104,10 @@ def _replacement(name: str, amounts: Floats, past: Past, steps: int) -> Floats:
     )
 
 
-def _inputs(table: Table, column: int, origins: np.ndarray, leads: np.ndarray) -> Floats:
-    own = [table.by_source[origins, leads, column], table.source_base[origins, leads, column, None]]
-    shared = [table.weather, *(tier[..., :1] for tier in table.expected), table.calendar, table.daily]
-    inputs = np.hstack([*own, *(part[origins, leads] for part in shared)])
-    return np.hstack([inputs, np.isnan(inputs).mean(1, keepdims=True, dtype=np.float32)])
-
-
-def _train(inputs: Floats, target: Floats, weights: Floats, held_out: np.ndarray) -> Parameters:
-    """Stopped early on whole weeks that are held out: neighbouring hours would vouch for each other."""
-    from sklearn.neural_network import MLPRegressor
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        centre = np.nan_to_num(np.nanmean(inputs, 0))
-        spread = np.nan_to_num(np.nanstd(inputs, 0)) + 1e-6
-    best: Parameters = {"centre": centre, "spread": spread}
-    scaled = _scaled(best, inputs)
-    size = target.std() + 1e-9
-    teach = ~held_out
-    model = MLPRegressor(
-        hidden_layer_sizes=[_HIDDEN],
-        alpha=4.0,
-        batch_size=min(512, teach.sum()),
-        learning_rate_init=5e-3,
-        random_state=0,
-    )
-    lowest = np.inf
-    waited = 0
-    for _ in range(_MAX_EPOCHS):
-        model.partial_fit(scaled[teach], target[teach] / size, sample_weight=weights[teach] / weights.mean())
-        network = best | {"hidden": model.coefs_[0].copy(), "bias": model.intercepts_[0].copy()}
-        network |= {"output": model.coefs_[1][:, 0] * size, "offset": model.intercepts_[1] * size}
-        check = held_out if held_out.any() else teach
-        error = np.mean((_run(network, inputs[check]) - target[check]) ** 2)
-        best, lowest, waited = (network, error, 0) if error < lowest else (best, lowest, waited + 1)
-        if waited == _PATIENCE:
-            break
-    return best
-
-
-def _scaled(network: Parameters, inputs: Floats) -> Floats:
-    scaled: Floats = np.nan_to_num((inputs - network["centre"]) / network["spread"]).clip(-5, 5)
-    return scaled
-
-
-def _run(network: Parameters, inputs: Floats) -> Floats:
-    output: Floats = (_scaled(network, inputs) @ network["hidden"] + network["bias"]).clip(0) @ network["output"]
-    return output + network["offset"]
+def _inputs(table: Table, cells: Ints) -> Floats:
+    """[source, input, cell]. The last input is the share of the others that is missing."""
+    own = at_cells(np.concatenate([table.by_source, table.source_base[None]]), cells).swapaxes(0, 1)
+    parts = [table.weather, *(tier[:1] for tier in table.expected), table.calendar, table.daily]
+    shared = at_cells(np.concatenate(parts), cells)
+    inputs = np.concatenate([own, np.broadcast_to(shared, (len(own), *shared.shape))], 1)
+    return np.concatenate([inputs, np.isnan(inputs).mean(1, keepdims=True, dtype=np.float32)], 1)

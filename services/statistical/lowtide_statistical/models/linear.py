@@ -1,15 +1,19 @@
 """Ridge regressions on the shared features, one for each band of lead times."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from lowtide.data.arrays import zeroed
 from lowtide.data.series import Floats, Ints, Mask
 from lowtide.data.times import DAY, HOUR
-from lowtide.modelling.interfaces import MAX_HORIZON, Card, Forecaster, Learner, Parameters, Prediction
+from lowtide.modelling.interfaces import MAX_HORIZON, BatchForecaster, Card, Learner, Parameters, Prediction
 from lowtide.modelling.past import Past
 from lowtide.modelling.seams import cross_fade
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.features import Table
 from lowtide_statistical.ridge import ridge
+from lowtide_statistical.windows import products
 
 _BAND_STARTS = np.array([0, 1, 2, 4, 7, 12, 18, 24, 36, 48, 72, 96, 192])
 _BAND_STOPS = np.append(_BAND_STARTS[1:], MAX_HORIZON // HOUR)
@@ -30,40 +34,44 @@ class Linear(Learner):
     def fit(self, past: Past) -> Parameters:
         encoder, examples = Encoder.fit(past)
         table = examples.table
-        bands = _bands(examples.table.leads)
-        weights = np.broadcast_to(examples.weights[:, None], examples.target.shape)
         parameters = encoder.dump()
-        spacing = len(past.values) / past.period / len(weights)
+        spacing = len(past.values) / past.period / len(examples.weights)
+        target = zeroed(examples.target)
+        edges = np.searchsorted(table.leads, [*_BAND_STARTS, _BAND_STOPS[-1]])
         for tier, (inputs, usable) in enumerate(_designs(table)):
-            coefficients = np.full((len(_BAND_STARTS), inputs.shape[2]), np.nan, np.float32)
-            for band in range(len(_BAND_STARTS)):
-                rows = examples.known & usable & (bands == band)
-                if (cycles := rows.any(1).sum() * spacing) >= 2:
+            weights = examples.weights * (examples.known & usable)
+            coefficients = np.full((len(_BAND_STARTS), len(inputs)), np.nan, np.float32)
+            for band, leads in enumerate(map(slice, edges[:-1], edges[1:])):
+                if (cycles := weights[leads].any(0).sum() * spacing) >= 2:
                     penalty = _PENALTY * max(1.0, _PENALTY_CYCLES / cycles)
-                    coefficients[band] = _robust_ridge(inputs[rows], examples.target[rows], penalty, weights[rows])
+                    rows = inputs[:, leads].reshape(len(inputs), -1).T
+                    coefficients[band] = _robust_ridge(rows, target[leads].ravel(), penalty, weights[leads].ravel())
             parameters[f"coefficients.{tier}"] = coefficients
         return parameters
 
-    def load(self, parameters: Parameters) -> Forecaster:
+    def load(self, parameters: Parameters) -> BatchForecaster:
         return _Fitted(parameters)
 
 
-class _Fitted(Forecaster):
+class _Fitted(BatchForecaster):
     def __init__(self, parameters: Parameters) -> None:
         self._encoder = Encoder.load(parameters)
         self._parameters = parameters
 
-    def forecast(self, past: Past, steps: int) -> Prediction:
-        table, notes = self._encoder.encode(past, steps)
-        anomaly = np.zeros(len(table.leads))
+    def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
+        table, notes = self._encoder.encode(pasts, steps)
+        anomalies = np.zeros(table.base.shape)
         for tier, (inputs, usable) in enumerate(_designs(table)):
             coefficients = self._parameters[f"coefficients.{tier}"]
             fitted = ~np.isnan(coefficients[:, 0])  # Bands without enough examples have none.
             if fitted.any():
-                shares = cross_fade(_BAND_STARTS[fitted], _BAND_STOPS[fitted], len(anomaly))
-                answer = (inputs[0] * (shares.T @ coefficients[fitted])).sum(1)
-                anomaly = np.where(usable[0] & fitted[_bands(table.leads)], answer, anomaly)
-        return Prediction(self._encoder.decode(past, table, anomaly), notes=notes)
+                shares = cross_fade(_BAND_STARTS[fitted], _BAND_STOPS[fitted], len(table.leads))
+                answers = (inputs * (coefficients[fitted].T @ shares)[..., None]).sum(0)
+                anomalies = np.where(usable & fitted[_bands(table.leads), None], answers, anomalies)
+        return [
+            Prediction(self._encoder.decode(past, table, origin, anomalies[:, origin]), notes=notes[origin])
+            for origin, past in enumerate(pasts)
+        ]
 
 
 def _bands(leads: Ints) -> Ints:
@@ -75,18 +83,13 @@ def _designs(table: Table) -> list[tuple[Floats, Mask]]:
 
     Each has coefficients of its own, so that a forecast falls back gently where covariates run out.
     """
-
     # The grid's own daily shape is among the ways to tell the time: it deepens and flattens with the weather.
-    time_of_day = np.concatenate([table.daily, table.own[..., -1:]], -1)
-
-    def by_time_of_day(inputs: Floats) -> Floats:
-        return (inputs[..., None] * time_of_day[..., None, :]).reshape(*table.base.shape, -1)
-
-    parts = [table.own, table.mix, by_time_of_day(table.own[..., :4])]
-    designs = [(np.nan_to_num(np.concatenate(parts, -1)), np.ones(table.base.shape, bool))]
+    time_of_day = np.concatenate([table.daily, table.own[-1:]])
+    parts = [table.own, table.mix, products(table.own[:4], time_of_day)]
+    designs = [(zeroed(np.concatenate(parts)), np.ones(table.base.shape, bool))]
     for expected in table.expected:
-        parts += [expected, by_time_of_day(expected[..., [0, -1]])]
-        designs.append((np.nan_to_num(np.concatenate([*parts, table.weather], -1)), ~np.isnan(expected[..., 0])))
+        parts += [expected, products(expected[[0, -1]], time_of_day)]
+        designs.append((zeroed(np.concatenate([*parts, table.weather])), ~np.isnan(expected[0])))
     return designs
 
 
@@ -95,5 +98,6 @@ def _robust_ridge(inputs: Floats, target: Floats, penalty: float, weights: Float
     coefficients = ridge(inputs, target, penalty, weights)
     for _ in range(2):
         error = np.abs(target - inputs @ coefficients)
-        coefficients = ridge(inputs, target, penalty, weights / (error + 0.5 * error.mean() + 1e-9) * error.mean())
+        typical = error[weights > 0].mean()
+        coefficients = ridge(inputs, target, penalty, weights / (error + 0.5 * typical + 1e-9) * typical)
     return coefficients

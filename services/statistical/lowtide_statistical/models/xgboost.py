@@ -8,13 +8,13 @@ from lowtide.modelling.interfaces import Card
 from lowtide_statistical.boosting import BoostedTrees
 
 _BINS = 48
-ROUNDS = 200
+ROUNDS = 80
 SETTINGS = {
     "objective": "reg:pseudohubererror",
     "huber_slope": 1.0,
     "base_score": 0.0,
     "max_delta_step": 3.0,
-    "learning_rate": 0.06,
+    "learning_rate": 0.14,
     "max_depth": 5,
     "subsample": 0.6,
     "colsample_bytree": 0.4,

@@ -1,11 +1,12 @@
 """What the network is told about one forecast. Nothing depends on a covariate's name, unit or place in the list."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from lowtide.data.arrays import mean_known
+from lowtide.data.arrays import mean_known, zeroed
 from lowtide.data.series import Floats, Ints
 
 CONTEXT_HOURS = 56 * 24
@@ -78,10 +79,10 @@ def describe(history: Floats, covariates: Floats, prior: Floats, week_hour: floa
     series = ((logs - centre) / spread)[:, None]
     series_anomaly = series - _usual(series, back)
 
-    scaled = (covariates.astype(np.float64) - np.nanmean(covariates[:back], 0, np.float64)) / (
-        np.nanstd(covariates[:back], 0, np.float64) + 1e-30
-    )
-    scaled = scaled.clip(-5, 5)
+    # Each column lies together in memory, because all that follows runs along the hours.
+    centred = covariates.astype(np.float64, order="F")
+    centred -= mean_known(centred[:back], 0)
+    scaled = (centred / (np.sqrt(mean_known(centred[:back] ** 2, 0)) + 1e-30)).clip(-5, 5)
     usual = _usual(scaled, back)
     anomalies = scaled - usual
     missing = np.isnan(scaled)
@@ -94,8 +95,8 @@ def describe(history: Floats, covariates: Floats, prior: Floats, week_hour: floa
     say = _say(missing[back : back + len(prior)].all(1))
     return Case(
         targets=_single(series[past_points, 0]),
-        hours_apart=np.abs(past_points[:, None] - points),
-        channels=_single(_channels(usual, _carried_on(anomalies), back)[points]),
+        hours_apart=_hours_apart(tuple((points - back).tolist()), len(past_points)),
+        channels=_single(_channels(usual, _carried_on(anomalies), back, points)),
         missing=_single(missing[points]),
         weekend=_single(_weekend(week_hour + points - back)),
         covariate_traits=_single(covariate_traits),
@@ -113,36 +114,46 @@ def _single(values: Any) -> Floats:
     return np.asarray(values, np.float32)
 
 
+@lru_cache(8)
+def _hours_apart(hours: tuple[int, ...], past: int) -> Ints:
+    """Kept, because it is large, and the same for all histories without gaps. Nobody may write to it."""
+    points = np.array(hours)
+    return np.abs(points[:past, None] - points)
+
+
 def _usual(values: Floats, back: int) -> Floats:
     """For each row of [hour, column], the mean at its time of day over the first `back` hours."""
-    padded = np.pad(values[:back], ((-back % 24, 0), (0, 0)), constant_values=np.nan)
-    day = np.nan_to_num(mean_known(padded.reshape(-1, 24, values.shape[1]), 0))
-    return day[(np.arange(len(values)) - back) % 24]
+    columns = values.shape[1]
+    padded = np.concatenate([np.full((columns, -back % 24), np.nan), values[:back].T], 1)
+    day = zeroed(mean_known(padded.reshape(columns, -1, 24), 1))
+    return day.take((np.arange(len(values)) - back) % 24, 1).T
 
 
 def _carried_on(anomalies: Floats) -> Floats:
     """[hour, covariate] without gaps: where one is missing, its last known departure from the usual fades away."""
+    if not np.isnan(anomalies).any():
+        return anomalies
     hours = np.arange(len(anomalies))[:, None]
     last_known = np.maximum.accumulate(np.where(np.isnan(anomalies), 0, hours))
-    held = np.nan_to_num(np.take_along_axis(anomalies, last_known, 0))
+    held = zeroed(np.take_along_axis(anomalies, last_known, 0))
     carried: Floats = held * np.exp((last_known - hours) / _ANOMALY_LASTS_HOURS)
     return carried
 
 
-def _moving_mean(values: Floats, before: int, after: int) -> Floats:
-    """Of [hour, column]. Beyond either end the values count as zero."""
-    totals = np.pad(values, ((before + 1, after), (0, 0))).cumsum(0)
-    width = before + after + 1
-    mean: Floats = (totals[width:] - totals[:-width]) / width
-    return mean
-
-
-def _channels(usual: Floats, anomalies: Floats, back: int) -> Floats:
-    """Each covariate, its departure from its usual day, and that smoothed over several spans."""
+def _channels(usual: Floats, anomalies: Floats, back: int, points: Ints) -> Floats:
+    """At the hours `points`: each covariate, its departure from its usual day, and that smoothed over several spans."""
     relative = (anomalies / (anomalies[:back].std(0) + 0.1)).clip(-5, 5)
-    spans = ((2, 2), (6, 0), (23, 0), (71, 0))
-    smoothed = [_moving_mean(relative, before, after) for before, after in spans]
-    return np.stack([usual + anomalies, usual, anomalies, relative, *smoothed], -1)
+    totals = np.concatenate([np.zeros_like(relative[:1]), relative.cumsum(0)])
+
+    def moving_mean(before: int, after: int) -> Floats:
+        """Beyond either end the values count as zero."""
+        first, stop = np.maximum(points - before, 0), np.minimum(points + after + 1, len(relative))
+        mean: Floats = (totals[stop] - totals[first]) / (before + after + 1)
+        return mean
+
+    smoothed = [moving_mean(before, after) for before, after in ((2, 2), (6, 0), (23, 0), (71, 0))]
+    usual, anomalies = usual[points], anomalies[points]
+    return np.stack([usual + anomalies, usual, anomalies, relative[points], *smoothed], -1)
 
 
 def _weekend(week_hours: Floats) -> Floats:
@@ -159,19 +170,19 @@ def _covariate_traits(series: Floats, scaled: Floats, anomalies: Floats) -> tupl
     strength = np.zeros(scaled.shape[1])
     for hours in _CHANGE_HOURS:
         effect: Floats = series[hours:] - series[:-hours]
-        causes: Floats = np.nan_to_num(anomalies[hours:] - anomalies[:-hours])[~np.isnan(effect)]
-        effect = _unit_length(effect[~np.isnan(effect)])
-        causes = _unit_length(causes)
+        known = ~np.isnan(effect)
+        causes = _unit_length(zeroed(anomalies[hours:] - anomalies[:-hours]) * known[:, None])
+        effect = _unit_length(zeroed(effect))
         overlap = causes.T @ causes
         correlations = effect @ causes
         slopes = np.linalg.solve(overlap + 0.1 * np.eye(len(overlap)), correlations)
         traits += [3 * np.abs(correlations), 3 * np.abs(slopes)]
         explained.append(float(slopes @ correlations))
         # How far each slope stands out from what chance would give it.
-        chance = np.sqrt(max(1 - explained[-1], 0.02) * hours / (len(effect) + 1))
+        chance = np.sqrt(max(1 - explained[-1], 0.02) * hours / (known.sum() + 1))
         traits.append(np.log(np.abs(slopes) / chance + 1) - 1)
         strength += slopes**2
-    filled = np.nan_to_num(anomalies)
+    filled = zeroed(anomalies)
     unit = _unit_length(filled)
     known_hours = (~np.isnan(anomalies)).sum(0)
     traits += [
@@ -180,7 +191,7 @@ def _covariate_traits(series: Floats, scaled: Floats, anomalies: Floats) -> tupl
         np.sqrt((filled**2).sum(0) / known_hours),
         (unit[3:] * unit[:-3]).sum(0),
         (unit[24:] * unit[:-24]).sum(0),
-        np.abs(np.nanmean(scaled**3, 0)).clip(max=4) / 2,
+        np.abs(mean_known(scaled * scaled * scaled, 0)).clip(max=4) / 2,
         np.log(known_hours / 336),
         np.full(len(overlap), np.log(len(overlap) / 5)),
     ]
@@ -189,7 +200,7 @@ def _covariate_traits(series: Floats, scaled: Floats, anomalies: Floats) -> tupl
 
 def _series_traits(anomaly: Floats, spread: float, explained: list[float]) -> list[float]:
     known = ~np.isnan(anomaly)
-    unit = _unit_length(np.nan_to_num(anomaly))
+    unit = _unit_length(zeroed(anomaly))
     persistence = [float(unit[hours:] @ unit[:-hours]) for hours in (6, 24, 48)]
     roughness = np.log(np.nan_to_num(mean_known(np.diff(anomaly) ** 2, 0)) + 1e-3) / 2
     kinks = np.log(np.nan_to_num(mean_known(np.diff(anomaly, 2) ** 2, 0)) + 1e-3) / 2

@@ -36,7 +36,7 @@ _CARD = Card(
 class WeatherForecaster(BatchForecaster):
     """Corrects the forecast of lowtide-mini by what the covariates tell. Without any, it is that forecast."""
 
-    lane = "weather"  # It takes forty times as long as lowtide-mini, which should not wait for it.
+    lane = "weather"  # It takes ten times as long as lowtide-mini, which should not wait for it.
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.mini = MiniForecaster(Checkpoint.open(BUNDLED_MINI))
@@ -59,12 +59,12 @@ class WeatherForecaster(BatchForecaster):
             return Prediction(prior.values)
         history = past.observed[-CONTEXT_HOURS:]
         reach = min(len(prior.values), REACH_HOURS)
-        covariates = past.covariate_window(names, len(history), REACH_HOURS + LOOKAHEAD)
-        chosen = usable(history, covariates)
+        covariates = past.covariate_window(names, len(history), max(len(prior.values), REACH_HOURS + LOOKAHEAD))
+        covariates = np.asfortranarray(covariates)
+        chosen = usable(history, covariates[: len(history) + REACH_HOURS + LOOKAHEAD])
 
         used = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
-        ahead = past.covariate_window(used, 0, len(prior.values))
-        notes = shortfalls(used, ahead)
+        notes = shortfalls(used, covariates[len(history) :][: len(prior.values), chosen])
         if len(used) < len(names):
             unused = ", ".join(name for name in names if name not in used)
             notes.append(f"lowtide-weather left out what is constant, or lacks a day of past or any future: {unused}")
@@ -79,7 +79,9 @@ class WeatherForecaster(BatchForecaster):
 
 def _tamed(covariates: Floats, back: int) -> Floats:
     """Clipped far outside their usual range in the first `back` hours, or one -9999 would flatten all the rest."""
-    low, high = np.nanquantile(covariates[:back], [0.02, 0.98], axis=0, method="nearest")
+    ranked = np.sort(covariates[:back], 0)  # Gaps come last.
+    ranks = np.outer([0.02, 0.98], (~np.isnan(ranked)).sum(0) - 1).round().astype(int)
+    low, high = np.take_along_axis(ranked, ranks, 0)
     margin = np.where(high > low, _WILD_RANGES * (high - low), np.inf)
     tamed: Floats = covariates.clip(low - margin, high + margin)
     return tamed

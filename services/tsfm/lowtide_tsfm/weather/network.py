@@ -103,17 +103,18 @@ def _forecast_of_member(xp: ModuleType, weights: Mapping[str, Any], case: Case) 
 
     chosen = xp.exp(2 * network("kernel", case.series_traits, summary) - 3)
     in_time = chosen[2:].reshape(_KERNELS, -1) @ xp.asarray(_shapes_in_time())
-    alone, plain, daily, similar, unexplained = (xp.take(row, case.hours_apart) for row in in_time)
-    kernel = (
-        alone
-        + plain * _products(effects[:, :, _PLAIN], past)
-        + daily * _products(effects[:, :, _DAILY], past)
-        + similar * xp.exp(-_squared_distances(effects[:, :, _DISTANCE], past).clip(0, 20))
-        + unexplained * _products(unknown, past)
-        + chosen[0] * _products(case.weekend, past)
-    )
-    noise = (0.2 * chosen[1] + _LEAST_NOISE * kernel[:, :past].diagonal()) * xp.eye(past, dtype=kernel.dtype)
-    expected = xp.linalg.solve(kernel[:, :past] + noise, case.targets) @ kernel[:, past:]
+
+    def by_time(row: int) -> Any:
+        return _looked_up(xp, in_time[row], case.hours_apart)
+
+    kernel = by_time(0) + _products(chosen[0] ** 0.5 * case.weekend, past)
+    kernel += by_time(1) * _products(effects[:, :, _PLAIN], past)
+    kernel += by_time(2) * _products(effects[:, :, _DAILY], past)
+    kernel += by_time(3) * xp.exp(_closeness(xp, effects[:, :, _DISTANCE], past).clip(-20, 0))
+    if case.missing.any():
+        kernel += by_time(4) * _products(unknown, past)
+    noise = 0.2 * chosen[1] + _LEAST_NOISE * kernel.diagonal()
+    expected = _solved(xp, kernel[:, :past], noise, case.targets) @ kernel[:, past:]
 
     change = expected - case.prior
     traits = xp.stack([unknown[past:], xp.abs(change)], 1)
@@ -127,6 +128,27 @@ def _products(values: Any, past: int) -> Any:
     return rows[:past] @ rows.T
 
 
-def _squared_distances(values: Any, past: int) -> Any:
-    lengths = (values**2).reshape(len(values), -1).sum(1)
-    return lengths[:past, None] + lengths - 2 * _products(values, past)
+def _closeness(xp: ModuleType, values: Any, past: int) -> Any:
+    """Minus the squared distances, as one product: 2ab - aa - bb."""
+    rows = values.reshape(len(values), -1)
+    lengths = (rows**2).sum(1)[:, None]
+    ones = xp.ones_like(lengths)
+    return xp.concatenate([2 * rows, -lengths, -ones], 1)[:past] @ xp.concatenate([rows, ones, lengths], 1).T
+
+
+def _looked_up(xp: ModuleType, table: Any, indices: Any) -> Any:
+    return table.take(indices, mode="wrap") if xp is np else table.take(indices)  # NumPy's checks take a third.
+
+
+def _solved(xp: ModuleType, kernel: Any, noise: Any, targets: Any) -> Any:
+    """The solution for a symmetric kernel with `noise` added to its diagonal."""
+    if xp is np:
+        # NumPy's own solver ignores the symmetry and works in double precision, which takes four times as long.
+        from scipy.linalg import lapack
+
+        noisy = kernel.copy()
+        np.fill_diagonal(noisy, kernel.diagonal() + noise)
+        _, solution, failed = lapack.sposv(noisy.T, targets, overwrite_a=True)
+        if not failed:
+            return solution
+    return xp.linalg.solve(kernel + xp.diag(noise), targets)
