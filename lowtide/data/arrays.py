@@ -17,12 +17,11 @@ def interpolate(values: Floats) -> Floats:
 def mean_known(values: Floats, axis: int) -> Floats:
     """`np.nanmean`, but quiet and quick where a whole slice is missing."""
     gaps = np.isnan(values)
-    mean: Floats
     if values.size and not gaps.any():
-        mean = values.sum(axis) / values.shape[axis]
-        return mean
+        plain: Floats = values.sum(axis) / values.shape[axis]
+        return plain
     with np.errstate(invalid="ignore"):
-        mean = np.where(gaps, 0, values).sum(axis) / (~gaps).sum(axis, dtype=values.dtype)
+        mean: Floats = np.where(gaps, 0, values).sum(axis) / (~gaps).sum(axis, dtype=values.dtype)
     return mean
 
 

@@ -161,7 +161,8 @@ class Tabulator:
 
     def _repeated(self, cycle: Floats) -> Floats:
         """[variable, phase, origin] at each lead."""
-        return cycle.take(self._leads % cycle.shape[1], 1)
+        repeated: Floats = cycle.take(self._leads % cycle.shape[1], 1)
+        return repeated
 
     def _coming(self, series: Floats, origin_at: int | None = None) -> Floats:
         """[variable, step, origin] at each lead, and NaN for a lead beyond its end."""

@@ -46,7 +46,7 @@ class Dacf(Learner):
         table, cells, origins = sample_cells(examples, _ROWS)
         targets = at_cells(examples.source_targets, cells)
         networks = Perceptrons.fit(_inputs(table, cells), targets, examples.weights[origins])
-        return {**encoder.dump(), **networks.dump(), "taught": ~np.isnan(targets).all(1)}
+        return {**encoder.dump(), **networks.dump(), "taught": np.isfinite(targets).sum(1) > 0}
 
     def load(self, parameters: Parameters) -> BatchForecaster:
         return _Fitted(parameters)

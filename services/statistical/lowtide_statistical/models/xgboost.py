@@ -8,8 +8,9 @@ from lowtide.modelling.interfaces import Card
 from lowtide_statistical.boosting import BoostedTrees
 
 _BINS = 48
-ROUNDS = 80
-SETTINGS = {
+_ROWS_FOR_BINS = 1500  # Finding the bins from every row would take as long as growing the trees.
+_ROUNDS = 80
+_SETTINGS = {
     "objective": "reg:pseudohubererror",
     "huber_slope": 1.0,
     "base_score": 0.0,
@@ -37,10 +38,10 @@ class Xgboost(BoostedTrees):
     def grow(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
         import xgboost
 
-        rows = xgboost.QuantileDMatrix(inputs, target, max_bin=_BINS, nthread=1)
-        rows.set_weight(weights)  # Afterwards, because weighted binning is slow and gains nothing.
-        settings = SETTINGS | {"min_child_weight": min(20, len(target) / 50)}
-        return bytes(xgboost.train(settings, rows, ROUNDS).save_raw("ubj"))
+        bins = xgboost.QuantileDMatrix(inputs[:: 1 + len(inputs) // _ROWS_FOR_BINS], max_bin=_BINS, nthread=1)
+        rows = xgboost.QuantileDMatrix(inputs, target, weight=weights, ref=bins, max_bin=_BINS, nthread=1)
+        settings = _SETTINGS | {"min_child_weight": min(20, len(target) / 50)}
+        return bytes(xgboost.train(settings, rows, _ROUNDS).save_raw("ubj"))
 
     def restore(self, trees: bytes) -> Callable[[Floats], Floats]:
         import xgboost

@@ -118,7 +118,8 @@ def _single(values: Any) -> Floats:
 def _hours_apart(hours: tuple[int, ...], past: int) -> Ints:
     """Kept, because it is large, and the same for all histories without gaps. Nobody may write to it."""
     points = np.array(hours)
-    return np.abs(points[:past, None] - points)
+    apart: Ints = np.abs(points[:past, None] - points)
+    return apart
 
 
 def _usual(values: Floats, back: int) -> Floats:
