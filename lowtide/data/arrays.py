@@ -52,10 +52,11 @@ def leading(flags: Mask) -> int:
 
 
 def last(values: Floats, count: int) -> Floats:
-    """The last `count` values, padded on the left with gaps."""
-    padded = np.full(count, np.nan, values.dtype)
-    kept = min(count, len(values))
-    padded[count - kept :] = values[len(values) - kept :]
+    """The last `count` values along the last axis, padded on the left with gaps."""
+    *leading, length = values.shape
+    padded = np.full((*leading, count), np.nan, values.dtype)
+    kept = min(count, length)
+    padded[..., count - kept :] = values[..., length - kept :]
     return padded
 
 

@@ -52,8 +52,8 @@ def seamless_cycle(mean_cycle: Floats, history: Floats) -> Floats:
 
 
 def glide(curve: Floats, leads: Ints, steps: int) -> Floats:
-    """The curve with its jump at each of `leads` spread over the next `steps`."""
-    inner = leads[(leads >= 2) & (leads < len(curve) - 1)]
+    """The curve [..., lead] with its jump at each of `leads` spread over the next `steps`."""
+    inner = leads[(leads >= 2) & (leads < curve.shape[-1] - 1)]
     return _spread(curve, inner, _jumps(curve, inner), steps)
 
 

@@ -20,7 +20,7 @@ from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.store import artefacts
 from lowtide_gateway.store.artefacts import ArtefactKey
 
-_REFIT_DAYS = (32, 16, 8, 4, 2, 1)
+_REFIT_DAYS = (64, 32, 16, 8, 4, 2, 1)
 _SETTLING = 3 * DAY  # Publishers revise their newest values, so a fit leaves those out and outlives the revisions.
 _KEPT_FOR = (WINDOW_CYCLES + 2 * _REFIT_DAYS[0]) * DAY  # A replay that is made again needs the fit of its time.
 _FITS_AT_ONCE = 8

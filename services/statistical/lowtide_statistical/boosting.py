@@ -12,7 +12,7 @@ from lowtide.modelling.past import Past
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.sampling import sample_cells
 
-_ROWS = 15_000
+_ROWS = 18_000
 
 
 class BoostedTrees(Learner):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from lowtide.data.arrays import last
 from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY, HOUR
-from lowtide.modelling.seams import close_seams, glide
+from lowtide.modelling.seams import close_seams, close_seams_together, glide, history_for_seams
 from lowtide_statistical.features import Table
 
 LOOKAHEAD = 3  # Steps beyond the horizon that smoothing reads. With them, no value depends on the horizon.
@@ -13,18 +14,18 @@ _WELL_KNOWN_HOURS = 6  # The first hours, which are left nearly alone.
 
 
 def steadied(usual: Floats, change: Floats, history: Floats, table: Table, origin: int) -> Floats:
-    """The usual day plus the forecast change from it, both by lead, as one smooth curve `LOOKAHEAD` steps shorter.
+    """The usual day plus the forecast change from it, both [..., lead], as smooth curves `LOOKAHEAD` steps shorter.
 
-    `history` leads up to them in the same unit, and `table` holds the inputs of this forecast at `origin`.
+    `history` [..., step] leads up to them in the same unit, and `table` holds their inputs at `origin`.
     """
     if table.step > HOUR:
-        return (usual + change)[:-LOOKAHEAD]
+        return (usual + change)[..., :-LOOKAHEAD]
     period = DAY // HOUR
-    usual = close_seams(usual, period, history)
+    usual = close_seams_together(usual, period, last(history, history_for_seams(period)))
     change = close_seams(glide(change, _where_covariates_end(table, origin), _WEATHER_LASTS_HOURS), period)
     smooth = _blurred(usual, 0.11) + _blurred(_blurred(change, 0.25), 0.25)
     left_alone = (1 - table.leads / _WELL_KNOWN_HOURS).clip(0)
-    return np.asarray(smooth + (usual + change - smooth) * left_alone)[:-LOOKAHEAD]
+    return np.asarray(smooth + (usual + change - smooth) * left_alone)[..., :-LOOKAHEAD]
 
 
 def _where_covariates_end(table: Table, origin: int) -> Ints:
@@ -35,4 +36,5 @@ def _where_covariates_end(table: Table, origin: int) -> Ints:
 
 def _blurred(values: Floats, share: float) -> Floats:
     """Each value gives `share` of itself to either neighbour."""
-    return np.convolve(np.concatenate([values[:1], values, values[-1:]]), [share, 1 - 2 * share, share], "valid")
+    padded = np.concatenate([values[..., :1], values, values[..., -1:]], -1)
+    return (1 - 2 * share) * values + share * (padded[..., :-2] + padded[..., 2:])

@@ -19,7 +19,8 @@ from lowtide.modelling.past import Past
 CYCLES = 28  # Of history in a window. A cycle is `period` steps: a day, for hourly data.
 BASE_CYCLES = 7  # The most recent ones, which say what is usual.
 MAX_COVARIATE_HOURS = 384
-_LEAST_STRIDE_CYCLES = 0.3  # Origins that lie closer together say much the same.
+_AMPLE_STRIDE_CYCLES = 0.3  # Origins that lie closer together say much the same,
+_FEW_ORIGINS = 100  # which is still worth hearing if there would be fewer than this.
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ def training_origins(past: Past, count: int) -> Ints:
     then, so only such origins can teach what its last hours are worth.
     """
     first = 2 * past.period
-    stride = max(1, round(_LEAST_STRIDE_CYCLES * past.period), round((len(past.values) - first) / count))
+    span = len(past.values) - first
+    stride = max(1, round(span / count), round(min(_AMPLE_STRIDE_CYCLES * past.period, span / _FEW_ORIGINS)))
     while math.gcd(stride, past.period) > 1:
         stride -= 1
     origins = np.arange(len(past.values) - 1, first - 1, -stride)[::-1].copy()

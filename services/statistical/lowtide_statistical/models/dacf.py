@@ -71,14 +71,16 @@ class _Fitted(BatchForecaster):
     ) -> Prediction:
         history = generation(past)
         scale = self._encoder.generation
-        rows = {source: row for row, source in enumerate(self._encoder.sources) if self._taught[row]}
-        mix = {}
-        for source, amounts in history.items():
-            if source in rows:
-                usual = table.source_base[rows[source], :, origin]
-                mix[source] = scale * steadied(usual, changes[rows[source]], amounts / scale, table, origin)
-            else:  # It is too small for a network of its own, and keeps its usual day.
-                mix[source] = smoothed_cycle(amounts, 24, steps)
+        sources = self._encoder.sources
+        rows = [row for row, source in enumerate(sources) if self._taught[row] and source in history]
+        shares = np.array([history[sources[row]] for row in rows]).reshape(len(rows), len(past.values)) / scale
+        curves = scale * steadied(table.source_base[rows, :, origin], changes[rows], shares, table, origin)
+        learned = {sources[row]: curve for row, curve in zip(rows, curves, strict=True)}
+        # Sources too small for a network of their own keep their usual day.
+        mix = {
+            source: learned[source] if source in learned else smoothed_cycle(amounts, 24, steps)
+            for source, amounts in history.items()
+        }
         for source, name in past.options.source_models.items():
             check_source(source)
             if source not in history:

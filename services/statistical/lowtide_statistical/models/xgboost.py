@@ -9,16 +9,16 @@ from lowtide_statistical.boosting import BoostedTrees
 
 _BINS = 48
 _ROWS_FOR_BINS = 1500  # Finding the bins from every row would take as long as growing the trees.
-_ROUNDS = 80
+_ROUNDS = 100
 _SETTINGS = {
     "objective": "reg:pseudohubererror",
     "huber_slope": 1.0,
     "base_score": 0.0,
     "max_delta_step": 3.0,
-    "learning_rate": 0.14,
-    "max_depth": 5,
-    "subsample": 0.6,
-    "colsample_bytree": 0.4,
+    "learning_rate": 0.1,
+    "max_depth": 6,
+    "colsample_bynode": 0.25,
+    "reg_lambda": 30,
     "max_bin": _BINS,
     "nthread": 1,
     "verbosity": 0,
