@@ -95,7 +95,9 @@ def _forecast_of_member(xp: ModuleType, weights: Mapping[str, Any], case: Case) 
     attention = attention / attention.sum()
     summary = attention @ judged[:, _EFFECTS:-1]
 
-    effects = (case.channels @ weights["effects.direct"] + network("effects", case.channels)) * relevance
+    channels = case.channels.reshape(-1, CHANNELS)  # One large product is quicker than one for each point.
+    effects = channels @ weights["effects.direct"] + network("effects", channels)
+    effects = effects.reshape(-1, *relevance.shape) * relevance
     # Covariates are forecasts too, and are believed less the further ahead they look.
     dimming = xp.exp(case.lead_traits @ weights["dimming"])[:, None]
     effects = xp.concatenate([effects[:past], effects[past:] * dimming])
