@@ -31,7 +31,7 @@ _REPLACEMENTS: dict[str, Callable[[Floats, int], Floats]] = {
 
 class Dacf(Learner):
     card = Card(
-        version="2",
+        version="3",
         min_history=7 * DAY,
         fit_window=730 * DAY,
         auto_history=180 * DAY,

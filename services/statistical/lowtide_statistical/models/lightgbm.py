@@ -25,7 +25,7 @@ _SETTINGS = {
 
 
 class Lightgbm(BoostedTrees):
-    card = Card(version="2", min_history=7 * DAY, fit_window=730 * DAY, uses_mix=True, uses_covariates=True)
+    card = Card(version="3", min_history=7 * DAY, fit_window=730 * DAY, uses_mix=True, uses_covariates=True)
 
     def grow(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
         import lightgbm

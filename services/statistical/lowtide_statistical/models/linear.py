@@ -23,7 +23,7 @@ _PENALTY_CYCLES = 365  # With less history than this, the penalty grows in propo
 
 class Linear(Learner):
     card = Card(
-        version="2",
+        version="3",
         min_history=7 * DAY,
         fit_window=730 * DAY,
         auto_history=45 * DAY,

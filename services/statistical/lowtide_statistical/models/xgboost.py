@@ -27,7 +27,7 @@ _SETTINGS = {
 
 class Xgboost(BoostedTrees):
     card = Card(
-        version="2",
+        version="3",
         min_history=7 * DAY,
         fit_window=730 * DAY,
         auto_history=120 * DAY,
