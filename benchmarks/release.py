@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.accuracy import PROTOCOLS
 from benchmarks.common import data_argument, report, series_in
-from benchmarks.versions import CURRENT, Running, Version, release
+from benchmarks.versions import Running, Version, installed, release
 from lowtide.client.blocking import Client
 from lowtide.data.frames import to_seconds
 from lowtide.data.scores import score
@@ -37,8 +37,9 @@ def _file(data: Path, versions: Sequence[Version], scratch: Path) -> Figures:
         weather = pd.read_parquet(data / _WEATHER, filters=[("grid", "==", grid), ("issue_time", "<=", end)])
         weather.to_csv(scratch / "weather.csv", index=False)
         for version in versions:
-            command = ["forecast", "history.csv", "--covariates", "weather.csv", "--db", f"{version.name}-{grid}.db"]
-            spent[version.name].append(version.cpu_seconds_of([*command], scratch))
+            command: list[str | Path] = ["forecast", "history.csv", "--covariates", "weather.csv"]
+            command += ["--db", f"{version.name}-{grid}.db"]
+            spent[version.name].append(version.cpu_seconds_of(command, scratch))
     return {"a file's first forecast": {name: float(np.mean(own)) for name, own in spent.items()}}
 
 
@@ -108,8 +109,8 @@ _PARTS: dict[str, Callable[[Path, Sequence[Version], Path], Figures]] = {
 @click.argument("environments", type=click.Path(file_okay=False, path_type=Path))
 @click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
 def main(data: Path, environments: Path, parts: tuple[str, ...]) -> None:
-    """ENVIRONMENTS is a scratch folder, where the release is installed."""
-    versions = [release(environments), CURRENT]
+    """ENVIRONMENTS is a scratch folder, where the release and this checkout are installed."""
+    versions = [release(environments), installed(environments)]
     for part in parts or _PARTS:
         with tempfile.TemporaryDirectory() as scratch:
             table = pd.DataFrame(_PARTS[part](data.resolve(), versions, Path(scratch))).T

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.peers import RELEASE, python_for
+from benchmarks.peers import RELEASE, python_for, python_for_checkout
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,20 @@ class Version:
 
     def _environment(self) -> dict[str, str]:
         environment = os.environ | {"LOWTIDE_LOG_LEVEL": "warning"}
-        if self == CURRENT:
-            return environment | {"LOWTIDE_OFFLINE": "true"}
-        # This checkout must not shadow the release, which fetches nothing unasked and has no such setting.
-        return {name: value for name, value in environment.items() if name not in ("PYTHONPATH", "LOWTIDE_OFFLINE")}
+        if self != CURRENT:
+            environment.pop("PYTHONPATH", None)  # The checkout must not shadow what is installed.
+        if self.name == RELEASE:
+            environment.pop("LOWTIDE_OFFLINE", None)  # It fetches nothing unasked, and has no such setting.
+            return environment
+        return environment | {"LOWTIDE_OFFLINE": "true"}
 
 
 CURRENT = Version("now", Path(sys.executable))
+
+
+def installed(environments: Path) -> Version:
+    """For timing commands: XGBoost takes a second longer to import where the tools have brought scikit-learn."""
+    return Version(CURRENT.name, python_for_checkout(environments))
 
 
 def release(environments: Path) -> Version:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 PEERS = Path(__file__).parent
 RELEASE = "c7c5d56"
+_REPOSITORY = PEERS.parents[1]
+_TESTED_LIBRARIES = ["--constraint", str(_REPOSITORY / "requirements-dev.txt")]
 _REQUIREMENTS = {
     "statsforecast": ["statsforecast==2.1.1"],
     "mlserver": ["mlserver==1.7.1", "uvloop<0.22", "onnxruntime"],
@@ -17,14 +19,25 @@ def python_for(peer: str, environments: Path) -> Path:
     folder = environments.resolve() / peer
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        requirements = _release_in(folder) if peer == "release" else _REQUIREMENTS[peer]
-        subprocess.run([folder / "bin/python", "-I", "-m", "pip", "install", "--quiet", *requirements], check=True)
+        _install(folder, _release_in(folder) if peer == "release" else _REQUIREMENTS[peer])
         (folder / "installed").touch()
     return folder / "bin/python"
 
 
+def python_for_checkout(environments: Path) -> Path:
+    """The interpreter of a base install of this checkout as it now is: what a user has, without the tools."""
+    folder = environments.resolve() / "checkout"
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    _install(folder, [str(_REPOSITORY), *_TESTED_LIBRARIES])
+    return folder / "bin/python"
+
+
+def _install(folder: Path, requirements: list[str]) -> None:
+    subprocess.run([folder / "bin/python", "-I", "-m", "pip", "install", "--quiet", *requirements], check=True)
+
+
 def _release_in(folder: Path) -> list[str]:
     """Pip's arguments for the release. It gets the libraries that this commit is tested on, so only Lowtide differs."""
-    repository, archive = PEERS.parents[1], folder / "release.tar.gz"
-    subprocess.run(["git", "archive", "--prefix=lowtide/", "--output", archive, RELEASE], cwd=repository, check=True)
-    return [str(archive), "--constraint", str(repository / "requirements-dev.txt")]
+    archive = folder / "release.tar.gz"
+    subprocess.run(["git", "archive", "--prefix=lowtide/", "--output", archive, RELEASE], cwd=_REPOSITORY, check=True)
+    return [str(archive), *_TESTED_LIBRARIES]
