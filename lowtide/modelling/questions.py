@@ -75,8 +75,10 @@ def too_short_for(model_id: str, need: int, have: int, before: int, step: int) -
 
 
 def _context(card: Card, inputs: ModelInputs) -> int:
-    usual, most = (scaled(span, inputs.series.step) for span in (card.context, max(card.context, card.max_context)))
-    return min(most, max(inputs.series.step, inputs.options.lookback or usual))
+    step = inputs.series.step
+    if lookback := inputs.options.lookback:
+        return min(scaled(max(card.context, card.max_context), step), max(step, lookback))
+    return scaled(card.context, step)
 
 
 def _past_for(card: Card, question: Question, context: int) -> Past:
@@ -114,24 +116,25 @@ def finish(card: Card, prediction: Prediction, past: Past, question: Question) -
     origin = question.origin
     series = question.inputs.series
     levels = sorted(prediction.quantiles) if question.with_quantiles else []
-    curves = [prediction.values, *(prediction.quantiles[level] for level in levels)]
-    if not all(np.abs(curve).max() <= 10 * MAX_INTENSITY for curve in curves):
+    curves = np.array([prediction.values, *(prediction.quantiles[level] for level in levels)])
+    if not np.abs(curves).max() <= 10 * MAX_INTENSITY:
         raise NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
 
-    curves = [_at_step(curve, past.values, past.step, series.step) for curve in curves]
+    curves = np.maximum(curves, 0)
+    if past.step != series.step:
+        curves = np.array([_at_step(curve, past.values, past.step, series.step) for curve in curves])
     if series.step < HOUR and not card.is_baseline:
         last_value = visible(series, origin.start, series.step).values[-1]
-        pull = pull_to_last_value(curves[0], last_value, series.step)
-        curves = [np.maximum(curve + pull, 0) for curve in curves]
+        curves = np.maximum(curves + pull_to_last_value(curves[0], last_value, series.step), 0)
 
     first = (origin.start - past.end) // series.step  # Later than 0 where the data ends before the origin.
     asked = slice(first, first + origin.steps)
-    quantiles = np.sort([curve[asked] for curve in curves[1:]], axis=0) if levels else ()
+    quantiles = dict(zip(levels, np.sort(curves[1:, asked], axis=0), strict=True)) if levels else {}
     mix = {
         source: _at_step(amounts, amounts[:0], past.step, series.step)[asked]
         for source, amounts in prediction.mix.items()
     }
-    return Prediction(curves[0][asked], dict(zip(levels, quantiles, strict=True)), mix, prediction.notes)
+    return Prediction(curves[0, asked], quantiles, mix, prediction.notes)
 
 
 def _at_step(curve: Floats, history: Floats, own_step: int, step: int) -> Floats:

@@ -4,12 +4,15 @@ import pytest
 import torch
 from click.testing import CliRunner
 
+from lowtide.data.times import HOUR
 from lowtide.learning.portable import load_weights
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.onnx import Network
+from lowtide.modelling.past import Past
 from lowtide_imputation.mini import model as imputer
 from lowtide_imputation.mini import pretrain as pretrain_imputer
 from lowtide_tsfm.mini import pretrain
-from lowtide_tsfm.mini.model import BUNDLED
+from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster
 from lowtide_tsfm.mini.network import MiniEnsemble
 from lowtide_tsfm.mini.shape import CONTEXT
 from tests.support.tables import day, mape, plain, with_gaps
@@ -25,6 +28,16 @@ def test_onnx_runtime_and_torch_agree():
     np.testing.assert_allclose(
         Network(BUNDLED / "model.onnx")(history=history, week_hour=week_hour), expected, rtol=1e-4, atol=1e-4
     )
+
+
+def test_batch_mates_do_not_change_a_forecast():
+    mini = MiniForecaster(Checkpoint.open(BUNDLED))
+    histories = [plain(days, seed=days)["carbon_intensity"].to_numpy(np.float32) for days in (1, 9, 60)]
+    pasts = [Past(values, values, len(values) * HOUR, HOUR, 0) for values in histories]
+    for past, together in zip(pasts, mini.forecast_batch(pasts, 96), strict=True):
+        [alone] = mini.forecast_batch([past], 96)
+        np.testing.assert_allclose(together.values, alone.values, rtol=1e-5)
+        np.testing.assert_allclose(together.quantiles[0.95], alone.quantiles[0.95], rtol=1e-5)
 
 
 def test_the_bundled_weights_are_small_and_hold_no_paths():
