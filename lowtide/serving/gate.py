@@ -1,7 +1,6 @@
 """What happens around every call, on any transport: rights, admission, deadline, errors, metrics and a log line."""
 
 import asyncio
-import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +8,7 @@ from functools import cache
 
 from lowtide.errors import LowtideError, OverloadedError, PermissionDeniedError
 from lowtide.serving.calls import Call, current_call, request_id
-from lowtide.serving.logs import get_logger
+from lowtide.serving.logs import get_logger, log_routine
 from lowtide.serving.metrics import CALL_SECONDS
 from lowtide.serving.security import may_write
 from lowtide.settings import Settings
@@ -71,9 +70,7 @@ class Gate:
             self._open[kind] -= 1
             seconds = time.monotonic() - began
             self._timer(self._service, method, code).observe(seconds)
-            if _log.isEnabledFor(logging.INFO):
-                fields = {"method": method, "code": code, "ms": round(seconds * 1000, 1)}
-                _log.info(detail or "call", extra={"fields": fields})
+            log_routine(_log, detail or "call", {"method": method, "code": code, "ms": round(seconds * 1000, 1)})
 
 
 def as_reported(error: BaseException) -> LowtideError:
