@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -15,10 +16,11 @@ from lowtide.modelling.interfaces import MAX_HORIZON, AnyForecaster, BatchForeca
 from lowtide.modelling.past import Origin, Past
 from lowtide.modelling.questions import ModelInputs, Question
 from lowtide.serving.batching.batcher import Batcher
+from lowtide.serving.batching.gathering import Gathering
 from lowtide.serving.gate import Gate
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
-from lowtide.serving.turns import take_turn
+from lowtide.serving.turns import loop_turns
 from lowtide.serving.usage import Meter
 from lowtide.settings import Settings
 from lowtide.v1 import forecasting_pb2 as pb
@@ -50,6 +52,7 @@ class ForecastingService(Service):
         *,
         workers: int,
         max_batch: int,
+        gathers: bool = False,
     ) -> None:
         self.name = name
         self._load_models = load_models
@@ -69,6 +72,8 @@ class ForecastingService(Service):
             runs_alone=_runs_alone,
             lane_of=_lane_of,
         )
+        # Half a batch, so that the loop gathers the other half while this one runs.
+        self._gathering = Gathering(math.ceil(max_batch / 2) if gathers else 1)
         # Fits take seconds, so they queue apart from the forecasts.
         self._fits = Batcher(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
 
@@ -84,16 +89,20 @@ class ForecastingService(Service):
 
     async def Predict(self, request: pb.PredictRequest) -> pb.PredictResponse:
         """Only the model runs on the worker: input is checked before it queues, and two threads of Python fight."""
-        if sum(len(task.origins) for task in request.tasks) > self._most_origins:
+        origins = sum(len(task.origins) for task in request.tasks)
+        if origins > self._most_origins:
             raise OverloadedError(f"{self.name} takes at most {self._most_origins:,} origins at once")
         steps_out = sum(min(origin.step_count, _LONGEST_FORECAST) for task in request.tasks for origin in task.origins)
         if steps_out > self._most_steps:
             raise OverloadedError(f"{self.name} forecasts at most {self._most_steps:,} steps in one call")
+        # Before the input is read, because the same code runs much faster for one call after another.
+        await self._gathering.join(origins, overlapping=self._forecasts.is_busy)
+        turns = loop_turns()
         response = pb.PredictResponse()
         work: list[tuple[tuple[BatchForecaster, int], Past]] = []
         asked: list[tuple[Question, pb.PredictResult, pb.Prediction]] = []
         for task in request.tasks:
-            await take_turn()
+            await turns.take()
             result = response.results.add()
             try:
                 model = await self._forecaster(task)
@@ -105,7 +114,7 @@ class ForecastingService(Service):
             result.model.id = task.model
             result.model.version = model.card.version
             for question in asking:
-                await take_turn()
+                await turns.take()
                 into = result.predictions.add()
                 try:
                     past, steps = questions.prepare(model.card, question)
@@ -117,7 +126,7 @@ class ForecastingService(Service):
                 asked.append((question, result, into))
         answers = await self._forecasts.submit(work)
         for (question, result, into), ((model, _), past), (prediction, cost) in zip(asked, work, answers, strict=True):
-            await take_turn()
+            await turns.take()
             cost.add_to(result.usage)
             try:
                 if isinstance(prediction, LowtideError):

@@ -30,6 +30,7 @@ class Turns:
     def __init__(self) -> None:
         self._waiting: dict[str, deque[Callable[[], None]]] = {}  # By call id, the next to be served first.
         self._slice_ends = time.thread_time() + _SLICE_SECONDS
+        self._slice_lasts_until = 0.0  # At least, on the monotonic clock.
         self._arrivals = 0
         self._serving: asyncio.Task[None] | None = None
 
@@ -39,7 +40,7 @@ class Turns:
 
     async def take(self) -> None:
         """Return at once while the slice lasts, and otherwise when this piece's turn has come."""
-        if time.thread_time() >= self._slice_ends:
+        if self._slice_is_over():
             turn = asyncio.get_running_loop().create_future()
             self._queue(partial(_grant, turn))
             await turn
@@ -47,6 +48,13 @@ class Turns:
     def after_others(self, callback: Callable[[], None]) -> None:
         """Call back once the pieces of the present call that are ready now have run."""
         asyncio.get_running_loop().call_soon(self._after_those_waiting, callback)
+
+    def _slice_is_over(self) -> bool:
+        """Reading CPU time takes a system call, so it is not read again before the slice can have ended."""
+        now = time.monotonic()
+        if now >= self._slice_lasts_until:
+            self._slice_lasts_until = now + self._slice_ends - time.thread_time()
+        return now >= self._slice_lasts_until
 
     def _after_those_waiting(self, callback: Callable[[], None]) -> None:
         if _call_id() in self._waiting:
@@ -62,7 +70,7 @@ class Turns:
     async def _serve(self) -> None:
         try:
             while self._waiting:
-                if time.thread_time() >= self._slice_ends:
+                if self._slice_is_over():
                     await self._pause()
                 call_id = next(iter(self._waiting))
                 queue = self._waiting.pop(call_id)

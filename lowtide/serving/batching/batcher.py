@@ -1,7 +1,6 @@
 """Runs model work off the event loop, batched across callers."""
 
 import asyncio
-import math
 import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
@@ -74,9 +73,14 @@ class Batcher(Generic[Key, Item, Result]):
         self._lanes: dict[str, _Lane[Key, Item, Result]] = {}
         self._held = 0  # Counts running items too: they take room until they end, caller or no caller.
         self._closed = False
+        self._waking = False
         self._lock = threading.Lock()
         self._batch_sizes = BATCH_SIZE.labels(name)
         QUEUED_ITEMS.labels(name).set_function(lambda: self._held)
+
+    @property
+    def is_busy(self) -> bool:
+        return self._held > 0
 
     async def submit(self, items: Sequence[tuple[Key, Item]]) -> list[tuple[Result | LowtideError, Usage]]:
         """Queue (key, item) pairs, and give each one's result or error with its share of the cost, in order.
@@ -85,7 +89,8 @@ class Batcher(Generic[Key, Item, Result]):
         """
         if not items:
             return []
-        ticket = _Ticket[Result](asyncio.get_running_loop().create_future(), len(items))
+        loop = asyncio.get_running_loop()
+        ticket: _Ticket[Result] = _Ticket(loop.create_future(), len(items))
         with self._lock:
             if self._held + len(items) > self._max_queued:
                 raise OverloadedError(
@@ -95,9 +100,10 @@ class Batcher(Generic[Key, Item, Result]):
             self._held += len(items)
             for index, (key, item) in enumerate(items):
                 lanes[index].queues.setdefault(key, deque()).append(_Entry(ticket, index, item))
-            for lane in self._lanes.values():
-                if lane.queues:
-                    lane.changed.notify(math.ceil(len(items) / self._max_batch))
+        if not self._waking:
+            # Once the calls that are ready now have queued theirs too.
+            self._waking = True
+            loop.call_soon(self._wake)
         await ticket.done
         return [(ticket.results[index], ticket.costs[index]) for index in range(len(items))]
 
@@ -107,6 +113,13 @@ class Batcher(Generic[Key, Item, Result]):
             self._closed = True
             for lane in self._lanes.values():
                 lane.changed.notify_all()
+
+    def _wake(self) -> None:
+        self._waking = False
+        with self._lock:
+            for lane in self._lanes.values():
+                if lane.queues:
+                    lane.changed.notify_all()
 
     def _lane_for(self, key: Key) -> _Lane[Key, Item, Result]:
         name = self._lane_of(key)
@@ -136,7 +149,7 @@ class Batcher(Generic[Key, Item, Result]):
                     continue
                 key = next(iter(lane.queues))
                 queue = lane.queues.pop(key)
-                batch = list[_Entry[Item, Result]]()
+                batch: list[_Entry[Item, Result]] = []
                 room = 1 if self._runs_alone(key) else self._max_batch
                 while queue and len(batch) < room:
                     entry = queue.popleft()

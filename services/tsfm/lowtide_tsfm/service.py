@@ -50,8 +50,8 @@ class TsfmService(ForecastingService):
     """Serves the pretrained forecasters, in batches of up to `compute.max_batch` series."""
 
     def __init__(self, settings: Settings) -> None:
-        compute = settings.compute
-        super().__init__("tsfm", settings, partial(load_models, settings), workers=1, max_batch=compute.max_batch)
+        load = partial(load_models, settings)
+        super().__init__("tsfm", settings, load, workers=1, max_batch=settings.compute.max_batch, gathers=True)
         self._requires_checkpoints = settings.require_checkpoints
 
     def unready_reason(self) -> str:
