@@ -1,8 +1,10 @@
-"""LiteCast with our SARIMAX and with stock statsmodels, on the same series and regressors."""
+"""LiteCast with our SARIMAX and with that of statsmodels, on the same series and with the same set-up."""
 
 import time
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import click
 import numpy as np
@@ -18,15 +20,32 @@ from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.modelling.past import Options, Origin, view
 from lowtide_statistical.mix_forecast import generation, predict_from_mix
 from lowtide_statistical.regressors import regressors_for, seasonal_forecast
+from lowtide_statistical.sarima import SarimaOrder
 
 STEPS = 96
 
 
-def stock(values: Floats, steps: int, regressors: Floats) -> Floats:
+def with_statsmodels(values: Floats, order: SarimaOrder, steps: int) -> SimpleNamespace:
+    """In place of `fit_and_forecast`. Like it, this differences first and leaves the variance out of the search."""
+    values = values.astype(float)
+    period = order.period
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = SARIMAX(values.astype(float), regressors[: len(values)], (1, 0, 1), (1, 1, 1, 24))
-        return model.fit(disp=False).forecast(steps, exog=regressors[len(values) :])
+        model = SARIMAX(
+            values,
+            order=(order.ar, order.differences, order.ma),
+            seasonal_order=(order.seasonal_ar, order.seasonal_differences, order.seasonal_ma, period),
+            simple_differencing=True,
+            concentrate_scale=True,
+        )
+        changes = model.fit(disp=False, cov_type="none").forecast(steps)
+    return SimpleNamespace(forecast=(values[-period:] + changes.reshape(-1, period).cumsum(0)).ravel())
+
+
+def like_for_like(values: Floats, steps: int, regressors: Floats) -> Floats:
+    """Our own ridge step and orders around statsmodels, so that only the engine differs."""
+    with patch("lowtide_statistical.sarima.fit_and_forecast", with_statsmodels):
+        return seasonal_forecast(values, steps, regressors)
 
 
 @click.command()
@@ -43,7 +62,7 @@ def main(data: Path, forecasts: int) -> None:
             (regressors, _) = regressors_for(past, STEPS)
             truth = series.between(start, start + STEPS * HOUR).values
             varying = {source: amounts for source, amounts in generation(past).items() if np.ptp(amounts)}
-            for name, forecast in (("statsmodels", stock), ("lowtide", seasonal_forecast)):
+            for name, forecast in (("statsmodels", like_for_like), ("lowtide", seasonal_forecast)):
                 began = time.process_time()
                 mix = {source: forecast(amounts, STEPS, regressors) for source, amounts in varying.items()}
                 spent = time.process_time() - began
