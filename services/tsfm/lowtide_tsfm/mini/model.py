@@ -1,6 +1,6 @@
 """lowtide-mini's forecaster, on ONNX Runtime."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON, QUANTILE_LEV
 BUNDLED = Path(__file__).parent / "weights"
 _METHOD_VERSION = 2  # Of what is done with the network's output. The weights have their own version.
 _PERIOD = DAY // HOUR
+_ROW_OF_LEVEL = {level: row for row, level in enumerate(QUANTILE_LEVELS, 1)}
 _CARD = Card(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True)
 
 
@@ -37,7 +38,24 @@ class MiniForecaster(BatchForecaster):
             output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
         recent = _last_of_each([past.values for past in pasts], history_for_seams(_PERIOD))
         curves = close_seams_together(output[:, :, :steps], _PERIOD, recent[:, None])
-        return [Prediction(values, dict(zip(QUANTILE_LEVELS, quantiles, strict=True))) for values, *quantiles in curves]
+        return [Prediction(rows[0], _Quantiles(rows)) for rows in curves]
+
+
+class _Quantiles(Mapping[float, Floats]):
+    """The rows after the point forecast, by level. Few callers want them, so they are not taken apart beforehand."""
+
+    def __init__(self, rows: Floats) -> None:
+        self._rows = rows
+
+    def __getitem__(self, level: float) -> Floats:
+        row: Floats = self._rows[_ROW_OF_LEVEL[level]]
+        return row
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(QUANTILE_LEVELS)
+
+    def __len__(self) -> int:
+        return len(QUANTILE_LEVELS)
 
 
 def _last_of_each(histories: Sequence[Floats], count: int) -> Floats:
