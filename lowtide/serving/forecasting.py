@@ -2,8 +2,7 @@
 
 import asyncio
 import functools
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from lowtide import wire
@@ -26,6 +25,7 @@ from lowtide.settings import Settings
 from lowtide.v1 import forecasting_pb2 as pb
 
 _CACHED_ARTEFACTS = 256
+_SLIGHT_STEPS = 5_000  # In or out. A whole group of such calls takes the loop a few milliseconds.
 _GATEWAY_BATCH = 48  # Origins. No setting may refuse that many.
 _LONGEST_FORECAST = (
     2 * MAX_HORIZON // MINUTE + DAY // MINUTE
@@ -73,12 +73,16 @@ class ForecastingService(Service):
             lane_of=_lane_of,
         )
         # Half a batch, so that the loop gathers the other half while this one runs.
-        self._gathering = Gathering(math.ceil(max_batch / 2) if gathers else 1)
+        self._largest_group = max_batch // 2 if gathers else 0
+        self._gatherings: dict[str, Gathering] = {}
         # Fits take seconds, so they queue apart from the forecasts.
         self._fits = Batcher(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
 
     async def start(self, gate: Gate) -> None:
-        self._models = Registry(self.name, await asyncio.to_thread(self._load_models))
+        models = await asyncio.to_thread(self._load_models)
+        self._models = Registry(self.name, models)
+        if self._largest_group:
+            self._gatherings = {model_id: Gathering(self._largest_group) for model_id in models}
 
     async def close(self) -> None:
         self._forecasts.close()
@@ -88,21 +92,28 @@ class ForecastingService(Service):
         return pb.ListForecastersResponse(models=self._models.describe())
 
     async def Predict(self, request: pb.PredictRequest) -> pb.PredictResponse:
-        """Only the model runs on the worker: input is checked before it queues, and two threads of Python fight."""
-        origins = sum(len(task.origins) for task in request.tasks)
+        tasks = request.tasks
+        origins = sum(len(task.origins) for task in tasks)
         if origins > self._most_origins:
             raise OverloadedError(f"{self.name} takes at most {self._most_origins:,} origins at once")
-        steps_out = sum(min(origin.step_count, _LONGEST_FORECAST) for task in request.tasks for origin in task.origins)
+        steps_out = sum(min(origin.step_count, _LONGEST_FORECAST) for task in tasks for origin in task.origins)
         if steps_out > self._most_steps:
             raise OverloadedError(f"{self.name} forecasts at most {self._most_steps:,} steps in one call")
-        # Before the input is read, because the same code runs much faster for one call after another.
-        await self._gathering.join(origins, overlapping=self._forecasts.is_busy)
-        turns = loop_turns()
+        gathering = self._gatherings.get(tasks[0].model) if len(tasks) == origins == 1 else None
+        if gathering and _is_slight(tasks[0], steps_out):
+            # It makes do with the turn that let it in, so that its group reaches the worker whole.
+            return await gathering.run(functools.partial(self._predict, tasks, _go_on))
+        return await self._predict(tasks, loop_turns().take)
+
+    async def _predict(
+        self, tasks: Sequence[pb.PredictTask], take_turn: Callable[[], Awaitable[None]]
+    ) -> pb.PredictResponse:
+        """Only the model runs on the worker: input is checked before it queues, and two threads of Python fight."""
         response = pb.PredictResponse()
         work: list[tuple[tuple[BatchForecaster, int], Past]] = []
         asked: list[tuple[Question, pb.PredictResult, pb.Prediction]] = []
-        for task in request.tasks:
-            await turns.take()
+        for task in tasks:
+            await take_turn()
             result = response.results.add()
             try:
                 model = await self._forecaster(task)
@@ -114,7 +125,7 @@ class ForecastingService(Service):
             result.model.id = task.model
             result.model.version = model.card.version
             for question in asking:
-                await turns.take()
+                await take_turn()
                 into = result.predictions.add()
                 try:
                     past, steps = questions.prepare(model.card, question)
@@ -126,7 +137,7 @@ class ForecastingService(Service):
                 asked.append((question, result, into))
         answers = await self._forecasts.submit(work)
         for (question, result, into), ((model, _), past), (prediction, cost) in zip(asked, work, answers, strict=True):
-            await turns.take()
+            await take_turn()
             cost.add_to(result.usage)
             try:
                 if isinstance(prediction, LowtideError):
@@ -173,6 +184,15 @@ class ForecastingService(Service):
         forecaster = learner.load(artefact.parameters)
         forecaster.card = learner.card
         return artefact, forecaster
+
+
+def _is_slight(task: pb.PredictTask, steps_out: int) -> bool:
+    series = task.series
+    return max(len(series.values), steps_out) <= _SLIGHT_STEPS and not (series.mix or task.covariates)
+
+
+async def _go_on() -> None:
+    pass
 
 
 def _forecast(key: tuple[BatchForecaster, int], pasts: list[Past]) -> list[Prediction]:

@@ -78,10 +78,6 @@ class Batcher(Generic[Key, Item, Result]):
         self._batch_sizes = BATCH_SIZE.labels(name)
         QUEUED_ITEMS.labels(name).set_function(lambda: self._held)
 
-    @property
-    def is_busy(self) -> bool:
-        return self._held > 0
-
     async def submit(self, items: Sequence[tuple[Key, Item]]) -> list[tuple[Result | LowtideError, Usage]]:
         """Queue (key, item) pairs, and give each one's result or error with its share of the cost, in order.
 

@@ -1,35 +1,45 @@
 """Lets the calls of a crowd wait for each other."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
-_LONGEST_WAIT_SECONDS = 0.005
+Result = TypeVar("Result")
+
+_LONGEST_WAIT_SECONDS = 0.01
 
 
 class Gathering:
-    """Lets calls go on in groups, of as many items as have lately come together and `most` at most.
+    """Starts calls in groups, of as many as have lately come together and `most` at most.
 
     gRPC hands calls over one by one, however many wait inside it, so a free worker would run each alone and pay a
-    batch's fixed cost for it. Groups grow only while calls overlap, so a lone caller does not wait. One that does not
-    fill leaves after a few milliseconds, and the next is no larger.
+    batch's fixed cost for it. Groups grow only while calls overlap, so a lone caller does not wait. A group that does
+    not fill in time starts as it is, and that sets the size of the next.
     """
 
     def __init__(self, most: int) -> None:
         self._most = most
         self._expected = 1
-        self._items = 0
+        self._at_work = 0
         self._waiting: list[asyncio.Future[None]] = []
         self._timer: asyncio.TimerHandle | None = None
 
-    async def join(self, items: int, *, overlapping: bool) -> None:
-        """Return together with the rest of the group. `overlapping` says that an earlier one is still at work."""
-        if overlapping:
+    async def run(self, work: Callable[[], Awaitable[Result]]) -> Result:
+        """Do a call's work, starting in the same turn of the loop as the rest of its group."""
+        if self._at_work:
             self._expected = min(self._most, self._expected + 1)
-        self._items += items
-        if self._items >= self._expected:
-            has_company = bool(self._waiting)
+        if self._expected > 1:
+            await self._join()
+        self._at_work += 1
+        try:
+            return await work()
+        finally:
+            self._at_work -= 1
+
+    async def _join(self) -> None:
+        if len(self._waiting) + 1 >= self._expected:
             self._release()
-            if has_company:
-                await asyncio.sleep(0)  # Behind those that came first.
+            await asyncio.sleep(0)  # Behind those that came first.
             return
         loop = asyncio.get_running_loop()
         released = loop.create_future()
@@ -38,7 +48,7 @@ class Gathering:
         await released
 
     def _give_up(self) -> None:
-        self._expected = max(1, self._items)
+        self._expected = len(self._waiting)
         self._release()
 
     def _release(self) -> None:
@@ -47,6 +57,5 @@ class Gathering:
         for released in self._waiting:
             if not released.done():
                 released.set_result(None)
-        self._items = 0
         self._waiting = []
         self._timer = None

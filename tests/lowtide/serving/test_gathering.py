@@ -6,54 +6,69 @@ from lowtide.serving.batching import gathering
 from lowtide.serving.batching.gathering import Gathering
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def patient(monkeypatch):
     monkeypatch.setattr(gathering, "_LONGEST_WAIT_SECONDS", 3600)
 
 
-async def arrive(crowd, items=1, *, overlapping=True):
-    call = asyncio.create_task(crowd.join(items, overlapping=overlapping))
-    for _ in range(3):
-        await asyncio.sleep(0)
-    return call
+class Crowd:
+    """Its calls stay at work until `finish`."""
+
+    def __init__(self, most):
+        self.gathering, self.started, self.calls, self.done = Gathering(most), [], [], asyncio.Event()
+
+    async def arrive(self, *names):
+        for name in names:
+
+            async def work(name=name):
+                self.started.append(name)
+                await self.done.wait()
+
+            self.calls.append(asyncio.create_task(self.gathering.run(work)))
+            for _ in range(3):
+                await asyncio.sleep(0)
+        return "".join(self.started)
+
+    async def finish(self):
+        self.done.set()
+        await asyncio.wait_for(asyncio.gather(*self.calls), 10)
+        self.done.clear()
 
 
-@pytest.mark.usefixtures("patient")
 def test_calls_that_never_overlap_do_not_wait():
     async def scenario(crowd):
-        return [(await arrive(crowd, overlapping=False)).done() for _ in range(5)]
+        for name in "abc":
+            assert name in await crowd.arrive(name)
+            await crowd.finish()
 
-    assert all(asyncio.run(scenario(Gathering(4))))
+    asyncio.run(scenario(Crowd(4)))
 
 
-@pytest.mark.usefixtures("patient")
-def test_a_crowd_goes_on_together_and_a_large_call_at_once():
+def test_calls_that_overlap_start_together_and_in_order():
     async def scenario(crowd):
-        calls = [await arrive(crowd) for _ in range(3)]
-        assert not any(call.done() for call in calls)
-        calls.append(await arrive(crowd))
-        calls.append(await arrive(crowd, items=4))
-        assert all(call.done() for call in calls)
+        assert await crowd.arrive(*"abc") == "a"
+        assert await crowd.arrive("d") == "abcd"
 
-    asyncio.run(scenario(Gathering(4)))
+    asyncio.run(scenario(Crowd(3)))
 
 
-@pytest.mark.usefixtures("patient")
-def test_a_caller_who_leaves_holds_up_nobody():
+def test_a_caller_who_leaves_does_no_work_and_holds_up_nobody():
     async def scenario(crowd):
-        leaving, staying = await arrive(crowd), await arrive(crowd)
-        leaving.cancel()
-        await arrive(crowd)
-        assert staying.result() is None
+        await crowd.arrive(*"abc")
+        crowd.calls[1].cancel()
+        assert await crowd.arrive("d") == "acd"
 
-    asyncio.run(scenario(Gathering(3)))
+    asyncio.run(scenario(Crowd(3)))
 
 
 def test_after_a_crowd_only_one_lone_call_waits(monkeypatch):
     async def scenario(crowd):
-        await asyncio.wait_for(asyncio.gather(*(crowd.join(1, overlapping=True) for _ in range(4))), 10)
-        await asyncio.wait_for(crowd.join(1, overlapping=False), 10)
-        monkeypatch.setattr(gathering, "_LONGEST_WAIT_SECONDS", 3600)
-        assert (await arrive(crowd, overlapping=False)).done()
+        await crowd.arrive(*"abcd")
+        await crowd.finish()
+        with monkeypatch.context() as briefly:
+            briefly.setattr(gathering, "_LONGEST_WAIT_SECONDS", 0.001)
+            await crowd.arrive("e")
+        await crowd.finish()
+        assert await crowd.arrive("f") == "abcdef"
 
-    asyncio.run(scenario(Gathering(4)))
+    asyncio.run(scenario(Crowd(3)))
