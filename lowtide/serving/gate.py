@@ -70,7 +70,8 @@ class Gate:
             self._open[kind] -= 1
             seconds = time.monotonic() - began
             self._timer(self._service, method, code).observe(seconds)
-            log_routine(_log, detail or "call", {"method": method, "code": code, "ms": round(seconds * 1000, 1)})
+            fields = {"method": method, "code": code, "ms": round(seconds * 1000, 1)}
+            log_routine(_log, detail or "call", fields, may_wait=self._open["calls"] > 0)
 
 
 def as_reported(error: BaseException) -> LowtideError:

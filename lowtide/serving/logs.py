@@ -29,9 +29,11 @@ class _JsonLines(logging.StreamHandler[TextIO]):
             entry["traceback"] = logging.Formatter().formatException(record.exc_info)
         return _ENCODER.encode(entry)
 
-    def add_routine(self, message: str, fields: Mapping[str, object]) -> None:
+    def add_routine(self, message: str, fields: Mapping[str, object], *, may_wait: bool) -> None:
         self._waiting.append((time.time(), message, fields, current_call.get()))
-        if len(self._waiting) == 1:
+        if not may_wait:
+            self.flush()
+        elif len(self._waiting) == 1:
             try:
                 asyncio.get_running_loop().call_soon(self.flush)
             except RuntimeError:  # The call outlived its loop.
@@ -71,15 +73,15 @@ def get_logger(name: str) -> logging.Logger:
     return logging.getLogger(f"lowtide.{name}")
 
 
-def log_routine(logger: logging.Logger, message: str, fields: Mapping[str, object]) -> None:
+def log_routine(logger: logging.Logger, message: str, fields: Mapping[str, object], *, may_wait: bool) -> None:
     """`logger.info` for a line that every call on an event loop writes, at a fraction of the cost.
 
-    The lines of one turn of the loop are written together in the next, without a `LogRecord` for each.
+    It makes no `LogRecord`, and lines that `may_wait` are written together in the next turn of the loop.
     """
     if not logger.isEnabledFor(logging.INFO):
         return
     match logging.root.handlers:
         case [_JsonLines() as handler]:
-            handler.add_routine(message, fields)
+            handler.add_routine(message, fields, may_wait=may_wait)
         case _:
             logger.info(message, extra={"fields": fields})
