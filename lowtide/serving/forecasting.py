@@ -2,7 +2,7 @@
 
 import asyncio
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from lowtide import wire
@@ -15,15 +15,17 @@ from lowtide.modelling.interfaces import MAX_HORIZON, AnyForecaster, BatchForeca
 from lowtide.modelling.past import Origin, Past
 from lowtide.modelling.questions import ModelInputs, Question
 from lowtide.serving.batching.batcher import Batcher
+from lowtide.serving.batching.gathering import Gathering
 from lowtide.serving.gate import Gate
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
-from lowtide.serving.turns import take_turn
+from lowtide.serving.turns import loop_turns
 from lowtide.serving.usage import Meter
 from lowtide.settings import Settings
 from lowtide.v1 import forecasting_pb2 as pb
 
 _CACHED_ARTEFACTS = 256
+_SLIGHT_STEPS = 5_000  # In or out. A whole group of such calls takes the loop a few milliseconds.
 _GATEWAY_BATCH = 48  # Origins. No setting may refuse that many.
 _LONGEST_FORECAST = (
     2 * MAX_HORIZON // MINUTE + DAY // MINUTE
@@ -50,6 +52,7 @@ class ForecastingService(Service):
         *,
         workers: int,
         max_batch: int,
+        gathers: bool = False,
     ) -> None:
         self.name = name
         self._load_models = load_models
@@ -69,11 +72,17 @@ class ForecastingService(Service):
             runs_alone=_runs_alone,
             lane_of=_lane_of,
         )
+        # Half a batch, so that the loop gathers the other half while this one runs.
+        self._largest_group = max_batch // 2 if gathers else 0
+        self._gatherings: dict[str, Gathering] = {}
         # Fits take seconds, so they queue apart from the forecasts.
         self._fits = Batcher(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
 
     async def start(self, gate: Gate) -> None:
-        self._models = Registry(self.name, await asyncio.to_thread(self._load_models))
+        models = await asyncio.to_thread(self._load_models)
+        self._models = Registry(self.name, models)
+        if self._largest_group:
+            self._gatherings = {model_id: Gathering(self._largest_group) for model_id in models}
 
     async def close(self) -> None:
         self._forecasts.close()
@@ -83,16 +92,27 @@ class ForecastingService(Service):
         return pb.ListForecastersResponse(models=self._models.describe())
 
     async def Predict(self, request: pb.PredictRequest) -> pb.PredictResponse:
-        """Only the model runs on the worker: input is checked before it queues, and two threads of Python fight."""
-        if sum(len(task.origins) for task in request.tasks) > self._most_origins:
+        tasks = request.tasks
+        origins = sum(len(task.origins) for task in tasks)
+        if origins > self._most_origins:
             raise OverloadedError(f"{self.name} takes at most {self._most_origins:,} origins at once")
-        steps_out = sum(min(origin.step_count, _LONGEST_FORECAST) for task in request.tasks for origin in task.origins)
+        steps_out = sum(min(origin.step_count, _LONGEST_FORECAST) for task in tasks for origin in task.origins)
         if steps_out > self._most_steps:
             raise OverloadedError(f"{self.name} forecasts at most {self._most_steps:,} steps in one call")
+        gathering = self._gatherings.get(tasks[0].model) if len(tasks) == origins == 1 else None
+        if gathering and _is_slight(tasks[0], steps_out):
+            # It makes do with the turn that let it in, so that its group reaches the worker whole.
+            return await gathering.run(functools.partial(self._predict, tasks, _go_on))
+        return await self._predict(tasks, loop_turns().take)
+
+    async def _predict(
+        self, tasks: Sequence[pb.PredictTask], take_turn: Callable[[], Awaitable[None]]
+    ) -> pb.PredictResponse:
+        """Only the model runs on the worker: input is checked before it queues, and two threads of Python fight."""
         response = pb.PredictResponse()
         work: list[tuple[tuple[BatchForecaster, int], Past]] = []
         asked: list[tuple[Question, pb.PredictResult, pb.Prediction]] = []
-        for task in request.tasks:
+        for task in tasks:
             await take_turn()
             result = response.results.add()
             try:
@@ -164,6 +184,15 @@ class ForecastingService(Service):
         forecaster = learner.load(artefact.parameters)
         forecaster.card = learner.card
         return artefact, forecaster
+
+
+def _is_slight(task: pb.PredictTask, steps_out: int) -> bool:
+    series = task.series
+    return max(len(series.values), steps_out) <= _SLIGHT_STEPS and not (series.mix or task.covariates)
+
+
+async def _go_on() -> None:
+    pass
 
 
 def _forecast(key: tuple[BatchForecaster, int], pasts: list[Past]) -> list[Prediction]:
