@@ -17,29 +17,25 @@ def close_seams(curves: Floats, period: int, history: Floats | None = None, fade
     A model that forecasts each time of day from the same time on past days jumps where the days meet: the step before
     follows on from the newest observation, and the step after from one that is a day older. So the later side gives
     way, for `fade` of a day. A jump that `history` makes every day at that time is real, and stays.
+    Many series may come together, if the leading axes of `history` [..., step] match those of the curves.
     """
-    recent = None if history is None else last(history, history_for_seams(period))
-    return close_seams_together(curves, period, recent, fade)
-
-
-def history_for_seams(period: int) -> int:
-    """How many of the last steps tell a real jump from a seam."""
-    return _HISTORY_CYCLES * period + 1
-
-
-def close_seams_together(curves: Floats, period: int, recent: Floats | None, fade: float = 1 / 3) -> Floats:
-    """`close_seams` for many series. `recent` is [..., `history_for_seams`], and its other axes match the curves'."""
     seams = np.arange(period, curves.shape[-1] - 1, period)
     if period < _SHORTEST_PERIOD or not len(seams):
         return curves
     jumps = _jumps(curves, seams)
-    if recent is not None:
-        changes = np.diff(recent).reshape(*recent.shape[:-1], _HISTORY_CYCLES, period)
+    if history is not None:
+        changes = np.diff(last(history, history_for_seams(period)))
+        changes = changes.reshape(*history.shape[:-1], _HISTORY_CYCLES, period)
         usual = mean_known(changes[..., [-1, 0, 1]], -2)
         real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
         real_jump[np.isnan(real_jump)] = 0
         jumps = np.clip(jumps - real_jump, np.minimum(jumps, 0), np.maximum(jumps, 0))
     return _spread(curves, seams, jumps, fade * period)
+
+
+def history_for_seams(period: int) -> int:
+    """How many of the last steps tell a real jump from a seam."""
+    return _HISTORY_CYCLES * period + 1
 
 
 def seamless_cycle(mean_cycle: Floats, history: Floats) -> Floats:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from lowtide.data.arrays import last
 from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY, HOUR
-from lowtide.modelling.seams import close_seams, close_seams_together, glide, history_for_seams
+from lowtide.modelling.seams import close_seams, glide
 from lowtide_statistical.features import Table
 
 LOOKAHEAD = 3  # Steps beyond the horizon that smoothing reads. With them, no value depends on the horizon.
@@ -21,7 +20,7 @@ def steadied(usual: Floats, change: Floats, history: Floats, table: Table, origi
     if table.step > HOUR:
         return (usual + change)[..., :-LOOKAHEAD]
     period = DAY // HOUR
-    usual = close_seams_together(usual, period, last(history, history_for_seams(period)))
+    usual = close_seams(usual, period, history)
     change = close_seams(glide(change, _where_covariates_end(table, origin), _WEATHER_LASTS_HOURS), period)
     smooth = _blurred(usual, 0.11) + _blurred(_blurred(change, 0.25), 0.25)
     left_alone = (1 - table.leads / _WELL_KNOWN_HOURS).clip(0)

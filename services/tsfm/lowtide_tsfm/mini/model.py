@@ -12,7 +12,7 @@ from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
 from lowtide.modelling.onnx import Network
 from lowtide.modelling.past import Past
-from lowtide.modelling.seams import close_seams_together, history_for_seams
+from lowtide.modelling.seams import close_seams, history_for_seams
 from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON, QUANTILE_LEVELS, WEEK_HOURS
 
 BUNDLED = Path(__file__).parent / "weights"
@@ -37,7 +37,7 @@ class MiniForecaster(BatchForecaster):
             last_week_again = HORIZON - WEEK_HOURS + np.arange(steps - HORIZON) % WEEK_HOURS
             output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
         recent = _last_of_each([past.values for past in pasts], history_for_seams(_PERIOD))
-        curves = close_seams_together(output[:, :, :steps], _PERIOD, recent[:, None])
+        curves = close_seams(output[:, :, :steps], _PERIOD, recent[:, None])
         return [Prediction(rows[0], _Quantiles(rows)) for rows in curves]
 
 
