@@ -1,6 +1,7 @@
 """Between domain objects and protobuf messages."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 from google.protobuf.descriptor import FieldDescriptor
@@ -28,7 +29,7 @@ _BASES = {
     for signal in pb.Signal.values()
 }
 _LENGTH_DELIMITED = 2
-_PACKED_AS = {FieldDescriptor.TYPE_FLOAT: "<f4", FieldDescriptor.TYPE_BOOL: "?"}
+_PACKED_AS = {FieldDescriptor.TYPE_FLOAT: np.dtype("<f4"), FieldDescriptor.TYPE_BOOL: np.dtype("?")}
 _NO_OPTIONS = Options()
 LATEST_TIME = 7_258_118_400  # The year 2200; what lies beyond is usually milliseconds.
 _CALENDAR = range(-62_135_596_800, 253_402_300_800)  # The years 1 to 9999.
@@ -49,11 +50,14 @@ def extend(message: Message, field: str, values: Floats | Mask) -> None:
     """Add an array to a repeated field of floats or flags, as its packed bytes. A list takes many times as long."""
     described = message.DESCRIPTOR.fields_by_name[field]
     if len(values):
-        with np.errstate(over="ignore"):
-            data = values.astype(_PACKED_AS[described.type], copy=False).tobytes()
+        if values.dtype != _PACKED_AS[described.type]:
+            with np.errstate(over="ignore"):
+                values = values.astype(_PACKED_AS[described.type])
+        data = values.tobytes()
         message.MergeFromString(_varint(described.number << 3 | _LENGTH_DELIMITED) + _varint(len(data)) + data)
 
 
+@lru_cache(1024)
 def _varint(number: int) -> bytes:
     return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + _varint(number >> 7)
 
@@ -119,13 +123,9 @@ def decode_columns(columns: Sequence[pb.Column]) -> dict[str, Floats]:
 
 def encode_series(series: Series, *, mix: bool = True) -> pb.Series:
     """A series' message, without its generation if `mix` is false. `estimated` is sent only if a flag is set."""
-    message = pb.Series(
-        grid=series.grid,
-        start_time=timestamp(series.start),
-        step=duration(series.step),
-        basis=encode_basis(series.basis),
-        step_is_stated=series.step_is_stated,
-    )
+    message = pb.Series(grid=series.grid, basis=encode_basis(series.basis), step_is_stated=series.step_is_stated)
+    message.start_time.seconds = series.start
+    message.step.seconds = series.step
     extend(message, "values", series.values)
     for source, amounts in series.mix.items() if mix else ():
         extend(message.mix.add(name=source), "values", amounts)
@@ -138,7 +138,7 @@ def decode_series(series: pb.Series) -> Series:
     """A message's series. Its times, basis and sources are checked here, and its values by `check_series`."""
     if (series.values or series.mix) and not series.HasField("start_time"):
         raise InvalidInputError("it has no start_time")
-    mix = decode_columns(series.mix)
+    mix = decode_columns(series.mix) if series.mix else {}
     for source in mix:
         check_source(source)
     start = instant(series.start_time)
@@ -172,9 +172,15 @@ def decode_runs(messages: Iterable[pb.CovariateRun]) -> Covariates:
         runs.append(Run(instant(message.issue_time), instant(message.start_time), message.step.seconds, variables))
         runs[-1].check()
     covariates = Covariates(runs)
-    if runs and len(covariates.names) > MAX_VARIABLES:
-        raise InvalidInputError(f"it has {len(covariates.names)} covariates; the limit is {MAX_VARIABLES}")
+    if runs:
+        check_variable_count(len(covariates.names))
     return covariates
+
+
+def check_variable_count(count: int) -> None:
+    """Raise `InvalidInputError` if a series has more covariates than any may have."""
+    if count > MAX_VARIABLES:
+        raise InvalidInputError(f"it has {count} covariates; the limit is {MAX_VARIABLES}")
 
 
 def decode_options(options: pb.ModelOptions) -> Options:

@@ -97,6 +97,16 @@ class Fanout:
             raise answer
         return answer
 
+    async def read_together(self, query: Callable[[sa.Connection, list[Item]], Sequence[Found]], item: Item) -> Found:
+        """As `read`, for a query that finds many items with one statement."""
+
+        async def send(items: list[Item]) -> Sequence[Found]:
+            return await self._database.read(lambda connection: query(connection, items), bulk=True)
+
+        found: Found = await self._line(query, send).submit(item, 1 / _BATCH_ITEMS)
+        await take_turn()
+        return found
+
     async def write(self, change: Callable[[sa.Connection, list[Item]], object], item: Item) -> None:
         """Write to the store, in one transaction with other writes of its kind."""
 

@@ -100,7 +100,7 @@ class BacktestHandler:
             else:
                 data = await self._inputs.sent(message, options_for)
                 data = replace(data, series=data.series.trimmed())
-            order = Order(data.series, data.covariates, issue_times, options_for(data.series.grid), ledger=ledger)
+            order = Order(data.series, data.runs, issue_times, options_for(data.series.grid), ledger=ledger)
             async with aclosing(self._pipeline.forecast_in_rounds(fanout, order)) as rounds:
                 async for results in rounds:
                     yield results

@@ -147,7 +147,7 @@ class ForecastHandler:
 
 
 def _order(data: GridData, options_for: OptionsByGrid, issued: int, record: Record | None) -> Order:
-    return Order(data.series, data.covariates, [issued], options_for(data.series.grid), record)
+    return Order(data.series, data.runs, [issued], options_for(data.series.grid), record)
 
 
 def _is_what_if(request: pb.ForecastRequest, message: pb.ForecastInput) -> bool:

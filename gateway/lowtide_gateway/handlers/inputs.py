@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import sqlalchemy as sa
 
 from lowtide import wire
-from lowtide.data.covariates import Covariates
 from lowtide.data.mix import SOURCES, usable
 from lowtide.data.series import MAX_STEPS, Series
 from lowtide.data.times import DAY
@@ -17,6 +16,7 @@ from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.handlers.choices import OptionsByGrid
 from lowtide_gateway.pipeline.origins import no_history
+from lowtide_gateway.pipeline.runs import Runs
 from lowtide_gateway.store import blocks, covariates
 from lowtide_gateway.store.extents import latest_start
 from lowtide_gateway.store.regions import Regions
@@ -30,7 +30,7 @@ LONGEST_RUN = 16 * DAY  # Runs that were issued this long before a history may s
 @dataclass(frozen=True)
 class GridData:
     series: Series
-    covariates: Covariates
+    runs: Runs
 
 
 def is_stored(series: common_pb2.Series) -> bool:
@@ -46,17 +46,19 @@ def useful_history(step: int) -> int:
 def usable_series(message: common_pb2.Series, factors: Mapping[str, float]) -> Series:
     """Decoded and checked, with the intensity computed from the mix if it was not given."""
     series = wire.decode_series(message)
-    # In the store's order, as a fit depends on the order of its inputs.
-    mix = {source: series.mix[source] for source in SOURCES if source in series.mix}
-    return usable(replace(series, mix=mix), factors)
+    if series.mix:  # In the store's order, as a fit depends on the order of its inputs.
+        series = replace(series, mix={source: series.mix[source] for source in SOURCES if source in series.mix})
+    return usable(series, factors)
 
 
 def _values_in(series: common_pb2.Series) -> int:
     return len(series.values) + sum(len(column.values) for column in series.mix[: len(SOURCES)])
 
 
-async def _decoded_runs(message: pipeline_pb2.ForecastInput) -> Covariates:
-    return await by_size(VALUES_PER_RUN * len(message.covariates), wire.decode_runs, message.covariates)
+async def _checked_runs(message: pipeline_pb2.ForecastInput) -> Runs:
+    if message.covariates:
+        await by_size(VALUES_PER_RUN * len(message.covariates), wire.decode_runs, message.covariates)
+    return Runs(message.covariates)
 
 
 class InputLoader:
@@ -67,16 +69,16 @@ class InputLoader:
     async def sent(self, message: pipeline_pb2.ForecastInput, options_for: OptionsByGrid) -> GridData:
         """The data in the message, with any gaps at the ends of its series."""
         factors = options_for(message.series.grid).model_options.emission_factors
-        runs = await _decoded_runs(message)
+        runs = await _checked_runs(message)
         return GridData(await by_size(_values_in(message.series), usable_series, message.series, factors), runs)
 
     async def stored(
         self, fanout: Fanout, message: pipeline_pb2.ForecastInput, first_issue: int, last_issue: int
     ) -> GridData:
         """What forecasts of a stored grid need for these issue times. The message's runs go on top of its own."""
-        sent = await _decoded_runs(message)
+        sent = await _checked_runs(message)
         held = await fanout.read(self._read, (message.series.grid, first_issue, last_issue))
-        return GridData(held.series, Covariates([*held.covariates.runs, *sent.runs]))
+        return GridData(held.series, Runs([*held.runs.messages, *sent.messages])) if sent else held
 
     async def whole_series(self, fanout: Fanout, message: common_pb2.Series) -> Series:
         """The series in the message, or all of the stored grid that it names."""
@@ -96,7 +98,9 @@ class InputLoader:
         if not len(observed.values):
             raise no_history(last_issue, extent.step)
         series = series.between(observed.start, series.end) if series.mix else observed
-        return GridData(series, covariates.read(connection, extent.grid, start - LONGEST_RUN, last_issue))
+        runs = Runs(covariates.read(connection, extent.grid, start - LONGEST_RUN, last_issue))
+        wire.check_variable_count(len(runs.names))
+        return GridData(series, runs)
 
     def _read_whole(self, connection: sa.Connection, location: str) -> Series:
         extent = self._regions.require(connection, location)

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from lowtide import wire
-from lowtide.data.covariates import Covariates, Run
-from lowtide.data.series import MAX_STEPS, Series
+from lowtide.data.covariates import Run
+from lowtide.data.series import MAX_STEPS, Floats, Series
 from lowtide.data.times import DAY, period_of
 from lowtide.errors import UnavailableError
 from lowtide.modelling.past import scaled
@@ -19,6 +19,7 @@ from lowtide.serving.threads import by_size
 from lowtide.v1.pipeline_pb2 import ForecastInput
 from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.handlers.inputs import LONGEST_RUN, VALUES_PER_RUN, GridData, useful_history
+from lowtide_gateway.pipeline.runs import Runs
 from lowtide_gateway.store import sent_series
 from lowtide_gateway.store.sent_series import SentQuery, SentRow
 
@@ -33,8 +34,9 @@ async def with_longer_past(fanout: Fanout, record: str, sent: GridData) -> GridD
     window = sent.series.end - sent.series.start
     # Callers often move the start of their window by whole days, and its end by the hour.
     longest_earlier_window = window + scaled(DAY, sent.series.step)
+    query = SentQuery(record, sent.series.start, longest_earlier_window)
     with suppress(UnavailableError):  # What was sent is enough for an answer.
-        message = await fanout.read(sent_series.find, SentQuery(record, sent.series.start, longest_earlier_window))
+        message = await fanout.read_together(sent_series.find, query)
         if message:
             data = await by_size(_work_in(sent) + len(message.series.values), _led_by, message, sent)
         useful = await by_size(_work_in(data), _encode_useful_part, data)
@@ -43,11 +45,11 @@ async def with_longer_past(fanout: Fanout, record: str, sent: GridData) -> GridD
 
 
 def _work_in(data: GridData) -> int:
-    return len(data.series.values) + VALUES_PER_RUN * len(data.covariates.runs)
+    return len(data.series.values) + VALUES_PER_RUN * len(data.runs)
 
 
 def _led_by(message: ForecastInput, sent: GridData) -> GridData:
-    held = GridData(wire.decode_series(message.series), wire.decode_runs(message.covariates))
+    held = GridData(wire.decode_series(message.series), Runs(message.covariates))
     return _joined(held, sent) if _is_continued_by(held.series, sent.series) else sent
 
 
@@ -58,24 +60,31 @@ def _is_continued_by(held: Series, sent: Series) -> bool:
     """
     if (sent.start - held.start) % sent.step or held.mix.keys() != sent.mix.keys():
         return False
-    before = held.at(sent.times)
-    shared = np.flatnonzero(~np.isnan(before + sent.values))
-    if len(np.unique(before[before == sent.values])) < _LEAST_DISTINCT_VALUES:
+    since = max(held.start, sent.start)
+    until = min(held.end, sent.end)
+    held, sent = held.between(since, until), sent.between(since, until)
+    if len(np.unique(held.values[held.values == sent.values])) < _LEAST_DISTINCT_VALUES:
         return False
+    shared = np.flatnonzero(~np.isnan(held.values + sent.values))
     first_day = shared[: max(period_of(sent.step), _LEAST_DISTINCT_VALUES)]
-    mix_before = held.between(sent.start, sent.end).mix
-    for old, new in [(before, sent.values), *((mix_before[source], sent.mix[source]) for source in sent.mix)]:
-        if np.isclose(old[first_day], new[first_day], rtol=0, atol=0, equal_nan=True).mean() < _MOSTLY:
-            return False
-    return bool(np.abs(before - sent.values)[shared].mean() <= _ORDINARY_REVISIONS * sent.values[shared].mean())
-
-
-def _runs_are_continued_by(held: Covariates, sent: Covariates) -> bool:
-    """Whether they have the same variables, and the first sent run is held just as it is."""
-    if not sent.runs or held.names != sent.names:
+    columns = [(held.values, sent.values), *((held.mix[source], sent.mix[source]) for source in sent.mix)]
+    if not all(_mostly_agree(old[first_day], new[first_day]) for old, new in columns):
         return False
-    first = sent.runs[0]
-    return any(run.issued == first.issued and _are_equal(run, first) for run in held.runs)
+    now = sent.values[shared]
+    return bool(np.abs(held.values[shared] - now).sum() <= _ORDINARY_REVISIONS * now.sum())
+
+
+def _mostly_agree(old: Floats, new: Floats) -> bool:
+    return bool(np.count_nonzero((old == new) | (np.isnan(old) & np.isnan(new))) >= _MOSTLY * len(old))
+
+
+def _runs_are_continued_by(held: Runs, sent: Runs) -> bool:
+    """Whether they have the same variables, and the first sent run is held just as it is."""
+    if not sent or held.names != sent.names:
+        return False
+    [first] = wire.decode_runs(sent.messages[:1]).runs
+    issued_with_it = wire.decode_runs(run for run in held.messages if run.issue_time.seconds == first.issued)
+    return any(_are_equal(run, first) for run in issued_with_it.runs)
 
 
 def _are_equal(one: Run, other: Run) -> bool:
@@ -95,15 +104,15 @@ def _joined(held: GridData, sent: GridData) -> GridData:
     values = np.concatenate([earlier.values, later.values])
     series = replace(later, start=earlier.start, values=values, mix=mix, estimated=None)
 
-    runs = sent.covariates.runs
-    if _runs_are_continued_by(held.covariates, sent.covariates):
+    runs = sent.runs.messages
+    if _runs_are_continued_by(held.runs, sent.runs):
         # Callers cut their runs about where they cut their history.
-        until = min(runs[0].issued, later.start + DAY)
-        runs = [run for run in held.covariates.runs if run.issued < until] + runs
-    return GridData(series, Covariates(runs))
+        until = min(runs[0].issue_time.seconds, later.start + DAY)
+        runs = [run for run in held.runs.messages if run.issue_time.seconds < until] + runs
+    return GridData(series, Runs(runs))
 
 
 def _encode_useful_part(data: GridData) -> ForecastInput:
     series = data.series.between(data.series.end - useful_history(data.series.step), data.series.end)
-    runs = [run for run in data.covariates.runs if run.issued >= series.start - LONGEST_RUN]
-    return ForecastInput(series=wire.encode_series(series), covariates=wire.encode_runs(runs))
+    runs = [run for run in data.runs.messages if run.issue_time.seconds >= series.start - LONGEST_RUN]
+    return ForecastInput(series=wire.encode_series(series), covariates=runs)

@@ -9,7 +9,7 @@
 6. `blending.py`    The conformal service weighs the members by their replays, and sets the interval.
 7. `presenting.py`  The answer is cut to the steps that were asked for, and says what made it.
 
-`order.py` holds what is asked for, and `fingerprints.py` the one rule for what may be reused from earlier calls.
+`order.py` and `runs.py` hold what is asked for, and `fingerprints.py` the one rule for what may be reused.
 Every step is written for one series. The calls that several series make at once leave as one batch (`Fanout`).
 
 The terms:

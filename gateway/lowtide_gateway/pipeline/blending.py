@@ -6,11 +6,12 @@ members' forecasts, the replays that were just made, the names of those that it 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lowtide import wire
-from lowtide.errors import LowtideError, UnavailableError
+from lowtide.errors import InvalidInputError, LowtideError, UnavailableError
 from lowtide.modelling.past import Origin
 from lowtide.modelling.replays import replay_starts
 from lowtide.serving.threads import by_size
@@ -36,6 +37,12 @@ class Contribution:
         """The member's prediction from this origin, unless it failed or was not asked."""
         made = self.predictions.get(origin)
         return None if isinstance(made, LowtideError) else made
+
+    @cached_property
+    def lost_replays(self) -> list[LowtideError]:
+        """A replay that the data does not allow is no loss. One that a service failed to make is."""
+        outcomes = [self.predictions[replay] for replay in self.assignment.new_replays]
+        return [one for one in outcomes if isinstance(one, LowtideError) and not isinstance(one, InvalidInputError)]
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,24 @@ be invalidated, and a fit or a replay that is reused is the one that the same da
   leaves those days out once the history can spare them (see `fitting.py`).
 - Another series under the same id, a corrected unit, imported past weather, deleted data or another imputer changes the
   fingerprints of all that it bears on.
+
+Each step and each run has a digest that depends on its time, and a window's is their sum. So the 75 overlapping windows
+of the replays cost one pass over the series. That guards against accidents, not against a writer who seeks a collision.
 """
 
 import hashlib
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lowtide.data.covariates import Run
-from lowtide.data.series import Ints
-from lowtide.modelling.past import visible_steps
+from lowtide.data.series import Floats, Ints
 from lowtide.v1 import common_pb2
 from lowtide_gateway.pipeline.order import Order
+
+Digests: TypeAlias = NDArray[np.uint64]
 
 _DIGEST_BYTES = 8
 
@@ -36,58 +42,87 @@ class Fingerprints:
 
     def __init__(self, order: Order, imputer_version: str) -> None:
         self._order = order
-        self._imputer_version = imputer_version.encode()
-        self._windows: dict[tuple[int, int, bool, bool], tuple[bytes, bool]] = {}
+        self._imputer = _digest_of_name(imputer_version)
 
     def of_fit(self, model: common_pb2.Model, cutoff: int) -> int:
         """Of the model's fit on the data before `cutoff`."""
-        return _as_integer(self._fit_data(model, cutoff))
+        return int(self._fits(model, [cutoff]).view(np.int64)[0])
 
-    def of_replay(self, model: common_pb2.Model, start: int, reach: int, cutoff: int | None) -> int:
-        """Of the model's replay from `start`, which draws on `reach` seconds of history and on the fit at `cutoff`."""
-        data, has_gaps = self._window(model, start, reach)
-        imputer = self._imputer_version if has_gaps else b""
-        fit = b"" if cutoff is None else self._fit_data(model, cutoff)
-        return _as_integer(_digest(data, imputer, fit))
+    def of_replays(self, model: common_pb2.Model, starts: Sequence[int], reach: int, cutoffs: Sequence[int]) -> Ints:
+        """Of the model's replay from each start, which draws on `reach` seconds of history.
 
-    def _fit_data(self, model: common_pb2.Model, cutoff: int) -> bytes:
-        data, _ = self._window(model, cutoff, self._order.span(model.fit_window.seconds))
+        `cutoffs` are those of the replays' fits, and empty for a model that is not fitted.
+        """
+        data, has_gaps = self._windows(model, starts, reach)
+        data += has_gaps * self._imputer
+        if cutoffs:
+            data = _mixed(data) + self._fits(model, cutoffs)
+        return data.view(np.int64)
+
+    def _fits(self, model: common_pb2.Model, cutoffs: Sequence[int]) -> Digests:
+        data, _ = self._windows(model, cutoffs, self._order.span(model.fit_window.seconds))
         return data
 
-    def _window(self, model: common_pb2.Model, before: int, reach: int) -> tuple[bytes, bool]:
-        """A digest of all that the model is shown of the `reach` seconds up to `before`, and whether that has gaps."""
-        key = (before, reach, model.uses_mix, model.uses_covariates)
-        if key not in self._windows:
-            series = self._order.series
-            steps = visible_steps(series, before, reach)
-            since = series.start + steps.start * series.step
-            values = series.values[steps]
-            parts = [f"{since} {before}".encode(), values.tobytes()]
-            if model.uses_mix:
-                parts += [source.encode() + amounts[steps].tobytes() for source, amounts in series.mix.items()]
-            if model.uses_covariates:
-                issue_times, ends, digests = self._runs
-                parts.append(digests[(issue_times <= before) & (ends > since)].tobytes())
-            self._windows[key] = _digest(*parts), bool(np.isnan(values).any())
-        return self._windows[key]
+    def _windows(self, model: common_pb2.Model, ends: Sequence[int], reach: int) -> tuple[Digests, NDArray[np.bool_]]:
+        """A digest of all that the model is shown of the `reach` seconds up to each end, and whether that has gaps."""
+        series = self._order.series
+        before = np.array(ends, np.int64)
+        # As `visible_steps`: each window ends with its last observation.
+        observed_count = self._observed.searchsorted((before - series.start) // series.step)
+        stops = np.append(0, self._observed + 1)[observed_count]
+        firsts = np.maximum(0, stops - reach // series.step)
+        since = series.start + firsts * series.step
+
+        totals = self._totals_with_mix if model.uses_mix else self._totals
+        digests = _mixed(_mixed(before.view(np.uint64)) + since.view(np.uint64)) + totals[stops] - totals[firsts]
+        if model.uses_covariates and (runs := self._order.runs):
+            digests += ((runs.issue_times <= before[:, None]) & (runs.ends > since[:, None])) @ self._run_digests
+        return digests, observed_count - self._observed.searchsorted(firsts) < stops - firsts
 
     @cached_property
-    def _runs(self) -> tuple[Ints, Ints, Ints]:
-        """Each covariate run's issue time, end and digest."""
-        runs = self._order.covariates.runs
-        digests = np.frombuffer(b"".join(map(_digest_run, runs)), np.int64)
-        return np.array([run.issued for run in runs]), np.array([run.end for run in runs]), digests
+    def _observed(self) -> Ints:
+        return np.flatnonzero(~np.isnan(self._order.series.values))
+
+    @cached_property
+    def _totals(self) -> Digests:
+        return self._running_totals({"": self._order.series.values})
+
+    @cached_property
+    def _totals_with_mix(self) -> Digests:
+        series = self._order.series
+        return self._running_totals({"": series.values, **series.mix}) if series.mix else self._totals
+
+    def _running_totals(self, columns: dict[str, Floats]) -> Digests:
+        """The sum of the steps' digests before each position, and a last one of them all."""
+        steps = _mixed(self._order.series.times.astype(np.uint64))
+        for name, values in columns.items():
+            steps += values.astype(np.float32, copy=False).view(np.uint32) * _digest_of_name(name)
+        totals = np.zeros(len(steps) + 1, np.uint64)
+        _mixed(steps).cumsum(out=totals[1:])
+        return totals
+
+    @cached_property
+    def _run_digests(self) -> Digests:
+        runs = self._order.runs
+        digests = np.frombuffer(b"".join(_digest(run.SerializeToString()) for run in runs.messages), "<u8")
+        # Among runs of one issue time the later wins, so their order counts too.
+        place = np.arange(len(runs)) - runs.issue_times.searchsorted(runs.issue_times)
+        return _mixed(digests + place.astype(np.uint64))
 
 
-def _digest_run(run: Run) -> bytes:
-    variables = [name.encode() + values.tobytes() for name, values in sorted(run.variables.items())]
-    return _digest(f"{run.issued} {run.start} {run.step}".encode(), *variables)
+def _mixed(numbers: Digests) -> Digests:
+    """SplitMix64's last step, in which each bit of a number bears on all the others."""
+    numbers = (numbers ^ (numbers >> 30)) * 0xBF58476D1CE4E5B9
+    numbers = (numbers ^ (numbers >> 27)) * 0x94D049BB133111EB
+    return numbers ^ (numbers >> 31)
+
+
+@lru_cache(64)
+def _digest_of_name(name: str) -> np.uint64:
+    """Odd, so that multiplying by it loses nothing."""
+    return np.uint64(int.from_bytes(_digest(name.encode()), "little") | 1)
 
 
 def _digest(*parts: bytes) -> bytes:
     lengths = repr([len(part) for part in parts]).encode()  # Or bytes could move from one part to the next unseen.
     return hashlib.sha256(b"".join([lengths, *parts])).digest()[:_DIGEST_BYTES]
-
-
-def _as_integer(digest: bytes) -> int:
-    return int.from_bytes(digest, "little", signed=True)

@@ -26,7 +26,7 @@ from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.pipeline.origins import no_history, origin_for
 from lowtide_gateway.pipeline.predicting import predict
 from lowtide_gateway.pipeline.presenting import failure, present
-from lowtide_gateway.pipeline.replays import assign, least_replay_steps, skip_held_replays
+from lowtide_gateway.pipeline.replays import add_new_replays, assign, least_replay_steps
 from lowtide_gateway.pipeline.screening import screened
 
 _TIME_KEPT_FOR_BLENDING = 0.2  # Of the time left, so that `auto` can still answer without a member that hangs.
@@ -114,8 +114,7 @@ class _LaterSteps:
 
         # Step 3.
         assignments = await assign(order, lineup, self.fingerprints, origins)
-        if reuse_replays:
-            await skip_held_replays(fanout, order, assignments)
+        await add_new_replays(fanout, order, assignments, reuse=reuse_replays)
 
         # Step 4.
         starts = {origin.start for one in assignments for origin in (*one.targets, *one.new_replays)}

@@ -10,7 +10,7 @@ from lowtide.data.arrays import interpolate
 from lowtide.data.series import Ints, Series
 from lowtide.data.times import DAY
 from lowtide.errors import UnavailableError
-from lowtide.modelling.past import visible
+from lowtide.modelling.past import visible_steps
 from lowtide.serving.threads import by_size
 from lowtide.serving.turns import take_turn
 from lowtide.v1 import imputation_pb2
@@ -36,13 +36,13 @@ async def impute_before(fanout: Fanout, order: Order, lineup: Lineup, starts: It
     reach = imputer_reach(order, lineup)
     read_steps = _longest_context(order, lineup) // order.series.step
     wanted: dict[int, tuple[Series, Ints]] = {}
-    for start in starts:
-        await take_turn()
-        known = visible(order.series, start, reach)
-        gaps = np.flatnonzero(np.isnan(known.values))
-        gaps = gaps[gaps >= len(known.values) - read_steps]
-        if len(gaps):
-            wanted[start] = known, gaps
+    all_gaps = np.flatnonzero(np.isnan(order.series.values))
+    for start in starts if len(all_gaps) else ():
+        shown = visible_steps(order.series, start, reach)
+        first, stop = all_gaps.searchsorted([max(shown.start, shown.stop - read_steps), shown.stop]).tolist()
+        if first < stop:
+            await take_turn()
+            wanted[start] = order.series.cut(shown.start, shown.stop), all_gaps[first:stop] - shown.start
 
     async def fill(known: Series, gaps: Ints) -> imputation_pb2.FillResult:
         await take_turn()

@@ -57,8 +57,7 @@ def _as_member(model: common_pb2.Model, order: Order) -> Member:
     has_history = order.series.start + order.span(model.auto_history.seconds)
     if not model.auto_needs_covariates:
         return Member(model, has_history)
-    runs = order.covariates.runs
-    return Member(model, max(has_history, runs[0].issued) if runs else math.inf)
+    return Member(model, max(has_history, int(order.runs.issue_times[0])) if order.runs else math.inf)
 
 
 def _suits(model: common_pb2.Model, order: Order) -> bool:

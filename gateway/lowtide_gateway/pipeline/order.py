@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from lowtide import wire
-from lowtide.data.covariates import Covariates
 from lowtide.data.mix import emission_factors
 from lowtide.data.screening.findings import Finding
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR, format_duration, period_of
 from lowtide.errors import InvalidInputError
 from lowtide.modelling.interfaces import MAX_HORIZON
-from lowtide.modelling.past import scaled, visible
+from lowtide.modelling.past import scaled, visible_steps
 from lowtide.serving.usage import Usage
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.backends.catalog import AUTO
+from lowtide_gateway.pipeline.runs import Runs
 
 DEFAULT_HORIZON = 96 * HOUR
 DEFAULT_COVERAGE = 0.95
@@ -55,7 +55,7 @@ class Order:
     """Forecasts of one series from one or more issue times."""
 
     series: Series
-    covariates: Covariates
+    runs: Runs
     issue_times: Sequence[int]
     options: pipeline_pb2.ForecastOptions  # With its defaults filled in.
     record: Record | None = None  # None: reuse nothing and keep nothing.
@@ -63,7 +63,6 @@ class Order:
     findings: Sequence[Finding] = ()  # What screening has taken out of the series.
     # Where the caller named no issue time, faults in the sources after the last intensity are worth a note too.
     noted_until: int = 0
-    _encoded_runs: dict[int, common_pb2.CovariateRun] = field(default_factory=dict)  # Many tasks share each run.
 
     @property
     def wants_interval(self) -> bool:
@@ -92,13 +91,9 @@ class Order:
         self, model: common_pb2.Model, first: int, last: int, issued: int, context: int
     ) -> tuple[common_pb2.Series, list[common_pb2.CovariateRun]]:
         """Just the data that a model needs for origins that start from `first` to `last` and are issued by `issued`."""
-        since = visible(self.series, first, context).start
-        runs = self.covariates.known_at(issued, since).runs if model.uses_covariates else []
-        for run in runs:
-            if id(run) not in self._encoded_runs:
-                self._encoded_runs[id(run)] = wire.encode_runs([run])[0]
-        series = wire.encode_series(self.series.between(since, last), mix=model.uses_mix)
-        return series, [self._encoded_runs[id(run)] for run in runs]
+        since = self.series.start + visible_steps(self.series, first, context).start * self.series.step
+        runs = self.runs.known_at(issued, since) if model.uses_covariates else []
+        return wire.encode_series(self.series.between(since, last), mix=model.uses_mix), runs
 
 
 def with_defaults(options: pipeline_pb2.ForecastOptions) -> pipeline_pb2.ForecastOptions:

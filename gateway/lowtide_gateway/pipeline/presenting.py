@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from lowtide import wire
 from lowtide.data.series import UNIT
 from lowtide.data.times import format_age, steps_in
-from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, about
+from lowtide.errors import LowtideError, NotReadyError, about
 from lowtide.modelling.past import Origin
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.pipeline.blending import Blend, Contribution
@@ -118,16 +118,13 @@ def _member_notes(order: Order, lineup: Lineup, contributions: Sequence[Contribu
             notes += prediction.notes
             covariates_read |= member.assignment.model.uses_covariates
             notes += _lost_replay_notes(member)
-    runs = order.covariates.runs
-    if lineup.is_auto and runs and runs[0].issued <= target.issued and not covariates_read:
+    if lineup.is_auto and order.runs and order.runs.issue_times[0] <= target.issued and not covariates_read:
         notes.append("covariates not used: the history is too short to learn their effect")
     return list(dict.fromkeys(notes))
 
 
 def _lost_replay_notes(member: Contribution) -> list[str]:
-    """A replay that the data does not allow is no loss. One that a service failed to make is."""
-    outcomes = [member.predictions[replay] for replay in member.assignment.new_replays]
-    errors = [one for one in outcomes if isinstance(one, LowtideError) and not isinstance(one, InvalidInputError)]
+    errors = member.lost_replays
     if not errors:
         return []
     return [f"{member.assignment.model.id} is judged without {len(errors)} of its replays: {errors[0]}"]

@@ -4,7 +4,7 @@ Replays start at midnight UTC, on each of the 75 days before a target. All the h
 pays for 75 once and then for one a day.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from lowtide.data.arrays import round_up
@@ -29,10 +29,15 @@ class Assignment:
     model: common_pb2.Model
     key: str
     targets: list[Origin]
-    least_steps: int  # Of a replay.
+    least_steps: int  # Of a replay that is held,
+    steps_to_make: int  # and of a new one.
     # Every replay that counts: its start, and its fingerprint. Without a record nothing is reused, and that is 0.
-    replays: dict[int, int] = field(default_factory=dict)
+    replays: dict[int, int]
     new_replays: list[Origin] = field(default_factory=list)  # Those of them that are not held.
+
+    def make(self, starts: Iterable[int]) -> None:
+        """Take on the replays from these starts."""
+        self.new_replays = [Origin(start, start, self.steps_to_make) for start in starts]
 
     def replay_set(self, starts: Sequence[int]) -> conformal_pb2.ReplaySet:
         """Names the replays from these starts to the conformal service."""
@@ -52,7 +57,7 @@ def least_replay_steps(order: Order, target: Origin) -> int:
 async def assign(
     order: Order, lineup: Lineup, fingerprints: Fingerprints, targets: Sequence[Origin]
 ) -> list[Assignment]:
-    """An assignment for each member that has a target, as if no replay were held. All need one length of them."""
+    """An assignment for each member that has a target, still without new replays. All need one length of them."""
     least_steps = least_replay_steps(order, targets[0])
     steps_to_make = max(least_steps, _steps_for_any_hour(order)) if order.record else least_steps
     reach = imputer_reach(order, lineup)
@@ -68,36 +73,41 @@ async def assign(
         own_targets = [target for target in targets if member.takes(target.start)]
         if not own_targets:
             continue
-        assignment = Assignment(model, model_key(order, model), own_targets, least_steps)
-        earliest = _earliest_replay(order, model)
-        for start in sorted(start for start in starts if start >= earliest and member.takes(start)):
-            await take_turn()
-            assignment.new_replays.append(Origin(start, start, steps_to_make))
-            if order.record:
-                assignment.replays[start] = fingerprints.of_replay(model, start, reach, fit_cutoff(order, model, start))
-            else:
-                assignment.replays[start] = 0
-        assignments.append(assignment)
+        await take_turn()
+        earliest = max(_earliest_replay(order, model), member.since)
+        own_starts = sorted(start for start in starts if start >= earliest)
+        replays = dict.fromkeys(own_starts, 0)
+        if order.record and replays:
+            marks = fingerprints.of_replays(model, own_starts, reach, _cutoffs(order, model, own_starts))
+            replays = dict(zip(own_starts, marks.tolist(), strict=True))
+        key = model_key(order, model)
+        assignments.append(Assignment(model, key, own_targets, least_steps, steps_to_make, replays))
     return assignments
 
 
-async def skip_held_replays(fanout: Fanout, order: Order, assignments: Sequence[Assignment]) -> None:
-    """Take off each assignment the replays that the conformal service holds with the same fingerprint."""
-    if not order.record or not any(assignment.new_replays for assignment in assignments):
+async def add_new_replays(fanout: Fanout, order: Order, assignments: Sequence[Assignment], *, reuse: bool) -> None:
+    """Give each assignment its replays to make. With `reuse`, not those that are held with the same fingerprint."""
+    if not (reuse and order.record and any(assignment.replays for assignment in assignments)):
+        for assignment in assignments:
+            assignment.make(assignment.replays)
         return
-    wanted = [assignment.replay_set([replay.start for replay in assignment.new_replays]) for assignment in assignments]
+    wanted = [assignment.replay_set(list(assignment.replays)) for assignment in assignments]
     try:
         result = await fanout.find_replays(conformal_pb2.FindReplaysTask(record=order.record.key, wanted=wanted))
     except UnavailableError:
         if order.needs_interval:
             raise
-        # Nothing could be done with replays either. Step 6 meets the same outage, and blends without them.
-        for assignment in assignments:
-            assignment.new_replays = []
-        return
-    is_held = iter(result.held)
+        return  # Nothing could be done with replays either. Step 6 meets the same outage, and blends without them.
+    is_held = iter(result.held[:])
     for assignment in assignments:
-        assignment.new_replays = [replay for replay in assignment.new_replays if not next(is_held)]
+        assignment.make(start for start in assignment.replays if not next(is_held))
+
+
+def _cutoffs(order: Order, model: common_pb2.Model, starts: Sequence[int]) -> list[int]:
+    """Of the fit for each start, or none for a model that is not fitted."""
+    if not model.HasField("fit_window"):
+        return []
+    return [cutoff for start in starts if (cutoff := fit_cutoff(order, model, start)) is not None]
 
 
 def _steps_for_any_hour(order: Order) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from lowtide import wire
-from lowtide.data.covariates import Covariates, Run
+from lowtide.data.covariates import Run
 from lowtide.data.series import take
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError
@@ -20,12 +20,12 @@ _ISSUES_IN_A_PAGE = 32
 _MOST_PADDING = 250_000  # Values in one run: a year of hours for 28 variables.
 
 
-def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int) -> Covariates:
-    """A grid's runs that were issued from `first_issue` to `last_issue`, inclusive."""
+def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int) -> list[CovariateRun]:
+    """A grid's runs that were issued from `first_issue` to `last_issue`, inclusive. They were checked when written."""
     columns = covariates.c
     query = sa.select(columns.run).where(columns.grid == grid, columns.issued.between(first_issue, last_issue))
     stored = connection.scalars(query.order_by(columns.issued, columns.start, columns.step))
-    return wire.decode_runs(map(CovariateRun.FromString, stored))
+    return [CovariateRun.FromString(run) for run in stored.all()]
 
 
 def page(connection: sa.Connection, grid: str, issued_after: int) -> list[CovariateRun]:

@@ -22,17 +22,18 @@ class SentQuery(NamedTuple):
     most_sent_seconds: int
 
 
-def find(connection: sa.Connection, query: SentQuery) -> ForecastInput | None:
-    """What a record holds, if that starts early enough and its last call sent no more than the query allows."""
-    columns = sent_series.c
-    stored = connection.scalar(
-        sa.select(columns.input).where(
-            columns.record == query.record,
-            columns.start < query.starts_before,
-            columns.sent_seconds <= query.most_sent_seconds,
-        )
-    )
-    return ForecastInput.FromString(stored) if stored else None
+def find(connection: sa.Connection, queries: Sequence[SentQuery]) -> list[ForecastInput | None]:
+    """What each record holds, if that starts early enough and its last call sent no more than the query allows."""
+    wanted = sent_series.select().where(sent_series.c.record.in_({query.record for query in queries}))
+    rows = {row.record: row for row in connection.execute(wanted).all()}
+
+    def held(query: SentQuery) -> ForecastInput | None:
+        row = rows.get(query.record)
+        if row and row.start < query.starts_before and row.sent_seconds <= query.most_sent_seconds:
+            return ForecastInput.FromString(row.input)
+        return None
+
+    return [held(query) for query in queries]
 
 
 def save(connection: sa.Connection, rows: Sequence[SentRow]) -> None:
