@@ -43,7 +43,7 @@ def _examples(zones: list[Series], count: int, seed: int) -> tuple[Floats, Float
             continue
         end = zone.start + origin * HOUR
         [prediction] = mini.forecast_batch([Past(history, history, end, HOUR, end)], _HORIZON)
-        offset = float(log_offset(history))
+        offset = log_offset(history).item()
         traits.append(traits_of(history, HOUR, offset))
         errors.append(np.abs(np.log((truth + offset) / (prediction.values.clip(0) + offset)))[_LEAD_HOURS - 1])
     return np.array(traits), np.array(errors)

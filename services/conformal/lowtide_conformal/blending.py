@@ -1,20 +1,26 @@
 """The one place where weights and intervals are worked out, both from the same residuals."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lowtide.data.series import Floats, Series
-from lowtide.data.times import period_of
-from lowtide.modelling.replays import replay_starts
+from lowtide.data.times import HOUR, period_of
+from lowtide.modelling.replays import replay_starts, steps_into_cycle
+from lowtide.serving.threads import stop_if_abandoned
 from lowtide.v1 import common_pb2
 from lowtide_conformal.contrast import with_contrast
 from lowtide_conformal.intervals import Bounds, bounds_by, log_offset
-from lowtide_conformal.residuals import Replays, residuals_of
+from lowtide_conformal.residuals import Replays, days_with_replays, residuals_of
 from lowtide_conformal.weights import blended, member_weights
 from lowtide_conformal.widths import pretrained_widths
 from lowtide_conformal.youth import as_if_made_now, with_covariates
+
+_VALUES_AT_ONCE = 70_000  # Of replays. Larger arrays fall out of the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -32,37 +38,115 @@ class Blended:
     bounds: Bounds | None
 
 
-def blend(
-    forecasts: Floats, members: Sequence[MemberEvidence], observed: Series, start: int, coverage: float, method: int
-) -> Blended:
-    """Blend `forecasts` [member, lead] from `start`, given each member's evidence and a `lowtide.v1.IntervalMethod`.
+@dataclass(frozen=True)
+class Case:
+    """One forecast to blend. Nothing observed from `start` on is read, whatever `observed` holds."""
 
-    Nothing observed from `start` on is read, whatever `observed` holds.
-    """
-    period = period_of(observed.step)
-    known = observed.between(observed.start, start)
-    history = known.between(int(replay_starts(start, observed.step)[0]), start).values
-    if np.isnan(history).all():
-        history = forecasts[0]
+    forecasts: Floats  # [member, lead]
+    members: Sequence[MemberEvidence]
+    observed: Series
+    start: int
+    coverage: float
+    method: int  # A `lowtide.v1.IntervalMethod`.
+
+    @cached_property
+    def known(self) -> Series:
+        return self.observed.between(self.observed.start, self.start)
+
+    @cached_property
+    def history(self) -> Floats:
+        """The true values of the days that replays may come from, as far as the series has any steps there."""
+        return self.known.between(int(replay_starts(self.start, self.known.step)[0]), self.start).values
+
+    @cached_property
+    def replays(self) -> tuple[list[Replays], list[int]]:
+        """Each member's, and the days that count."""
+        replays = [member.replays for member in self.members]
+        return replays, days_with_replays(replays, self.start, self.observed.step)
+
+
+class _Shape(NamedTuple):
+    """What cases must have in common to go through the arithmetic as one array. None then bears on another."""
+
+    step: int
+    steps: int
+    cut: int  # Steps from midnight to the start.
+    days: int
+    history_steps: int
+    unobserved_steps: int  # Between the history and the start.
+    has_truth: bool
+    expected_errors: tuple[float, ...]
+    coverage: float
+    method: int
+
+    @classmethod
+    def of(cls, case: Case) -> "_Shape":
+        step = case.observed.step
+        return cls(
+            step,
+            case.forecasts.shape[1],
+            steps_into_cycle(case.start, step),
+            len(case.replays[1]),
+            len(case.history),
+            (case.start - case.known.end) // step if len(case.history) else 0,
+            not np.isnan(case.history).all(),
+            tuple(member.expected_error for member in case.members),
+            case.coverage,
+            case.method,
+        )
+
+
+def blend_each(cases: Sequence[Case]) -> list[Blended]:
+    """Each case's blend, in order. Most of the time would go to NumPy's overhead if they went one by one."""
+    alike: dict[_Shape, list[int]] = defaultdict(list)
+    for number, case in enumerate(cases):
+        alike[_Shape.of(case)].append(number)
+    blends: dict[int, Blended] = {}
+    for shape, numbers in alike.items():
+        at_once = max(1, _VALUES_AT_ONCE // (shape.days * len(shape.expected_errors) * shape.steps))
+        for first in range(0, len(numbers), at_once):
+            stop_if_abandoned()
+            some = numbers[first : first + at_once]
+            blends.update(zip(some, _blend_alike([cases[number] for number in some], shape), strict=True))
+    return [blends[number] for number in range(len(cases))]
+
+
+def _blend_alike(cases: Sequence[Case], shape: _Shape) -> list[Blended]:
+    period = period_of(shape.step)
+    forecasts = np.array([case.forecasts for case in cases])
+    truth = np.array([case.history for case in cases])
+    history = truth if shape.has_truth else forecasts[:, 0]
     offset = log_offset(history)
-    residuals = residuals_of([member.replays for member in members], known, start, forecasts.shape[1], offset)
+    widths = None
+    if shape.method != common_pb2.INTERVAL_METHOD_NONE:
+        widths = pretrained_widths(history, shape.step, offset, shape.steps, shape.coverage)
+        if not widths and shape.step <= HOUR and len(cases) > 1:  # Some may have widths, and others not.
+            return [blend for case in cases for blend in _blend_alike([case], shape)]
 
-    expected = np.array([member.expected_error for member in members])
-    if len(forecasts) == 1:
-        weights = np.ones_like(forecasts)
-        values = forecasts[0]
-        past = residuals.replays[:, 0]
+    until_start = np.hstack([truth, np.full((len(cases), shape.unobserved_steps), np.nan, np.float32)])
+    residuals = residuals_of([case.replays for case in cases], until_start, shape.cut, shape.steps, period, offset)
+    expected = np.array(shape.expected_errors)
+    if len(expected) == 1:
+        values, weights, past = forecasts[:, 0], np.ones_like(forecasts), residuals.replays[:, :, 0]
     else:
-        weights, replay_weights = member_weights(residuals.replays, residuals.actual, expected, period)
-        values = blended(forecasts, weights)
-        # The replays are blended anew each time, so the interval is that of the members that answered.
-        past = blended(residuals.replays, replay_weights)
-        values, past = with_contrast(values, past, residuals.actual, known, start, offset)
-    if method == common_pb2.INTERVAL_METHOD_NONE:
-        return Blended(values, weights, None)
-    widths = pretrained_widths(history, observed.step, float(offset), len(values), coverage)
-    if widths and method != common_pb2.INTERVAL_METHOD_CARBONX:
-        past = as_if_made_now(past, residuals.actual, len(history) / period, offset)
-        widths = with_covariates(widths, forecasts, (expected > 0) & (expected < 1), offset, period)
-    bounds = bounds_by(method, values, past, residuals.actual, history, coverage, period, widths)
-    return Blended(values, weights, bounds)
+        each = map(partial(_weigh, expected), cases, residuals.replays, residuals.actual, offset)
+        values, weights, past = map(np.array, zip(*each, strict=True))
+    if shape.method == common_pb2.INTERVAL_METHOD_NONE:
+        return [Blended(values[number], weights[number], None) for number in range(len(cases))]
+
+    if widths and shape.method != common_pb2.INTERVAL_METHOD_CARBONX:
+        past = as_if_made_now(past, residuals.actual, history.shape[1] / period, offset[:, None])
+        widths = with_covariates(widths, forecasts, (expected > 0) & (expected < 1), offset[:, None], period)
+    bounds = bounds_by(shape.method, values, past, residuals.actual, history, shape.coverage, period, widths)
+    return [Blended(values[number], weights[number], bounds[number]) for number in range(len(cases))]
+
+
+def _weigh(
+    expected: Floats, case: Case, replays: Floats, actual: Floats, offset: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The blend of a case's members, their weights, and the blend of their replays."""
+    weights, replay_weights = member_weights(replays, actual, expected, period_of(case.observed.step))
+    # The replays are blended anew each time, so the interval is that of the members that answered.
+    past = blended(replays, replay_weights)
+    values, past = with_contrast(blended(case.forecasts, weights), past, actual, case.known, case.start, offset)
+    return values, weights, past

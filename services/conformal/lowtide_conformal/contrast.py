@@ -18,7 +18,7 @@ _FADE_IN_CYCLES = 0.25  # The first steps follow on from the last observation, a
 
 
 def with_contrast(
-    forecast: Floats, replays: Floats, actual: Floats, known: Series, start: int, offset: np.float32
+    forecast: Floats, replays: Floats, actual: Floats, known: Series, start: int, offset: Floats
 ) -> tuple[Floats, Floats]:
     """A blend from `start` and its replays [day, lead], each moved further from the usual day before it.
 

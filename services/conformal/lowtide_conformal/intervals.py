@@ -1,17 +1,18 @@
 """From past forecasts and what then happened to an interval around a new forecast.
 
 `past` and `actual` are [day, lead], oldest day first, with NaN wherever there was no forecast or
-its hour has not been observed yet.
+its hour has not been observed yet. Every array may have further axes in front, for several
+forecasts that have nothing to do with each other.
 """
 
 import math
-from bisect import bisect_right
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from lowtide.data.series import MAX_INTENSITY, Floats
+from lowtide.data.arrays import mean_known, round_up
+from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Mask
 from lowtide.modelling.seams import cross_fade
 from lowtide.v1 import common_pb2
 from lowtide_conformal.widths import Widths
@@ -28,18 +29,23 @@ _WEATHER_DAYS = 4  # Further ahead than this, the replays of neighbouring days s
 _RETURN_DAYS = 14  # From `_WEATHER_DAYS` until the bounds allow for a whole return to the usual level.
 _TIMES_THE_HIGHEST = 4
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
+_MOST_LEADS_BY_MATRIX = 192  # Up to here, a product smooths quicker than running totals do.
 
 
 @dataclass(frozen=True)
 class Bounds:
     lower: Floats
     upper: Floats
-    calibrated: bool
+    calibrated: Mask  # One flag for each forecast.
 
     @classmethod
-    def of(cls, lower: Floats, upper: Floats, calibrated: bool) -> "Bounds":
+    def of(cls, lower: Floats, upper: Floats, calibrated: bool | Mask) -> "Bounds":
         """Clipped to what an intensity can be."""
-        return cls(lower.clip(0, 10 * MAX_INTENSITY), upper.clip(0, 10 * MAX_INTENSITY), calibrated)
+        return cls(lower.clip(0, 10 * MAX_INTENSITY), upper.clip(0, 10 * MAX_INTENSITY), np.asarray(calibrated))
+
+    def __getitem__(self, number: int) -> "Bounds":
+        """Those of one forecast among several."""
+        return Bounds(self.lower[number], self.upper[number], self.calibrated[number])
 
 
 def bounds_by(
@@ -62,20 +68,19 @@ def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, cov
     """As published: add to each lead the plain quantiles of that lead's residuals."""
     residuals = actual - past
     tail = (1 - coverage) / 2
-    counts = (~np.isnan(residuals)).sum(0)
-    ordered = np.sort(residuals, axis=0)
+    counts = (~np.isnan(residuals)).sum(-2)
+    ordered = np.sort(residuals, axis=-2)
     rough = rough_bounds(forecast, history, coverage)
 
     def quantile(level: float) -> Floats:
         position = np.maximum(counts - 1, 0) * level
-        leads = np.arange(len(forecast))
-        below, above = (ordered[rounded(position).astype(int), leads] for rounded in (np.floor, np.ceil))
+        below, above = (_at_rank(ordered, rounded(position).astype(int), -2) for rounded in (np.floor, np.ceil))
         between: Floats = below + (above - below) * (position % 1)
         return between
 
     enough = counts >= _MIN_DAYS
     lower = np.where(enough, forecast + quantile(tail), rough.lower)
-    return Bounds.of(lower, np.where(enough, forecast + quantile(1 - tail), rough.upper), bool(enough.all()))
+    return Bounds.of(lower, np.where(enough, forecast + quantile(1 - tail), rough.upper), enough.all(-1))
 
 
 def adaptive(
@@ -94,125 +99,145 @@ def adaptive(
     With pretrained `widths`, those are the start, and the residuals take over as they grow in number.
     """
     offset = log_offset(history)
-    residuals = np.log((actual + offset) / (past + offset))
-    reach, own_share, calibrated = _own_reach(residuals, coverage, period)
+    residuals = np.log((actual + offset[..., None]) / (past + offset[..., None]))
+    sizes = np.fmax(np.abs(residuals), 0)
+    known = (~np.isnan(residuals)).astype(np.float32)
+    reach, own_share, calibrated = _own_reach(residuals, _scales(sizes, known, period), coverage, period)
     if widths:
-        own_share = np.minimum(own_share, _self_reliance(residuals, period))
+        days = known.sum(-2)
+        own_share = np.minimum(own_share, _self_reliance(days, period))
         room = _room_to_return(forecast, history, offset, period)
         reach = reach + room
-        guess = _as_bounds(forecast, offset, np.outer([-1, 1], _guessed_reach(residuals, widths, period)) + room)
+        guessed = _guessed_reach(sizes.sum(-2), days, widths, period)
+        guess = _as_bounds(forecast, offset, np.array([-guessed, guessed]) + room)
     else:
         rough = rough_bounds(forecast, history, coverage)
         guess = np.array([rough.lower, rough.upper])
     lower, upper = own_share * _as_bounds(forecast, offset, reach) + (1 - own_share) * guess
     # After a run of zeros the log residuals are huge, and say nothing of how high the grid can go.
-    upper = np.minimum(upper, _TIMES_THE_HIGHEST * np.maximum(forecast, np.nanmax(history)) + offset)
+    highest = np.maximum(forecast, np.fmax.reduce(history, -1, keepdims=True))
+    upper = np.minimum(upper, _TIMES_THE_HIGHEST * highest + offset)
     return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), calibrated)
 
 
-def _as_bounds(forecast: Floats, offset: np.float32, reach: Floats) -> Floats:
+def _as_bounds(forecast: Floats, offset: Floats, reach: Floats) -> Floats:
     bounds: Floats = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
     return bounds
 
 
-def _own_reach(residuals: Floats, coverage: float, period: int) -> tuple[Floats, Floats, bool]:
+def _own_reach(residuals: Floats, scales: Floats, coverage: float, period: int) -> tuple[Floats, Floats, Mask]:
     """From the residuals alone: the log bounds [2, lead], how far each lead has any, and whether all are calibrated."""
-    steps = residuals.shape[1]
-    none = np.zeros((2, steps)), np.zeros(steps), False
-    if np.isnan(residuals).all():
-        return none
-    scales = _scales(residuals, period)
-    scores = residuals / scales[:-1]
+    steps = residuals.shape[-1]
     firsts = np.arange(0, steps, period)
     stops = np.minimum(firsts + period, steps)
-    days = [_lead_day(scores[:, first : first + period], n, coverage, period) for n, first in enumerate(firsts)]
-    has_reach = np.array([day.has_reach for day in days])
-    if not has_reach.any():
-        return none
-    reaches = np.array([(day.below, day.above) for day in days])
-    reach = reaches[has_reach].T @ cross_fade(firsts[has_reach], stops[has_reach], steps) * scales[-1]
-    share = np.ones(steps) if has_reach.all() else has_reach @ cross_fade(firsts, stops, steps)
-    return reach, share, all(day.calibrated for day in days)
+    by_day, has_reach, calibrated = _lead_days(residuals / scales[..., :-1, :], stops - firsts, coverage, period)
+    reach = np.zeros((2, *has_reach.shape[:-1], steps))
+    # Only the lead days that have a reach hand over to each other, and most forecasts have the same ones.
+    for pattern in set(map(tuple, has_reach.reshape(-1, len(firsts)).tolist())):
+        if any(pattern):
+            chosen = np.array(pattern)
+            faded = by_day[..., None, chosen] @ cross_fade(firsts[chosen], stops[chosen], steps)
+            np.copyto(reach, faded[..., 0, :], where=(has_reach == chosen).all(-1, keepdims=True))
+    share = np.ones(steps, np.float32)
+    if not has_reach.all():
+        share = (has_reach[..., None, :] @ cross_fade(firsts, stops, steps))[..., 0, :]
+        share[has_reach.all(-1)] = 1
+    return reach * scales[..., -1, :], share, calibrated.all(-1)
 
 
-def _self_reliance(residuals: Floats, period: int) -> Floats:
-    """By lead, from 0 to 1: how far the residuals are enough to set their own quantiles."""
-    days = _smooth(~np.isnan(residuals), period // 2).sum(0)
-    lead_days = np.arange(residuals.shape[1]) / period
-    independent_days = days / np.maximum(1, lead_days / _WEATHER_DAYS)
+def _self_reliance(days: Floats, period: int) -> Floats:
+    """By lead, from 0 to 1: how far so many days of residuals are enough to set their own quantiles."""
+    lead_days = np.arange(days.shape[-1]) / period
+    independent_days = _smooth(days, period // 2) / np.maximum(1, lead_days / _WEATHER_DAYS)
     reliance: Floats = (independent_days / _SELF_RELIANT_DAYS).clip(max=1)
     return reliance
 
 
-def _guessed_reach(residuals: Floats, widths: Widths, period: int) -> Floats:
+def _guessed_reach(total_size: Floats, days: Floats, widths: Widths, period: int) -> Floats:
     """By lead: the pretrained width, moved towards the size of the residuals that there are."""
-    size, known = _smoothed_sizes(residuals, period // 6)
-    total = size.sum(0)
-    days = known.sum(0)
-    reach: Floats = widths.multiple * (total + _WIDTHS_WORTH_DAYS * widths.errors) / (days + _WIDTHS_WORTH_DAYS)
+    total_size, days = _smooth(total_size, period // 6), _smooth(days, period // 6)
+    reach: Floats = widths.multiple * (total_size + _WIDTHS_WORTH_DAYS * widths.errors) / (days + _WIDTHS_WORTH_DAYS)
     return reach
 
 
-def _room_to_return(forecast: Floats, history: Floats, offset: np.float32, period: int) -> Floats:
+def _room_to_return(forecast: Floats, history: Floats, offset: Floats, period: int) -> Floats:
     """[2, lead]: what far log bounds gain, on one side, when the forecast lies away from the history's level.
 
     An outage or a wet season can end within weeks, and the residuals may hold no such end.
     """
-    leads = np.arange(len(forecast))
-    level_so_far = np.log(forecast + offset).cumsum() / (leads + 1)
-    away = np.nanmean(np.log(history + offset)) - level_so_far
+    leads = np.arange(forecast.shape[-1])
     share = ((leads / period - _WEATHER_DAYS) / _RETURN_DAYS).clip(0, 1)
+    if not share.any():
+        return np.zeros((2, *forecast.shape))
+    level_so_far = np.log(forecast + offset).cumsum(-1) / (leads + 1)
+    away = mean_known(np.log(history + offset), -1)[..., None] - level_so_far
     room: Floats = np.array([away.clip(max=0), away.clip(min=0)]) * share
     return room
 
 
-def log_offset(history: Floats) -> np.float32:
-    """What is added to intensities before their logarithm is taken."""
-    return np.float32(_LOG_OFFSET * np.nanmean(history) + 1e-3)
+def log_offset(history: Floats) -> Floats:
+    """What is added to intensities before their logarithm is taken, with an axis of length 1 for the steps."""
+    return (_LOG_OFFSET * mean_known(history, -1)[..., None] + 1e-3).astype(np.float32)
 
 
-@dataclass(frozen=True)
-class _LeadDay:
-    """How far the bounds of one day of leads lie below and above the forecast, in scales."""
+def _lead_days(scores: Floats, lengths: Ints, coverage: float, period: int) -> tuple[Floats, Mask, Mask]:
+    """For each day of leads, which have these `lengths`: how far its bounds lie below and above the forecast.
 
-    below: float = 0.0
-    above: float = 0.0
-    has_reach: bool = False
-    calibrated: bool = False
-
-
-def _lead_day(scores: Floats, number: int, coverage: float, period: int) -> _LeadDay:
+    That is [2, lead day], in scales. The flags say which days have such bounds, and which are calibrated.
+    """
     tail = (1 - coverage) / 2
-    known = np.sort(scores[~np.isnan(scores)])
-    days = len(known) / scores.shape[1]
-    if days < _MIN_DAYS / 2:
-        return _LeadDay()
+    steps = scores.shape[-1]
+    if steps % period:
+        missing = np.full((*scores.shape[:-1], round_up(steps, period) - steps), np.nan, scores.dtype)
+        scores = np.concatenate([scores, missing], -1)
+    scores = scores.reshape(*scores.shape[:-1], len(lengths), period)  # [day, lead day, step]
+    daily_counts = _count(~np.isnan(scores))
+    counts = daily_counts.sum(-2)
+    days = counts / lengths
+    ordered = np.sort(scores.swapaxes(-2, -3).reshape(*counts.shape, -1))
     # The finite-sample correction, for the number of scores that are really independent.
-    rank = int(len(known) * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS))))
-    below = min(-1e-9, float(known[rank]))
-    above = max(1e-9, float(known[-1 - rank]))
+    rank = (counts * (tail - tail / (2 + 2 * tail * days * min(period, _INDEPENDENT_HOURS)))).astype(int)
+    below = np.fmin(-1e-9, _at_rank(ordered, rank, -1))
+    above = np.fmax(1e-9, _at_rank(ordered, counts.astype(int) - 1 - rank, -1))
     # Far ahead, consecutive days' forecasts share their errors, and the window holds only a few weathers.
-    overlap = 1 + _OVERLAP_ALLOWANCE * min(0.5, max(0, number - 3) / days)
-    stretch = _stretch(scores, below, above, 2 * tail) * overlap
-    hours = len(known) * min(1, 24 / period)
-    return _LeadDay(below * stretch, above * stretch, True, days >= _MIN_DAYS and hours * tail >= 1)
+    overlap = 1 + _OVERLAP_ALLOWANCE * np.minimum(0.5, (np.arange(len(lengths)) - 3).clip(0) / days.clip(1))
+    excess = np.maximum(scores / below[..., None, :, None], scores / above[..., None, :, None])
+    stretch = _stretch(excess, daily_counts, lengths, 2 * tail) * overlap
+    hours = counts * min(1, 24 / period)
+    return np.array([below, above]) * stretch, days >= _MIN_DAYS / 2, (days >= _MIN_DAYS) & (hours * tail >= 1)
 
 
-def _scales(residuals: Floats, period: int) -> Floats:
-    """[day, lead]: the typical error size before each day, with a last row for the new forecast."""
-    days, leads = residuals.shape
-    size, known = _smoothed_sizes(residuals, period // 12)
-    overall = size.sum(0) / np.maximum(known.sum(0), 1e-9) + 0.02 * size.sum() / known.sum() + 1e-7
-    scales = np.empty((days + 1, leads), np.float32)
+def _at_rank(ordered: Floats, ranks: Ints, axis: int) -> Floats:
+    return np.take_along_axis(ordered, np.expand_dims(ranks, axis), axis).squeeze(axis)
+
+
+def _count(flags: Mask) -> Floats:
+    """How many are set along the last axis. On short rows a product is several times quicker than `sum`."""
+    rows = flags.reshape(-1, flags.shape[-1]).astype(np.float32)
+    return (rows @ np.ones(flags.shape[-1], np.float32)).reshape(flags.shape[:-1]).astype(np.float64)
+
+
+def _scales(sizes: Floats, known: Floats, period: int) -> Floats:
+    """[day, lead]: the typical error size before each day, with a last row for the new forecast.
+
+    `sizes` are those of the residuals, and `known` is 1 for each. Both are 0 where there is none.
+    """
+    *forecasts, days, leads = sizes.shape
+    sizes, known = _smooth(sizes, period // 12), _smooth(known, period // 12)
+    total_size, total_known = sizes.sum(-2, keepdims=True), known.sum(-2, keepdims=True)
+    of_all_leads = total_size.sum(-1, keepdims=True) / np.maximum(total_known.sum(-1, keepdims=True), 1e-9)
+    overall = total_size / np.maximum(total_known, 1e-9) + 0.02 * of_all_leads + 1e-7
+    recent_size, recent_known = np.empty((2, *forecasts, days + 1, leads), np.float32)
     for first in range(0, leads, period):
         part = slice(first, first + period)
         weights = _recency(days, first // period)
-        total = weights @ size[:, part] + _PRIOR_DAYS * overall[part]
-        scales[:, part] = total / (weights @ known[:, part] + _PRIOR_DAYS)
+        np.matmul(weights, sizes[..., part], out=recent_size[..., part])
+        np.matmul(weights, known[..., part], out=recent_known[..., part])
+    scales: Floats = (recent_size + _PRIOR_DAYS * overall) / (recent_known + _PRIOR_DAYS)
     return scales
 
 
-@lru_cache(64)
+@lru_cache(512)
 def _recency(days: int, lead_day: int) -> Floats:
     """[day, earlier day] weights. A lead day's residual is known only that many days later."""
     age = np.arange(days + 1)[:, None] - np.arange(days)
@@ -221,41 +246,44 @@ def _recency(days: int, lead_day: int) -> Floats:
     return np.asarray((0.5 ** (age.clip(0) / _HALF_LIFE_DAYS) * known).astype(np.float32))
 
 
-def _smoothed_sizes(residuals: Floats, reach: int) -> tuple[Floats, Floats]:
-    """The residuals' sizes, with 0 for unknown ones, and the share that is known: both over neighbouring leads."""
-    observed = ~np.isnan(residuals)
-    return _smooth(np.where(observed, np.abs(residuals), 0), reach), _smooth(observed, reach)
-
-
-def _smooth(values: np.ndarray, reach: int) -> Floats:
+def _smooth(values: Floats, reach: int) -> Floats:
     """A moving mean over neighbouring leads, narrower at first where errors grow quickly."""
-    totals = np.zeros((len(values), values.shape[1] + 1), np.float32)
-    np.cumsum(values, 1, out=totals[:, 1:])
-    leads = np.arange(values.shape[1])
+    steps = values.shape[-1]
+    if steps <= _MOST_LEADS_BY_MATRIX and values.ndim > 2:
+        return values @ _smoothing_matrix(steps, reach)
+    totals = np.zeros((*values.shape[:-1], steps + 1), np.float32)
+    np.cumsum(values, -1, out=totals[..., 1:])
+    leads = np.arange(steps)
     reaches = np.minimum(reach, leads // 2)
     first = leads - reaches
-    stop = np.minimum(leads + reaches + 1, len(leads))
-    mean: Floats = (totals[:, stop] - totals[:, first]) / (stop - first).astype(np.float32)
+    stop = np.minimum(leads + reaches + 1, steps)
+    mean: Floats = (totals.take(stop, -1) - totals.take(first, -1)) / (stop - first).astype(np.float32)
     return mean
 
 
-def _stretch(scores: Floats, below: float, above: float, miss_rate: float) -> float:
-    """Replay the days, widening after too many misses and relaxing after too few (Gibbs and Candès).
+@lru_cache(32)
+def _smoothing_matrix(steps: int, reach: int) -> Floats:
+    return _smooth(np.eye(steps, dtype=np.float32), reach)
 
-    It never narrows the plain interval: the scores that set it would flatter it.
+
+def _stretch(excess: Floats, daily_counts: Floats, lengths: Ints, miss_rate: float) -> Floats:
+    """By lead day: replay the days, widening after too many misses and relaxing after too few (Gibbs and Candès).
+
+    `excess` is [day, lead day, step], and above 1 outside the plain interval. That is never narrowed: the scores that
+    set it would flatter it.
     """
-    excess = np.sort(np.maximum(scores / below, scores / above), axis=1)
-    counts = (~np.isnan(excess)).sum(1)
-    log_stretch = 0.0
-    rate = _ADAPTATION_RATE / math.sqrt(miss_rate / 0.05) / scores.shape[1]
-    for day, count in zip(excess.tolist(), counts.tolist(), strict=True):
-        misses = count - bisect_right(day, math.exp(log_stretch), hi=count)
-        log_stretch = max(0.0, log_stretch + rate * (misses - miss_rate * count))
-    return math.exp(min(1.0, log_stretch))
+    rate = _ADAPTATION_RATE / math.sqrt(miss_rate / 0.05) / lengths
+    allowed_misses = miss_rate * daily_counts
+    log_stretch = np.zeros_like(daily_counts[..., 0, :])
+    for day in range(excess.shape[-3]):
+        misses = (excess[..., day, :, :] > np.exp(log_stretch)[..., None]).sum(-1)
+        log_stretch = np.maximum(0, log_stretch + rate * (misses - allowed_misses[..., day, :]))
+    stretch: Floats = np.exp(np.minimum(1, log_stretch))
+    return stretch
 
 
 def rough_bounds(forecast: Floats, history: Floats, coverage: float) -> Bounds:
     """For want of residuals: as wide as the history's own spread, or a tenth of its level."""
-    spread = max(float(np.nanstd(history)), 0.1 * float(np.nanmean(history)))
+    spread = np.maximum(np.nanstd(history, -1, keepdims=True), 0.1 * np.nanmean(history, -1, keepdims=True))
     reach = spread * math.sqrt(-2 * math.log(1 - coverage))
-    return Bounds.of(forecast - reach, forecast + reach, calibrated=False)
+    return Bounds.of(forecast - reach, forecast + reach, calibrated=np.zeros(forecast.shape[:-1], bool))

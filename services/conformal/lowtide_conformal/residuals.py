@@ -1,94 +1,126 @@
 """Replays and what then happened, lined up lead by lead with a new forecast."""
 
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from lowtide.data.series import Floats, Series, take
-from lowtide.data.times import period_of
-from lowtide.modelling.replays import replay_starts, steps_into_cycle
+from lowtide.data.series import Floats
+from lowtide.modelling.replays import replay_starts
 
 Replays: TypeAlias = Mapping[int, Floats]  # One model's, by their start.
 
 _FIRST_LEADS_PER_CYCLE = 8  # An eighth of a day shows how closely a model follows the newest observation.
+_NO_REPLAY = np.zeros(0, np.float32)
 
 
 @dataclass(frozen=True)
 class Residuals:
     """Oldest day first, with NaN where a member has no replay, or a step is a gap or still to come."""
 
-    replays: Floats  # [day, member, lead]
-    actual: Floats  # [day, lead]
+    replays: Floats  # [case, day, member, lead]
+    actual: Floats  # [case, day, lead]
 
 
-def residuals_of(members: Sequence[Replays], known: Series, start: int, steps: int, offset: np.float32) -> Residuals:
-    """For a forecast of `steps` from `start`: each member's replays as if made at that time of day.
+def days_with_replays(members: Sequence[Replays], start: int, step: int) -> list[int]:
+    """The starts of the replays that count for a forecast from `start`, less the days before anybody's first."""
+    starts: list[int] = replay_starts(start, step).tolist()
+    earliest = min((min(member) for member in members if member), default=start)
+    return starts[min(bisect_left(starts, earliest), len(starts) - 1) :]
 
-    `known` must end by `start`, and `offset` is added to intensities before their logarithm is taken.
+
+def residuals_of(
+    cases: Sequence[tuple[Sequence[Replays], list[int]]],
+    history: Floats,
+    cut: int,
+    steps: int,
+    period: int,
+    offset: Floats,
+) -> Residuals:
+    """For forecasts of `steps` from `cut` steps after midnight: each member's replays as if made at that time of day.
+
+    A case is its members' replays and its `days_with_replays`, and all have as many of both. Each row of `history` ends
+    where its forecast starts. `offset` is added to intensities before their logarithm is taken.
 
     Replays start at midnight. For a forecast from 14:00 their first 14 hours are cut off, so each lead falls on the
     forecast's own time of day, and lies as far into the day's weather run. What is left is then brought up to date.
     """
-    period = period_of(known.step)
-    starts = replay_starts(start, known.step)
-    cut = steps_into_cycle(start, known.step)
-    length = steps + period if cut else steps
-    replays = np.full((len(starts), len(members), length), np.nan, np.float32)
-    for column, member in enumerate(members):
-        for row, midnight in enumerate(starts.tolist()):
-            if midnight in member:
-                values = member[midnight][:length]
-                replays[row, column, : len(values)] = values
-    positions = (starts - known.start) // known.step
-    actual = take(known.values, positions[:, None] + np.arange(length))
+    member_count, days = map(len, cases[0])
+    length = max(cut + steps, period + _first_leads(period)) if cut else steps
+    replays = np.full((len(cases), days, member_count, length), np.nan, np.float32)
+    for own, (members, midnights) in zip(replays, cases, strict=True):
+        for column, member in enumerate(members):
+            _lay_out([member.get(midnight, _NO_REPLAY)[:length] for midnight in midnights], own[:, column])
+
+    truth = np.full((len(cases), days * period + max(cut, length)), np.nan, np.float32)
+    known = history[:, -(days * period + cut) :]
+    truth[:, days * period + cut - known.shape[1] : days * period + cut] = known
+    actual = np.lib.stride_tricks.sliding_window_view(truth, length, axis=1)[:, : days * period : period]
     if cut:
-        replays = _brought_up_to_date(replays, actual, cut, period, offset)
-    return Residuals(replays[:, :, :steps], actual[:, cut : cut + steps])
+        replays = _brought_up_to_date(replays, actual, cut, period, offset[:, None, None])
+    return Residuals(replays[..., :steps], actual[..., cut : cut + steps])
 
 
-def _brought_up_to_date(replays: Floats, actual: Floats, cut: int, period: int, offset: np.float32) -> Floats:
+def _lay_out(replays: Sequence[Floats], rows: Floats) -> None:
+    joined = np.concatenate(replays)
+    if len(joined) == rows.size:
+        rows[:] = joined.reshape(rows.shape)
+        return
+    for row, values in zip(rows, replays, strict=True):
+        row[: len(values)] = values
+
+
+def _first_leads(period: int) -> int:
+    return max(1, period // _FIRST_LEADS_PER_CYCLE)
+
+
+def _brought_up_to_date(replays: Floats, actual: Floats, cut: int, period: int, offset: Floats) -> Floats:
     """The replays from step `cut` on, as each member would have revised them on seeing the steps before.
 
     Errors persist, so the error of the last step before the cut foretells a part of each later one. A member is
     credited with that part only as far as it really heeds its newest observation, which `ewma` hardly does.
     """
     logs = np.log(replays + offset)
-    errors = np.log(actual + offset)[:, None] - logs
-    last_error = errors[:, :, cut - 1 : cut]
-    foretold = np.nan_to_num(last_error) * _slopes_without_own_day(last_error, errors[:, :, cut:])
+    errors = np.log(actual[:, :, None] + offset) - logs
+    last_error = errors[..., cut - 1 : cut]
     # The square errs on the side of less credit, and so of a wider interval.
-    revised: Floats = np.exp(logs[:, :, cut:] + _heed(logs, errors, period) ** 2 * foretold) - offset
-    return revised.clip(0)
+    credited = _heed(logs, errors, period) ** 2 * np.nan_to_num(last_error)
+    foretold = credited.astype(np.float32) * _slopes_without_own_day(last_error, errors[..., cut:])
+    revised: Floats = np.maximum(np.exp(logs[..., cut:] + foretold) - offset, 0)
+    return revised
 
 
 def _heed(logs: Floats, errors: Floats, period: int) -> Floats:
-    """[member, 1] from 0 to 1: how much each revises its forecast at midnight, over how much it should have."""
-    next_hours = slice(period, period + max(1, period // _FIRST_LEADS_PER_CYCLE))
-    yesterdays = logs[:-1, :, next_hours]
-    last_error = errors[:-1, :, period - 1 : period]
-    revised_by = _slopes(last_error, logs[1:, :, : yesterdays.shape[2]] - yesterdays).sum(1, keepdims=True)
-    should_have = _slopes(last_error, errors[:-1, :, next_hours]).sum(1, keepdims=True)
+    """By member, from 0 to 1: how much each revises its forecast at midnight, over how much it should have."""
+    next_hours = slice(period, period + _first_leads(period))
+    yesterdays = logs[:, :-1, :, next_hours]
+    last_error = errors[:, :-1, :, period - 1 : period]
+    revised_by = _slopes(last_error, logs[:, 1:, :, : yesterdays.shape[-1]] - yesterdays).sum(-1, keepdims=True)
+    should_have = _slopes(last_error, errors[:, :-1, :, next_hours]).sum(-1, keepdims=True)
     heed: Floats = (revised_by / np.maximum(should_have, 1e-3)).clip(0, 1)
     return heed
 
 
 def _slopes(causes: Floats, effects: Floats) -> Floats:
-    """[member, lead]: the least-squares slope of effects on causes, over the days."""
+    """[case, 1, member, lead]: the least-squares slope of effects on causes, over the days."""
     products, squares = _moments(causes, effects)
-    slopes: Floats = products.sum(0) / (squares.sum(0) + 1e-9)
+    slopes: Floats = products.sum(1, keepdims=True) / (squares.sum(1, keepdims=True) + 1e-9)
     return slopes
 
 
 def _slopes_without_own_day(causes: Floats, effects: Floats) -> Floats:
-    """[day, member, lead]: the same over all other days. A slope that had seen the day would flatter it."""
-    products, squares = _moments(causes, effects)
-    slopes: Floats = (products.sum(0) - products) / (squares.sum(0) - squares + 1e-9)
-    return slopes.clip(-1, 2).astype(np.float32)
+    """[case, day, member, lead]: the same over all other days. A slope that had seen the day would flatter it."""
+    other_days = 1 - np.eye(causes.shape[1], dtype=np.float32)
+    # Summing the others is exact where taking one day off the total would cancel.
+    products, squares = (other_days @ moment.reshape(*moment.shape[:2], -1) for moment in _moments(causes, effects))
+    slopes: Floats = (products / (squares + 1e-9)).clip(-1, 2).reshape(effects.shape)
+    return slopes
 
 
 def _moments(causes: Floats, effects: Floats) -> tuple[Floats, Floats]:
-    products = causes.astype(np.float64) * effects
-    known = ~np.isnan(products)
-    return np.where(known, products, 0), np.where(known, np.square(causes, dtype=np.float64), 0)
+    products = causes * effects
+    unknown = np.isnan(products)
+    products[unknown] = 0
+    return products, np.fmax(causes**2, 0) * ~unknown

@@ -27,30 +27,35 @@ class Widths:
     multiple: float  # How many times that holds the wanted share of them.
 
 
-def traits_of(history: Floats, step: int, offset: float) -> Floats | None:
-    """What a history shows of how hard it is to forecast, or None if it is too short or too coarse to tell."""
+def traits_of(history: Floats, step: int, offset: Floats | float) -> Floats | None:
+    """What a history shows of how hard it is to forecast, or None if it is too short or too coarse to tell.
+
+    Several histories may come as rows. It is None if any of them cannot tell.
+    """
     if step > HOUR:
         return None
     day = DAY // step
     hour = HOUR // step
-    logs = np.log(history[-_RECENT_DAYS * day :].astype(np.float64) + offset)
-    since_yesterday = logs[day:] - logs[:-day]
-    hour_to_hour = since_yesterday[hour:] - since_yesterday[:-hour]
-    if (~np.isnan(hour_to_hour)).sum() < day // 2:
+    logs = np.log(history[..., -_RECENT_DAYS * day :].astype(np.float64) + offset)
+    since_yesterday = logs[..., day:] - logs[..., :-day]
+    hour_to_hour = since_yesterday[..., hour:] - since_yesterday[..., :-hour]
+    if (~np.isnan(hour_to_hour)).sum(-1).min() < day // 2:
         return None
-    sizes = [mean_known(np.abs(changes), 0) for changes in (hour_to_hour, since_yesterday, logs - np.nanmean(logs))]
-    days = (~np.isnan(logs)).sum() / day
-    return np.array([1, *np.log(np.array(sizes) + _LEAST_CHANGE), np.log(days)])
+    from_level = logs - mean_known(logs, -1)[..., None]
+    sizes = [mean_known(np.abs(changes), -1) for changes in (hour_to_hour, since_yesterday, from_level)]
+    days = (~np.isnan(logs)).sum(-1) / day
+    return np.stack([np.ones_like(days), *np.log(np.array(sizes) + _LEAST_CHANGE), np.log(days)], -1)
 
 
-def pretrained_widths(history: Floats, step: int, offset: float, steps: int, coverage: float) -> Widths | None:
+def pretrained_widths(history: Floats, step: int, offset: Floats | float, steps: int, coverage: float) -> Widths | None:
     """For a forecast of `steps` after `history`. `offset` is what is added to intensities before their logarithm."""
     traits = traits_of(history, step, offset)
     if traits is None:
         return None
     table = _table()
     hours = np.arange(1, steps + 1) * step / HOUR
-    errors = np.exp(np.interp(np.log(hours), np.log(table["lead_hours"]), table["coefficients"] @ traits))
+    by_lead = np.array([np.interp(np.log(hours), np.log(table["lead_hours"]), one) for one in table["coefficients"].T])
+    errors = np.exp((traits[..., None] * by_lead).sum(-2))
     errors *= np.sqrt(hours.clip(max=1))  # Within the first hour, as a random walk.
     multiple = np.interp(-np.log1p(-coverage), -np.log1p(-table["coverages"]), table["multiples"])
     return Widths(errors.astype(np.float32), float(multiple))

@@ -1,3 +1,5 @@
+from itertools import product
+
 import grpc
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from lowtide.data.times import DAY, HOUR
 from lowtide.v1 import conformal_pb2 as pb
 from lowtide.v1.common_pb2 import INTERVAL_METHOD_ADAPTIVE
 from lowtide.v1.conformal_pb2_grpc import ConformalServiceStub
-from lowtide_conformal.blending import MemberEvidence, blend
+from lowtide_conformal.blending import Case, MemberEvidence, blend_each
 
 T0 = 19_000 * DAY
 PERSISTENCE = 0.93
@@ -34,9 +36,35 @@ def replays_of(model, series):
     return {T0 + hour * HOUR: model(series, hour) for hour in range(24, len(series.values), 24)}
 
 
-def blend_at(series, replays, models, hour):
+def case_at(series, replays, models, hour):
     forecasts = np.array([model(series, hour, 24) for model in models])
-    return blend(forecasts, list(map(MemberEvidence, replays)), series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE)
+    return Case(forecasts, list(map(MemberEvidence, replays)), series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE)
+
+
+def blend_at(series, replays, models, hour):
+    [blended] = blend_each([case_at(series, replays, models, hour)])
+    return blended
+
+
+@pytest.mark.parametrize("models", [[best], [best, heedless]], ids=["alone", "two members"])
+def test_forecasts_that_are_blended_together_get_what_each_gets_alone(models):
+    cases = []
+    for seed, (days, hidden) in enumerate(product([2, 7, 30, 90], [0, 0, 0.1, 0.5, 0.97, 1])):
+        series = wandering(days, seed)
+        replays = [replays_of(model, series) for model in models]
+        made = [case_at(series, replays, models, 24 * days - early) for early in (0, 10)]
+        series.values[np.random.default_rng(seed).random(24 * days) < hidden] = np.nan
+        cases += made
+    for case, together in zip(cases, blend_each(cases), strict=True):
+        [alone] = blend_each([case])
+        assert together.bounds.calibrated == alone.bounds.calibrated
+        for one, other in zip(_numbers(together), _numbers(alone), strict=True):
+            assert np.isfinite(one).all()
+            np.testing.assert_array_equal(one, other)
+
+
+def _numbers(blended):
+    return blended.values, blended.weights, blended.bounds.lower, blended.bounds.upper
 
 
 @pytest.mark.parametrize("time_of_day", [0, 1, 14, 23])

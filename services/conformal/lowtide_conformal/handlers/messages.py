@@ -38,5 +38,5 @@ def encode_bounds(bounds: Bounds, coverage: float) -> common_pb2.Interval:
         lower=wire.listed(bounds.lower),
         upper=wire.listed(bounds.upper),
         coverage=coverage,
-        calibrated=bounds.calibrated,
+        calibrated=bool(bounds.calibrated),
     )

@@ -9,10 +9,9 @@ from lowtide import wire
 from lowtide.data.series import Floats, Series
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
 from lowtide.serving.database import Database
-from lowtide.serving.threads import stop_if_abandoned
 from lowtide.v1 import common_pb2
 from lowtide.v1 import conformal_pb2 as pb
-from lowtide_conformal.blending import MemberEvidence, blend
+from lowtide_conformal.blending import Blended, Case, MemberEvidence, blend_each
 from lowtide_conformal.handlers.messages import decode_forecast, decode_intensities, decode_observed, encode_bounds
 from lowtide_conformal.store import replays as stored_replays
 from lowtide_conformal.store.replays import NewReplay, ReplayQuery
@@ -66,14 +65,17 @@ def blend_all(database: Database, request: pb.BlendRequest) -> pb.BlendResponse:
     _read_held(database, [member for job in jobs if job.task.record for member in job.members.values()])
 
     to_keep: list[NewReplay] = []
+    asked: list[tuple[Case, pb.BlendTarget, pb.BlendResult]] = []
     for job in jobs:
         try:
-            job.result.forecasts.extend([_blend_one(job, target) for target in job.task.targets])
+            asked += [(_decode_case(job, target), target, job.result) for target in job.task.targets]
         except LowtideError as error:
             job.result.error.CopyFrom(wire.encode_error(error))
             continue
         if job.task.record and job.task.keep:
             to_keep += [replay for member in job.members.values() for replay in member.new]
+    for (case, target, result), blended in zip(asked, blend_each([case for case, _, _ in asked]), strict=True):
+        _encode_blend(blended, target, case.coverage, result.forecasts.add())
     if to_keep:
         database.run(lambda connection: stored_replays.save(connection, to_keep), writing=True)
     return response
@@ -92,8 +94,7 @@ def _read_held(database: Database, members: Sequence[_Member]) -> None:
             member.replays.update(held)
 
 
-def _blend_one(job: _BlendJob, target: pb.BlendTarget) -> pb.BlendedForecast:
-    stop_if_abandoned()
+def _decode_case(job: _BlendJob, target: pb.BlendTarget) -> Case:
     start = wire.instant(target.start_time)
     forecasts = {column.name: decode_intensities(column.values) for column in target.forecasts}
     lengths = {len(values) for values in forecasts.values()}
@@ -107,12 +108,15 @@ def _blend_one(job: _BlendJob, target: pb.BlendTarget) -> pb.BlendedForecast:
 
     task = job.task
     evidence = [MemberEvidence(member.replays, member.expected_error) for member in members]
-    blended = blend(np.array(list(forecasts.values())), evidence, job.observed, start, task.coverage, task.method)
-    return pb.BlendedForecast(
-        values=wire.listed(blended.values),
-        weights=wire.encode_columns(dict(zip(forecasts, blended.weights, strict=True))),
-        interval=encode_bounds(blended.bounds, task.coverage) if blended.bounds else None,
-    )
+    return Case(np.array(list(forecasts.values())), evidence, job.observed, start, task.coverage, task.method)
+
+
+def _encode_blend(blended: Blended, target: pb.BlendTarget, coverage: float, into: pb.BlendedForecast) -> None:
+    wire.extend(into, "values", blended.values)
+    for name, weights in zip(dict.fromkeys(column.name for column in target.forecasts), blended.weights, strict=True):
+        wire.extend(into.weights.add(name=name), "values", weights)
+    if blended.bounds:
+        into.interval.CopyFrom(encode_bounds(blended.bounds, coverage))
 
 
 def _decode_job(task: pb.BlendTask, result: pb.BlendResult) -> _BlendJob:
