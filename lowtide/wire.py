@@ -50,11 +50,15 @@ def extend(message: Message, field: str, values: Floats | Mask) -> None:
     """Add an array to a repeated field of floats or flags, as its packed bytes. A list takes many times as long."""
     described = message.DESCRIPTOR.fields_by_name[field]
     if len(values):
-        if values.dtype != _PACKED_AS[described.type]:
-            with np.errstate(over="ignore"):
-                values = values.astype(_PACKED_AS[described.type])
-        data = values.tobytes()
+        data = _packed(values, _PACKED_AS[described.type])
         message.MergeFromString(_varint(described.number << 3 | _LENGTH_DELIMITED) + _varint(len(data)) + data)
+
+
+def _packed(values: Floats | Mask, kind: np.dtype[np.generic]) -> bytes:
+    if values.dtype == kind:
+        return values.tobytes()
+    with np.errstate(over="ignore"):
+        return values.astype(kind).tobytes()
 
 
 @lru_cache(1024)

@@ -15,10 +15,12 @@ from lowtide.serving.database import Database
 from lowtide.serving.turns import take_turn
 from lowtide.v1 import common_pb2, conformal_pb2, forecasting_pb2, imputation_pb2
 from lowtide_gateway.backends.channels import Backend, Backends
+from lowtide_gateway.backends.stragglers import Stragglers
 
 # Small enough that services work on one batch while the next is prepared, and that replicas share the load.
 _BATCH_ITEMS = 48
 _BATCH_BYTES = 8 << 20
+_WAIT_FOR_OTHERS_SECONDS = 0.2
 
 
 class _Result(Protocol):
@@ -44,6 +46,7 @@ class Fanout:
         self._database = database
         self._running: set[asyncio.Task[None]] = set()
         self._lines: dict[Hashable, Coalescer[Any, Any]] = {}
+        self._stragglers = Stragglers(_WAIT_FOR_OTHERS_SECONDS)
 
     def __enter__(self) -> Self:
         return self
@@ -55,7 +58,10 @@ class Fanout:
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
         """`service` is tsfm or statistical."""
         backend = self._backends.forecasters[service]
-        return await self._ask(backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, len(task.origins))
+        with self._stragglers.one_more():
+            return await self._ask(
+                backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, len(task.origins)
+            )
 
     async def fit(self, service: str, task: forecasting_pb2.FitTask) -> forecasting_pb2.FitResult:
         """A fit takes seconds, so it travels alone."""
@@ -71,6 +77,8 @@ class Fanout:
         return await self._ask(backend, backend.stub.FindReplays, conformal_pb2.FindReplaysRequest, task)
 
     async def blend(self, task: conformal_pb2.BlendTask) -> conformal_pb2.BlendResult:
+        """Predictions come back a few series at a time, so it waits a moment for others to share its batch."""
+        await self._stragglers.wait()
         backend = self._backends.conformal
         return await self._ask(backend, backend.stub.Blend, conformal_pb2.BlendRequest, task, len(task.targets))
 

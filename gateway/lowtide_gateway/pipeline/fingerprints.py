@@ -112,9 +112,13 @@ class Fingerprints:
 
 def _mixed(numbers: Digests) -> Digests:
     """SplitMix64's last step, in which each bit of a number bears on all the others."""
-    numbers = (numbers ^ (numbers >> 30)) * 0xBF58476D1CE4E5B9
-    numbers = (numbers ^ (numbers >> 27)) * 0x94D049BB133111EB
-    return numbers ^ (numbers >> 31)
+    mixed = numbers.copy()
+    mixed ^= mixed >> 30
+    mixed *= 0xBF58476D1CE4E5B9
+    mixed ^= mixed >> 27
+    mixed *= 0x94D049BB133111EB
+    mixed ^= mixed >> 31
+    return mixed
 
 
 @lru_cache(64)

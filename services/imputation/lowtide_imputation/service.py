@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ from lowtide_imputation.imputer import Imputer
 from lowtide_imputation.registry import DEFAULT, load_models
 
 
+class _Alike(NamedTuple):
+    """What the series of one batch have in common."""
+
+    model: Imputer
+    step: int
+    length: int
+
+
 class ImputationService(Service):
     """Serves the imputers over gRPC. They are loaded in `start`."""
 
@@ -31,7 +40,7 @@ class ImputationService(Service):
         self._models = Registry[Imputer](self.name, {})
         # One worker: imputing is mostly short NumPy calls, and a second thread would only wait for the GIL.
         self._batcher = Batcher(
-            self.name, _fill, workers=1, max_batch=8, max_queued=settings.limits.queued_series, meter=Meter()
+            self.name, _fill, workers=1, max_batch=24, max_queued=settings.limits.queued_series, meter=Meter()
         )
 
     async def start(self, gate: Gate) -> None:
@@ -67,8 +76,9 @@ class ImputationService(Service):
             result.model.version = model.card.version
             if series.grid in model.card.tuned_grids:
                 result.tuned_until_time.seconds = model.card.tuned_until
-            work.append((model, (series, gaps)))
-            accepted.append(result)
+            if len(gaps):
+                work.append((_Alike(model, series.step, len(series.values)), (series.values, gaps)))
+                accepted.append(result)
         for result, (fills, _) in zip(accepted, await self._batcher.submit(work), strict=True):
             if isinstance(fills, LowtideError):
                 result.error.CopyFrom(wire.encode_error(fills))
@@ -79,20 +89,17 @@ class ImputationService(Service):
 
 def _wanted_gaps(series: Series, indices: Sequence[int]) -> Ints:
     """The positions to fill: `indices`, checked, or every gap if there are none."""
-    gaps = np.flatnonzero(np.isnan(series.values))
     if not indices:
-        return gaps
-    wanted = np.intersect1d(gaps, indices)
-    if not np.array_equal(wanted, indices):
+        return np.flatnonzero(np.isnan(series.values))
+    wanted = np.asarray(indices, np.int64)
+    is_rising = wanted[0] >= 0 and wanted[-1] < len(series.values) and (wanted[1:] > wanted[:-1]).all()
+    if not (is_rising and np.isnan(series.values[wanted]).all()):
         raise InvalidInputError("the wanted indices must be positions of gaps, rising")
     return wanted
 
 
-def _fill(model: Imputer, batch: list[tuple[Series, Ints]]) -> list[Floats]:
-    answers = []
-    for series, gaps in batch:
-        fills = model.fill_at(series.values, series.step, gaps) if len(gaps) else np.zeros(0)
-        if not np.isfinite(fills).all():
-            raise NotReadyError("the imputer diverged: its values are not finite")
-        answers.append(fills.clip(0, MAX_INTENSITY))
-    return answers
+def _fill(alike: _Alike, batch: list[tuple[Floats, Ints]]) -> list[Floats]:
+    answers = alike.model.fill_each(batch, alike.step)
+    if not np.isfinite(np.concatenate(answers)).all():
+        raise NotReadyError("the imputer diverged: its values are not finite")
+    return [fills.clip(0, MAX_INTENSITY) for fills in answers]

@@ -8,10 +8,11 @@ serves every grid from 5 to 60 minutes, and the work grows with the number of ga
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from lowtide.data.arrays import neighbours
+from lowtide.data.arrays import mean_known
 from lowtide.data.series import Floats, Ints, Mask
 from lowtide.data.times import HOUR, period_of
 
@@ -38,16 +39,20 @@ class Evidence:
 def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     """The evidence on each of `missing`: hints as [missing, HINTS] and facts as [missing, FACTS].
 
-    `missing` are positions of gaps in `values`, which has at least one observation. `step` is in seconds.
+    `values` is one series, or several as rows, each with at least one observation. `missing` are positions of gaps in
+    all the rows laid end to end. `step` is in seconds.
     """
-    observed = ~np.isnan(values)
+    rows = np.atleast_2d(values).astype(np.float64)
+    count = rows.shape[1]
+    observed_rows = ~np.isnan(rows)
+    observed = observed_rows.ravel()
+    known = np.flatnonzero(observed)
     period = period_of(step)
-    last = len(values) - 1
-    values = values.astype(np.float64)
-    before, after = neighbours(observed)
+    series = missing // count
+    first = series * count
+    last = first + count - 1
     # The observations on either side of each gap. At an end of the series, both are the same one.
-    left = np.where(before < 0, after, before)[missing]
-    right = np.where(after > last, before, after)[missing]
+    left, right = _observations_around(missing, known, count)
     span = np.maximum(right - left, 1)
     along = (missing - left) / span * (right > left)  # From 0 at the left edge to 1 at the right.
 
@@ -57,22 +62,24 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
         return strays
 
     # The base guess: the usual shape, plus a straight line through what that leaves unexplained.
-    shapes, unrest = _usual_shapes(values, period, max(1, HOUR // step))
-    known = np.flatnonzero(observed)
-    rest = np.interp(np.arange(len(values)), known, (values - shapes[0])[known])
+    shape_rows, unrest = _usual_shapes(rows, period, max(1, HOUR // step))
+    shapes, unrest = shape_rows.reshape(len(shape_rows), -1), unrest.ravel()
+    rest = _interpolated(rows.ravel() - shapes[0], known, count)
     filled = rest + shapes[0]
+    rest_rows, filled_rows = rest.reshape(rows.shape), filled.reshape(rows.shape)
     base = filled[missing]
 
     # The scale: how much the unexplained part usually changes over the distance to the nearest observation.
     lags = np.append(_LAGS, [max(1, period // 2), period])
-    variogram = _variogram(rest, observed, lags) + 1e-6 * np.abs(filled).mean() + 1e-9
+    variogram = (_variogram(rest_rows, observed_rows, lags) + 1e-6 * np.abs(filled_rows).mean(1) + 1e-9)[:, series]
     unit = variogram[3]
     nearest = np.minimum(np.abs(missing - left), np.abs(right - missing))
     order = np.argsort(lags)
-    scale = np.interp(nearest, lags[order], variogram[order])
+    shares = np.array([np.interp(nearest, lags[order], own) for own in np.eye(len(lags))])
+    scale = (shares * variogram[order]).sum(0)
 
     # What happened just outside the gap.
-    sides = np.concatenate([left - _EDGE_STEPS[:, None], right + _EDGE_STEPS[:, None]]).clip(0, last)
+    sides = np.concatenate([left - _EDGE_STEPS[:, None], right + _EDGE_STEPS[:, None]]).clip(first, last)
     edges = np.repeat([left, right], len(_EDGE_STEPS), 0)
     closest = [0, 1, len(_EDGE_STEPS), len(_EDGE_STEPS) + 1]
     strays = bridged(shapes)
@@ -81,8 +88,8 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
 
     # The same stretch on other days, as [day, missing]. Near, well observed and similar days count for more.
     shifts = _DAYS_AROUND[:, None] * period
-    inside = (np.minimum(left, missing) + shifts >= 0) & (np.maximum(right, missing) + shifts <= last)
-    at, start, end = ((position + shifts) * inside for position in (missing, left, right))
+    inside = (np.minimum(left, missing) + shifts >= first) & (np.maximum(right, missing) + shifts <= last)
+    at, start, end = (position + shifts * inside for position in (missing, left, right))
     seen = observed[at] & inside
     other_days = (bridged(filled, at, start, end) - strays[0]) * inside
     unlike = (1 - along) * (filled[start] - filled[left]) ** 2 + along * (filled[end] - filled[right]) ** 2
@@ -97,8 +104,8 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
         return mean
 
     # How other days differed at the gap's edges, in level and in slope, and what that meant in between.
-    inward = [filled[start] - filled[np.maximum(start - 2, 0)], filled[end] - filled[np.minimum(end + 2, last)]]
-    own = [filled[left] - filled[np.maximum(left - 2, 0)], filled[right] - filled[np.minimum(right + 2, last)]]
+    inward = [filled[start] - filled[np.maximum(start - 2, first)], filled[end] - filled[np.minimum(end + 2, last)]]
+    own = [filled[left] - filled[np.maximum(left - 2, first)], filled[right] - filled[np.minimum(right + 2, last)]]
     contrasts = np.stack(
         [filled[start] - filled[left], filled[end] - filled[right], *np.subtract(inward, np.array(own)[:, None])]
     )
@@ -106,7 +113,7 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
         _intercept(contrasts[:count] / scale, other_days, weights, penalty)
         for count, weights, penalty in ((2, trust, 1.0), (4, trust, 2.0), (4, np.sqrt(alike * trust), 0.5))
     ]
-    levels = _local_means(rest, observed, missing, np.array([8, period, 4 * period])[:, None] + nearest)
+    levels = _local_means(rest_rows, observed_rows, missing, np.array([8, period, 4 * period])[:, None] + nearest)
     hints = np.vstack(
         [
             strays[0],
@@ -129,23 +136,26 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
             average((filled[end] - filled[right]) * inside, trust),
             *regressed,
             levels - rest[missing],
-            filled[known].min() - base,
-            filled[known].max() - base,
-            filled[known].mean() - base,
+            np.fmin.reduce(rows, 1)[series] - base,
+            np.fmax.reduce(rows, 1)[series] - base,
+            mean_known(rows, 1)[series] - base,
         ]
     )
-    movement = np.abs(np.diff(rest, prepend=rest[0]))
-    moved = observed & np.append(False, observed[:-1])
-    constant = [*np.log(variogram / unit), *_skills(filled, shapes, observed), np.log(period / 24), observed.mean()]
+    movement = np.abs(np.diff(rest_rows, prepend=rest_rows[:, :1]))
+    moved = np.zeros_like(observed_rows)
+    moved[:, 1:] = observed_rows[:, 1:] & observed_rows[:, :-1]
     facts = np.vstack(
         [
-            np.broadcast_to(np.array(constant)[:, None], (len(constant), len(missing))),
+            np.log(variogram / unit),
+            _skills(filled_rows, shape_rows, observed_rows)[:, series],
+            np.full(len(missing), np.log(period / 24)),
+            observed_rows.mean(1)[series],
             np.log(np.abs([missing - left, right - missing])),
             1 / np.abs([missing - left, right - missing]),
             along,
             right == left,
             np.log(scale / unit),
-            np.log(unrest_across / span / (unrest[-1] / len(values) + 1e-12) + 0.05),
+            np.log(unrest_across / span / (unrest[last] / count + 1e-12) + 0.05),
             np.log(_local_means(movement, moved, missing, 12 + nearest) / variogram[0] + 0.05),
             observed[sides[[0, 1, 3, 5, 7, 8, 10, 12]]],
             seen[:_NAMED_DAYS],
@@ -158,38 +168,66 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     return Evidence(base, scale, scaled_hints.astype(np.float32), facts.T.astype(np.float32))
 
 
+def _observations_around(gaps: Ints, known: Ints, count: int) -> tuple[Ints, Ints]:
+    """The nearest of `known` before and after each gap in its own row of `count` steps, or else the one that it has."""
+    following = known.searchsorted(gaps)
+    before, after = known[np.maximum(following - 1, 0)], known[np.minimum(following, len(known) - 1)]
+    row = gaps // count
+    return np.where(before // count == row, before, after), np.where(after // count == row, after, before)
+
+
+def _interpolated(curve: Floats, known: Ints, count: int) -> Floats:
+    """Rows of `count` steps laid end to end, each with straight lines across its gaps, and level at its ends."""
+    gaps = np.flatnonzero(np.isnan(curve))
+    left, right = _observations_around(gaps, known, count)
+    filled = curve.copy()
+    filled[gaps] = curve[left] + (curve[right] - curve[left]) * (gaps - left) / np.maximum(right - left, 1)
+    return filled
+
+
 def _usual_shapes(values: Floats, period: int, per_hour: int) -> tuple[Floats, Floats]:
-    """Curves that change as the series usually does at each time, and a running total of its unrest.
+    """Curves [curve, series, step] that change as each series usually does, and a running total of its unrest.
 
     They are built from changes between observed neighbours, which a wandering level hardly disturbs.
-    A day never counts towards its own shape. The rows are: the surrounding weeks, the nearest days,
+    A day never counts towards its own shape. The curves are: the surrounding weeks, the nearest days,
     all days, the same weekday, and the pattern within each hour.
     """
-    count = len(values)
-    days = math.ceil(len(values) / period)
-    changes = np.full(days * period, np.nan)
-    changes[1:count] = np.diff(values)
-    known = ~np.isnan(changes).reshape(days, period)
-    changes = np.where(known, changes.reshape(days, period), 0)
-    apart = np.abs(np.arange(days)[:, None] - np.arange(days))
-    everything = np.exp(-apart / 30) * (apart > 0)
+    series, count = values.shape
+    days = math.ceil(count / period)
+    changes = np.full((series, days * period), np.nan)
+    changes[:, 1:count] = np.diff(values)
+    changes = changes.reshape(series, days, period)
+    unknown = np.isnan(changes)
+    changes[unknown] = 0
+    known = (~unknown).astype(np.float64)
+    everything, within_weeks, within_days, same_weekday = _day_weights(days)
 
     def mean(weights: Floats, of: Floats, prior: Floats | float, prior_weight: float) -> Floats:
         weighted: Floats = (weights @ of + prior_weight * prior) / (weights @ known + prior_weight)
         return weighted
 
     overall = mean(everything, changes, 0.0, 0.5)
-    weeks = mean(np.exp(-apart / 6) * (apart > 0), changes, overall, 1.5)
-    nearby = mean(np.exp(-apart / 1.5) * (apart > 0), changes, weeks, 0.3)
-    weekday = mean(everything * (apart % 7 == 0), changes, weeks, 0.7)
+    weeks = mean(within_weeks, changes, overall, 1.5)
+    nearby = mean(within_days, changes, weeks, 0.3)
+    weekday = mean(same_weekday, changes, weeks, 0.7)
     surprise = (changes - weeks) * known
-    within_hour = surprise.reshape(-1, per_hour).sum(0) / (known.reshape(-1, per_hour).sum(0) + 3)
-    hourly = np.resize(within_hour - within_hour.mean(), changes.shape)
-    unrest = mean(everything, surprise**2, (surprise**2).sum() / (known.sum() + 1), 1.0)
+    by_hour = (series, -1, per_hour)
+    within_hour = surprise.reshape(by_hour).sum(1) / (known.reshape(by_hour).sum(1) + 3)
+    hourly = np.tile(within_hour - within_hour.mean(1, keepdims=True), days * period // per_hour).reshape(changes.shape)
+    squares = surprise**2
+    unrest = mean(everything, squares, squares.sum((1, 2), keepdims=True) / (known.sum((1, 2), keepdims=True) + 1), 1.0)
     curves = np.stack([weeks, nearby, overall, weekday, hourly, unrest])
-    curves[:-1] -= curves[:-1].mean(2, keepdims=True)
-    totals = curves.reshape(len(curves), -1)[:, :count].cumsum(1)
+    curves[:-1] -= curves[:-1] @ np.full((period, 1), 1 / period)
+    totals = curves.reshape(len(curves), series, -1)[..., :count].cumsum(2)
     return totals[:-1], totals[-1]
+
+
+@lru_cache(128)
+def _day_weights(days: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """[day, other day] weights: of all days, the surrounding weeks, the nearest days, and the same weekday."""
+    apart = np.abs(np.arange(days)[:, None] - np.arange(days))
+    everything, within_weeks, within_days = (np.exp(-apart / reach) * (apart > 0) for reach in (30, 6, 1.5))
+    return everything, within_weeks, within_days, everything * (apart % 7 == 0)
 
 
 def _intercept(inputs: Floats, target: Floats, weights: Floats, penalty: float) -> Floats:
@@ -201,35 +239,37 @@ def _intercept(inputs: Floats, target: Floats, weights: Floats, penalty: float) 
     return intercepts
 
 
-def _variogram(curve: Floats, observed: Mask, lags: Ints) -> Floats:
-    """The root mean square change over each lag, between observed values where there are enough of them."""
-    sizes = np.zeros(len(lags))
-    for row, lag in enumerate(np.minimum(lags, len(curve) - 1)):
+def _variogram(curves: Floats, observed: Mask, lags: Ints) -> Floats:
+    """[lag, series]: the root mean square change over each lag, between observed values where there are enough."""
+    sizes = np.zeros((len(lags), len(curves)))
+    for row, lag in enumerate(np.minimum(lags, curves.shape[1] - 1)):
         if lag:
-            change = curve[lag:] - curve[:-lag]
-            both = observed[lag:] & observed[:-lag]
-            measured = change[both]
-            sizes[row] = (measured @ measured + 3 * (change @ change) / len(change)) / (len(measured) + 3)
+            squares = np.square(curves[:, lag:] - curves[:, :-lag])
+            both = (observed[:, lag:] & observed[:, :-lag]).astype(np.float64)
+            sizes[row] = (np.vecdot(squares, both) + 3 * squares.mean(1)) / (both.sum(1) + 3)
     return np.sqrt(sizes)
 
 
 def _skills(filled: Floats, shapes: Floats, observed: Mask) -> Floats:
-    """How much of the observed changes each shape explains, and by what factor it should be scaled."""
-    pairs = np.flatnonzero(observed[3:] & observed[:-3])
-    actual = filled[pairs + 3] - filled[pairs]
-    usual = shapes[:, pairs + 3] - shapes[:, pairs]
-    size = actual @ actual + 1e-12
-    agreement = usual @ actual
-    usual_size = (usual**2).sum(1) + 1e-12
+    """By series: how much of the observed changes each shape explains, and by what factor it should be scaled."""
+    pairs = (observed[:, 3:] & observed[:, :-3]).astype(np.float64)
+    actual = (filled[:, 3:] - filled[:, :-3]) * pairs
+    usual = (shapes[..., 3:] - shapes[..., :-3]) * pairs
+    size = np.vecdot(actual, actual) + 1e-12
+    agreement = np.vecdot(usual, actual)
+    usual_size = np.vecdot(usual, usual) + 1e-12
     errors = np.log((size - 2 * agreement + usual_size).clip(0) / size + 0.01).clip(max=2)
     return np.concatenate([errors, (agreement / usual_size).clip(-1, 2)[:4]])
 
 
-def _local_means(curve: Floats, known: Mask, centres: Ints, reaches: Ints) -> Floats:
-    """The mean of the known values within `reaches` steps of each centre, or zero if there are none."""
-    totals = np.append(0, (curve * known).cumsum())
-    counts = np.append(0, known.cumsum())
-    first = np.maximum(centres - reaches, 0)
-    stop = np.minimum(centres + reaches + 1, len(curve))
-    means: Floats = (totals[stop] - totals[first]) / np.maximum(counts[stop] - counts[first], 1)
+def _local_means(curves: Floats, known: Mask, centres: Ints, reaches: Ints) -> Floats:
+    """The mean of the known values within `reaches` steps of each centre in its own row, or zero if there are none."""
+    count = curves.shape[1]
+    totals, counts = np.zeros((2, len(curves), count + 1))
+    (curves * known).cumsum(1, out=totals[:, 1:])
+    counts[:, 1:] = known.cumsum(1, np.int32)
+    row, position = np.divmod(centres, count)
+    first = np.maximum(position - reaches, 0)
+    stop = np.minimum(position + reaches + 1, count)
+    means: Floats = (totals[row, stop] - totals[row, first]) / np.maximum(counts[row, stop] - counts[row, first], 1)
     return means

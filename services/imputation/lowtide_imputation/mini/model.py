@@ -1,5 +1,6 @@
 """lowtide-mini's imputer, on ONNX Runtime."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,9 @@ from lowtide_imputation.mini.features import gather
 
 BUNDLED = Path(__file__).parent / "weights"
 WINDOW_DAYS = 98
+# Of series that are filled together. Past these, the arrays are too large to gain from it.
+_MOST_VALUES = 50_000
+_MOST_GAPS = 1_000
 
 
 class MiniImputer(Imputer):
@@ -42,9 +46,24 @@ class MiniImputer(Imputer):
             start = max(0, min(first - (window - stretch) // 2, len(values) - window))
             around = values[start : start + window]
             if len(gaps[own]) and not np.isnan(around).all():
-                found = gather(around, step, gaps[own] - start)
-                fills[own] = found.base + found.scale * self._network(hints=found.hints, facts=found.facts)
+                fills[own] = self._guess(around, step, gaps[own] - start)
         unfilled = np.isnan(fills)
         if unfilled.any():
             return np.where(unfilled, interpolate(values)[gaps], fills)
         return fills
+
+    def fill_each(self, batch: Sequence[tuple[Floats, Ints]], step: int) -> list[Floats]:
+        count = len(batch[0][0])
+        if len(batch) == 1 or count > WINDOW_DAYS * period_of(step):
+            return super().fill_each(batch, step)
+        gap_counts = [len(gaps) for _, gaps in batch]
+        if len(batch) * count > _MOST_VALUES or sum(gap_counts) > _MOST_GAPS:
+            half = len(batch) // 2
+            return self.fill_each(batch[:half], step) + self.fill_each(batch[half:], step)
+        rows = np.array([values for values, _ in batch])
+        missing = np.concatenate([gaps + row * count for row, (_, gaps) in enumerate(batch)])
+        return np.split(self._guess(rows, step, missing), np.cumsum(gap_counts[:-1]))
+
+    def _guess(self, values: Floats, step: int, missing: Ints) -> Floats:
+        found = gather(values, step, missing)
+        return found.base + found.scale * self._network(hints=found.hints, facts=found.facts)
