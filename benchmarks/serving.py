@@ -1,8 +1,10 @@
-"""The pipeline across five processes against statsforecast, and the store's reads."""
+"""`lowtide-mini` across five processes: beside the release and statsforecast, at scale, and the store's reads."""
 
 import subprocess
 import tempfile
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,60 +14,121 @@ import pandas as pd
 
 from benchmarks.common import data_argument, peak_memory, report, seconds, series_in
 from benchmarks.peers import PEERS, python_for
+from benchmarks.versions import CURRENT, Running, release
 from lowtide import wire
 from lowtide.client.blocking import Client
 from lowtide.data import times
-from lowtide.data.series import Series
+from lowtide.data.scores import score
+from lowtide.data.series import Floats, Series
 from lowtide.data.times import HOUR
-from lowtide.settings import SERVICES, Settings
 from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
-from lowtide_cli.hosting.supervisor import Supervisor
 from tests.support.hosting import channel
 
 GRIDS = 214
 HISTORY = 720
-ROUNDS = 5
-SCREENING_ROUNDS = 12
+HORIZON = 96
+WARM_DAYS = 3
+SCREENING_ROUNDS = 8
+FIRST_CALL, NEW_DAY, NEW_HOUR = "first call", "a new day", "a new hour"
+# Each kind of call, with the hours that its data has moved on. None can be answered from an earlier one.
+CALLS = [(FIRST_CALL, 0), *((NEW_DAY, 24 * day) for day in range(1, WARM_DAYS + 1)), (NEW_HOUR, 24 * WARM_DAYS + 1)]
+_END = int(times.now()) // HOUR * HOUR
 
 
-def _grids(zones: list[Series], count: int, hours_on: int) -> list[Series]:
+@dataclass(frozen=True)
+class Answer:
+    seconds: float
+    cpu_seconds: float
+    forecasts: Floats  # [grid, (value, lower, upper), lead]
+
+
+def _stretch(zones: list[Series], number: int, hours_on: int) -> Floats:
+    """A real zone's values, from where a grid's history begins."""
+    return zones[number % len(zones)].values[24 * 12 * (number // len(zones)) + hours_on :]
+
+
+def _grids(zones: list[Series], count: int, hours_on: int, label: str = "") -> list[Series]:
     """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. Each has a gap to impute."""
-    end = int(times.now()) // HOUR * HOUR
     grids = []
     for number in range(count):
-        first = 24 * 12 * (number // len(zones)) + hours_on
-        values = zones[number % len(zones)].values[first : first + HISTORY].copy()
+        values = _stretch(zones, number, hours_on)[:HISTORY].copy()
         values[500 + number % 150 - hours_on :][:6] = np.nan  # At the same time in every call.
-        grids.append(Series(f"{number} of {count}", end + (hours_on - HISTORY) * HOUR, HOUR, values))
+        grids.append(Series(f"{label}{number} of {count}", _END + (hours_on - HISTORY) * HOUR, HOUR, values))
     return grids
 
 
-def _pipeline(client: Client, stub: GatewayServiceStub, zones: list[Series], count: int) -> dict[str, float]:
-    """Every timed call brings new data, so nothing can be answered from an earlier one."""
+def _scores(forecasts: Floats, zones: list[Series], hours_on: int) -> dict[str, float]:
+    actual = np.array([_stretch(zones, number, hours_on)[HISTORY:][:HORIZON] for number in range(len(forecasts))])
+    values, lower, upper = forecasts.swapaxes(0, 1)
+    scores = score(values, actual, lower, upper)
+    return {name: scores[name] for name in ("mape", "coverage")}
 
-    def call(hours_on: int) -> float:
-        inputs = [{"series": wire.encode_series(one)} for one in _grids(zones, count, hours_on)]
-        request = pipeline_pb2.ForecastRequest(inputs=inputs, options={"model": "lowtide-mini"})
-        replies = []
+
+def _ask(services: Running, grids: Sequence[Series]) -> Answer:
+    inputs = [{"series": wire.encode_series(one)} for one in grids]
+    request = pipeline_pb2.ForecastRequest(inputs=inputs, options={"model": "lowtide-mini"})
+    replies: list[pipeline_pb2.ForecastResult] = []
+    with channel(services.address) as line:
+        stub = GatewayServiceStub(line)
+        stub.ListModels(pipeline_pb2.ListModelsRequest())  # Connecting is not timed.
+        before = services.cpu_seconds()
         [spent] = seconds(lambda: replies.extend(stub.Forecast(request).results), 1)
-        assert all(reply.forecast.interval.calibrated and reply.forecast.imputed_count for reply in replies)
-        return spent
+        cpu_seconds = services.cpu_seconds() - before
+    made = [reply.forecast for reply in replies]
+    assert all(one.interval.calibrated and one.imputed_count for one in made)
+    return Answer(spent, cpu_seconds, np.array([(one.values, one.interval.lower, one.interval.upper) for one in made]))
 
+
+def _in_turns(versions: Mapping[str, Running], zones: list[Series], rounds: int) -> pd.DataFrame:
+    """A row for each call. Every round has ids of its own, and the versions take turns to go first."""
+    for services in versions.values():
+        _ask(services, _grids(zones, 2, 0))  # Opens the store and loads the models.
+    rows = []
+    for number in range(rounds):
+        for turn, (call, hours_on) in enumerate(CALLS):
+            grids = _grids(zones, GRIDS, hours_on, f"round {number}, ")
+            for name in sorted(versions, reverse=bool((number + turn) % 2)):
+                answer = _ask(versions[name], grids)
+                row = {"call": call, "hours_on": hours_on, "by": name, "s": answer.seconds, "cpu_s": answer.cpu_seconds}
+                rows.append(row | _scores(answer.forecasts, zones, hours_on))
+    return pd.DataFrame(rows)
+
+
+def _summary(calls: pd.DataFrame) -> pd.DataFrame:
+    """The median times and mean scores of each kind of call, and this checkout's time as a share of each other's."""
+    kinds = {"s": "median", "cpu_s": "median", "mape": "mean", "coverage": "mean"}
+    table = calls.groupby(["call", "by"], sort=False).agg(kinds)
+    own = table.xs(CURRENT.name, level="by")
+    for column in ("s", "cpu_s"):
+        table[f"now_over_its_{column}"] = table[column].rdiv(own[column], level="call")
+    return table.dropna(axis=1, how="all")
+
+
+def _beside_statsforecast(calls: pd.DataFrame, zones: list[Series], environments: Path, scratch: Path) -> pd.DataFrame:
+    """Cold against cold and warm against warm, on the data of our first two calls."""
+    compared = CALLS[:2]
+    source, results = scratch / "values.npy", scratch / "results.npz"
+    np.save(source, [[one.values for one in _grids(zones, GRIDS, hours_on)] for _, hours_on in compared])
+    subprocess.run([python_for("statsforecast", environments), PEERS / "mstl.py", source, results], check=True)
+    with np.load(results) as peer:
+        theirs = [
+            {"call": call, "by": "statsforecast", "s": spent} | _scores(forecasts, zones, hours_on)
+            for (call, hours_on), spent, forecasts in zip(compared, peer["seconds"], peer["forecasts"], strict=True)
+        ]
+    ours = calls[(calls["by"] == CURRENT.name) & calls["hours_on"].isin([hours_on for _, hours_on in compared])]
+    table = _summary(pd.concat([ours, pd.DataFrame(theirs)])).sort_index(ascending=[False, True])
+    return table[["s", "mape", "coverage"]].assign(times_as_long_as_now=1 / table["now_over_its_s"])
+
+
+def _at_scale(services: Running, zones: list[Series], count: int) -> dict[str, float]:
     with peak_memory(own=False) as memory:
-        first = call(0)
-        spent = [call(24 * days_on) for days_on in range(1, ROUNDS + 1)]
-    next_hour = call(24 * ROUNDS + 1)
-    newest = _grids(zones, count, 24 * (ROUNDS + 1))
-    [with_pandas] = seconds(lambda: client.forecast(newest, model="lowtide-mini"), 1)
-    return {
-        "first_call_s": first,
-        "median_s": np.median(spent),
-        "next_hour_s": next_hour,
-        "worst_s": max(spent),
-        "python_client_s": with_pandas,
-        "peak_gb": memory[0],
-    }
+        spent = [(call, _ask(services, _grids(zones, count, hours_on)).seconds) for call, hours_on in CALLS]
+    newest = _grids(zones, count, 24 * (WARM_DAYS + 1))
+    with Client(services.address) as client:
+        [with_pandas] = seconds(lambda: client.forecast(newest, model="lowtide-mini"), 1)
+    medians = {f"{kind}, s": float(np.median([own for call, own in spent if call == kind])) for kind, _ in CALLS}
+    return medians | {"from Python, s": with_pandas, "peak GB": memory[0]}
 
 
 def _screening(stub: GatewayServiceStub, zones: list[Series]) -> pd.DataFrame:
@@ -73,7 +136,7 @@ def _screening(stub: GatewayServiceStub, zones: list[Series]) -> pd.DataFrame:
     spent: dict[str, list[float]] = {"screened": [], "unscreened": []}
     for days_on in range(SCREENING_ROUNDS + 1):
         for name in sorted(spent, reverse=bool(days_on % 2)):
-            grids = [replace(one, grid=f"{name} {one.grid}") for one in _grids(zones, GRIDS, 24 * days_on)]
+            grids = _grids(zones, GRIDS, 24 * days_on, f"{name} ")
             request = pipeline_pb2.ForecastRequest(
                 inputs=[{"series": wire.encode_series(one)} for one in grids],
                 options={"model": "lowtide-mini", "skip_screening": name == "unscreened"},
@@ -83,12 +146,6 @@ def _screening(stub: GatewayServiceStub, zones: list[Series]) -> pd.DataFrame:
         {name: {"first_call_s": own[0], "median_s": np.median(own[1:])} for name, own in spent.items()}
     )
     return table.assign(ratio=table["screened"] / table["unscreened"])
-
-
-def _statsforecast(grids: list[Series], environments: Path, scratch: Path) -> float:
-    np.save(scratch / "values.npy", np.stack([one.values for one in grids]))
-    command = [python_for("statsforecast", environments), PEERS / "mstl.py", scratch / "values.npy"]
-    return float(subprocess.check_output(command, text=True).split()[-1])
 
 
 def _reads(client: Client, stub: GatewayServiceStub, grids: list[Series]) -> pd.DataFrame:
@@ -111,27 +168,32 @@ def _reads(client: Client, stub: GatewayServiceStub, grids: list[Series]) -> pd.
 
 @click.command()
 @data_argument
-@click.option("--peers", "environments", type=click.Path(path_type=Path), help="A folder for the peer's environment.")
-@click.option("--db", help="[default: a scratch SQLite file]")
+@click.option("--peers", "environments", type=click.Path(path_type=Path), help="A folder for the peers' environments.")
+@click.option("--db", help="For the parts without peers.  [default: a scratch SQLite file]")
+@click.option("--rounds", default=3, help="Of all the calls beside the release.")
 @click.option("--scale", default=10, help="The larger run has this many times the grids.")
-def main(data: Path, environments: Path | None, db: str | None, scale: int) -> None:
+def main(data: Path, environments: Path | None, db: str | None, rounds: int, scale: int) -> None:
     zones = series_in(data / "world/test.parquet")
-    with tempfile.TemporaryDirectory() as scratch:
-        settings = Settings(offline=True).with_changes(
-            db=db or f"{scratch}/store.db", log_level="warning", model="lowtide-mini"
-        )
-        with Supervisor(SERVICES, settings) as services:
-            address = f"127.0.0.1:{services.ports['gateway']}"
-            client = Client(address)
-            stub = GatewayServiceStub(channel(address))
-            table = pd.DataFrame({count: _pipeline(client, stub, zones, count) for count in (GRIDS, scale * GRIDS)}).T
-            report("What screening adds", _screening(stub, zones), 3)
-            report("The store", _reads(client, stub, _grids(zones, GRIDS, 0)))
-        table["x_smallest"] = table["median_s"] / table["median_s"][GRIDS]
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
         if environments:
-            peer = _statsforecast(_grids(zones, GRIDS, 24), environments, Path(scratch))
-            table.loc[GRIDS, ["statsforecast_s", "speed_up"]] = peer, peer / table["median_s"][GRIDS]
-    report("Impute, lowtide-mini and interval, by number of grids", table, 3)
+            with ExitStack() as stack:
+                versions = {
+                    version.name: stack.enter_context(version.serving(scratch / version.name))
+                    for version in (CURRENT, release(environments))
+                }
+                calls = _in_turns(versions, zones, rounds)
+            report(f"{GRIDS} grids beside the release", _summary(calls), 3)
+            report(f"{GRIDS} grids beside statsforecast", _beside_statsforecast(calls, zones, environments, scratch), 3)
+
+        with CURRENT.serving(scratch / "alone", db=db, MODEL="lowtide-mini") as services:
+            table = pd.DataFrame({count: _at_scale(services, zones, count) for count in (GRIDS, scale * GRIDS)}).T
+            table["x_smallest"] = table[f"{NEW_DAY}, s"] / table[f"{NEW_DAY}, s"][GRIDS]
+            report("Impute, lowtide-mini and interval, by number of grids", table, 3)
+            stub = GatewayServiceStub(channel(services.address))
+            report("What screening adds", _screening(stub, zones), 3)
+            with Client(services.address) as client:
+                report("The store", _reads(client, stub, _grids(zones, GRIDS, 0)))
 
 
 if __name__ == "__main__":

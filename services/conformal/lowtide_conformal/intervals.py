@@ -142,7 +142,7 @@ def _own_reach(residuals: Floats, scales: Floats, coverage: float, period: int) 
     if not has_reach.all():
         share = (has_reach[..., None, :] @ cross_fade(firsts, stops, steps))[..., 0, :]
         share[has_reach.all(-1)] = 1
-    return reach * scales[..., -1, :], share, calibrated.all(-1)
+    return reach * scales[..., -1, :], share, np.asarray(calibrated.all(-1))
 
 
 def _self_reliance(days: Floats, period: int) -> Floats:

@@ -132,3 +132,16 @@ def test_observed_values_keep_every_digit_and_imputed_ones_never_come_back_as_tr
     repaired = client.impute(table).table
     assert repaired["carbon_intensity"].drop(range(50, 55)).equals(table["carbon_intensity"].dropna())
     assert client.forecast(repaired, stateless=True).details["imputed_count"][0] == 5
+
+
+@pytest.mark.parametrize(("length", "step"), [(3, 3600), (720, 3600), (900, 300), (60, 86_400), (2400, 3600)])
+def test_series_that_are_filled_together_get_what_each_gets_alone(length, step):
+    rng, imputer, batch = np.random.default_rng(0), MiniImputer(Checkpoint.open(BUNDLED)), []
+    for level, share in [(30, 0.01), (300, 0.5), (900, 0.95), (100, 0.1), (500, 0.7)]:
+        values = (level * rng.uniform(0.8, 1.2, length)).astype(np.float32)
+        hidden = rng.random(length) < share
+        hidden[[0, 1, -1]] = True, False, True  # Gaps at the ends lie next to another series' values.
+        values[hidden] = NAN
+        batch.append((values, np.flatnonzero(hidden)))
+    for (values, gaps), together in zip(batch, imputer.fill_each(batch, step), strict=True):
+        np.testing.assert_allclose(together, imputer.fill_at(values, step, gaps), rtol=1e-5)
