@@ -127,15 +127,21 @@ def decode_columns(columns: Sequence[pb.Column]) -> dict[str, Floats]:
 
 def encode_series(series: Series, *, mix: bool = True) -> pb.Series:
     """A series' message, without its generation if `mix` is false. `estimated` is sent only if a flag is set."""
-    message = pb.Series(grid=series.grid, basis=encode_basis(series.basis), step_is_stated=series.step_is_stated)
+    message = pb.Series.FromString(_encoded_axis(series.step, series.basis, series.step_is_stated))
+    message.grid = series.grid
     message.start_time.seconds = series.start
-    message.step.seconds = series.step
     extend(message, "values", series.values)
     for source, amounts in series.mix.items() if mix else ():
         extend(message.mix.add(name=source), "values", amounts)
     if series.estimated is not None and series.estimated.any():
         extend(message, "estimated", series.estimated)
     return message
+
+
+@lru_cache(64)
+def _encoded_axis(step: int, basis: Basis, is_stated: bool) -> bytes:
+    """The fields that most series share. Parsing them is quicker than setting them."""
+    return pb.Series(step=duration(step), basis=encode_basis(basis), step_is_stated=is_stated).SerializeToString()
 
 
 def decode_series(series: pb.Series) -> Series:

@@ -4,9 +4,6 @@ The gateway makes them and the conformal service keeps them. For a series with s
 here as its seasonal cycle.
 """
 
-import numpy as np
-
-from lowtide.data.series import Ints
 from lowtide.data.times import period_of
 
 WINDOW_CYCLES = 75
@@ -17,7 +14,8 @@ def steps_into_cycle(start: int, step: int) -> int:
     return start // step % period_of(step)
 
 
-def replay_starts(start: int, step: int) -> Ints:
+def replay_starts(start: int, step: int) -> range:
     """The first step of each of the 75 days before the one that holds `start`, oldest first."""
     midnight = start - steps_into_cycle(start, step) * step
-    return midnight - period_of(step) * step * np.arange(WINDOW_CYCLES, 0, -1)
+    cycle = period_of(step) * step
+    return range(midnight - WINDOW_CYCLES * cycle, midnight, cycle)

@@ -1,7 +1,7 @@
 """One call's batched lines to the other services and to the store."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Hashable, Sequence
+from collections.abc import AsyncIterable, Awaitable, Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar, cast
 
@@ -28,14 +28,15 @@ class _Result(Protocol):
     def error(self) -> common_pb2.Error: ...
 
 
-Result = TypeVar("Result", bound=_Result, covariant=True)
+Result = TypeVar("Result", bound=_Result)
+Results = TypeVar("Results", bound=_Result, covariant=True)
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 
-class _Batch(Protocol[Result]):
+class _Batch(Protocol[Results]):
     @property
-    def results(self) -> Sequence[Result]: ...
+    def results(self) -> Sequence[Results]: ...
 
 
 class Fanout:
@@ -71,6 +72,20 @@ class Fanout:
     async def fill(self, task: imputation_pb2.FillTask) -> imputation_pb2.FillResult:
         backend = self._backends.imputation
         return await self._ask(backend, backend.stub.Fill, imputation_pb2.FillRequest, task)
+
+    async def fill_each(self, tasks: AsyncIterable[imputation_pb2.FillTask]) -> list[imputation_pb2.FillResult]:
+        """As `fill` for each, without a coroutine for each. Raises the first one's error that has any."""
+        backend = self._backends.imputation
+        sent: list[asyncio.Future[imputation_pb2.FillResult]] = []
+        try:
+            async for task in tasks:
+                sent.append(self._submit(backend, backend.stub.Fill, imputation_pb2.FillRequest, task))
+            results = await asyncio.gather(*sent)
+        finally:
+            for future in sent:
+                future.cancel()
+        await take_turn()
+        return [_unless_failed(result) for result in results]
 
     async def find_replays(self, task: conformal_pb2.FindReplaysTask) -> conformal_pb2.FindReplaysResult:
         backend = self._backends.conformal
@@ -133,6 +148,18 @@ class Fanout:
         task: Message,
         items: int = 1,
     ) -> Result:
+        result = await self._submit(backend, method, new_request, task, items)
+        await take_turn()
+        return _unless_failed(result)
+
+    def _submit(
+        self,
+        backend: Backend[Any],
+        method: Callable[..., Awaitable[_Batch[Result]]],
+        new_request: Callable[..., Message],
+        task: Message,
+        items: int = 1,
+    ) -> "asyncio.Future[Result]":
         """Send a task in the next batch of its RPC, in which it takes the room of `items` forecasts."""
 
         async def send(tasks: list[Message]) -> Sequence[Result]:
@@ -141,16 +168,18 @@ class Fanout:
             return response.results
 
         weight = max(items / _BATCH_ITEMS, task.ByteSize() / _BATCH_BYTES)
-        result: Result = await self._line((backend.name, new_request), send).submit(task, weight)
-        await take_turn()
-        if result.error.code:
-            raise wire.decode_error(result.error)
-        return result
+        return self._line((backend.name, new_request), send).submit(task, weight)
 
     def _line(self, key: Hashable, send: Callable[[list[Any]], Awaitable[Sequence[Any]]]) -> Coalescer[Any, Any]:
         if key not in self._lines:
             self._lines[key] = Coalescer(send, self._running)
         return self._lines[key]
+
+
+def _unless_failed(result: Result) -> Result:
+    if result.error.code:
+        raise wire.decode_error(result.error)
+    return result
 
 
 Outcome = TypeVar("Outcome")

@@ -63,7 +63,8 @@ def _is_continued_by(held: Series, sent: Series) -> bool:
     since = max(held.start, sent.start)
     until = min(held.end, sent.end)
     held, sent = held.between(since, until), sent.between(since, until)
-    if len(np.unique(held.values[held.values == sent.values])) < _LEAST_DISTINCT_VALUES:
+    agreed = np.sort(held.values[held.values == sent.values])
+    if 1 + np.count_nonzero(agreed[1:] != agreed[:-1]) < _LEAST_DISTINCT_VALUES:
         return False
     shared = np.flatnonzero(~np.isnan(held.values + sent.values))
     first_day = shared[: max(period_of(sent.step), _LEAST_DISTINCT_VALUES)]

@@ -79,7 +79,7 @@ async def blend(
 
 
 def _task(order: Order, contributions: Sequence[Contribution], targets: Sequence[Origin]) -> conformal_pb2.BlendTask:
-    since = int(replay_starts(targets[0].start, order.series.step)[0])
+    since = replay_starts(targets[0].start, order.series.step)[0]
     until = targets[-1].start
     task = conformal_pb2.BlendTask(
         observed=wire.encode_series(order.series.between(since, until), mix=False),

@@ -29,6 +29,7 @@ from lowtide_gateway.pipeline.order import Order
 Digests: TypeAlias = NDArray[np.uint64]
 
 _DIGEST_BYTES = 8
+_SPREAD = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by it spreads times over all 64 bits.
 
 
 def model_key(order: Order, model: common_pb2.Model) -> str:
@@ -69,12 +70,12 @@ class Fingerprints:
         before = np.array(ends, np.int64)
         # As `visible_steps`: each window ends with its last observation.
         observed_count = self._observed.searchsorted((before - series.start) // series.step)
-        stops = np.append(0, self._observed + 1)[observed_count]
+        stops = self._stops[observed_count]
         firsts = np.maximum(0, stops - reach // series.step)
         since = series.start + firsts * series.step
 
         totals = self._totals_with_mix if model.uses_mix else self._totals
-        digests = _mixed(_mixed(before.view(np.uint64)) + since.view(np.uint64)) + totals[stops] - totals[firsts]
+        digests = _mixed(before.view(np.uint64) * _SPREAD + since.view(np.uint64)) + totals[stops] - totals[firsts]
         if model.uses_covariates and (runs := self._order.runs):
             digests += ((runs.issue_times <= before[:, None]) & (runs.ends > since[:, None])) @ self._run_digests
         return digests, observed_count - self._observed.searchsorted(firsts) < stops - firsts
@@ -82,6 +83,11 @@ class Fingerprints:
     @cached_property
     def _observed(self) -> Ints:
         return np.flatnonzero(~np.isnan(self._order.series.values))
+
+    @cached_property
+    def _stops(self) -> Ints:
+        """Where a window ends that follows so many observations."""
+        return np.concatenate([[0], self._observed + 1])
 
     @cached_property
     def _totals(self) -> Digests:
@@ -94,7 +100,7 @@ class Fingerprints:
 
     def _running_totals(self, columns: dict[str, Floats]) -> Digests:
         """The sum of the steps' digests before each position, and a last one of them all."""
-        steps = _mixed(self._order.series.times.astype(np.uint64))
+        steps = self._order.series.times.astype(np.uint64) * _SPREAD
         for name, values in columns.items():
             steps += values.astype(np.float32, copy=False).view(np.uint32) * _digest_of_name(name)
         totals = np.zeros(len(steps) + 1, np.uint64)

@@ -1,6 +1,6 @@
 """Step 4: filling the gaps before each origin."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ from lowtide.modelling.past import visible_steps
 from lowtide.serving.threads import by_size
 from lowtide.serving.turns import take_turn
 from lowtide.v1 import imputation_pb2
-from lowtide_gateway.backends.fanout import Fanout, together
+from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.pipeline.lineup import Lineup
 from lowtide_gateway.pipeline.order import Order
 
@@ -33,26 +33,28 @@ async def impute_before(fanout: Fanout, order: Order, lineup: Lineup, starts: It
 
     If the service is down, `auto` draws straight lines unless an imputer was named. The note on that is given too.
     """
+    all_gaps = np.flatnonzero(np.isnan(order.series.values))
+    if not len(all_gaps):
+        return {}, []
     reach = imputer_reach(order, lineup)
     read_steps = _longest_context(order, lineup) // order.series.step
     wanted: dict[int, tuple[Series, Ints]] = {}
-    all_gaps = np.flatnonzero(np.isnan(order.series.values))
-    for start in starts if len(all_gaps) else ():
+    for start in starts:
         shown = visible_steps(order.series, start, reach)
         first, stop = all_gaps.searchsorted([max(shown.start, shown.stop - read_steps), shown.stop]).tolist()
         if first < stop:
             await take_turn()
             wanted[start] = order.series.cut(shown.start, shown.stop), all_gaps[first:stop] - shown.start
 
-    async def fill(known: Series, gaps: Ints) -> imputation_pb2.FillResult:
-        await take_turn()
-        series = wire.encode_series(known, mix=False)
-        task = imputation_pb2.FillTask(series=series, model=order.options.imputer, wanted_indices=gaps.tolist())
-        return await fanout.fill(task)
+    async def tasks() -> AsyncIterator[imputation_pb2.FillTask]:
+        for known, gaps in wanted.values():
+            await take_turn()
+            series = wire.encode_series(known, mix=False)
+            yield imputation_pb2.FillTask(series=series, model=order.options.imputer, wanted_indices=gaps.tolist())
 
     notes = []
     try:
-        results = await together(*(fill(*one) for one in wanted.values()))
+        results = await fanout.fill_each(tasks())
     except UnavailableError as outage:
         if order.options.imputer or not lineup.is_auto:
             raise

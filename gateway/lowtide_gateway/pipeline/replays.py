@@ -63,9 +63,7 @@ async def assign(
     reach = imputer_reach(order, lineup)
     starts: set[int] = set()
     if order.wants_interval or lineup.is_auto:
-        for target in targets:
-            await take_turn()
-            starts.update(replay_starts(target.start, order.series.step).tolist())
+        starts.update(*{replay_starts(target.start, order.series.step) for target in targets})
 
     assignments = []
     for member in lineup.members:

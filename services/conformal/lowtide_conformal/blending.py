@@ -56,10 +56,10 @@ class Case:
     @cached_property
     def history(self) -> Floats:
         """The true values of the days that replays may come from, as far as the series has any steps there."""
-        return self.known.between(int(replay_starts(self.start, self.known.step)[0]), self.start).values
+        return self.known.between(replay_starts(self.start, self.known.step)[0], self.start).values
 
     @cached_property
-    def replays(self) -> tuple[list[Replays], list[int]]:
+    def replays(self) -> tuple[list[Replays], range]:
         """Each member's, and the days that count."""
         replays = [member.replays for member in self.members]
         return replays, days_with_replays(replays, self.start, self.observed.step)

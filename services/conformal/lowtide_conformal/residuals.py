@@ -24,15 +24,15 @@ class Residuals:
     actual: Floats  # [case, day, lead]
 
 
-def days_with_replays(members: Sequence[Replays], start: int, step: int) -> list[int]:
+def days_with_replays(members: Sequence[Replays], start: int, step: int) -> range:
     """The starts of the replays that count for a forecast from `start`, less the days before anybody's first."""
-    starts: list[int] = replay_starts(start, step).tolist()
+    starts = replay_starts(start, step)
     earliest = min((min(member) for member in members if member), default=start)
     return starts[min(bisect_left(starts, earliest), len(starts) - 1) :]
 
 
 def residuals_of(
-    cases: Sequence[tuple[Sequence[Replays], list[int]]],
+    cases: Sequence[tuple[Sequence[Replays], range]],
     history: Floats,
     cut: int,
     steps: int,
