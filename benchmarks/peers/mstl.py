@@ -16,22 +16,17 @@ from statsforecast.utils import ConformalIntervals
 HORIZON = 96
 
 
-def new_model(intervals: ConformalIntervals | None = None) -> MSTL:
-    return MSTL(season_length=[24, 168], trend_forecaster=AutoETS(model="ZZN"), prediction_intervals=intervals)
-
-
 def without_gaps(values: np.ndarray) -> np.ndarray:
     return pd.Series(values).interpolate(limit_direction="both").to_numpy(float)
 
 
-def cold(values: np.ndarray) -> np.ndarray:
+def cold(values: np.ndarray) -> tuple[MSTL, np.ndarray]:
     """Fit, calibrate and forecast. Two windows are the fewest that it takes, and so its fastest setting."""
-    made = new_model(ConformalIntervals(h=HORIZON, n_windows=2)).forecast(without_gaps(values), HORIZON, level=[95])
-    return np.array([made["mean"], made["lo-95"], made["hi-95"]])
-
-
-def fitted(values: np.ndarray) -> MSTL:
-    return new_model().fit(without_gaps(values))
+    # Given to MSTL itself, they would have `fit` calibrate a second time.
+    trend = AutoETS(model="ZZN", prediction_intervals=ConformalIntervals(h=HORIZON, n_windows=2))
+    model = MSTL(season_length=[24, 168], trend_forecaster=trend).fit(without_gaps(values))
+    made = model.predict(HORIZON, level=[95])
+    return model, np.array([made["mean"], made["lo-95"], made["hi-95"]])
 
 
 def warm(model: MSTL, earlier: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -42,11 +37,10 @@ def warm(model: MSTL, earlier: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def main(source: str, results: str) -> None:
     first_day, next_day = np.load(source)
-    warm(fitted(first_day[0]), cold(first_day[0]), next_day[0])  # The workers inherit what this compiles.
+    warm(*cold(first_day[0]), next_day[0])  # The workers inherit what this compiles.
     with multiprocessing.get_context("fork").Pool() as pool:
-        models = pool.map(fitted, first_day)
         began = time.perf_counter()
-        first = pool.map(cold, first_day)
+        models, first = zip(*pool.map(cold, first_day), strict=True)
         between = time.perf_counter()
         second = pool.starmap(warm, zip(models, first, next_day, strict=True))
         ended = time.perf_counter()
