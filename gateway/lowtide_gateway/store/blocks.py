@@ -15,6 +15,9 @@ from lowtide_gateway.store.tables import observations
 BLOCK_STEPS = 720  # Part of the stored format, as are the names.
 INTENSITY = "carbon_intensity"
 ESTIMATED = "estimated"
+_BLOCKS = observations.select().where(
+    observations.c.grid == sa.bindparam("grid"), observations.c.block.between(sa.bindparam("low"), sa.bindparam("high"))
+)
 
 
 def columns_of(series: Series) -> dict[str, Floats]:
@@ -71,8 +74,7 @@ def read_series(connection: sa.Connection, extent: Extent, start: int, end: int,
 
 def each(connection: sa.Connection, extent: Extent, low: int, high: int) -> Iterator[tuple[int, dict[str, Floats]]]:
     """The number and the columns of each stored block from `low` to `high`, inclusive."""
-    query = observations.select().where(observations.c.grid == extent.grid, observations.c.block.between(low, high))
-    for row in connection.execute(query).all():
+    for row in connection.execute(_BLOCKS, {"grid": extent.grid, "low": low, "high": high}).all():
         yield row.block, dict(zip(row.names.split(","), unpack(row.matrix).reshape(-1, BLOCK_STEPS), strict=True))
 
 

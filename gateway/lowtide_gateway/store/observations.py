@@ -21,6 +21,7 @@ from lowtide_gateway.store.extents import Extent, check_end, latest_start
 from lowtide_gateway.store.paging import pages
 from lowtide_gateway.store.tables import grids
 
+_GRID = grids.select().where(grids.c.grid == sa.bindparam("grid"))
 _ORDINARY_SPREAD = 60  # Hourly values onto a grid of minutes.
 
 
@@ -86,7 +87,7 @@ def lookalikes(grid: str, others: Iterable[str]) -> list[str]:
 def find(connection: sa.Connection, grid: str) -> Extent | None:
     """The stored grid with this id, if there is one."""
     check_grid_id(grid)
-    row = connection.execute(grids.select().where(grids.c.grid == grid)).first()
+    row = connection.execute(_GRID, {"grid": grid}).first()
     return _extent(connection, row) if row else None
 
 

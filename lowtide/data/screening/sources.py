@@ -108,19 +108,24 @@ def _absences(amounts: Floats, total: Floats, period: int) -> list[Run]:
     if not surprising.any():
         return []
     firsts, stops = runs(absent)
-    trusted, trusted_total = (np.where(total > 0, row, np.nan) for row in (amounts, total))
+    both_trusted = np.where(total > 0, [amounts, total], np.nan)
+    trusted = both_trusted[0]
     found = []
     for number in np.unique(firsts.searchsorted(np.flatnonzero(surprising), "right") - 1).tolist():
         steps = slice(int(firsts[number]), int(stops[number]))
         if steps.start < period:
             continue
-        expected, usual, usual_total = _expectation(trusted, trusted_total, steps, period)
+        usual, usual_total = _usual_during(both_trusted, steps, period)
+        if not (total[steps] < usual_total - usual / 2)[usual > _LARGE * usual_total].any():
+            continue  # The total never falls short, as with most absences.
         if usual[0] > _LARGE * usual_total[0] and _is_replaced_at_once(amounts, total, steps.start):
             continue
-        expected &= np.logical_or.accumulate(surprising[steps])
+        expected = _is_expected(trusted, usual, usual_total, steps, period) & np.logical_or.accumulate(
+            surprising[steps]
+        )
         is_blank = np.isnan(amounts[steps])
         missing = _until_believed(expected & (total[steps] > 0), usual, usual_total, total[steps], is_blank, period)
-        trusted[steps][missing] = trusted_total[steps][missing] = np.nan
+        both_trusted[:, steps][:, missing] = np.nan
         for first, stop in zip(*runs(missing), strict=True):
             fault = Fault.MISSING if is_blank[first] else Fault.UNIT_SLIP if amounts[steps][first] else Fault.DROPOUT
             found.append(Run(fault, steps.start + first, steps.start + stop))
@@ -133,17 +138,26 @@ def _is_replaced_at_once(amounts: Floats, total: Floats, first: int) -> bool:
     return bool(lost > _LARGE * total[first - 1] and total[first - 1] - total[first] < lost / 4)
 
 
-def _expectation(amounts: Floats, total: Floats, absence: slice, period: int) -> tuple[Mask, Floats, Floats]:
-    """For each step of an absence: whether the source should be there, its usual amount, and the usual total."""
+def _usual_during(rows: Floats, absence: slice, period: int) -> Floats:
+    """Each row's `usual_day` before an absence, at each of its steps."""
+    first = absence.start
+    if first >= _USUAL_DAYS * period:
+        usual = mean_known(rows[:, first - _USUAL_DAYS * period : first].reshape(len(rows), _USUAL_DAYS, period), 1)
+    else:
+        usual = np.array([usual_day(row, first, period) for row in rows])
+    return usual[:, np.arange(absence.stop - first) % period]
+
+
+def _is_expected(amounts: Floats, usual: Floats, usual_total: Floats, absence: slice, period: int) -> Mask:
+    """For each step of an absence, whether the source should be there."""
     first = absence.start
     time_of_day = np.arange(absence.stop - first) % period
-    usual, usual_total = (usual_day(row, first, period)[time_of_day] for row in (amounts, total))
     is_large = usual > _LARGE * usual_total
     # Plants are shut down and the wind drops, but a large fleet does neither in one step. Solar goes at night.
     vanished = amounts[first - 1] > usual[0] / 3 or not is_large[0]
     was_steady = np.fmin.reduce(_last_week(amounts, first, period))[time_of_day] > usual / 10
     cannot_be_zero = vanished & was_steady & (usual > 2 * _LARGE * usual_total)
-    return np.where(np.isnan(amounts[absence]), is_large, cannot_be_zero), usual, usual_total
+    return np.where(np.isnan(amounts[absence]), is_large, cannot_be_zero)
 
 
 def _until_believed(

@@ -20,7 +20,7 @@ from lowtide_conformal.weights import blended, member_weights
 from lowtide_conformal.widths import pretrained_widths
 from lowtide_conformal.youth import as_if_made_now, with_covariates
 
-_VALUES_AT_ONCE = 70_000  # Of replays. Larger arrays fall out of the processor's cache.
+_VALUES_AT_ONCE = 70_000  # Of each member's replays. Larger arrays fall out of the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def blend_each(cases: Sequence[Case]) -> list[Blended]:
         alike[_Shape.of(case)].append(number)
     blends: dict[int, Blended] = {}
     for shape, numbers in alike.items():
-        at_once = max(1, _VALUES_AT_ONCE // (shape.days * len(shape.expected_errors) * shape.steps))
+        at_once = max(1, _VALUES_AT_ONCE // (shape.days * shape.steps))
         for first in range(0, len(numbers), at_once):
             stop_if_abandoned()
             some = numbers[first : first + at_once]

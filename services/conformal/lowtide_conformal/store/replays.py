@@ -15,6 +15,15 @@ from lowtide_conformal.store.tables import replays
 
 _KEPT_CYCLES = WINDOW_CYCLES + 25
 _NO_VALUES = np.zeros(0, np.float32)
+# Built once, which takes longer than running them for one series.
+_HELD = sa.select(replays.c.record, replays.c.start, replays.c.fingerprint).where(
+    replays.c.record.in_(sa.bindparam("records", expanding=True)),
+    replays.c.model == sa.bindparam("model"),
+    replays.c.start.between(sa.bindparam("first"), sa.bindparam("last")),
+    replays.c.steps >= sa.bindparam("least_steps"),
+)
+_WITH_VALUES = _HELD.add_columns(replays.c.intensities)
+_WITHOUT_VALUES = _HELD.add_columns(sa.null())
 
 
 @dataclass(frozen=True)
@@ -46,16 +55,10 @@ def find(connection: sa.Connection, queries: Sequence[ReplayQuery], *, with_valu
         if starts := query.fingerprints.keys():
             trips[query.model, min(starts), max(starts), query.least_steps][query.record].append(number)
 
-    columns = replays.c
-    values = columns.intensities if with_values else sa.null()
+    statement = _WITH_VALUES if with_values else _WITHOUT_VALUES
     for (model, first, last, least_steps), by_record in trips.items():
-        rows = sa.select(columns.record, columns.start, columns.fingerprint, values).where(
-            columns.record.in_(by_record),
-            columns.model == model,
-            columns.start.between(first, last),
-            columns.steps >= least_steps,
-        )
-        for record, start, fingerprint, packed in connection.execute(rows).all():
+        wanted = {"records": list(by_record), "model": model, "first": first, "last": last, "least_steps": least_steps}
+        for record, start, fingerprint, packed in connection.execute(statement, wanted).all():
             for number in by_record[record]:
                 if queries[number].fingerprints.get(start) == fingerprint:
                     found[number][start] = unpack(packed) if packed else _NO_VALUES
