@@ -47,7 +47,7 @@ class Fanout:
         self._database = database
         self._running: set[asyncio.Task[None]] = set()
         self._lines: dict[Hashable, Coalescer[Any, Any]] = {}
-        self._stragglers = Stragglers(_WAIT_FOR_OTHERS_SECONDS)
+        self._stragglers = Stragglers(_WAIT_FOR_OTHERS_SECONDS, enough=_BATCH_ITEMS)
 
     def __enter__(self) -> Self:
         return self

@@ -40,10 +40,10 @@ async def impute_before(fanout: Fanout, order: Order, lineup: Lineup, starts: It
     read_steps = _longest_context(order, lineup) // order.series.step
     wanted: dict[int, tuple[Series, Ints]] = {}
     for start in starts:
+        await take_turn()
         shown = visible_steps(order.series, start, reach)
         first, stop = all_gaps.searchsorted([max(shown.start, shown.stop - read_steps), shown.stop]).tolist()
         if first < stop:
-            await take_turn()
             wanted[start] = order.series.cut(shown.start, shown.stop), all_gaps[first:stop] - shown.start
 
     async def tasks() -> AsyncIterator[imputation_pb2.FillTask]:

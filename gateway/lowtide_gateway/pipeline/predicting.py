@@ -27,8 +27,8 @@ async def predict(fanout: Fanout, order: Order, fits: Fits, assignment: Assignme
     replays = set(assignment.new_replays)
     predictions: Predictions = {}
     by_cutoff: dict[int | None, list[Origin]] = defaultdict(list)
-    await take_turn()
     for origin in sorted(replays.union(assignment.targets)):
+        await take_turn()
         if refusal := too_short(order, model, origin) or _imputer_saw_the_future(origin, fills):
             predictions[origin] = refusal
         else:
