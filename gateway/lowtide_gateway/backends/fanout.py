@@ -1,7 +1,7 @@
 """One call's batched lines to the other services and to the store."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Hashable, Sequence
+from collections.abc import AsyncIterable, Awaitable, Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar, cast
 
@@ -15,10 +15,12 @@ from lowtide.serving.database import Database
 from lowtide.serving.turns import take_turn
 from lowtide.v1 import common_pb2, conformal_pb2, forecasting_pb2, imputation_pb2
 from lowtide_gateway.backends.channels import Backend, Backends
+from lowtide_gateway.backends.stragglers import Stragglers
 
 # Small enough that services work on one batch while the next is prepared, and that replicas share the load.
 _BATCH_ITEMS = 48
 _BATCH_BYTES = 8 << 20
+_WAIT_FOR_OTHERS_SECONDS = 0.2
 
 
 class _Result(Protocol):
@@ -26,14 +28,15 @@ class _Result(Protocol):
     def error(self) -> common_pb2.Error: ...
 
 
-Result = TypeVar("Result", bound=_Result, covariant=True)
+Result = TypeVar("Result", bound=_Result)
+Results = TypeVar("Results", bound=_Result, covariant=True)
 Item = TypeVar("Item")
 Found = TypeVar("Found")
 
 
-class _Batch(Protocol[Result]):
+class _Batch(Protocol[Results]):
     @property
-    def results(self) -> Sequence[Result]: ...
+    def results(self) -> Sequence[Results]: ...
 
 
 class Fanout:
@@ -44,6 +47,7 @@ class Fanout:
         self._database = database
         self._running: set[asyncio.Task[None]] = set()
         self._lines: dict[Hashable, Coalescer[Any, Any]] = {}
+        self._stragglers = Stragglers(_WAIT_FOR_OTHERS_SECONDS, enough=_BATCH_ITEMS)
 
     def __enter__(self) -> Self:
         return self
@@ -55,7 +59,10 @@ class Fanout:
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
         """`service` is tsfm or statistical."""
         backend = self._backends.forecasters[service]
-        return await self._ask(backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, len(task.origins))
+        with self._stragglers.one_more():
+            return await self._ask(
+                backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, len(task.origins)
+            )
 
     async def fit(self, service: str, task: forecasting_pb2.FitTask) -> forecasting_pb2.FitResult:
         """A fit takes seconds, so it travels alone."""
@@ -66,11 +73,27 @@ class Fanout:
         backend = self._backends.imputation
         return await self._ask(backend, backend.stub.Fill, imputation_pb2.FillRequest, task)
 
+    async def fill_each(self, tasks: AsyncIterable[imputation_pb2.FillTask]) -> list[imputation_pb2.FillResult]:
+        """As `fill` for each, without a coroutine for each. Raises the first one's error that has any."""
+        backend = self._backends.imputation
+        sent: list[asyncio.Future[imputation_pb2.FillResult]] = []
+        try:
+            async for task in tasks:
+                sent.append(self._submit(backend, backend.stub.Fill, imputation_pb2.FillRequest, task))
+            results = await asyncio.gather(*sent)
+        finally:
+            for future in sent:
+                future.cancel()
+        await take_turn()
+        return [_unless_failed(result) for result in results]
+
     async def find_replays(self, task: conformal_pb2.FindReplaysTask) -> conformal_pb2.FindReplaysResult:
         backend = self._backends.conformal
         return await self._ask(backend, backend.stub.FindReplays, conformal_pb2.FindReplaysRequest, task)
 
     async def blend(self, task: conformal_pb2.BlendTask) -> conformal_pb2.BlendResult:
+        """Predictions come back a few series at a time, so it waits a moment for others to share its batch."""
+        await self._stragglers.wait()
         backend = self._backends.conformal
         return await self._ask(backend, backend.stub.Blend, conformal_pb2.BlendRequest, task, len(task.targets))
 
@@ -97,6 +120,16 @@ class Fanout:
             raise answer
         return answer
 
+    async def read_together(self, query: Callable[[sa.Connection, list[Item]], Sequence[Found]], item: Item) -> Found:
+        """As `read`, for a query that finds many items with one statement."""
+
+        async def send(items: list[Item]) -> Sequence[Found]:
+            return await self._database.read(lambda connection: query(connection, items), bulk=True)
+
+        found: Found = await self._line(query, send).submit(item, 1 / _BATCH_ITEMS)
+        await take_turn()
+        return found
+
     async def write(self, change: Callable[[sa.Connection, list[Item]], object], item: Item) -> None:
         """Write to the store, in one transaction with other writes of its kind."""
 
@@ -115,6 +148,18 @@ class Fanout:
         task: Message,
         items: int = 1,
     ) -> Result:
+        result = await self._submit(backend, method, new_request, task, items)
+        await take_turn()
+        return _unless_failed(result)
+
+    def _submit(
+        self,
+        backend: Backend[Any],
+        method: Callable[..., Awaitable[_Batch[Result]]],
+        new_request: Callable[..., Message],
+        task: Message,
+        items: int = 1,
+    ) -> "asyncio.Future[Result]":
         """Send a task in the next batch of its RPC, in which it takes the room of `items` forecasts."""
 
         async def send(tasks: list[Message]) -> Sequence[Result]:
@@ -123,16 +168,18 @@ class Fanout:
             return response.results
 
         weight = max(items / _BATCH_ITEMS, task.ByteSize() / _BATCH_BYTES)
-        result: Result = await self._line((backend.name, new_request), send).submit(task, weight)
-        await take_turn()
-        if result.error.code:
-            raise wire.decode_error(result.error)
-        return result
+        return self._line((backend.name, new_request), send).submit(task, weight)
 
     def _line(self, key: Hashable, send: Callable[[list[Any]], Awaitable[Sequence[Any]]]) -> Coalescer[Any, Any]:
         if key not in self._lines:
             self._lines[key] = Coalescer(send, self._running)
         return self._lines[key]
+
+
+def _unless_failed(result: Result) -> Result:
+    if result.error.code:
+        raise wire.decode_error(result.error)
+    return result
 
 
 Outcome = TypeVar("Outcome")
