@@ -223,6 +223,7 @@ def encode_model(model_id: str, service: str, card: Card, absent: Absent | None)
         needs_mix=card.needs_mix,
         uses_covariates=card.uses_covariates,
         needs_hourly=card.needs_hourly,
+        reads_gaps=card.reads_gaps,
         base_model=card.base_model,
         tuned_grids=card.tuned_grids,
         tuned_until_time=timestamp(card.tuned_until) if card.tuned_until else None,

@@ -42,7 +42,9 @@ def neighbours(observed: Mask) -> tuple[Ints, Ints]:
 
 def runs(flags: Mask) -> tuple[Ints, Ints]:
     """Where each run of true values starts, and where it stops."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    padded = np.zeros(len(flags) + 2, bool)
+    padded[1:-1] = flags
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
     return edges[::2], edges[1::2]
 
 

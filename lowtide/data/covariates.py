@@ -58,16 +58,20 @@ class Run:
 
     def check(self) -> None:
         """Raise `InvalidInputError` for a step out of range, or for variables that are empty, uneven or infinite."""
-        subject = f"the covariate run of {format_time(self.issued)}"
+        if fault := self._fault():
+            raise InvalidInputError(f"the covariate run of {format_time(self.issued)} {fault}")
+
+    def _fault(self) -> str | None:
         if not MINUTE <= self.step <= DAY:
-            raise InvalidInputError(f"{subject} needs a step between a minute and a day")
+            return "needs a step between a minute and a day"
         if len({len(values) for values in self.variables.values()}) != 1 or self.end == self.start:
-            raise InvalidInputError(f"{subject} needs variables that are all of one length, and not empty")
+            return "needs variables that are all of one length, and not empty"
         if self.end - self.start > MAX_STEPS * HOUR:  # Models read it by the hour, whatever its step.
-            raise InvalidInputError(f"{subject} is longer than {MAX_STEPS:,} hours")
+            return f"is longer than {MAX_STEPS:,} hours"
         for name, values in self.variables.items():
             if np.isinf(values).any():
-                raise InvalidInputError(f"{subject} has an infinite {name!r}")
+                return f"has an infinite {name!r}"
+        return None
 
 
 class Covariates:

@@ -34,6 +34,7 @@ class Card:
     needs_mix: bool = False
     uses_covariates: bool = False
     needs_hourly: bool = False
+    reads_gaps: bool = False
     base_model: str = ""
     tuned_grids: tuple[str, ...] = ()
     tuned_until: int = 0

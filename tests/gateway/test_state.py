@@ -216,6 +216,22 @@ def test_a_new_version_of_the_imputer_has_the_replays_with_gaps_made_again(calls
     assert sorted(past.end for past in forecasts) == [day(number).timestamp() for number in (17, 18, 19, 20)]
 
 
+def test_a_model_that_reads_gaps_needs_no_fills_for_its_replays(client, monkeypatch):
+    table, filled, fill_each = with_gaps(plain(20), (380, 410)), [], MiniImputer.fill_each
+
+    def counted(self, batch, step):
+        filled.extend(batch)
+        return fill_each(self, batch, step)
+
+    monkeypatch.setattr(MiniImputer, "fill_each", counted)
+    learned, straight = (
+        client.forecast(table, model="lowtide-mini", imputer=name, stateless=True)
+        for name in ("lowtide-mini", "linear")
+    )
+    assert len(filled) == 1
+    assert_close(learned, straight, share=1e-6)
+
+
 def test_a_caller_who_sends_30_days_gains_the_longer_record_of_that_series(cluster, calls):
     (table, weather), forecasts = windy(52), calls(Ewma, "forecast")
     for first in (0, 20, 21):

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from lowtide_gateway.backends.fanout import Fanout, together
 from lowtide_gateway.pipeline.blending import Contribution, blend
 from lowtide_gateway.pipeline.fingerprints import Fingerprints
 from lowtide_gateway.pipeline.fitting import BackgroundFitter, Fits
-from lowtide_gateway.pipeline.imputing import impute_before
+from lowtide_gateway.pipeline.imputing import impute_before, starts_to_fill
 from lowtide_gateway.pipeline.lineup import Lineup, line_up
 from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.pipeline.origins import no_history, origin_for
@@ -117,14 +118,15 @@ class _LaterSteps:
         await add_new_replays(fanout, order, assignments, reuse=reuse_replays)
 
         # Step 4.
-        starts = {origin.start for one in assignments for origin in (*one.targets, *one.new_replays)}
-        fills, outage_notes = await impute_before(fanout, order, lineup, starts)
+        starts = [starts_to_fill(order, one.model, one.targets, one.new_replays) for one in assignments]
+        fills, outage_notes = await impute_before(fanout, order, lineup, set().union(*starts))
+        own_fills = [{start: fills[start] for start in own & fills.keys()} for own in starts]
         if outage_notes and order.record:  # Their fingerprints would not tell these replays from proper ones.
             order = replace(order, record=replace(order.record, writable=False))
 
         # Step 5.
         with keeping_time_back(_TIME_KEPT_FOR_BLENDING if lineup.is_auto else 0):
-            predictions = await together(*(predict(fanout, order, self.fits, one, fills) for one in assignments))
+            predictions = await together(*map(partial(predict, fanout, order, self.fits), assignments, own_fills))
         contributions = list(map(Contribution, assignments, predictions))
 
         # Step 6.

@@ -1,6 +1,6 @@
 """Step 4: filling the gaps before each origin."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -8,12 +8,12 @@ import numpy as np
 from lowtide import wire
 from lowtide.data.arrays import interpolate
 from lowtide.data.series import Ints, Series
-from lowtide.data.times import DAY
+from lowtide.data.times import DAY, HOUR
 from lowtide.errors import UnavailableError
-from lowtide.modelling.past import visible_steps
+from lowtide.modelling.past import Origin, visible_steps
 from lowtide.serving.threads import by_size
 from lowtide.serving.turns import take_turn
-from lowtide.v1 import imputation_pb2
+from lowtide.v1 import common_pb2, imputation_pb2
 from lowtide_gateway.backends.fanout import Fanout
 from lowtide_gateway.pipeline.lineup import Lineup
 from lowtide_gateway.pipeline.order import Order
@@ -21,6 +21,14 @@ from lowtide_gateway.pipeline.order import Order
 Fills: TypeAlias = Mapping[int, imputation_pb2.FillResult]  # By the origin's start. One without gaps has no entry.
 
 _LEAST_REACH = 56 * DAY  # So that a model gets the same fills alone as in `auto`, and can share its replays.
+
+
+def starts_to_fill(
+    order: Order, model: common_pb2.Model, targets: Sequence[Origin], replays: Sequence[Origin]
+) -> set[int]:
+    """Replays go without fills that would change nothing. A target always has them, as its answer counts them."""
+    ignores_fills = model.reads_gaps and order.series.step >= HOUR
+    return {origin.start for origin in (targets if ignores_fills else (*targets, *replays))}
 
 
 def imputer_reach(order: Order, lineup: Lineup) -> int:

@@ -16,10 +16,10 @@ from lowtide.modelling.seams import close_seams, history_for_seams
 from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON, QUANTILE_LEVELS, WEEK_HOURS
 
 BUNDLED = Path(__file__).parent / "weights"
-_METHOD_VERSION = 2  # Of what is done with the network's output. The weights have their own version.
+_METHOD_VERSION = 3  # Of what is done with the network's output. The weights have their own version.
 _PERIOD = DAY // HOUR
 _ROW_OF_LEVEL = {level: row for row, level in enumerate(QUANTILE_LEVELS, 1)}
-_CARD = Card(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True)
+_CARD = Card(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True, reads_gaps=True)
 
 
 class MiniForecaster(BatchForecaster):
@@ -36,7 +36,7 @@ class MiniForecaster(BatchForecaster):
         if steps > HORIZON:  # Stale data. That far out only the weekly pattern is left, so it is repeated.
             last_week_again = HORIZON - WEEK_HOURS + np.arange(steps - HORIZON) % WEEK_HOURS
             output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
-        recent = _last_of_each([past.values for past in pasts], history_for_seams(_PERIOD))
+        recent = history[:, -history_for_seams(_PERIOD) :]
         curves = close_seams(output[:, :, :steps], _PERIOD, recent[:, None])
         return [Prediction(rows[0], _Quantiles(rows)) for rows in curves]
 
