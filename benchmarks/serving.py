@@ -20,7 +20,7 @@ from lowtide.client.blocking import Client
 from lowtide.data import times
 from lowtide.data.scores import score
 from lowtide.data.series import Floats, Series
-from lowtide.data.times import HOUR
+from lowtide.data.times import DAY, HOUR
 from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
 from tests.support.hosting import channel
@@ -33,7 +33,8 @@ SCREENING_ROUNDS = 8
 FIRST_CALL, NEW_DAY, NEW_HOUR = "first call", "a new day", "a new hour"
 # Each kind of call, with the hours that its data has moved on. None can be answered from an earlier one.
 CALLS = [(FIRST_CALL, 0), *((NEW_DAY, 24 * day) for day in range(1, WARM_DAYS + 1)), (NEW_HOUR, 24 * WARM_DAYS + 1)]
-_END = int(times.now()) // HOUR * HOUR
+# The last 20:00 UTC. The work depends on the time of day, and is least at midnight.
+_END = (int(times.now()) - 20 * HOUR) // DAY * DAY + 20 * HOUR
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def _scores(forecasts: Floats, zones: list[Series], hours_on: int) -> dict[str, 
     actual = np.array([_stretch(zones, number, hours_on)[HISTORY:][:HORIZON] for number in range(len(forecasts))])
     values, lower, upper = forecasts.swapaxes(0, 1)
     scores = score(values, actual, lower, upper)
-    return {name: scores[name] for name in ("mape", "coverage")}
+    return {name: scores[name] for name in ("mape", "coverage", "width")}
 
 
 def _ask(services: Running, grids: Sequence[Series]) -> Answer:
@@ -97,7 +98,7 @@ def _in_turns(versions: Mapping[str, Running], zones: list[Series], rounds: int)
 
 def _summary(calls: pd.DataFrame) -> pd.DataFrame:
     """The median times and mean scores of each kind of call, and this checkout's time as a share of each other's."""
-    kinds = {"s": "median", "cpu_s": "median", "mape": "mean", "coverage": "mean"}
+    kinds = {"s": "median", "cpu_s": "median", "mape": "mean", "coverage": "mean", "width": "mean"}
     table = calls.groupby(["call", "by"], sort=False).agg(kinds)
     own = table.xs(CURRENT.name, level="by")
     for column in ("s", "cpu_s"):
@@ -113,12 +114,13 @@ def _beside_statsforecast(calls: pd.DataFrame, zones: list[Series], environments
     subprocess.run([python_for("statsforecast", environments), PEERS / "mstl.py", source, results], check=True)
     with np.load(results) as peer:
         theirs = [
-            {"call": call, "by": "statsforecast", "s": spent} | _scores(forecasts, zones, hours_on)
-            for (call, hours_on), spent, forecasts in zip(compared, peer["seconds"], peer["forecasts"], strict=True)
+            {"call": call, "by": f"MSTL, {setting}", "s": spent} | _scores(forecasts, zones, hours_on)
+            for setting, *of_calls in zip(peer["settings"], peer["seconds"], peer["forecasts"], strict=True)
+            for (call, hours_on), spent, forecasts in zip(compared, *of_calls, strict=True)
         ]
     ours = calls[(calls["by"] == CURRENT.name) & calls["hours_on"].isin([hours_on for _, hours_on in compared])]
     table = _summary(pd.concat([ours, pd.DataFrame(theirs)])).sort_index(ascending=[False, True])
-    return table[["s", "mape", "coverage"]].assign(times_as_long_as_now=1 / table["now_over_its_s"])
+    return table[["s", "mape", "coverage", "width"]].assign(times_as_long_as_now=1 / table["now_over_its_s"])
 
 
 def _at_scale(services: Running, zones: list[Series], count: int) -> dict[str, float]:

@@ -1,50 +1,60 @@
-"""statsforecast's MSTL with conformal intervals, on every core: cold on one day's data, and warm on the next day's.
+"""statsforecast's MSTL with its own intervals, on every core: cold on one day's data, and warm on the next day's.
 
-It reads [day, grid, hour] from the first file. To the second it writes the seconds of both calls, and their forecasts
-as [call, grid, (value, lower, upper), lead]. Neither time includes starting the processes or compiling.
+It reads [day, grid, hour] from the first file. To the second it writes the names of its settings, the seconds as
+[setting, call], and the forecasts as [setting, call, grid, (value, lower, upper), lead]. No time includes starting the
+processes or compiling.
+
+Its conformal intervals are left out: a month holds too few windows of 96 h, so they cover under 75% and take longer.
 """
 
 import multiprocessing
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from statsforecast.models import MSTL, AutoETS
-from statsforecast.utils import ConformalIntervals
 
 HORIZON = 96
+SETTINGS = {
+    "day and week, its defaults": partial(MSTL, [24, 168]),
+    "day and week, quick": partial(MSTL, [24, 168], AutoETS(model="ANN"), {"trend_jump": 5, "low_pass_jump": 5}),
+    "day alone, quick": partial(MSTL, [24], AutoETS(model="ANN")),
+}
 
 
 def without_gaps(values: np.ndarray) -> np.ndarray:
     return pd.Series(values).interpolate(limit_direction="both").to_numpy(float)
 
 
-def cold(values: np.ndarray) -> tuple[MSTL, np.ndarray]:
-    """Fit, calibrate and forecast. Two windows are the fewest that it takes, and so its fastest setting."""
-    # Given to MSTL itself, they would have `fit` calibrate a second time.
-    trend = AutoETS(model="ZZN", prediction_intervals=ConformalIntervals(h=HORIZON, n_windows=2))
-    model = MSTL(season_length=[24, 168], trend_forecaster=trend).fit(without_gaps(values))
-    made = model.predict(HORIZON, level=[95])
-    return model, np.array([made["mean"], made["lo-95"], made["hi-95"]])
+def as_rows(made: dict[str, np.ndarray]) -> np.ndarray:
+    return np.array([made["mean"], made["lo-95"], made["hi-95"]])
 
 
-def warm(model: MSTL, earlier: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The least that new data needs: the fitted model is applied to it, and the earlier interval is moved along."""
-    forecast: np.ndarray = model.forward(without_gaps(values), HORIZON)["mean"] + earlier - earlier[0]
-    return forecast
+def cold(setting: str, values: np.ndarray) -> tuple[MSTL, np.ndarray]:
+    model = SETTINGS[setting]().fit(without_gaps(values))
+    return model, as_rows(model.predict(HORIZON, level=[95]))
+
+
+def warm(model: MSTL, values: np.ndarray) -> np.ndarray:
+    """The least that new data needs: the fitted model is applied to it."""
+    return as_rows(model.forward(without_gaps(values), HORIZON, level=[95]))
 
 
 def main(source: str, results: str) -> None:
     first_day, next_day = np.load(source)
-    warm(*cold(first_day[0]), next_day[0])  # The workers inherit what this compiles.
-    with multiprocessing.get_context("fork").Pool() as pool:
-        began = time.perf_counter()
-        models, first = zip(*pool.map(cold, first_day), strict=True)
-        between = time.perf_counter()
-        second = pool.starmap(warm, zip(models, first, next_day, strict=True))
-        ended = time.perf_counter()
-    np.savez(results, seconds=[between - began, ended - between], forecasts=[first, second])
+    seconds, forecasts = [], []
+    for setting in SETTINGS:
+        warm(cold(setting, first_day[0])[0], next_day[0])  # The workers inherit what this compiles.
+        with multiprocessing.get_context("fork").Pool() as pool:
+            began = time.perf_counter()
+            models, first = zip(*pool.map(partial(cold, setting), first_day), strict=True)
+            between = time.perf_counter()
+            second = pool.starmap(warm, zip(models, next_day, strict=True))
+            seconds.append([between - began, time.perf_counter() - between])
+        forecasts.append([first, second])
+    np.savez(results, settings=list(SETTINGS), seconds=seconds, forecasts=forecasts)
 
 
 if __name__ == "__main__":

@@ -55,8 +55,8 @@ def leading(flags: Mask) -> int:
 
 def last(values: Floats, count: int) -> Floats:
     """The last `count` values along the last axis, padded on the left with gaps."""
-    *leading, length = values.shape
-    padded = np.full((*leading, count), np.nan, values.dtype)
+    *others, length = values.shape
+    padded = np.full((*others, count), np.nan, values.dtype)
     kept = min(count, length)
     padded[..., count - kept :] = values[..., length - kept :]
     return padded

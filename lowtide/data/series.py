@@ -64,9 +64,8 @@ class Series:
         """Steps `first` up to `stop`, sharing this series' memory."""
         if first == 0 and 0 < len(self.values) <= stop:
             return self
-        return type(
-            self
-        )(  # Thrice as quick as `replace`, and every step of a forecast cuts.
+        # Thrice as quick as `replace`, and every step of a forecast cuts.
+        return type(self)(
             grid=self.grid,
             start=self.start + first * self.step,
             step=self.step,

@@ -24,18 +24,13 @@ def close_seams(curves: Floats, period: int, history: Floats | None = None, fade
         return curves
     jumps = _jumps(curves, seams)
     if history is not None:
-        changes = np.diff(last(history, history_for_seams(period)))
+        changes = np.diff(last(history, _HISTORY_CYCLES * period + 1))
         changes = changes.reshape(*history.shape[:-1], _HISTORY_CYCLES, period)
         usual = mean_known(changes[..., [-1, 0, 1]], -2)
         real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
         real_jump[np.isnan(real_jump)] = 0
         jumps = np.clip(jumps - real_jump, np.minimum(jumps, 0), np.maximum(jumps, 0))
     return _spread(curves, seams, jumps, fade * period)
-
-
-def history_for_seams(period: int) -> int:
-    """How many of the last steps tell a real jump from a seam."""
-    return _HISTORY_CYCLES * period + 1
 
 
 def seamless_cycle(mean_cycle: Floats, history: Floats) -> Floats:

@@ -54,6 +54,12 @@ def test_the_least_revision_changes_just_the_replays_that_read_it(column, hour, 
     assert unmixed == (days if column == "intensity" else [])
 
 
+def test_a_source_that_generates_nothing_is_not_an_absent_one():
+    idle = series()
+    idle.mix["oil"] = np.zeros_like(idle.values)
+    assert days_that_differ(of_replays(series()), of_replays(idle)) == list(DAYS)
+
+
 def test_values_that_change_places_are_other_data():
     across_time, across_sources = series(), series()
     across_time.values[[245, 246]] = across_time.values[[246, 245]]

@@ -74,7 +74,7 @@ class Fanout:
         return await self._ask(backend, backend.stub.Fill, imputation_pb2.FillRequest, task)
 
     async def fill_each(self, tasks: AsyncIterable[imputation_pb2.FillTask]) -> list[imputation_pb2.FillResult]:
-        """As `fill` for each, without a coroutine for each. Raises the first one's error that has any."""
+        """As `fill` for each, without a coroutine for each. Raises the error of the first task that failed."""
         backend = self._backends.imputation
         sent: list[asyncio.Future[imputation_pb2.FillResult]] = []
         try:

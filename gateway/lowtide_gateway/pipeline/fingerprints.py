@@ -102,7 +102,8 @@ class Fingerprints:
         """The sum of the steps' digests before each position, and a last one of them all."""
         steps = self._order.series.times.astype(np.uint64) * _SPREAD
         for name, values in columns.items():
-            steps += values.astype(np.float32, copy=False).view(np.uint32) * _digest_of_name(name)
+            bits = values.astype(np.float32, copy=False).view(np.uint32)
+            steps += (bits + np.uint64(1)) * _digest_of_name(name)  # Plus one, or a source of zeros would not count.
         totals = np.zeros(len(steps) + 1, np.uint64)
         _mixed(steps).cumsum(out=totals[1:])
         return totals

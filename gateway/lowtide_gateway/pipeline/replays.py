@@ -29,8 +29,8 @@ class Assignment:
     model: common_pb2.Model
     key: str
     targets: list[Origin]
-    least_steps: int  # Of a replay that is held,
-    steps_to_make: int  # and of a new one.
+    least_steps: int  # Of a replay that is held.
+    steps_to_make: int  # Of a new one.
     # Every replay that counts: its start, and its fingerprint. Without a record nothing is reused, and that is 0.
     replays: dict[int, int]
     new_replays: list[Origin] = field(default_factory=list)  # Those of them that are not held.

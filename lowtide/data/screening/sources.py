@@ -120,9 +120,8 @@ def _absences(amounts: Floats, total: Floats, period: int) -> list[Run]:
             continue  # The total never falls short, as with most absences.
         if usual[0] > _LARGE * usual_total[0] and _is_replaced_at_once(amounts, total, steps.start):
             continue
-        expected = _is_expected(trusted, usual, usual_total, steps, period) & np.logical_or.accumulate(
-            surprising[steps]
-        )
+        has_surprised = np.logical_or.accumulate(surprising[steps])
+        expected = _is_expected(trusted, usual, usual_total, steps, period) & has_surprised
         is_blank = np.isnan(amounts[steps])
         missing = _until_believed(expected & (total[steps] > 0), usual, usual_total, total[steps], is_blank, period)
         both_trusted[:, steps][:, missing] = np.nan

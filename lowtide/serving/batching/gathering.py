@@ -7,13 +7,14 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 _LONGEST_WAIT_SECONDS = 0.01
+_CROWD = 4  # Calls at work. Fewer overlap by chance, and those that follow would wait for a group that never comes.
 
 
 class Gathering:
     """Starts calls in groups, of as many as have lately come together and `most` at most.
 
     gRPC hands calls over one by one, however many wait inside it, so a free worker would run each alone and pay a
-    batch's fixed cost for it. Groups grow only while calls overlap, so a lone caller does not wait. A group that does
+    batch's fixed cost for it. Groups grow only while calls pile up, so light traffic does not wait. A group that does
     not fill in time starts as it is, and that sets the size of the next.
     """
 
@@ -26,7 +27,7 @@ class Gathering:
 
     async def run(self, work: Callable[[], Awaitable[Result]]) -> Result:
         """Do a call's work, starting in the same turn of the loop as the rest of its group."""
-        if self._at_work:
+        if self._at_work >= _CROWD:
             self._expected = min(self._most, self._expected + 1)
         if self._expected > 1:
             await self._join()

@@ -15,7 +15,7 @@ from lowtide.serving.threads import stop_if_abandoned
 from lowtide.v1 import common_pb2
 from lowtide_conformal.contrast import with_contrast
 from lowtide_conformal.intervals import Bounds, bounds_by, log_offset
-from lowtide_conformal.residuals import Replays, days_with_replays, residuals_of
+from lowtide_conformal.residuals import Replayed, Replays, days_with_replays, residuals_of
 from lowtide_conformal.weights import blended, member_weights
 from lowtide_conformal.widths import pretrained_widths
 from lowtide_conformal.youth import as_if_made_now, with_covariates
@@ -59,10 +59,9 @@ class Case:
         return self.known.between(replay_starts(self.start, self.known.step)[0], self.start).values
 
     @cached_property
-    def replays(self) -> tuple[list[Replays], range]:
-        """Each member's, and the days that count."""
+    def replays(self) -> Replayed:
         replays = [member.replays for member in self.members]
-        return replays, days_with_replays(replays, self.start, self.observed.step)
+        return Replayed(replays, days_with_replays(replays, self.start, self.observed.step))
 
 
 class _Shape(NamedTuple):
@@ -86,7 +85,7 @@ class _Shape(NamedTuple):
             step,
             case.forecasts.shape[1],
             steps_into_cycle(case.start, step),
-            len(case.replays[1]),
+            len(case.replays.midnights),
             len(case.history),
             (case.start - case.known.end) // step if len(case.history) else 0,
             not np.isnan(case.history).all(),

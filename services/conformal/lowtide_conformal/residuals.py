@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,8 +31,13 @@ def days_with_replays(members: Sequence[Replays], start: int, step: int) -> rang
     return starts[min(bisect_left(starts, earliest), len(starts) - 1) :]
 
 
+class Replayed(NamedTuple):
+    members: Sequence[Replays]
+    midnights: range  # The days that count: see `days_with_replays`.
+
+
 def residuals_of(
-    cases: Sequence[tuple[Sequence[Replays], range]],
+    cases: Sequence[Replayed],
     history: Floats,
     cut: int,
     steps: int,
@@ -41,13 +46,13 @@ def residuals_of(
 ) -> Residuals:
     """For forecasts of `steps` from `cut` steps after midnight: each member's replays as if made at that time of day.
 
-    A case is its members' replays and its `days_with_replays`, and all have as many of both. Each row of `history` ends
-    where its forecast starts. `offset` is added to intensities before their logarithm is taken.
+    All cases have as many members, and as many midnights. Each row of `history` ends where its forecast starts.
+    `offset` is added to intensities before their logarithm is taken.
 
     Replays start at midnight. For a forecast from 14:00 their first 14 hours are cut off, so each lead falls on the
     forecast's own time of day, and lies as far into the day's weather run. What is left is then brought up to date.
     """
-    member_count, days = map(len, cases[0])
+    member_count, days = len(cases[0].members), len(cases[0].midnights)
     length = max(cut + steps, period + _first_leads(period)) if cut else steps
     replays = np.full((len(cases), days, member_count, length), np.nan, np.float32)
     for own, (members, midnights) in zip(replays, cases, strict=True):

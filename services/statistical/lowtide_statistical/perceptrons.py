@@ -11,6 +11,7 @@ from lowtide.modelling.interfaces import Parameters
 _HIDDEN = 24
 _BATCH = 256
 _EPOCHS = 6
+_LEAST_STEPS = 200  # A short history gets more epochs.
 _LEARNING_RATE = 1e-2
 _DECAY = 8e-3  # The penalty on the squares of the weights.
 _MOMENTUM = 0.9
@@ -75,7 +76,8 @@ def _trained(scaled: Floats, targets: Floats, weights: Floats) -> list[Floats]:
         (scaled.take(chosen, 2), targets[:, chosen], weights[:, chosen] / len(chosen))
         for chosen in np.array_split(rng.permutation(rows), max(1, rows // _BATCH))
     ]
-    order = np.concatenate([rng.permutation(len(batches)) for _ in range(_EPOCHS)])
+    epochs = max(_EPOCHS, _LEAST_STEPS // len(batches))
+    order = np.concatenate([rng.permutation(len(batches)) for _ in range(epochs)])
     for step, batch in enumerate(order, 1):
         unbiasing = (1 - _SCALE_MOMENTUM**step) ** 0.5 / (1 - _MOMENTUM**step)
         rate = _LEARNING_RATE * (1 - (step - 1) / len(order)) * unbiasing

@@ -19,8 +19,8 @@ from lowtide.modelling.past import Past
 CYCLES = 28  # Of history in a window. A cycle is `period` steps: a day, for hourly data.
 BASE_CYCLES = 7  # The most recent ones, which say what is usual.
 MAX_COVARIATE_HOURS = 384
-_AMPLE_STRIDE_CYCLES = 0.3  # Origins that lie closer together say much the same,
-_FEW_ORIGINS = 100  # which is still worth hearing if there would be fewer than this.
+_AMPLE_STRIDE_CYCLES = 0.3  # Origins that lie closer together say much the same.
+_FEW_ORIGINS = 100  # A short history gets a shorter stride rather than fewer than these.
 
 
 @dataclass(frozen=True)

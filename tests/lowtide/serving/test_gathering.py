@@ -9,6 +9,7 @@ from lowtide.serving.batching.gathering import Gathering
 @pytest.fixture(autouse=True)
 def patient(monkeypatch):
     monkeypatch.setattr(gathering, "_LONGEST_WAIT_SECONDS", 3600)
+    monkeypatch.setattr(gathering, "_CROWD", 1)
 
 
 class Crowd:
@@ -42,6 +43,14 @@ def test_calls_that_never_overlap_do_not_wait():
             await crowd.finish()
 
     asyncio.run(scenario(Crowd(4)))
+
+
+def test_calls_wait_only_behind_a_crowd(monkeypatch):
+    async def scenario(crowd):
+        assert await crowd.arrive(*"abcd") == "abc"
+
+    monkeypatch.setattr(gathering, "_CROWD", 3)
+    asyncio.run(scenario(Crowd(3)))
 
 
 def test_calls_that_overlap_start_together_and_in_order():

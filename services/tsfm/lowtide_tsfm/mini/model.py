@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from lowtide.data.arrays import last
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
 from lowtide.modelling.onnx import Network
 from lowtide.modelling.past import Past
-from lowtide.modelling.seams import close_seams, history_for_seams
+from lowtide.modelling.seams import close_seams
 from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON, QUANTILE_LEVELS, WEEK_HOURS
 
 BUNDLED = Path(__file__).parent / "weights"
@@ -30,14 +31,13 @@ class MiniForecaster(BatchForecaster):
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         # The network was trained on gaps, and does better knowing of them than taking fills for the truth.
-        history = _last_of_each([past.observed for past in pasts], CONTEXT)
+        history = np.array([last(past.observed, CONTEXT) for past in pasts], np.float32)
         week_hour = np.array([past.end / HOUR % WEEK_HOURS for past in pasts], np.float32)
         output = self._network(history=history, week_hour=week_hour)
         if steps > HORIZON:  # Stale data. That far out only the weekly pattern is left, so it is repeated.
             last_week_again = HORIZON - WEEK_HOURS + np.arange(steps - HORIZON) % WEEK_HOURS
             output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
-        recent = history[:, -history_for_seams(_PERIOD) :]
-        curves = close_seams(output[:, :, :steps], _PERIOD, recent[:, None])
+        curves = close_seams(output[:, :, :steps], _PERIOD, history[:, None])
         return [Prediction(rows[0], _Quantiles(rows)) for rows in curves]
 
 
@@ -56,11 +56,3 @@ class _Quantiles(Mapping[float, Floats]):
 
     def __len__(self) -> int:
         return len(QUANTILE_LEVELS)
-
-
-def _last_of_each(histories: Sequence[Floats], count: int) -> Floats:
-    """[history, count], padded on the left with gaps."""
-    rows = np.full((len(histories), count), np.nan, np.float32)
-    for row, values in zip(rows, histories, strict=True):
-        row[-len(values) :] = values[-count:]
-    return rows
