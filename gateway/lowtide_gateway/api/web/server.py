@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from http import HTTPStatus
-from pathlib import Path
 from typing import Any
 
 import grpc
@@ -23,13 +22,13 @@ from lowtide.settings import Limits, Settings
 from lowtide_gateway.api.rpcs import GatewayRpcs
 from lowtide_gateway.api.web.bodies import json_text
 from lowtide_gateway.api.web.carbon_aware import CarbonAware, Handler
+from lowtide_gateway.api.web.dashboard import dashboard_routes
 from lowtide_gateway.api.web.fields import FieldError
 from lowtide_gateway.api.web.locations import Locations
 from lowtide_gateway.api.web.parsing import parse_message
 from lowtide_gateway.api.web.printing import respond
 from lowtide_gateway.store.regions import Regions
 
-_STATIC = Path(__file__).parent / "static"
 _STATUSES = {
     grpc.StatusCode.INVALID_ARGUMENT: 400,
     grpc.StatusCode.FAILED_PRECONDITION: 400,
@@ -101,9 +100,6 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
 
         return handle
 
-    async def page(_: web.Request) -> web.StreamResponse:
-        return web.FileResponse(_STATIC / "index.html")
-
     async def health(_: web.Request) -> web.StreamResponse:
         return web.Response(text="Healthy")
 
@@ -125,7 +121,7 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
 
     application = web.Application(middlewares=[as_asp_net])
     application.on_response_prepare.append(harden)
-    application.add_routes([web.get("/", page), web.static("/static", _STATIC), web.get("/health", health)])
+    application.add_routes([*dashboard_routes(), web.get("/health", health)])
     application.router.add_get("/metrics", gated("/metrics", metrics, writes=False))
     for method in service.descriptor.methods:
         if not (method.client_streaming or method.server_streaming):
