@@ -1,8 +1,10 @@
 """The HTTP server. Every route that touches data passes the same gate as the RPCs."""
 
 import asyncio
+import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import cache
 from http import HTTPStatus
 from typing import Any
 
@@ -25,6 +27,7 @@ from lowtide_gateway.api.web.carbon_aware import CarbonAware, Handler
 from lowtide_gateway.api.web.dashboard import dashboard_routes
 from lowtide_gateway.api.web.fields import FieldError
 from lowtide_gateway.api.web.locations import Locations
+from lowtide_gateway.api.web.openapi import describe
 from lowtide_gateway.api.web.parsing import parse_message
 from lowtide_gateway.api.web.printing import respond
 from lowtide_gateway.store.regions import Regions
@@ -106,6 +109,19 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
     async def metrics(_: web.Request) -> web.StreamResponse:
         return web.Response(body=await asyncio.to_thread(generate_latest), content_type="text/plain", charset="utf-8")
 
+    rpcs = {
+        f"/api/{method.name}": method
+        for method in service.descriptor.methods
+        if not (method.client_streaming or method.server_streaming)
+    }
+
+    @cache
+    def description() -> str:
+        return json.dumps(describe(rpcs))
+
+    async def openapi(_: web.Request) -> web.StreamResponse:
+        return web.json_response(text=description())
+
     async def harden(_: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
 
@@ -123,11 +139,10 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
     application.on_response_prepare.append(harden)
     application.add_routes([*dashboard_routes(), web.get("/health", health)])
     application.router.add_get("/metrics", gated("/metrics", metrics, writes=False))
-    for method in service.descriptor.methods:
-        if not (method.client_streaming or method.server_streaming):
-            transcoded = _transcoded(service, method, settings.limits)
-            handler = gated(method.name, transcoded, writes=method.name not in service.reading)
-            application.router.add_post(f"/api/{method.name}", handler)
+    application.router.add_get("/openapi.json", openapi)
+    for path, method in rpcs.items():
+        transcoded = _transcoded(service, method, settings.limits)
+        application.router.add_post(path, gated(method.name, transcoded, writes=method.name not in service.reading))
     for (verb, path), handler in sdk_routes.items():
         application.router.add_route(verb, path, handler)
     return application
