@@ -23,6 +23,7 @@ from lowtide_gateway.scheduling.simulation import Job, limited_oracle, oracle, q
 Policy = Callable[[Sequence[str], Demand], float]
 # Given those grids, all the jobs and each grid's limit, where the policy runs each job, if it finds room.
 LimitedPolicy = Callable[[Sequence[str], Sequence[Job], Limit], Sequence[Placement | None]]
+REPLANNED = ", re-planned"  # After a model's name, for its policy that plans again with each new forecast.
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,13 @@ class Picture(Figure):
         return image.getvalue()
 
 
+class _PlainLogFormatter(LogFormatter):
+    """Labels the same ticks, as 0.2 instead of 2e-01."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
 @contextmanager
 def panels(path: Path | None, count: int, columns: int, size: tuple[float, float]) -> Iterator[list[Axes]]:
     """`count` axes to draw on, each `size` inches wide and high. With a `path`, the figure is then saved there."""
@@ -44,9 +51,9 @@ def panels(path: Path | None, count: int, columns: int, size: tuple[float, float
         yield [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
         for axes in figure.axes:
             for axis in (axes.xaxis, axes.yaxis):
-                if axis.get_scale() != "linear":  # Its usual labels are mathematics, which is switched off.
+                if axis.get_scale() == "log":  # Its usual labels are mathematics, which is switched off.
                     axis.set_major_formatter("{x:g}")
-                    axis.set_minor_formatter(LogFormatter())
+                    axis.set_minor_formatter(_PlainLogFormatter())
         if path:
             with replacing(path) as scratch:
                 figure.savefig(scratch, dpi=120, format=path.suffix[1:] or "png")
@@ -60,9 +67,15 @@ def grid_panels(path: Path | None, grid_count: int, advice: str) -> AbstractCont
     return panels(path, min(grid_count, MOST_PANELS), columns, (9, 3.2))
 
 
+def interval_label(coverage: float, *, calibrated: bool) -> str:
+    """Such as "95% interval". The coverage is NaN where it is not known."""
+    name = f"{100 * coverage:.6g}% interval" if coverage > 0 else "interval"
+    return name if calibrated else f"{name} (not yet calibrated)"
+
+
 def label_time_panel(axes: Axes, grid: str, basis: str) -> None:
     """Give a panel of intensity over time its dates, title, unit and legend."""
     axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
     axes.set_title(f"{grid} ({basis}; UTC)", loc="left")
     axes.set_ylabel(UNIT)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, fontsize="small", borderaxespad=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize="small", borderaxespad=0)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lowtide import wire
-from lowtide.client.drawing import ACCENT, ALERT, INK, label_time_panel, panels
+from lowtide.client.drawing import ACCENT, ALERT, INK, interval_label, label_time_panel, panels
 from lowtide.data.frames import to_times
 from lowtide.v1.scheduling_pb2 import Plan, Schedule, Slot
 
@@ -25,7 +25,8 @@ def plot_plan(schedule: Schedule, path: Path | None) -> Figure:
         axes.step(edges, stepped(forecast.values), where="post", color=INK, linewidth=1.3, label="forecast")
         if forecast.interval.lower:
             lower, upper = stepped(forecast.interval.lower), stepped(forecast.interval.upper)
-            axes.fill_between(edges, lower, upper, step="post", color=INK, alpha=0.1, linewidth=0)
+            label = interval_label(forecast.interval.coverage, calibrated=forecast.interval.calibrated)
+            axes.fill_between(edges, lower, upper, step="post", color=INK, alpha=0.1, linewidth=0, label=label)
         _shade(axes, schedule.plan, ACCENT, "planned")
         if schedule.run_now.grid == schedule.plan.grid and schedule.run_now.slots != schedule.plan.slots:
             _shade(axes, schedule.run_now, ALERT, "at once")

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lowtide.client.drawing import ACCENT, ALERT, INK, grid_panels, label_time_panel
+from lowtide.client.drawing import ACCENT, ALERT, INK, grid_panels, interval_label, label_time_panel
 from lowtide.data.frames import to_times
 from lowtide.data.mix import with_intensity
 from lowtide.data.series import Series
@@ -91,5 +91,5 @@ def _draw_observed(axes: Axes, series: Series, start: int, last: pd.Timestamp) -
 
 def _draw_interval(axes: Axes, rows: pd.DataFrame, about: "pd.Series[Any]", colour: str) -> None:
     if rows["lower"].notna().any():
-        label = "interval" if about["calibrated"] else "interval (not yet calibrated)"
+        label = interval_label(about.get("coverage", np.nan), calibrated=about["calibrated"])
         axes.fill_between(rows["time"], rows["lower"], rows["upper"], color=colour, alpha=0.18, lw=0, label=label)

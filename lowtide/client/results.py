@@ -31,8 +31,8 @@ class Result:
     """The answer for a batch of grids.
 
     `table` has a row per step. `details` has a row per forecast or series: the model and its version,
-    the unit, the basis, whether the interval is calibrated, and any notes. `errors` holds, by grid,
-    why a grid is missing in whole or in part.
+    the unit, the basis, the interval's coverage and whether it is calibrated, and any notes. `errors` holds,
+    by grid, why a grid is missing in whole or in part.
     """
 
     table: pd.DataFrame
@@ -188,7 +188,7 @@ def imputation_result(
             }
         rows = {"grid": series.grid, "time": series.times, "carbon_intensity": values.pop("carbon_intensity")}
         blocks.append(rows | {"imputed": imputed} | values)
-        details.append(_provenance(series.grid, answer, answer.series.basis))
+        details.append(_provenance(series.grid, answer, answer.series.basis) | {"coverage": _coverage(answer.interval)})
     return Result(stack(blocks), pd.DataFrame(details), errors)
 
 
@@ -249,6 +249,10 @@ def _provenance(
     }
 
 
+def _coverage(interval: common_pb2.Interval) -> float:
+    return interval.coverage or np.nan
+
+
 def _forecast_details(forecast: pipeline_pb2.Forecast) -> Columns:
     return _provenance(forecast.grid, forecast, forecast.basis) | {
         "issue_time": forecast.issue_time.seconds,
@@ -256,4 +260,5 @@ def _forecast_details(forecast: pipeline_pb2.Forecast) -> Columns:
         "imputed_count": forecast.imputed_count,
         "weights": {weight.model.id: wire.floats(weight.shares) for weight in forecast.weights},
         "emission_factors": dict(forecast.emission_factors),
+        "coverage": _coverage(forecast.interval),
     }

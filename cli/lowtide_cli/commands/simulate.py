@@ -19,6 +19,7 @@ from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.report import fail_if_any, show
 from lowtide_cli.workloads import (
+    REPLANNED,
     Limited,
     LimitedPolicy,
     Policy,
@@ -116,8 +117,8 @@ def simulate(
             policies[model] = policy.realised
             limited_policies[model] = policy.limited
             if model in models:
-                policies[f"{model}, re-planned"] = partial(policy.realised, replan=True)
-                limited_policies[f"{model}, re-planned"] = partial(policy.limited, replan=True)
+                policies[model + REPLANNED] = partial(policy.realised, replan=True)
+                limited_policies[model + REPLANNED] = partial(policy.limited, replan=True)
     limited = Limited(Limit(max_running, max_processors), limited_policies) if max_running or max_processors else None
     with progress_bar("simulating") as progress:
         results = simulate_workloads(workloads, truth, policies, progress, limited)

@@ -21,16 +21,23 @@ def test_a_forecast_is_drawn_after_its_history(client):
     generation = windy(10)[0].drop(columns="carbon_intensity")
     result = client.forecast(generation, model="ewma", stateless=True)
     figure = pickle.loads(pickle.dumps(result)).plot("forecast.svg")
-    assert legends(figure) == [["observed", "forecast", "interval"]]
+    assert legends(figure) == [["observed", "forecast", "95% interval"]]
     assert [len(line.get_ydata()) for line in figure.axes[0].lines] == [7 * 24, 96]
     assert "<svg" in Path("forecast.svg").read_text()
     assert [field.name for field in dataclasses.fields(result)] == ["table", "details", "errors"]
-    assert legends(dataclasses.replace(result).plot()) == [["forecast", "interval"]]
+    assert legends(dataclasses.replace(result).plot()) == [["forecast", "95% interval"]]
+
+
+def test_the_interval_is_named_by_its_own_coverage(client):
+    result = client.forecast(plain(10), model="ewma", coverage=0.805, stateless=True)
+    assert legends(result.plot())[0][-1] == "80.5% interval"
+    built = dataclasses.replace(result, details=result.details.drop(columns="coverage"))
+    assert legends(built.plot())[0][-1] == "interval"
 
 
 def test_imputations_and_backtests_have_their_own_pictures(client):
     filled = client.impute(with_gaps(plain(5), (50, 55)))
-    assert legends(filled.plot()) == [["observed", "imputed", "interval"]]
+    assert legends(filled.plot()) == [["observed", "imputed", "95% interval"]]
     assert "5 of 120 steps filled" in repr(filled)
     scored = client.backtest(plain(10), model="ewma", horizon=6, intervals="none")
     figure = scored.plot()
