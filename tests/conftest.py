@@ -106,11 +106,12 @@ def lowtide(capsys):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """`calls(Model, "method")` gives a list, to which each call of that method adds its `Past`."""
+    """`calls(Model, "method")` gives a list, to which each call of that method adds its `Past`, or several."""
 
     def spy(kind, method):
         seen, original = [], getattr(kind, method)
-        monkeypatch.setattr(kind, method, lambda self, past, *rest: seen.append(past) or original(self, past, *rest))
+        note = seen.extend if method == "forecast_batch" else seen.append
+        monkeypatch.setattr(kind, method, lambda self, past, *rest: note(past) or original(self, past, *rest))
         return seen
 
     return spy

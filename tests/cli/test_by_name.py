@@ -61,7 +61,7 @@ def test_a_name_gives_a_forecast_with_the_weather_and_later_only_what_is_due_is_
 ):
     monkeypatch.setenv("LOWTIDE_DB", db_url)
     monkeypatch.setenv("LOWTIDE_REFRESH__BACKFILL", "20d")
-    seen = calls(_Fitted, "forecast")
+    seen = calls(_Fitted, "forecast_batch")
     code, printed, said = lowtide("forecast", "DE", "--model", "linear")
     table = pd.read_csv(io.StringIO(printed))
     assert (code, len(table), table["time"][0]) == (0, 97, format_time(MIDNIGHT + 13 * HOUR)), said
@@ -403,7 +403,7 @@ def test_serve_keeps_its_zones_fresh_and_leaves_a_users_own_alone(providers, low
 )
 def test_a_file_gets_a_zones_weather_and_leaves_no_state(providers, lowtide, calls, arguments, asked):
     recent(18, "mine", hours_ago=2).to_csv("file.csv", index=False)
-    seen = calls(_Fitted, "forecast")
+    seen = calls(_Fitted, "forecast_batch")
     code, _, said = lowtide(*arguments, "file.csv", "--zone", "Germany", "--model", "linear")
     assert (code, set(providers.asked()), Path("store.db").exists()) == (0, asked, False), said
     assert any("zone_wind_100m_ms" in past.covariates.names for past in seen)
