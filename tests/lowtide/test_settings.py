@@ -40,9 +40,10 @@ def test_mistakes_are_named_without_their_values(text, cause):
 
 
 def test_the_documented_example_is_valid_and_names_every_key():
-    example = re.search(r"```toml\n(.*?)```", (Path(__file__).parents[2] / "docs/configuration.md").read_text(), re.S)[
-        1
-    ]
+    page = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
+    opening, example = re.findall(r"```toml\n(.*?)```", page, re.S)
+    Path("lowtide.toml").write_text(opening)
+    assert load_settings().zones
     Path("lowtide.toml").write_text(example)
     assert load_settings().grids
     schema = Settings.model_json_schema()
