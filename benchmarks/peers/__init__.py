@@ -1,8 +1,11 @@
 """Peers run in environments of their own: their pins conflict with ours."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
+
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # For the peers too: no benchmark calls out.
 
 PEERS = Path(__file__).parent
 RELEASE = "c7c5d56"

@@ -29,6 +29,8 @@ _USUAL_MODELS = (
     *("auto", "persistence", "lowtide-mini", "lowtide-weather", "ewma", "linear", "xgboost", "dacf", "litecast"),
     *("sarimax", "arima", "lightgbm", "prophet"),
 )
+_BASELINE_LOOKS = {"run now": {"color": "black", "marker": "x"}, "oracle": {"color": "silver", "marker": "|"}}
+_REPLANNED_LOOK = {"linestyle": "--", "markerfacecolor": "none", "markersize": 11}  # It shows around its twin.
 _LABEL_SPACING = 0.055  # Of a panel's height.
 _LABEL_WIDTH = 0.3  # Of its width.
 _PERCENT_TICKS = (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
@@ -76,10 +78,12 @@ def plot_comparison(board: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> Non
     looks = _looks_of(board["model"])
     with panels(path, 2, 2, (5.5, 4)) as (costs, ranks):
         for model, energy, error in board[["model", "energy_wh", "mape"]].itertuples(index=False):
-            costs.plot(energy, error, label=model, **looks[model])
+            costs.plot(1000 * energy, error, label=model, **looks[model])
             ranks.plot(sweep.columns, sweep.loc[model], label=model, **looks[model])
-        costs.set(xscale="log", xlabel="energy (Wh)", ylabel="MAPE (%)", title="Error against cost")
-        ranks.set(xscale="log", yscale="log", xlabel="lambda", ylabel="EAAS", title="Eco-adjusted accuracy")
+        costs.set(xscale="log", xlabel="energy (mWh)", ylabel="MAPE (%)", title="Error against cost")
+        ranks.set(xscale="log", xlabel="lambda", ylabel="EAAS", title="Eco-adjusted accuracy")
+        if np.nanmax(sweep) > 10 * np.nanmin(sweep):
+            ranks.set_yscale("log")
         costs.margins(0.2)
         _label_points(costs)
         ranks.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -88,13 +92,13 @@ def plot_comparison(board: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> Non
 def plot_simulation(results: pd.DataFrame, path: Path) -> None:
     """Save each policy's emissions above the oracle against slack, with a panel for each kind of shift."""
     shifts = list(results.groupby("shift", sort=False))
-    looks = _looks_of(policy.removesuffix(REPLANNED) for policy in results["policy"])
+    looks = _looks_of(policy.removesuffix(REPLANNED) for policy in results["policy"]) | _BASELINE_LOOKS
     with panels(path, len(shifts), len(shifts), (5.5, 4)) as all_axes:
         for axes, (shift, rows) in zip(all_axes, shifts, strict=True):
             for policy, own in rows.groupby("policy", sort=False):
                 model = str(policy).removesuffix(REPLANNED)
-                style = "-" if model == policy else "--"
-                axes.plot(own["slack"], own["extra_percent"], linestyle=style, label=policy, **looks[model])
+                look = looks[model] if model == policy else looks[model] | _REPLANNED_LOOK
+                axes.plot(own["slack"], own["extra_percent"], label=policy, **look)
             axes.set(xlabel="slack", ylabel="emissions above the oracle", title=f"Shifting in {shift}")
             _scale_percentages(axes, rows["extra_percent"])
         all_axes[-1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -22,6 +22,7 @@ ACCENT = "#0b7a75"
 ALERT = "#d55e00"
 MOST_PANELS = 24
 _MOST_PANELS_IN_ONE_COLUMN = 3
+_DAYS = 2  # Among the date formatter's levels, after years and months.
 # A grid id with dollar signs in it is text, not mathematics.
 _STYLE: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False}
 
@@ -75,7 +76,11 @@ def interval_label(coverage: float, *, calibrated: bool) -> str:
 
 def label_time_panel(axes: Axes, grid: str, basis: str) -> None:
     """Give a panel of intensity over time its dates, title, unit and legend."""
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))  # type: ignore[no-untyped-call]
+    formatter = ConciseDateFormatter(AutoDateLocator())  # type: ignore[no-untyped-call]
+    # A bare day would seem to belong to the month that is named in the corner, which is the last one's.
+    formatter.formats[_DAYS] = formatter.zero_formats[_DAYS] = "%d %b"
+    formatter.offset_formats[_DAYS] = "%Y"
+    axes.xaxis.set_major_formatter(formatter)
     axes.set_title(f"{grid} ({basis}; UTC)", loc="left")
     axes.set_ylabel(UNIT)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize="small", borderaxespad=0)

@@ -1,5 +1,6 @@
 """Running the bundled networks."""
 
+import os
 from pathlib import Path
 
 from lowtide.data.series import Floats
@@ -14,6 +15,8 @@ class Network:
     """
 
     def __init__(self, path: Path) -> None:
+        # Set before the import: by the call below it would have stored a device id, and queued events to send home.
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
         import onnxruntime
 
         onnxruntime.disable_telemetry_events()

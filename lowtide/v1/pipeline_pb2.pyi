@@ -79,7 +79,9 @@ class ForecastOptions(_message.Message):
     """Take every value as reported. Otherwise those that cannot be true count as gaps, with a note."""
     @_builtins.property
     def horizon(self) -> _duration_pb2.Duration:
-        """From 1 to 504 hours, or to 504 steps of a coarser series. Unset: 96 hours."""
+        """From 1 to 504 hours, or to 504 steps of a coarser series. Unset: 96 hours.
+        It counts from the issue time, so one inside a step adds that step to the answer.
+        """
 
     @_builtins.property
     def model_options(self) -> _common_pb2.ModelOptions:

@@ -137,11 +137,13 @@ class JobSpec(_message.Message):
 
     @_builtins.property
     def within(self) -> _duration_pb2.Duration:
-        """Counted from the earliest start."""
+        """The deadline, as the time after the earliest start."""
 
     @_builtins.property
     def deadline_time_of_day(self) -> _duration_pb2.Duration:
-        """Since midnight in `time_zone`: the first time after the earliest start that the clock reaches this."""
+        """The deadline, as the next time after the earliest start that the clock in `time_zone` shows this.
+        It counts from midnight, so 07:00 is 25200 s.
+        """
 
     @_builtins.property
     def allowed_hours(self) -> _containers.RepeatedCompositeFieldContainer[Global___DailyHours]:
@@ -403,7 +405,9 @@ class ScheduleRequest(_message.Message):
 
     @_builtins.property
     def options(self) -> _pipeline_pb2.ForecastOptions:
-        """For what has to be forecast. A stored grid is, if a model is named or its current forecast ends too early."""
+        """For the forecasts that have to be made. A stored grid gets a new one only if a model is named here, or its
+        current forecast ends too early.
+        """
 
     def __init__(
         self,

@@ -46,6 +46,7 @@ def test_it_is_valid_and_has_every_route_with_the_contracts_words(document):
     assert all(operation["description"] for item in document["paths"].values() for operation in item.values())
     grid = document["components"]["schemas"]["lowtide.v1.Grid"]
     assert grid["properties"]["id"] == {"type": "string", "description": "The grid's id."}
+    assert grid["properties"]["dataAge"]["description"] == "The time since `endTime`."
 
 
 @pytest.mark.parametrize(

@@ -86,13 +86,19 @@ def test_every_tutorial_is_followed():
     assert tests <= set(globals())
 
 
-def test_first_forecast():
+def test_first_forecast(monkeypatch):
+    home = Path("home").resolve()
+    home.mkdir()
+    monkeypatch.setenv("HOME", str(home))
+    for name in ("XDG_CACHE_HOME", "ORT_DISABLE_TELEMETRY", "CI"):
+        monkeypatch.delenv(name, raising=False)
     follow("first-forecast.md")
     forecast = pd.read_csv("forecast.csv")
     assert len(forecast) == 24
     assert forecast["forecast"].between(forecast["lower"], forecast["upper"]).all()
     assert Path("forecast.png").read_bytes().startswith(b"\x89PNG")
     assert not list(Path().rglob("*.db"))
+    assert not list(home.rglob("*onnxruntime*")), "ONNX Runtime's telemetry is on"
 
 
 def test_nightly_job():

@@ -10,7 +10,8 @@ from lowtide_gateway.api.web.openapi.parts import PROBLEM, Json, answers, as_jso
 
 _ABOUT = (
     "Carbon-intensity forecasts with calibrated intervals, and job scheduling on them. Each RPC that does not stream "
-    "is a route under `/api/`, in protobuf's JSON form: an answer leaves out fields that have their default."
+    "is a route under `/api/`, in protobuf's JSON form: an answer leaves out fields that have their default. "
+    "Those that stream, such as Backtest, are served over gRPC alone."
 )
 
 
@@ -38,6 +39,7 @@ def describe(methods: dict[str, MethodDescriptor]) -> Json:
 def _rpc(method: MethodDescriptor) -> Json:
     return {
         "operationId": method.name,
+        "summary": method.name,
         "description": comment_on(method.full_name),
         "tags": ["Lowtide"],
         "requestBody": {"required": True, "content": as_json(reference(method.input_type.full_name))},

@@ -1,6 +1,7 @@
 """JSON Schemas of the contract's messages, in protobuf's JSON form and with the contract's own comments."""
 
 import json
+import re
 from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
@@ -28,8 +29,8 @@ _SCALARS: dict[int, Json] = {
 
 
 def comment_on(full_name: str) -> str:
-    """What the contract says of an RPC, a message, a field or an enum's value."""
-    return _comments().get(full_name, "")
+    """What the contract says of an RPC, a message, a field or an enum's value, with fields named as in JSON."""
+    return re.sub(r"`[\w.]+`", _as_json_name, _comments().get(full_name, ""))
 
 
 def schemas_of(messages: Iterable[Descriptor]) -> dict[str, Json]:
@@ -56,6 +57,18 @@ def _comments() -> dict[str, str]:
     return comments
 
 
+def _as_json_name(quoted: re.Match[str]) -> str:
+    """Other names, such as those of settings, stay as they are."""
+    name = quoted[0].strip("`").rpartition(".")[2]
+    is_field = name in _field_names() and not re.match(r"`[a-z]+\.", quoted[0])
+    return re.sub(r"_([a-z])", lambda match: match[1].upper(), quoted[0]) if is_field else quoted[0]
+
+
+@cache
+def _field_names() -> set[str]:
+    return {full_name.rpartition(".")[2] for full_name in _comments()}
+
+
 def _field(field: FieldDescriptor) -> Json:
     if field.message_type and field.message_type.GetOptions().map_entry:
         schema = map_of(_value(field.message_type.fields_by_name["value"]))
@@ -63,10 +76,11 @@ def _field(field: FieldDescriptor) -> Json:
         schema = list_of(_value(field)) if field.is_repeated else _value(field)
     sentences = [comment_on(field.full_name)]
     if field.containing_oneof and len(choices := field.containing_oneof.fields) > 1:
-        sentences.append(f"At most one of {', '.join(f'`{choice.json_name}`' for choice in choices)} is set.")
+        sentences.append(f"It is one choice among {', '.join(f'`{choice.json_name}`' for choice in choices)}.")
+        sentences.append(comment_on(field.containing_oneof.full_name))
     if enum := field.enum_type:
         sentences += [f"\n- `{value.name}`: {comment_on(f'{enum.full_name}.{value.name}')}" for value in enum.values]
-    return schema | {"description": " ".join(sentences)}
+    return schema | {"description": " ".join(filter(None, sentences))}
 
 
 def _value(field: FieldDescriptor) -> Json:

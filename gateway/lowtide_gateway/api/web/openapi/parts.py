@@ -7,6 +7,10 @@ Json = dict[str, Any]
 TEXT: Json = {"type": "string"}
 TIME: Json = {"type": "string", "format": "date-time"}
 INTEGER: Json = {"type": "integer"}
+_STATUSES = (
+    "Why there is no answer: 400 for input that is wrong or not enough, 401 or 403 for the token, 404 for what is not "
+    "stored, 429 for a limit, 503 for an outage, which is worth another try, and 504 for a deadline."
+)
 
 
 def reference(schema_name: str) -> Json:
@@ -35,8 +39,14 @@ def answers(schema: Json) -> Json:
     problem = {"application/problem+json": {"schema": reference("Problem")}}
     return {
         "200": {"description": "The answer.", "content": as_json(schema)},
-        "default": {"description": "Why there is no answer, as in RFC 9457.", "content": problem},
+        "default": {"description": _STATUSES, "content": problem},
     }
 
 
-PROBLEM = record(title=TEXT, status=INTEGER, detail=TEXT, traceId=TEXT, errors=map_of(list_of(TEXT)))
+PROBLEM = record(  # As in RFC 9457.
+    title=TEXT | {"description": "The name of the HTTP status."},
+    status=INTEGER,
+    detail=TEXT | {"description": "The cause, in words for a person."},
+    traceId=TEXT | {"description": "The call's id in the gateway's logs."},
+    errors=map_of(list_of(TEXT)) | {"description": "On the Carbon Aware SDK's routes, the causes by field."},
+)
