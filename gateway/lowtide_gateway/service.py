@@ -23,6 +23,7 @@ from lowtide_gateway.handlers.forecasts import ForecastHandler
 from lowtide_gateway.handlers.grids import GridHandler
 from lowtide_gateway.handlers.imputations import ImputationHandler
 from lowtide_gateway.handlers.inputs import InputLoader
+from lowtide_gateway.handlers.outlooks import OutlookHandler
 from lowtide_gateway.handlers.sizing import Sizer
 from lowtide_gateway.handlers.undo import UndoHandler
 from lowtide_gateway.pipeline.flow import Pipeline
@@ -60,6 +61,7 @@ class GatewayService(GatewayRpcs):
         backtests = BacktestHandler(settings.limits, pipeline, choices, inputs, admission, sizer)
         imputations = ImputationHandler(settings, pipeline.fanout, inputs, admission, sizer)
         grids = GridHandler(settings, database, self._regions, background)
+        outlooks = OutlookHandler(settings, database, self._regions)
         feeds = Feeds(settings)
         fetcher = Fetcher(settings, database, feeds)
         zones = ZoneHandler(settings, database, self._regions, fetcher)
@@ -76,6 +78,7 @@ class GatewayService(GatewayRpcs):
             imputations,
             choices,
             grids,
+            outlooks,
             zones,
             scheduler,
             batch_scheduler,

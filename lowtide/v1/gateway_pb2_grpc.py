@@ -5,6 +5,7 @@ import warnings
 
 from lowtide.v1 import batches_pb2 as lowtide_dot_v1_dot_batches__pb2
 from lowtide.v1 import grids_pb2 as lowtide_dot_v1_dot_grids__pb2
+from lowtide.v1 import outlooks_pb2 as lowtide_dot_v1_dot_outlooks__pb2
 from lowtide.v1 import pipeline_pb2 as lowtide_dot_v1_dot_pipeline__pb2
 from lowtide.v1 import savings_pb2 as lowtide_dot_v1_dot_savings__pb2
 from lowtide.v1 import scheduling_pb2 as lowtide_dot_v1_dot_scheduling__pb2
@@ -85,6 +86,16 @@ class GatewayServiceStub:
                 '/lowtide.v1.GatewayService/GetAccuracy',
                 request_serializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyRequest.SerializeToString,
                 response_deserializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyResponse.FromString,
+                _registered_method=True)
+        self.ListOutlooks = channel.unary_unary(
+                '/lowtide.v1.GatewayService/ListOutlooks',
+                request_serializer=lowtide_dot_v1_dot_outlooks__pb2.ListOutlooksRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_outlooks__pb2.ListOutlooksResponse.FromString,
+                _registered_method=True)
+        self.ListForecasts = channel.unary_unary(
+                '/lowtide.v1.GatewayService/ListForecasts',
+                request_serializer=lowtide_dot_v1_dot_outlooks__pb2.ListForecastsRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_outlooks__pb2.ListForecastsResponse.FromString,
                 _registered_method=True)
         self.PushObservations = channel.unary_unary(
                 '/lowtide.v1.GatewayService/PushObservations',
@@ -246,6 +257,20 @@ class GatewayServiceServicer:
 
     def GetAccuracy(self, request, context):
         """Scores a past forecast.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListOutlooks(self, request, context):
+        """Lists every grid's coming hours, with its names and the state of its data.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListForecasts(self, request, context):
+        """Lists a grid's past forecasts, with their scores.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -431,6 +456,16 @@ def add_GatewayServiceServicer_to_server(servicer, server):
                     servicer.GetAccuracy,
                     request_deserializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyRequest.FromString,
                     response_serializer=lowtide_dot_v1_dot_grids__pb2.GetAccuracyResponse.SerializeToString,
+            ),
+            'ListOutlooks': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListOutlooks,
+                    request_deserializer=lowtide_dot_v1_dot_outlooks__pb2.ListOutlooksRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_outlooks__pb2.ListOutlooksResponse.SerializeToString,
+            ),
+            'ListForecasts': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListForecasts,
+                    request_deserializer=lowtide_dot_v1_dot_outlooks__pb2.ListForecastsRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_outlooks__pb2.ListForecastsResponse.SerializeToString,
             ),
             'PushObservations': grpc.unary_unary_rpc_method_handler(
                     servicer.PushObservations,
@@ -773,6 +808,60 @@ class GatewayService:
             '/lowtide.v1.GatewayService/GetAccuracy',
             lowtide_dot_v1_dot_grids__pb2.GetAccuracyRequest.SerializeToString,
             lowtide_dot_v1_dot_grids__pb2.GetAccuracyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListOutlooks(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/ListOutlooks',
+            lowtide_dot_v1_dot_outlooks__pb2.ListOutlooksRequest.SerializeToString,
+            lowtide_dot_v1_dot_outlooks__pb2.ListOutlooksResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListForecasts(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/ListForecasts',
+            lowtide_dot_v1_dot_outlooks__pb2.ListForecastsRequest.SerializeToString,
+            lowtide_dot_v1_dot_outlooks__pb2.ListForecastsResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -7,6 +7,7 @@ from collections import abc as _abc
 from grpc import aio as _aio
 from lowtide.v1 import batches_pb2 as _batches_pb2
 from lowtide.v1 import grids_pb2 as _grids_pb2
+from lowtide.v1 import outlooks_pb2 as _outlooks_pb2
 from lowtide.v1 import pipeline_pb2 as _pipeline_pb2
 from lowtide.v1 import savings_pb2 as _savings_pb2
 from lowtide.v1 import scheduling_pb2 as _scheduling_pb2
@@ -58,6 +59,10 @@ class GatewayServiceStub:
     """Reads the current forecast, or a past one."""
     GetAccuracy: _grpc.UnaryUnaryMultiCallable[_grids_pb2.GetAccuracyRequest, _grids_pb2.GetAccuracyResponse]
     """Scores a past forecast."""
+    ListOutlooks: _grpc.UnaryUnaryMultiCallable[_outlooks_pb2.ListOutlooksRequest, _outlooks_pb2.ListOutlooksResponse]
+    """Lists every grid's coming hours, with its names and the state of its data."""
+    ListForecasts: _grpc.UnaryUnaryMultiCallable[_outlooks_pb2.ListForecastsRequest, _outlooks_pb2.ListForecastsResponse]
+    """Lists a grid's past forecasts, with their scores."""
     PushObservations: _grpc.UnaryUnaryMultiCallable[_grids_pb2.PushObservationsRequest, _grids_pb2.PushObservationsResponse]
     """Stores observations, atomically and idempotently. Their grids are then refreshed."""
     ImportObservations: _grpc.StreamUnaryMultiCallable[_grids_pb2.ImportObservationsRequest, _grids_pb2.ImportObservationsResponse]
@@ -122,6 +127,10 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     """Reads the current forecast, or a past one."""
     GetAccuracy: _aio.UnaryUnaryMultiCallable[_grids_pb2.GetAccuracyRequest, _grids_pb2.GetAccuracyResponse]  # type: ignore[assignment]
     """Scores a past forecast."""
+    ListOutlooks: _aio.UnaryUnaryMultiCallable[_outlooks_pb2.ListOutlooksRequest, _outlooks_pb2.ListOutlooksResponse]  # type: ignore[assignment]
+    """Lists every grid's coming hours, with its names and the state of its data."""
+    ListForecasts: _aio.UnaryUnaryMultiCallable[_outlooks_pb2.ListForecastsRequest, _outlooks_pb2.ListForecastsResponse]  # type: ignore[assignment]
+    """Lists a grid's past forecasts, with their scores."""
     PushObservations: _aio.UnaryUnaryMultiCallable[_grids_pb2.PushObservationsRequest, _grids_pb2.PushObservationsResponse]  # type: ignore[assignment]
     """Stores observations, atomically and idempotently. Their grids are then refreshed."""
     ImportObservations: _aio.StreamUnaryMultiCallable[_grids_pb2.ImportObservationsRequest, _grids_pb2.ImportObservationsResponse]  # type: ignore[assignment]
@@ -237,6 +246,22 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_grids_pb2.GetAccuracyResponse, _abc.Awaitable[_grids_pb2.GetAccuracyResponse]]:
         """Scores a past forecast."""
+
+    @_abc_1.abstractmethod
+    def ListOutlooks(
+        self,
+        request: _outlooks_pb2.ListOutlooksRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_outlooks_pb2.ListOutlooksResponse, _abc.Awaitable[_outlooks_pb2.ListOutlooksResponse]]:
+        """Lists every grid's coming hours, with its names and the state of its data."""
+
+    @_abc_1.abstractmethod
+    def ListForecasts(
+        self,
+        request: _outlooks_pb2.ListForecastsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_outlooks_pb2.ListForecastsResponse, _abc.Awaitable[_outlooks_pb2.ListForecastsResponse]]:
+        """Lists a grid's past forecasts, with their scores."""
 
     @_abc_1.abstractmethod
     def PushObservations(

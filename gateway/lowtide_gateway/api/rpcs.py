@@ -6,6 +6,7 @@ from lowtide.serving.server import Service
 from lowtide.v1 import batches_pb2 as batches
 from lowtide.v1 import gateway_pb2
 from lowtide.v1 import grids_pb2 as grids
+from lowtide.v1 import outlooks_pb2 as outlooks
 from lowtide.v1 import pipeline_pb2 as pipeline
 from lowtide.v1 import savings_pb2 as savings
 from lowtide.v1 import scheduling_pb2 as scheduling
@@ -16,6 +17,7 @@ from lowtide_gateway.handlers.choices import Choices
 from lowtide_gateway.handlers.forecasts import ForecastHandler
 from lowtide_gateway.handlers.grids import GridHandler
 from lowtide_gateway.handlers.imputations import ImputationHandler
+from lowtide_gateway.handlers.outlooks import OutlookHandler
 from lowtide_gateway.handlers.undo import UndoHandler
 from lowtide_gateway.refresh.by_name import ZoneHandler
 from lowtide_gateway.scheduling.batches import BatchScheduler
@@ -31,7 +33,7 @@ class GatewayRpcs(Service):
     descriptor = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
     reading = frozenset(
         {"Forecast", "Backtest", "Impute", "Schedule", "ScheduleJobs"}
-        | {"ListModels", "ListGrids", "ListJobs", "ListSavings"}
+        | {"ListModels", "ListGrids", "ListJobs", "ListSavings", "ListOutlooks", "ListForecasts"}
         | {"GetHistory", "GetForecast", "GetAccuracy", "GetJob", "WatchForecasts", "WatchJob"}
     )
 
@@ -42,6 +44,7 @@ class GatewayRpcs(Service):
         imputations: ImputationHandler,
         choices: Choices,
         grids: GridHandler,
+        outlooks: OutlookHandler,
         zones: ZoneHandler,
         scheduler: Scheduler,
         batch_scheduler: BatchScheduler,
@@ -55,6 +58,7 @@ class GatewayRpcs(Service):
         self._imputations = imputations
         self._choices = choices
         self._grids = grids
+        self._outlooks = outlooks
         self._zones = zones
         self._scheduler = scheduler
         self._batch_scheduler = batch_scheduler
@@ -90,6 +94,12 @@ class GatewayRpcs(Service):
 
     async def GetAccuracy(self, request: grids.GetAccuracyRequest) -> grids.GetAccuracyResponse:
         return await self._grids.accuracy(request)
+
+    async def ListOutlooks(self, request: outlooks.ListOutlooksRequest) -> outlooks.ListOutlooksResponse:
+        return await self._outlooks.coming(request)
+
+    async def ListForecasts(self, request: outlooks.ListForecastsRequest) -> outlooks.ListForecastsResponse:
+        return await self._outlooks.past(request)
 
     async def PushObservations(self, request: grids.PushObservationsRequest) -> grids.PushObservationsResponse:
         return await self._grids.push(request)
