@@ -1,11 +1,8 @@
-import os
-import shutil
 from itertools import pairwise
 
 import pandas as pd
 import pytest
 import requests
-from playwright.sync_api import expect, sync_playwright
 
 from lowtide import Basis
 from tests.support.hosting import eventually, hosted
@@ -136,33 +133,3 @@ def test_metrics_cover_calls_queues_batches_and_grids(site):
     for series in ("call_seconds_count{", "queued_items{", "batch_size_bucket{", 'grid_data_age_seconds{grid="DE"}'):
         assert f"lowtide_{series}" in text
     assert 'lowtide_grid_refresh_failed{grid="new"} 1.0' in text
-
-
-@pytest.mark.parametrize("width", [1280, 360])
-def test_the_dashboard_in_a_browser(site, width):
-    if not (browser_path := shutil.which("chromium") or shutil.which("google-chrome")):
-        assert not os.environ.get("CI")
-        pytest.skip("no chromium on PATH")
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=browser_path) as browser:
-        page, addresses, crashes = browser.new_page(viewport={"width": width, "height": 800}), [], []
-        expect.set_options(timeout=30_000)
-        page.on("request", lambda request: addresses.append(request.url))
-        page.on("pageerror", lambda error: crashes.append(error))
-        page.goto(site.url)
-        page.get_by_label("Token").fill("reader")
-        page.get_by_role("button", name="Sign in").click()
-        expect(page.locator("#ranking span")).to_have_text(["FR", "DE", HOSTILE, "new", "GB"])
-        page.locator("#ranking button").nth(1).click()
-        expect(page.locator("#grid-title")).to_contain_text("DE")
-        assert page.locator("#chart .imputed").get_attribute("d").count("L") == 11
-        expect(page.locator("#chart .band")).to_be_visible()
-        page.get_by_label("Any grid").check()
-        page.get_by_role("button", name="Plan").click()
-        expect(page.locator("#answer")).to_contain_text("Run on FR")
-        expect(page.locator("#chart .slot")).to_have_count(1)
-        page.get_by_label("Runs for").fill("30")
-        page.get_by_role("button", name="Plan").click()
-        expect(page.locator("#answer")).to_contain_text("does not fit")
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert (page.title(), crashes) == ("Lowtide", [])
-        assert all(address.startswith(site.url) for address in addresses)

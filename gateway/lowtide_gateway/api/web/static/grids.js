@@ -1,0 +1,59 @@
+// The stored grids: what they are called, how they are found, and which may be ranked.
+import { ask } from "./api.js";
+import { badge, el } from "./dom.js";
+import { linkTo } from "./route.js";
+import { duration, HOUR, length } from "./time.js";
+
+export const UNIT = "gCO₂eq/kWh";
+
+export const basisName = ({ scope, signal } = {}) =>
+  `${scope === "SCOPE_DIRECT" ? "direct" : "lifecycle"}, ${signal === "SIGNAL_MARGINAL" ? "marginal" : "average"}`;
+
+const folded = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
+
+// Why a grid is not ranked, as a short mark and a sentence.
+function flawOf({ grid, stale, suspect }, hasForecast, now) {
+  const age = length(now - Date.parse(grid.trustedEndTime));
+  if (!grid.endTime) return { mark: "no data", reason: "It has no observations yet." };
+  if (stale) return { mark: `stale, ${age}`, reason: `Its last trusted observation is ${age} old.` };
+  if (suspect) return { mark: "suspect", reason: `Its newest observations cannot be true. The last trusted one is ${age} old.` };
+  if (!hasForecast) return { mark: "no forecast", reason: "It has no forecast for the present hour." };
+}
+
+function described(outlook, start, now) {
+  const { grid, names = [], regions = [], timeZone } = outlook;
+  const values = (outlook.values ?? []).map(Number);
+  const lowest = Math.min(...values.filter(Number.isFinite));
+  const best = values.indexOf(lowest);
+  return {
+    ...grid,
+    name: names[0] ?? grid.id,
+    basis: grid.basis && basisName(grid.basis),
+    regions,
+    timeZone,
+    values,
+    best: best < 0 ? undefined : { hour: best, time: start + best * HOUR, value: lowest, saving: 100 * (1 - lowest / values[0]) || 0 },
+    flaw: flawOf(outlook, Number.isFinite(values[0]), now),
+    words: folded([grid.id, ...names, ...regions].join("\n")),
+  };
+}
+
+// Every grid, with `values` for each hour from `start`.
+export async function loadGrids(hours) {
+  const answer = await ask("ListOutlooks", { horizon: duration(hours * HOUR) });
+  const [start, now] = [Date.parse(answer.startTime), Date.parse(answer.readTime)];
+  const grids = (answer.outlooks ?? []).map((outlook) => described(outlook, start, now));
+  return { grids, byId: new Map(grids.map((grid) => [grid.id, grid])), start, hours, now };
+}
+
+// Commas part alternatives, and each word of one must occur. A region may start with its cloud.
+export function search(grids, text) {
+  const wanted = folded(text).replace(/\b(aws|azure|gcp):/g, "").split(",").map((part) => part.split(/\s+/).filter(Boolean));
+  const alternatives = wanted.filter((words) => words.length);
+  return grids.filter((grid) => !alternatives.length || alternatives.some((words) => words.every((word) => grid.words.includes(word))));
+}
+
+export const byName = (a, b) => a.name.localeCompare(b.name, "en");
+export const fullName = (grid) => (grid.name === grid.id ? grid.id : `${grid.name} (${grid.id})`);
+export const gridLink = (grid) => el("a", { href: linkTo({ view: "grid", grid: grid.id }) }, grid.name);
+export const flawBadge = (grid) => grid.flaw && badge(grid.flaw.mark);

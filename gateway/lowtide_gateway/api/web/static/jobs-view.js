@@ -1,0 +1,94 @@
+// The stored jobs, and what they saved by the observed intensity.
+import { ask } from "./api.js";
+import { amount, badge, card, counted, el, figures, percent, state, table } from "./dom.js";
+import { basisName, gridLink } from "./grids.js";
+import { change, param } from "./route.js";
+import { HOUR, length, milliseconds, moment } from "./time.js";
+
+const MOST_PAGES = 10;
+const ROWS = 50;
+
+async function listed(method, name) {
+  const items = [];
+  let pageToken;
+  for (let page = 0; page < MOST_PAGES && (!page || pageToken); page++) {
+    const answer = await ask(method, { pageSize: 1000, pageToken });
+    items.push(...(answer[name] ?? []));
+    pageToken = answer.nextPageToken;
+  }
+  return { items, isCut: Boolean(pageToken) };
+}
+
+function described(job, saving = {}) {
+  const plan = job.schedule?.plan ?? {};
+  const kilograms = (intensity) => (intensity * saving.powerKw * milliseconds(saving.duration)) / HOUR / 1000;
+  return {
+    job,
+    plan,
+    saving,
+    grid: saving.grid ?? plan.grid,
+    start: Date.parse(saving.startTime ?? plan.slots?.[0].startTime),
+    emitted: kilograms(saving.intensity),
+    saved: kilograms(saving.baselineIntensity - saving.intensity),
+    savedPercent: 100 * (1 - saving.intensity / saving.baselineIntensity),
+  };
+}
+
+// Emissions on different bases do not add up.
+function totals(rows) {
+  const byBasis = Map.groupBy(rows.filter((row) => Number.isFinite(row.saved)), (row) => basisName(row.saving.basis));
+  return [...byBasis].flatMap(([basis, own]) => {
+    const [saved, emitted] = ["saved", "emitted"].map((name) => own.reduce((sum, row) => sum + row[name], 0));
+    return [
+      ["Saved", `${amount(saved, 1)} kg`, `${percent((100 * saved) / (saved + emitted))} of what starting at once emits`],
+      ["Emitted", `${amount(emitted, 1)} kg`, `CO₂eq by ${counted(own.length, "job")}; ${basis}`],
+    ];
+  });
+}
+
+function stateBadge({ job }) {
+  if (job.run?.exitCode) return badge(`failed (${job.run.exitCode})`);
+  const name = job.state.replace("JOB_STATE_", "").toLowerCase();
+  return badge(name, name === "planned" || name === "started" ? "live" : "plain");
+}
+
+function savingOf({ job, plan, saving, savedPercent }) {
+  const remark = (text) => el("small", {}, text);
+  if (Number.isFinite(savedPercent)) return [el("b", {}, percent(savedPercent)), !job.run && remark("if it ran as planned")];
+  if (job.state === "JOB_STATE_PLANNED") return [percent(plan.savingPercent), remark("expected")];
+  return saving.unknownReason ? remark(saving.unknownReason) : "–";
+}
+
+export async function view({ byId }) {
+  const [jobs, savings] = await Promise.all([listed("ListJobs", "jobs"), listed("ListSavings", "savings")]);
+  if (!jobs.items.length) {
+    const command = el("code", {}, "lowtide run");
+    return { title: "Jobs", content: state("No job is stored yet", ["Jobs started with ", command, " or CreateJob appear here, with what they saved."]) };
+  }
+  const savingsById = new Map(savings.items.map((saving) => [saving.id, saving]));
+  const rows = jobs.items.map((job) => described(job, savingsById.get(job.id))).sort((a, b) => b.start - a.start);
+  const pages = Math.ceil(rows.length / ROWS);
+  const page = Math.max(1, Math.min(pages, parseInt(param("page")) || 1));
+  const turn = (id, label, to) => el("button", { id, disabled: to < 1 || to > pages, onclick: () => change({ page: `${to}` }) }, label);
+  const columns = [
+    ["Job", (row) => el("b", {}, row.job.id)],
+    ["State", stateBadge, "state-of"],
+    ["Grid", (row) => (byId.has(row.grid) ? gridLink(byId.get(row.grid)) : row.grid)],
+    ["Start", (row) => (row.start ? moment(row.start) : "–")],
+    ["Runs for", (row) => length(milliseconds(row.saving.duration ?? row.job.spec.duration)), "number"],
+    ["Emitted (kg)", (row) => amount(row.emitted, 1), "number"],
+    ["Saved (kg)", (row) => amount(row.saved, 1), "number"],
+    ["Saving", savingOf, "number"],
+  ];
+  const waiting = rows.filter((row) => row.job.state === "JOB_STATE_PLANNED").length;
+  return {
+    title: "Jobs",
+    content: [
+      el("div", { class: "title" }, el("div", {}, el("h1", {}, "Jobs"), el("p", {}, "Savings are against starting at once, by the intensity that was observed."))),
+      (jobs.isCut || savings.isCut) && el("p", { class: "warning" }, `Only the first ${counted(rows.length, "job")}, by id, are listed and counted.`),
+      el("div", { class: "card" }, figures([...totals(rows), ["Stored", counted(rows.length, "job"), `${amount(waiting)} waiting to start`]])),
+      card("Newest first", pages > 1 && el("div", { class: "actions" }, turn("newer", "Newer", page - 1), `${page} of ${pages}`, turn("older", "Older", page + 1)),
+        table(columns, rows.slice((page - 1) * ROWS, page * ROWS))),
+    ],
+  };
+}

@@ -1,0 +1,117 @@
+// Plans a job, and draws the choice and its runners-up on their forecasts. It stores no job.
+import { ask } from "./api.js";
+import { chart, COLOURS } from "./chart.js";
+import { amount, card, counted, el, field, figures, notes, percent, select, state, table } from "./dom.js";
+import { byName, fullName, gridLink, UNIT } from "./grids.js";
+import { change, choice, param, params } from "./route.js";
+import { intervalName, loadForecast, seriesOf } from "./series.js";
+import { duration, HOUR, length, period, soon } from "./time.js";
+
+const MOST_LISTED = 10;
+const MOST_DRAWN = 4;
+
+const slotsOf = (plan) => plan.slots.map((slot) => ({ start: Date.parse(slot.startTime), end: Date.parse(slot.endTime) }));
+const meanOf = (plan) => plan.meanIntensity ?? 0; // JSON leaves a zero out.
+
+function when(plan) {
+  const slots = slotsOf(plan);
+  return period(slots[0].start, slots.at(-1).end) + (slots.length > 1 ? `, with ${counted(slots.length - 1, "pause")}` : "");
+}
+
+function jobOf(outlook) {
+  const number = (name, usual) => (param(name) && Number.isFinite(+param(name)) ? +param(name) : usual);
+  const usable = outlook.grids.filter((grid) => grid.endTime).sort(byName);
+  const preferred = [...params("pin").map((id) => outlook.byId.get(id)), ...usable].find((grid) => grid && !grid.flaw);
+  const home = param("grid") ? outlook.byId.get(param("grid")) : (preferred ?? usable[0]);
+  const others = usable.filter((grid) => grid !== home && grid.basis === home?.basis && !grid.flaw);
+  const among = (name) => others.filter((grid) => params(name).includes(grid.id));
+  const moves = {
+    "": ["Nowhere", []],
+    ...(among("with").length && { with: ["Compared grids", among("with")] }),
+    ...(among("pin").length && { pin: ["Pinned grids", among("pin")] }),
+    any: ["Any ranked grid", others],
+  };
+  const move = choice("move", Object.keys(moves), "");
+  return { usable, home, moves, move, runs: number("runs", 3), within: number("within", 24), kw: number("kw", 10), pause: Boolean(param("pause")) };
+}
+
+function form(job) {
+  function onsubmit(event) {
+    event.preventDefault();
+    change({ pause: "", ...Object.fromEntries(new FormData(event.target)) });
+  }
+  const number = (name, min, max) => el("input", { id: name, name, type: "number", value: job[name], min, max, step: "any", required: true });
+  return el("form", { class: "card controls", onsubmit },
+    field("Would run on", select({ id: "grid", name: "grid" }, job.usable.map((grid) => [grid.id, fullName(grid)]), job.home.id)),
+    field("May move to", select({ id: "move", name: "move" }, Object.entries(job.moves).map(([move, [label]]) => [move, label]), job.move)),
+    field("Runs for (h)", number("runs", 0.02, 504)),
+    field("Ends within (h)", number("within", 0.02, 504)),
+    field("Power (kW)", number("kw", 0)),
+    el("label", { class: "check" }, el("input", { id: "pause", name: "pause", type: "checkbox", checked: job.pause }), "May pause"),
+    el("button", { id: "plan", class: "primary" }, "Plan"));
+}
+
+async function planChart({ plan, runNow, runnersUp = [], forecast }, job, outlook) {
+  const drawn = [plan, ...runnersUp].slice(0, MOST_DRAWN);
+  const gridOf = (one) => outlook.byId.get(one.grid);
+  const curves = await Promise.all(drawn.map((one) => (one === plan ? seriesOf(forecast) : loadForecast(gridOf(one)))));
+  const lines = drawn.map((one, n) => curves[n] && { kind: "line", series: curves[n], colour: COLOURS[n], label: `${n + 1}. ${gridOf(one).name}` });
+  const interval = curves[0].upper && { kind: "band", series: curves[0], colour: COLOURS[0], label: intervalName(forecast.interval) };
+  const slots = drawn.flatMap((one, n) =>
+    slotsOf(one).map((slot, part) => ({ ...slot, level: meanOf(one), colour: COLOURS[n], chosen: !n, label: !part && (n ? `${n + 1}` : "Run here") })));
+  // Staying put is drawn only on its own grid's curve: a dirtier grid's would flatten the rest.
+  const atOnce = runNow && runNow.grid === plan.grid && when(runNow) !== when(plan)
+    ? slotsOf(runNow).map((slot) => ({ ...slot, level: meanOf(runNow), colour: "var(--faint)", label: "At once" }))
+    : [];
+  const range = { from: outlook.start, to: outlook.now + job.within * HOUR };
+  const layers = [interval, ...lines.reverse()].filter(Boolean);
+  return chart({ id: "planned", label: "The job on the forecasts", unit: UNIT, layers, slots: [...atOnce, ...slots.reverse()], ...range });
+}
+
+async function answer(job, outlook) {
+  const grids = [job.home, ...job.moves[job.move][1]].map((grid) => grid.id);
+  const spec = { grids, duration: duration(job.runs * HOUR), within: duration(job.within * HOUR), powerKw: job.kw, interruptible: job.pause };
+  const { schedule } = await ask("Schedule", { job: spec, includeForecast: true });
+  const { plan, runNow, runnersUp = [], errors = [] } = schedule;
+  const chosen = outlook.byId.get(plan.grid);
+  const listed = runnersUp.slice(0, MOST_LISTED);
+  const columns = [
+    ["Grid", (one) => [`${runnersUp.indexOf(one) + 2}. `, gridLink(outlook.byId.get(one.grid))]],
+    ["Best time", when, "wide"],
+    [UNIT, (one) => amount(meanOf(one)), "number"],
+    ["kgCO₂eq", (one) => amount(one.emissionsKg, 2), "number"],
+    ["Saving", (one) => percent(one.savingPercent), "number"],
+  ];
+  const remarks = notes([...(schedule.notes ?? []), ...errors.map(({ location, error }) => `${location} is not ranked: ${error.message}`)]);
+  return [
+    card(el("span", { id: "answer" }, "Run on ", gridLink(chosen), `, ${when(plan)}`), null,
+      figures([
+        runNow && ["Saving", percent(plan.savingPercent), `against starting at once on ${job.home.name}`],
+        ["Mean intensity", amount(meanOf(plan)), `${UNIT}${runNow ? `, against ${amount(meanOf(runNow))}` : ""}`],
+        ["Emissions", amount(plan.emissionsKg, 2), `kgCO₂eq${runNow ? `, against ${amount(runNow.emissionsKg, 2)}` : ""}`],
+        ["Deadline", soon(outlook.now + job.within * HOUR), `in ${length(job.within * HOUR)}`],
+      ]),
+      await planChart(schedule, job, outlook),
+      remarks && [el("h3", {}, "Notes"), remarks]),
+    listed.length > 0 && card("Runners-up", el("p", { class: "aside" }, `The best time on ${listed.length < runnersUp.length ? `${listed.length} of ` : ""}${counted(runnersUp.length, "other grid")}`), table(columns, listed)),
+  ];
+}
+
+export async function view(outlook) {
+  const job = jobOf(outlook);
+  if (!job.home?.endTime) return { content: state("There is nothing to plan on", param("grid") ? `No observations of “${param("grid")}” are stored.` : "No grid has observations yet.") };
+  // A job that cannot be placed leaves the form on the page, to be corrected.
+  const result = await answer(job, outlook).catch((error) => {
+    if (!error.status || error.status === 401) throw error;
+    return el("p", { class: "warning", role: "alert" }, `No plan: ${error.message}`);
+  });
+  return {
+    title: "Plan a job",
+    content: [
+      el("div", { class: "title" }, el("div", {}, el("h1", {}, "Plan a job"), el("p", {}, "The cleanest time and grid before a deadline. No job is stored or run."))),
+      form(job),
+      job.home.flaw && el("p", { class: "warning" }, `${job.home.name}: ${job.home.flaw.reason} Treat its plan with care.`),
+      result,
+    ],
+  };
+}

@@ -1,0 +1,45 @@
+// Reads histories and forecasts as series: `values` at every `step` from `start`, with NaN for gaps.
+import { ask } from "./api.js";
+import { DAY, milliseconds, stamp } from "./time.js";
+
+const IMPUTATION_CONTEXT = 28 * DAY;
+
+export function seriesOf(message) {
+  const [start, step] = [Date.parse(message.startTime), milliseconds(message.step)];
+  const { lower, upper } = message.interval ?? {};
+  return { ...message, start, step, end: start + step * message.values.length, values: message.values.map(Number), lower, upper };
+}
+
+export const indexAt = (series, time) => Math.floor((time - series.start) / series.step);
+export const only = (series, keep) => ({ ...series, values: series.values.map((value, n) => (keep(n) ? value : NaN)) });
+export const trusted = (history) => only(history, (n) => !history.suspect?.[n]);
+export const intervalName = ({ coverage, calibrated }) => `${+(100 * coverage).toFixed(1)}% interval${calibrated ? "" : " (rough)"}`;
+
+// Nothing if the grid has no observation in the range.
+export async function loadHistory(grid, from, to, includeMix = false) {
+  if (!(from < Date.parse(grid.endTime) && to > Date.parse(grid.startTime))) return;
+  const request = { grid: grid.id, startTime: stamp(Math.max(0, from)), endTime: stamp(to), includeMix };
+  try {
+    return seriesOf((await ask("GetHistory", request)).series);
+  } catch (error) {
+    if (error.status !== 404) throw error;
+  }
+}
+
+export async function loadForecast(grid) {
+  if (grid.forecastIssueTime) return seriesOf((await ask("GetForecast", { grid: grid.id })).forecast);
+}
+
+// What a model puts in a history's gaps, joined to the values on either side. Nothing while that service is down.
+export async function loadFills(grid, history) {
+  if (!history?.values.some(Number.isNaN)) return;
+  try {
+    const range = { startTime: stamp(Math.max(0, history.start - IMPUTATION_CONTEXT)), endTime: stamp(history.end) };
+    const { series } = await ask("GetHistory", { grid: grid.id, ...range });
+    const { imputation } = (await ask("Impute", { inputs: [{ series }] })).results[0];
+    const { imputed } = imputation;
+    return { ...only(seriesOf(imputation.series), (n) => imputed[n - 1] || imputed[n] || imputed[n + 1]), imputed };
+  } catch {
+    return undefined;
+  }
+}
