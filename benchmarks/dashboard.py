@@ -1,6 +1,7 @@
 """How soon the dashboard's first view is drawn, with nothing cached: python -m benchmarks.dashboard DATA"""
 
 import tempfile
+import time
 from pathlib import Path
 
 import click
@@ -24,13 +25,21 @@ _RESOURCES = "[...performance.getEntriesByType('navigation'), ...performance.get
 
 def first_view(visit: Visit) -> dict[str, float]:
     visit.page.add_init_script(_STOPWATCH)
+    tools = visit.page.context.new_cdp_session(visit.page)
+    tools.send("Performance.enable", {"timeDomain": "threadTicks"})
+    began = time.process_time()
     visit.page.goto(visit.url)
     drawn = visit.page.evaluate("window.drawn")
+    own = time.process_time() - began
+    metrics = {one["name"]: one["value"] for one in tools.send("Performance.getMetrics")["metrics"]}
     resources = visit.page.evaluate(f"{_RESOURCES}.map((one) => one.toJSON())")
     visit.page.close()
     return {
         "drawn, ms": drawn,
         "RPC, ms": sum(one["duration"] for one in resources if "/api/" in one["name"]),
+        # Processor times say more than the clock does on a busy machine.
+        "page's CPU, ms": 1000 * metrics["TaskDuration"],
+        "gateway's CPU, ms": 1000 * own,
         "RPCs": len(visit.calls),
         "files": len(visit.requests) - len(visit.calls),
         "kB": sum(one["transferSize"] for one in resources) / 1000,
@@ -44,9 +53,12 @@ def first_view(visit: Visit) -> dict[str, float]:
 def main(data: Path, counts: list[int], repeats: int) -> None:
     rows = {}
     for count in counts:
-        with tempfile.TemporaryDirectory() as folder, showcase(data, count, f"{folder}/db") as cluster:
-            with chromium() as browser:
-                runs = pd.DataFrame([first_view(Visit(browser, cluster.url)) for _ in range(repeats)])
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            showcase(data, count, f"{folder}/db") as cluster,
+            chromium() as browser,
+        ):
+            runs = pd.DataFrame([first_view(Visit(browser, cluster.url)) for _ in range(repeats)])
         rows[count] = {**runs.median(), "slowest, ms": runs["drawn, ms"].max()}
     report(f"The first view, median of {repeats}", pd.DataFrame(rows).T.rename_axis("grids"), decimals=0)
 

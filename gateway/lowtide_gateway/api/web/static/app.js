@@ -25,8 +25,13 @@ function showTabs(current) {
 function showZones(gridZone) {
   const option = (name) => el("option", { value: name, selected: name === zone }, name.replaceAll("_", " "), name === zone && name !== "UTC" && ` (${offsetName(Date.now())})`);
   const near = [...new Set([OWN_ZONE, "UTC", gridZone].filter(Boolean))];
-  const rest = [...new Set([...Intl.supportedValuesOf("timeZone"), zone])].filter((name) => !near.includes(name));
-  fill(zones, near.map(option), el("optgroup", { label: "Other zones" }, rest.map(option)));
+  const list = (all) => {
+    const rest = [...new Set([...all, zone])].filter((name) => !near.includes(name));
+    fill(zones, near.map(option), el("optgroup", { label: "Other zones" }, rest.map(option)));
+  };
+  // Laying out 400 names would hold up the view, so they follow it.
+  list([]);
+  requestAnimationFrame(() => setTimeout(() => list(Intl.supportedValuesOf("timeZone")), 50));
 }
 
 function signIn() {

@@ -47,8 +47,9 @@ export function notes(texts) {
   return distinct.length > 0 && el("ul", { class: "notes" }, distinct.map((text) => el("li", {}, text)));
 }
 
+// Not toLocaleString, which is slow enough to show in a table of hundreds. Adding 0 turns -0 into 0.
 export const amount = (value, decimals = 0) =>
-  Number.isFinite(value) ? value.toLocaleString("en-GB", { minimumFractionDigits: decimals, maximumFractionDigits: decimals }) : "–";
+  Number.isFinite(value) ? (+value.toFixed(decimals) + 0).toFixed(decimals).replace(/\B(?=(\d{3})+(\.|$))/g, ",") : "–";
 export const percent = (value, decimals = 0) => (Number.isFinite(value) ? `${amount(value, decimals)}%` : "–");
 export const counted = (count, noun) => `${amount(count)} ${noun}${count === 1 ? "" : "s"}`;
 

@@ -17,15 +17,17 @@ const SCALE = [
   [900, [60, 24, 90]],
 ];
 
-function colour(value) {
-  if (!Number.isFinite(value)) return "transparent";
+function blend(value) {
   const above = SCALE.findIndex(([level]) => level > value);
   if (above < 0) return `rgb(${SCALE.at(-1)[1]})`;
   const [[low, from], [high, to]] = SCALE.slice(above - 1);
   return `rgb(${from.map((part, n) => Math.round(part + ((to[n] - part) * (value - low)) / (high - low)))})`;
 }
 
-const share = (part, whole) => `${+((100 * part) / whole).toFixed(3)}%`;
+const colours = []; // By whole intensity, since ten thousand hours share a few hundred.
+const colour = (value) => (Number.isFinite(value) ? (colours[Math.round(value)] ??= blend(Math.max(0, Math.round(value)))) : "transparent");
+
+const share = (part, whole) => `${Math.round((1e4 * part) / whole) / 100}%`;
 
 export function legend() {
   const ramp = `linear-gradient(to right, ${SCALE.map(([level]) => colour(level))})`;
@@ -36,10 +38,14 @@ export function legend() {
 }
 
 // One gradient a row: an element for each hour would make ten thousand.
+function gradient(values) {
+  const stops = values.map((value, n) => `${colour(value)} 0 ${share(n + 1, values.length)}`);
+  return stops.length ? `linear-gradient(to right, ${stops})` : "none";
+}
+
 function strip(grid, hours) {
-  const stops = grid.values.map((value, n) => `${colour(value)} ${share(n, hours)} ${share(n + 1, hours)}`);
   const label = grid.best ? `Lowest at ${soon(grid.best.time)}: ${amount(grid.best.value)} ${UNIT}` : "No forecast";
-  return el("div", { class: "strip", role: "img", "aria-label": label, style: stops.length ? { "--hours": `linear-gradient(to right, ${stops})` } : {} },
+  return el("div", { class: "strip", role: "img", "aria-label": label, style: { "background-image": gradient(grid.values) } },
     grid.best && !grid.flaw && el("i", { style: { left: share(grid.best.hour + 0.5, hours) } }));
 }
 

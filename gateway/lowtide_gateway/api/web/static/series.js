@@ -15,20 +15,19 @@ export const only = (series, keep) => ({ ...series, values: series.values.map((v
 export const trusted = (history) => only(history, (n) => !history.suspect?.[n]);
 export const intervalName = ({ coverage, calibrated }) => `${+(100 * coverage).toFixed(1)}% interval${calibrated ? "" : " (rough)"}`;
 
+function unlessMissing(error) {
+  if (error.status !== 404) throw error;
+}
+
 // Nothing if the grid has no observation in the range.
 export async function loadHistory(grid, from, to, includeMix = false) {
   if (!(from < Date.parse(grid.endTime) && to > Date.parse(grid.startTime))) return;
   const request = { grid: grid.id, startTime: stamp(Math.max(0, from)), endTime: stamp(to), includeMix };
-  try {
-    return seriesOf((await ask("GetHistory", request)).series);
-  } catch (error) {
-    if (error.status !== 404) throw error;
-  }
+  return ask("GetHistory", request).then(({ series }) => seriesOf(series), unlessMissing);
 }
 
-export async function loadForecast(grid) {
-  if (grid.forecastIssueTime) return seriesOf((await ask("GetForecast", { grid: grid.id })).forecast);
-}
+// The current one, or without a refresh loop the last that anybody asked for.
+export const loadForecast = (grid) => ask("GetForecast", { grid: grid.id }).then(({ forecast }) => seriesOf(forecast), unlessMissing);
 
 // What a model puts in a history's gaps, joined to the values on either side. Nothing while that service is down.
 export async function loadFills(grid, history) {
