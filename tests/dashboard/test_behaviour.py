@@ -29,8 +29,9 @@ def site(tmp_path_factory):
         levels = {"FR": 50, MARKUP: 900, FORMULA: 600}
         others = [plain(12, grid, level=level, start=NOW - 288 * HOUR) for grid, level in levels.items()]
         cluster.client.push(pd.concat([GERMANY, *others, plain(0.1, "new", start=NOW - 3 * HOUR)]))
+        cluster.client.push(plain(12, "older", level=20, start=NOW - 528 * HOUR))
         cluster.client.push(plain(12, "GB", level=10, start=NOW - 288 * HOUR), basis=Basis("direct"))
-        eventually(lambda: cluster.client.grids()["forecast_issue_time"].count() == 5)
+        eventually(lambda: cluster.client.grids()["forecast_issue_time"].count() == 6)
         yield cluster
 
 
@@ -56,8 +57,8 @@ def query_of(page):
 def test_each_basis_is_ranked_alone_and_the_view_is_in_the_url(visit):
     page = visit.open()
     names = page.locator(".name a")
-    expect(names).to_have_text(["France", "Germany", FORMULA, MARKUP, "Great Britain", "new"])
-    expect(page.locator("td.rank")).to_have_text(["1", "2", "3", "4", "1", ""])
+    expect(names).to_have_text(["France", "Germany", FORMULA, MARKUP, "Great Britain", "new", "older"])
+    expect(page.locator("td.rank")).to_have_text(["1", "2", "3", "4", "1", "", ""])
     page.get_by_label("Pin Germany").click()
     expect(names.first).to_have_text("Germany")
     page.get_by_label("Search").fill("deutschland, FRANCE")
@@ -138,6 +139,27 @@ def test_a_plan_stays_on_one_basis_and_says_why_it_failed(visit):
     expect(page.get_by_role("alert")).to_contain_text("does not fit")
 
 
+def test_a_stale_grid_does_not_win_its_own_plan(visit):
+    expect(visit.open("?view=plan&grid=older&move=any").locator("#answer")).to_contain_text("Run on France")
+
+
+def test_a_plan_shows_the_gateways_own_figures(visit):
+    with visit.page.expect_response("**/api/Schedule") as answer:
+        page = visit.open("?view=plan&grid=DE&tz=UTC&runs=3&kw=10")
+    plan = answer.value.json()["schedule"]["plan"]
+    expect(page.locator("#answer")).to_contain_text(f"{pd.Timestamp(plan['slots'][0]['startTime']):%H:%M} to")
+    expect(page.locator("main")).to_contain_text(f"Emissions{plan['meanIntensity'] * 3 * 10 / 1000:.2f}")
+
+
+def test_a_whole_id_finds_that_grid_alone_and_a_links_pins_do_not_replace_ones_own(visit):
+    page = visit.open()
+    page.get_by_label("Pin Germany").click()
+    visit.open("?pin=GB").get_by_label("Pin France").click()
+    assert query_of(visit.open()) == {"pin": ["DE", "FR"]}
+    expect(visit.open("?view=grid&grid=eu-central-1").locator("h1")).to_have_text("Germany")
+    expect(visit.open("?pin=&q=de").locator(".name a")).to_have_text(["Germany"])  # Not "older".
+
+
 @pytest.mark.parametrize("view", ["outlook", "grid", "plan", "jobs"])
 def test_a_mistyped_address_still_gives_a_page(visit, view):
     wrong = dict.fromkeys(["tz", "pin", "sort", "hours", "basis", "days", "with", "move", "runs", "page"], "toString")
@@ -152,13 +174,15 @@ def test_an_outage_is_shown_and_passes(visit):
     page = visit.page
     page.clock.install()
     visit.open()
-    page.route("**/api/*", lambda route: route.abort())
+    page.route("**/*", lambda route: route.abort())
     page.clock.run_for(61_000)
     expect(page.get_by_role("alert")).to_contain_text("does not answer. What is shown may be out of date")
-    expect(page.locator(".strip")).to_have_count(6)
+    expect(page.locator(".strip")).to_have_count(7)
     page.get_by_role("link", name="Jobs", exact=True).click()
     expect(page.locator("h1")).to_have_text("This view could not be loaded")
-    page.unroute("**/api/*")
+    page.get_by_role("button", name="Try again").click()
+    expect(visit.settled().get_by_role("alert")).to_contain_text("The gateway does not answer.")
+    page.unroute("**/*")
     page.get_by_role("button", name="Try again").click()
     expect(page.locator("h1")).to_contain_text(re.compile("job", re.IGNORECASE))
 

@@ -52,10 +52,14 @@ function empty() {
 }
 
 async function build(name) {
-  const [{ view }, outlook] = await Promise.all([import(VIEWS[name]), loadGrids(+choice("hours", ["24", "96"], "48"))]);
+  const module = import(VIEWS[name]).catch(() => Promise.reject(new Error("The gateway does not answer.")));
+  const [{ view }, outlook] = await Promise.all([module, loadGrids(+choice("hours", ["24", "96"], "48"))]);
   const page = outlook.grids.length || name === "jobs" ? await view(outlook) : empty();
   return { ...page, gridZone: outlook.byId.get(param("grid"))?.timeZone };
 }
+
+// Only a reload makes a browser ask again for a module that failed. During an outage it would lose the page.
+const tryAgain = () => fetch("health").then((answer) => (answer.ok ? location.reload() : show()), () => show());
 
 async function show({ quietly = false } = {}) {
   const turn = ++latest;
@@ -71,7 +75,7 @@ async function show({ quietly = false } = {}) {
   problem.hidden = !failure;
   showZones(page?.gridZone);
   if (failure) {
-    const retry = el("button", { onclick: () => location.reload() }, "Try again");
+    const retry = el("button", { onclick: tryAgain }, "Try again");
     fill(problem, el("p", {}, failure.message, quietly && " What is shown may be out of date."), retry);
     if (!quietly) fill(main, state("This view could not be loaded"));
     return;

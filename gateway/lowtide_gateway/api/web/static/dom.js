@@ -59,6 +59,6 @@ export function keepingFocus(redraw) {
   redraw();
   if (before.isConnected) return;
   const after = before.id ? document.getElementById(before.id) : [...document.links].find((link) => link.href === before.href);
-  after?.focus({ preventScroll: true });
+  (after && !after.disabled ? after : document.querySelector("main")).focus({ preventScroll: true });
   if (after?.type === "search") after.setSelectionRange(before.selectionStart, before.selectionEnd);
 }

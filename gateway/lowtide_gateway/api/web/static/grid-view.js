@@ -7,7 +7,7 @@ import { mixCard } from "./mix.js";
 import { pastCard } from "./past.js";
 import { change, choice, linkTo, param, params } from "./route.js";
 import { intervalName, loadFills, loadForecast, loadHistory, only, trusted } from "./series.js";
-import { DAY, fromWall, HOUR, isoDate, length, milliseconds, soon } from "./time.js";
+import { DAY, fromWall, HOUR, isoDate, length, milliseconds, soon, zone } from "./time.js";
 
 const RANGES = { 1: "1 day", 3: "3 days", 7: "1 week", 28: "4 weeks", 91: "3 months", 365: "1 year" };
 const AHEAD = [["", "All"], ["24", "24 h"], ["48", "48 h"]];
@@ -61,13 +61,16 @@ function facts(grid, { now, hours }) {
 function rangePicker(grid, { days, end, isPast }) {
   const [min, max] = [Date.parse(grid.startTime), Date.parse(grid.endTime) - 1].map(isoDate);
   const value = isoDate(end - 1);
-  const apply = ({ target }) => target.validity.valid && target.value !== value && change({ until: target.value === max ? "" : target.value });
-  // A date changes with each digit, so one that is typed waits for Enter.
+  // With the zone, or the date would end at another time for whoever is sent the address.
+  const endOn = (date) => change(date === max ? { until: "" } : { until: date, tz: zone });
+  const apply = ({ target }) => target.validity.valid && target.value !== value && endOn(target.value);
+  // A date changes with each digit, so one that is typed waits for Enter, and is undone without it.
   let isTyped = false;
   const events = {
     onpointerdown: () => (isTyped = false),
     onkeydown: (event) => (event.key === "Enter" ? apply(event) : (isTyped = true)),
     onchange: (event) => isTyped || apply(event),
+    onblur: ({ target }) => (target.value = value),
   };
   return [
     field("History", select({ id: "days", onchange: ({ target }) => change({ days: target.value }) }, Object.entries(RANGES), days)),
@@ -98,7 +101,7 @@ function chips(others) {
 }
 
 export async function view(outlook) {
-  const grid = outlook.byId.get(param("grid"));
+  const grid = outlook.byId.get(param("grid")) ?? outlook.grids.find((one) => one.keys.includes(param("grid").toLowerCase()));
   if (!grid) return { content: state(`No grid “${param("grid")}” is stored`, el("a", { href: linkTo({}) }, "See all grids")) };
   if (!grid.endTime) return { title: grid.name, content: state(grid.name, grid.flaw.reason, grid.refreshError) };
 

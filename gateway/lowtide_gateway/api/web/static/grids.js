@@ -34,6 +34,7 @@ function described(outlook, start, now) {
     values,
     best: best < 0 ? undefined : { hour: best, time: start + best * HOUR, value: lowest, saving: 100 * (1 - lowest / values[0]) || 0 },
     flaw: flawOf(outlook, Number.isFinite(values[0]), now),
+    keys: [grid.id, ...regions].map(folded),
     words: folded([grid.id, ...names, ...regions].join("\n")),
   };
 }
@@ -46,11 +47,16 @@ export async function loadGrids(hours) {
   return { grids, byId: new Map(grids.map((grid) => [grid.id, grid])), start, hours, now };
 }
 
-// Commas part alternatives, and each word of one must occur. A region may start with its cloud.
+// Commas part alternatives, and each word of one must occur, unless it is a whole id or region. A region may start with its cloud.
 export function search(grids, text) {
   const wanted = folded(text).replace(/\b(aws|azure|gcp):/g, "").split(",").map((part) => part.split(/\s+/).filter(Boolean));
   const alternatives = wanted.filter((words) => words.length);
-  return grids.filter((grid) => !alternatives.length || alternatives.some((words) => words.every((word) => grid.words.includes(word))));
+  function matches(words) {
+    const exact = grids.filter((grid) => grid.keys.includes(words.join(" ")));
+    return exact.length ? exact : grids.filter((grid) => words.every((word) => grid.words.includes(word)));
+  }
+  const found = new Set(alternatives.flatMap(matches));
+  return grids.filter((grid) => !alternatives.length || found.has(grid));
 }
 
 export const byName = (a, b) => a.name.localeCompare(b.name, "en");

@@ -55,7 +55,8 @@ function stateBadge({ job }) {
 function savingOf({ job, plan, saving, savedPercent }) {
   const remark = (text) => el("small", {}, text);
   if (Number.isFinite(savedPercent)) return [el("b", {}, percent(savedPercent)), !job.run && remark("if it ran as planned")];
-  if (job.state === "JOB_STATE_PLANNED") return [percent(plan.savingPercent), remark("expected")];
+  // A job that names no grid is planned against one grid and accounted against another, so its plan's saving would mislead.
+  if (job.state === "JOB_STATE_PLANNED") return job.spec.grids ? [percent(plan.savingPercent), remark("expected")] : "–";
   return saving.unknownReason ? remark(saving.unknownReason) : "–";
 }
 

@@ -2,7 +2,7 @@
 import { amount, card, counted, el, field, figures, fill, keepingFocus, percent, select } from "./dom.js";
 import { byName, gridLink, search, UNIT } from "./grids.js";
 import { heatmap, legend } from "./heatmap.js";
-import { amend, change, choice, param, params } from "./route.js";
+import { amend, change, choice, param, params, togglePin } from "./route.js";
 import { soon } from "./time.js";
 
 const ORDERS = {
@@ -20,7 +20,7 @@ function headlines(grids) {
   return figures([
     ["Cleanest now", gridLink(now), `${amount(now.values[0])} ${UNIT}`],
     ["Cleanest hour ahead", gridLink(best), `${amount(best.best.value)} ${UNIT}, ${best.best.hour ? soon(best.best.time) : "now"}`],
-    gain(waiting) > 0 && ["Most gained by waiting", gridLink(waiting), `${percent(waiting.best.saving)} less at ${soon(waiting.best.time)}`],
+    gain(waiting) > 0 && ["Most gained by waiting", gridLink(waiting), `${amount(gain(waiting))} ${UNIT} (${percent(waiting.best.saving)}) less at ${soon(waiting.best.time)}`],
   ]);
 }
 
@@ -72,10 +72,6 @@ export function view(outlook) {
     const drawn = sections(outlook, togglePin);
     fill(count, drawn.count);
     keepingFocus(() => fill(results, drawn.cards));
-  }
-  function togglePin(id) {
-    const pinned = params("pin");
-    change({ pin: pinned.includes(id) ? pinned.filter((one) => one !== id) : [...pinned, id] });
   }
   function onSearch({ target }) {
     amend({ q: target.value });

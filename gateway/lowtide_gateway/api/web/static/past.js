@@ -1,7 +1,7 @@
 // The card that shows a grid's past forecasts against what happened.
 import { ask } from "./api.js";
 import { chart } from "./chart.js";
-import { amount, card, el, field, percent, select } from "./dom.js";
+import { amount, card, counted, el, field, percent, select } from "./dom.js";
 import { UNIT } from "./grids.js";
 import { change, param } from "./route.js";
 import { intervalName, seriesOf, trusted } from "./series.js";
@@ -13,13 +13,15 @@ function verdict({ forecast, accuracy }) {
   const { observedCount, mapePercent, mae = 0, coveragePercent } = accuracy;
   const inside = forecast.interval && coveragePercent !== undefined && `, and ${percent(coveragePercent)} of them fell inside its interval`;
   return el("p", { class: "aside", id: "verdict" },
-    `Over the ${amount(observedCount)} steps observed since, it was off by ${amount(mae)} ${UNIT} (${percent(mapePercent, 1)}) on average`, inside, ".");
+    `Over the ${counted(observedCount, "step")} observed since, it was off by ${amount(mae)} ${UNIT} (${percent(mapePercent, 1)}) on average`, inside, ".");
 }
 
 export async function pastCard(grid, history) {
   if (!history) return;
   const { start: from, end: to } = history;
-  const { forecasts = [] } = await ask("ListForecasts", { grid: grid.id, startTime: stamp(from), endTime: stamp(to) });
+  const asked = ask("ListForecasts", { grid: grid.id, startTime: stamp(from), endTime: stamp(to) });
+  const { forecasts = [], error } = await asked.catch((error) => ({ error }));
+  if (error) return card(TITLE, null, el("p", { class: "aside" }, error.message));
   const scored = forecasts.filter((one) => one.accuracy);
   if (!scored.length) return card(TITLE, null, el("p", { class: "aside" }, "No forecast issued in this range can be checked yet. They appear as observations arrive."));
   const chosen = scored.find((one) => one.forecast.issueTime === param("issued")) ?? scored[0];

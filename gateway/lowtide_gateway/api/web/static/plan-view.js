@@ -5,7 +5,7 @@ import { amount, card, counted, el, field, figures, notes, percent, select, stat
 import { byName, fullName, gridLink, UNIT } from "./grids.js";
 import { change, choice, param, params } from "./route.js";
 import { intervalName, loadForecast, seriesOf } from "./series.js";
-import { duration, HOUR, length, period, soon } from "./time.js";
+import { duration, HOUR, length, moment, period, soon } from "./time.js";
 
 const MOST_LISTED = 10;
 const MOST_DRAWN = 4;
@@ -32,7 +32,7 @@ function jobOf(outlook) {
     any: ["Any ranked grid", others],
   };
   const move = choice("move", Object.keys(moves), "");
-  return { usable, home, moves, move, runs: number("runs", 3), within: number("within", 24), kw: number("kw", 10), pause: Boolean(param("pause")) };
+  return { usable, home, moves, move, runs: number("runs", 3), within: number("within", 24), kw: number("kw", 10), pause: !["", "0", "false", "off"].includes(param("pause")) };
 }
 
 function form(job) {
@@ -69,9 +69,12 @@ async function planChart({ plan, runNow, runnersUp = [], forecast }, job, outloo
 }
 
 async function answer(job, outlook) {
-  const grids = [job.home, ...job.moves[job.move][1]].map((grid) => grid.id);
+  // A grid that is not ranked is planned on only where there is no other.
+  const others = job.moves[job.move][1];
+  const grids = (job.home.flaw && others.length ? others : [job.home, ...others]).map((grid) => grid.id);
   const spec = { grids, duration: duration(job.runs * HOUR), within: duration(job.within * HOUR), powerKw: job.kw, interruptible: job.pause };
-  const { schedule } = await ask("Schedule", { job: spec, includeForecast: true });
+  const { schedule: found } = await ask("Schedule", { job: spec, includeForecast: true });
+  const schedule = grids[0] === job.home.id ? found : { ...found, runNow: undefined }; // Savings are against staying at home.
   const { plan, runNow, runnersUp = [], errors = [] } = schedule;
   const chosen = outlook.byId.get(plan.grid);
   const listed = runnersUp.slice(0, MOST_LISTED);
@@ -80,7 +83,7 @@ async function answer(job, outlook) {
     ["Best time", when, "wide"],
     [UNIT, (one) => amount(meanOf(one)), "number"],
     ["kgCO₂eq", (one) => amount(one.emissionsKg, 2), "number"],
-    ["Saving", (one) => percent(one.savingPercent), "number"],
+    ...(runNow ? [["Saving", (one) => percent(one.savingPercent), "number"]] : []),
   ];
   const remarks = notes([...(schedule.notes ?? []), ...errors.map(({ location, error }) => `${location} is not ranked: ${error.message}`)]);
   return [
@@ -89,7 +92,7 @@ async function answer(job, outlook) {
         runNow && ["Saving", percent(plan.savingPercent), `against starting at once on ${job.home.name}`],
         ["Mean intensity", amount(meanOf(plan)), `${UNIT}${runNow ? `, against ${amount(meanOf(runNow))}` : ""}`],
         ["Emissions", amount(plan.emissionsKg, 2), `kgCO₂eq${runNow ? `, against ${amount(runNow.emissionsKg, 2)}` : ""}`],
-        ["Deadline", soon(outlook.now + job.within * HOUR), `in ${length(job.within * HOUR)}`],
+        ["Deadline", (job.within < 6 * 24 ? soon : moment)(outlook.now + job.within * HOUR), `in ${length(job.within * HOUR)}`],
       ]),
       await planChart(schedule, job, outlook),
       remarks && [el("h3", {}, "Notes"), remarks]),
@@ -110,7 +113,7 @@ export async function view(outlook) {
     content: [
       el("div", { class: "title" }, el("div", {}, el("h1", {}, "Plan a job"), el("p", {}, "The cleanest time and grid before a deadline. No job is stored or run."))),
       form(job),
-      job.home.flaw && el("p", { class: "warning" }, `${job.home.name}: ${job.home.flaw.reason} Treat its plan with care.`),
+      job.home.flaw && el("p", { class: "warning" }, `${job.home.name}: ${job.home.flaw.reason} ${job.moves[job.move][1].length ? "It is left out." : "Treat its plan with care."}`),
       result,
     ],
   };

@@ -36,6 +36,14 @@ export function change(changes) {
   visit(address(query(), changes));
 }
 
+// The pins in the address may be a link's, so only this one change goes into the remembered ones.
+export function togglePin(id) {
+  const isPinned = params("pin").includes(id);
+  const toggled = (ids) => [...ids.filter((one) => one !== id), ...(isPinned ? [] : [id])];
+  remember({ pin: toggled(JSON.parse(localStorage.getItem("pin") ?? "[]")) });
+  visit(address(query(), { pin: toggled(params("pin")) }));
+}
+
 // For changes that the caller draws itself, and that the back button should skip.
 export function amend(changes) {
   remember(changes);

@@ -44,7 +44,7 @@ export function moment(time) {
   return `${weekday(time)} ${date(time)}${year}, ${clock(time)}`;
 }
 
-export const period = (start, end) => `${moment(start)} to ${isoDate(start) === isoDate(end) ? clock(end) : soon(end)}`;
+export const period = (start, end) => `${moment(start)} to ${isoDate(start) === isoDate(end) ? clock(end) : end - start < 6 * DAY ? soon(end) : moment(end)}`;
 
 export function offsetName(time) {
   const minutes = Math.abs(offset(time)) / 60e3;
