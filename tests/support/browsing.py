@@ -1,23 +1,15 @@
 """Chromium on the dashboard, with a record of what each page asked for and complained of."""
 
-import os
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
 
-import pytest
 from playwright.sync_api import sync_playwright
+
+from tests.support.programs import need
 
 _AXE = Path(__file__).parents[1] / "dashboard/node_modules/axe-core/axe.min.js"
 _FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-
-
-def need(found, what):
-    """A skip without it, and in CI a failure."""
-    if not found:
-        assert not os.environ.get("CI"), f"CI needs {what}"
-        pytest.skip(f"needs {what}")
-    return found
 
 
 @contextmanager

@@ -1,8 +1,6 @@
 """The Prometheus rules: valid, firing when they should, and about metrics that exist."""
 
-import os
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -13,6 +11,7 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.hosting import eventually, hosted
+from tests.support.programs import program
 from tests.support.tables import plain
 
 FILE = Path(__file__).parents[2] / "deploy/prometheus/alerts.yaml"
@@ -27,22 +26,16 @@ CASES = {
     "LowtideCoverageLow": ("lowtide_grid_coverage_percent", "grid", 85, 75, 360),
 }
 
-needs_promtool = pytest.mark.skipif(
-    not (shutil.which("promtool") or os.environ.get("CI")), reason="promtool is not on the path"
-)
-
 
 def promtool(*arguments):
-    done = subprocess.run(["promtool", *arguments], capture_output=True, text=True)
+    done = subprocess.run([program("promtool"), *arguments], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@needs_promtool
 def test_the_rules_are_valid():
     promtool("check", "rules", FILE)
 
 
-@needs_promtool
 @pytest.mark.parametrize("alert", RULES)
 def test_a_lasting_fault_fires_once_for_all_replicas_and_ends(alert, tmp_path):
     metric, label, sound, bad, patience = CASES[alert]

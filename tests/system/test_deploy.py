@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-import sysconfig
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -18,6 +17,7 @@ from kubernetes_validate import validate
 from lowtide import Client
 from lowtide.settings import SERVICES, load_settings
 from tests.support.hosting import Served, channel
+from tests.support.programs import program
 from tests.support.tables import plain, with_gaps
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -26,8 +26,7 @@ HOSTS = {name: f"127.77.{os.getpid() % 250}.{number + 1}" for number, name in en
 
 
 def rendered(overlay, root=DEPLOY / "kubernetes"):
-    command = [Path(sysconfig.get_path("scripts"), "kubectl"), "kustomize", root / overlay]
-    return list(yaml.safe_load_all(subprocess.check_output(command, env=os.environ | {"KUBECONFIG": os.devnull})))
+    return list(yaml.safe_load_all(subprocess.check_output([program("kustomize"), "build", root / overlay])))
 
 
 def pods(resources):

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import shutil
 import socket
 import subprocess
 import tempfile
@@ -19,6 +18,7 @@ from lowtide.serving import database as databases
 from lowtide.serving.database_urls import parse_url, without_password
 from lowtide_gateway.store.tables import default_models, open_database
 from tests.support.hosting import eventually, free_port, hosted
+from tests.support.programs import program
 from tests.support.tables import day, plain
 
 
@@ -95,9 +95,7 @@ def test_a_writer_that_freezes_loses_its_locks(postgres_url, monkeypatch):
 @pytest.fixture
 def pgbouncer(postgres_url):
     """The URL of the same database through PgBouncer in transaction mode, with few sessions to share."""
-    program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
-    if not program:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("pgbouncer is not installed")
+    executable = program("pgbouncer")
     url, port = parse_url(postgres_url), free_port()
     password = f"password={url.password}" if url.password else ""
     with tempfile.NamedTemporaryFile("w", suffix=".ini") as settings:
@@ -114,7 +112,7 @@ def pgbouncer(postgres_url):
             with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
                 return True
 
-        with subprocess.Popen([program, "-q", *as_user, settings.name]) as process:
+        with subprocess.Popen([executable, "-q", *as_user, settings.name]) as process:
             try:
                 eventually(is_listening)
                 yield url.set(host="127.0.0.1", port=port).render_as_string(hide_password=False)
