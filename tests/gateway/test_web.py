@@ -121,6 +121,13 @@ def test_the_rpcs_as_json_need_the_same_rights(site):
     ]
 
 
+@pytest.mark.parametrize("rpc", ["Backtest", "WatchForecasts", "RestoreBackup"])
+def test_an_rpc_that_streams_says_where_it_is_served(site, rpc):
+    answer = post(site, f"/api/{rpc}", {})
+    assert answer.status_code == 404
+    assert answer.json()["detail"] == f"{rpc} streams, so it is served over gRPC and not over HTTP"
+
+
 def test_other_sites_cannot_reach_an_open_gateway_through_a_browser():
     with hosted(http_port=0) as cluster:
         assert requests.post(f"{cluster.url}/api/ListGrids", json={}).status_code == 200

@@ -14,7 +14,7 @@ from google.protobuf.descriptor import MethodDescriptor
 from google.protobuf.message_factory import GetMessageClass
 from prometheus_client import generate_latest
 
-from lowtide.errors import InvalidInputError, LowtideError, PermissionDeniedError
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, PermissionDeniedError
 from lowtide.serving.calls import REQUEST_ID_KEY, this_call
 from lowtide.serving.gate import Gate
 from lowtide.serving.security import https_context, is_loopback
@@ -143,6 +143,9 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
     for path, method in rpcs.items():
         transcoded = _transcoded(service, method, settings.limits)
         application.router.add_post(path, gated(method.name, transcoded, writes=method.name not in service.reading))
+    for method in service.descriptor.methods:
+        if (path := f"/api/{method.name}") not in rpcs:
+            application.router.add_post(path, gated(method.name, _only_over_grpc(method), writes=False))
     for (verb, path), handler in sdk_routes.items():
         application.router.add_route(verb, path, handler)
     return application
@@ -162,6 +165,13 @@ def _transcoded(service: GatewayRpcs, method: MethodDescriptor, limits: Limits) 
             raise InvalidInputError("the Content-Type must be application/json")
         message = await parse_message(await json_text(request, limits) or "{}", GetMessageClass(method.input_type)())
         return await respond(request, await getattr(service, method.name)(message))
+
+    return handle
+
+
+def _only_over_grpc(method: MethodDescriptor) -> Handler:
+    async def handle(_: web.Request) -> web.StreamResponse:
+        raise NotFoundError(f"{method.name} streams, so it is served over gRPC and not over HTTP")
 
     return handle
 
