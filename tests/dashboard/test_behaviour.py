@@ -139,6 +139,25 @@ def test_a_plan_stays_on_one_basis_and_says_why_it_failed(visit):
     expect(page.get_by_role("alert")).to_contain_text("does not fit")
 
 
+def test_a_half_filled_plan_survives_a_change_of_zone(visit):
+    page = visit.open("?view=plan&grid=DE")
+    page.get_by_label("Runs for").fill("5")
+    page.get_by_label("May pause").check()
+    page.get_by_label("Times in").select_option("UTC")
+    expect(visit.settled().get_by_label("Runs for")).to_have_value("5")
+    expect(page.get_by_label("May pause")).to_be_checked()
+    assert query_of(page)["tz"] == ["UTC"]
+
+
+def test_the_hours_ahead_follow_the_reader_to_a_grid_and_back_but_not_to_the_next_visit(visit):
+    page = visit.open("?hours=96")
+    page.locator(".name a", has_text="France").click()
+    expect(page.locator("main")).to_contain_text("Cleanest in 96 h")
+    page.get_by_role("link", name="Outlook").click()
+    expect(page.get_by_label("Ahead")).to_have_value("96")
+    assert query_of(visit.open()) == {}
+
+
 def test_a_stale_grid_does_not_win_its_own_plan(visit):
     expect(visit.open("?view=plan&grid=older&move=any").locator("#answer")).to_contain_text("Run on France")
 

@@ -6,6 +6,7 @@ import { change, choice, linkTo, param, restorePreferences, visit } from "./rout
 import { offsetName, OWN_ZONE, useZone, zone } from "./time.js";
 
 // Each exports `view`, from the grids to a `title` and `content`. It is loaded when it is first shown.
+// A view with a form adds `unsent`, which gives what has been typed as parameters.
 const VIEWS = { outlook: "./outlook-view.js", grid: "./grid-view.js", plan: "./plan-view.js", jobs: "./jobs-view.js" };
 const TABS = { outlook: "Outlook", plan: "Plan a job", jobs: "Jobs" };
 const REFRESH_MILLISECONDS = 60e3;
@@ -15,6 +16,7 @@ const [main, nav, zones, problem] = ["main", "nav", "#zone", "#problem"].map((se
 let latest = 0;
 let lastUsed = 0;
 let shown; // The view and grid on the page.
+let unsent;
 
 function showTabs(current) {
   const tab = ([view, label]) =>
@@ -72,6 +74,7 @@ async function show({ quietly = false } = {}) {
   const page = await build(name).catch((error) => (error.status === 401 ? signIn() : void (failure = error)));
   if (turn !== latest) return;
   main.ariaBusy = "false";
+  unsent = page?.unsent;
   problem.hidden = !failure;
   showZones(page?.gridZone);
   if (failure) {
@@ -104,7 +107,7 @@ addEventListener("click", (event) => {
 for (const use of ["keydown", "pointerdown", "pointermove"]) addEventListener(use, () => (lastUsed = Date.now()));
 document.addEventListener("visibilitychange", refresh);
 addEventListener("popstate", () => show());
-zones.onchange = () => change({ tz: zones.value });
+zones.onchange = () => change({ ...unsent?.(), tz: zones.value });
 setInterval(refresh, REFRESH_MILLISECONDS);
 restorePreferences();
 show();

@@ -35,10 +35,12 @@ function jobOf(outlook) {
   return { usable, home, moves, move, runs: number("runs", 3), within: number("within", 24), kw: number("kw", 10), pause: !["", "0", "false", "off"].includes(param("pause")) };
 }
 
-function form(job) {
+const entered = (form) => ({ pause: "", ...Object.fromEntries(new FormData(form)) });
+
+function jobForm(job) {
   function onsubmit(event) {
     event.preventDefault();
-    change({ pause: "", ...Object.fromEntries(new FormData(event.target)) });
+    change(entered(event.target));
   }
   const number = (name, min, max) => el("input", { id: name, name, type: "number", value: job[name], min, max, step: "any", required: true });
   return el("form", { class: "card controls", onsubmit },
@@ -108,11 +110,13 @@ export async function view(outlook) {
     if (!error.status || error.status === 401) throw error;
     return el("p", { class: "warning", role: "alert" }, `No plan: ${error.message}`);
   });
+  const form = jobForm(job);
   return {
     title: "Plan a job",
+    unsent: () => entered(form),
     content: [
       el("div", { class: "title" }, el("div", {}, el("h1", {}, "Plan a job"), el("p", {}, "The cleanest time and grid before a deadline. No job is stored or run."))),
-      form(job),
+      form,
       job.home.flaw && el("p", { class: "warning" }, `${job.home.name}: ${job.home.flaw.reason} ${job.moves[job.move][1].length ? "It is left out." : "Treat its plan with care."}`),
       result,
     ],

@@ -1,6 +1,7 @@
 // The view is the URL's query, so that any view can be bookmarked or shared.
 
-const PREFERENCES = ["tz", "pin"]; // They follow the reader from view to view, and from visit to visit.
+const PREFERENCES = ["tz", "pin"]; // They follow the reader from visit to visit.
+const CARRIED = [...PREFERENCES, "hours"]; // From view to view.
 
 const query = () => new URLSearchParams(location.search);
 export const param = (name) => query().get(name) ?? "";
@@ -16,10 +17,10 @@ function address(base, changes) {
   return `?${base}`;
 }
 
-const preferences = () => Object.fromEntries(PREFERENCES.map((name) => [name, params(name)]));
+const carried = () => Object.fromEntries(CARRIED.map((name) => [name, params(name)]));
 
 // The address of another view.
-export const linkTo = (view) => address(new URLSearchParams(), { ...view, ...preferences() });
+export const linkTo = (view) => address(new URLSearchParams(), { ...view, ...carried() });
 
 export function visit(url) {
   history.pushState(null, "", url);
