@@ -52,7 +52,8 @@ def panels(path: Path | None, count: int, columns: int, size: tuple[float, float
         yield [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
         for axes in figure.axes:
             for axis in (axes.xaxis, axes.yaxis):
-                if axis.get_scale() == "log":  # Its usual labels are mathematics, which is switched off.
+                # A logarithmic axis's usual labels are mathematics, which is switched off. Chosen labels stay.
+                if isinstance(axis.get_major_formatter(), LogFormatter):
                     axis.set_major_formatter("{x:g}")
                     axis.set_minor_formatter(_PlainLogFormatter())
         if path:
