@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import pandas as pd
 import pytest
 
 from lowtide.data.times import HOUR, MINUTE
@@ -86,6 +87,68 @@ def test_a_gateway_that_stops_hands_its_grids_over_at_once(monkeypatch):
         cluster.client.push(plain(5))
         assert has_begun.wait(60)
     assert state(cluster).leased_until == 0
+
+
+class HeldUp:
+    """Refreshes that wait, at a saturated service or elsewhere, until the test lets them go on one by one."""
+
+    def __init__(self, monkeypatch, *, at_a_service):
+        self.batches, self.let_go, self.claims = {}, set(), 0
+        refresh, claim = loop.Refresher._refresh, refreshes.claim
+
+        async def held_up(refresher, fanout, grid, options_for):
+            self.batches.setdefault(fanout, []).append(grid)
+            line = fanout._line("slow", self.answer)
+            await (line.submit(grid, 1) if at_a_service else self.answer([grid]))
+            await refresh(refresher, fanout, grid, options_for)
+
+        def counted(*arguments):
+            self.claims += 1
+            return claim(*arguments)
+
+        monkeypatch.setattr(loop, "_GRIDS_AT_ONCE", 12)
+        monkeypatch.setattr(loop.Refresher, "_refresh", held_up)
+        monkeypatch.setattr(refreshes, "claim", counted)
+
+    async def answer(self, grids):
+        while not self.let_go.issuperset(grids):  # noqa: ASYNC110 - Another thread adds to it.
+            await asyncio.sleep(0.01)
+        return grids
+
+    def sizes_after(self, cluster, finished):
+        """The sizes of the batches so far, some ticks after that many of the first batch have finished."""
+        self.let_go.update(eventually(lambda: next(iter(self.batches.values()), None))[:finished])
+        eventually(lambda: cluster.client.grids()["forecast_issue_time"].count() == finished)
+        claims = self.claims
+        eventually(lambda: self.claims > claims + 3)
+        return [len(grids) for grids in self.batches.values()]
+
+
+def many(count):
+    return pd.concat([plain(5, f"grid {number}") for number in range(count)])
+
+
+def test_a_backlog_waits_for_saturated_services_and_is_then_taken_on_in_bulk(monkeypatch):
+    held_up = HeldUp(monkeypatch, at_a_service=True)
+    with hosted(**LOOP) as cluster:
+        cluster.client.push(many(30))
+        assert [held_up.sizes_after(cluster, finished) for finished in (1, 5, 6)] == [[12], [12], [12, 6]]
+
+
+def test_grids_that_wait_for_anything_else_hold_up_no_others(monkeypatch):
+    held_up = HeldUp(monkeypatch, at_a_service=False)
+    with hosted(**LOOP) as cluster:
+        cluster.client.push(many(30))
+        assert held_up.sizes_after(cluster, 1) == [12, 1]
+
+
+def test_without_a_backlog_a_push_does_not_wait_for_saturated_services(monkeypatch):
+    held_up = HeldUp(monkeypatch, at_a_service=True)
+    with hosted(**LOOP) as cluster:
+        cluster.client.push(many(10))
+        assert held_up.sizes_after(cluster, 0) == [10]
+        cluster.client.push(plain(5))
+        assert held_up.sizes_after(cluster, 0) == [10, 1]
 
 
 def test_an_outage_is_reported_and_retried_and_displaces_no_better_forecast(clock):

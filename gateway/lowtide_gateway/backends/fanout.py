@@ -56,6 +56,11 @@ class Fanout:
         for task in self._running:
             task.cancel()
 
+    @property
+    def is_saturated(self) -> bool:
+        """Whether any line has as many batches in flight as it may."""
+        return any(line.is_saturated for line in self._lines.values())
+
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
         """`service` is tsfm or statistical."""
         backend = self._backends.forecasters[service]

@@ -73,6 +73,8 @@ class Refresher:
         self._provided = self._zones | {grid for grid, entry in settings.grids.items() if entry.provider}
         self._holder = secrets.token_hex(8)
         self._unfinished: dict[object, set[str]] = {}  # The grids that are being refreshed, by their batch.
+        self._fanouts: dict[object, Fanout] = {}
+        self._is_behind = False  # Whether the last claim filled all the room, so that more grids may be waiting.
         self._interrupted: set[str] = set()
         self._enrolled_at = 0.0
         self._news: set[str] = set()
@@ -105,14 +107,25 @@ class Refresher:
         is_busy = bool(held) or await self._database.read(lambda connection: refreshes.any_due(connection, now))
         if is_busy:
             next_due = (now // every + 1) * every
-            room = _GRIDS_AT_ONCE - len(held)
-            if grids := await self._database.write(
-                lambda c: refreshes.claim(c, self._holder, now, next_due, room, held)
-            ):
+            room = self._room_beside(held)
+            grids = await self._database.write(lambda c: refreshes.claim(c, self._holder, now, next_due, room, held))
+            if room:
+                self._is_behind = len(grids) == room
+            if grids:
                 batch = object()
                 self._unfinished[batch] = set(grids)
                 self._background.start(batch, partial(self._refresh_batch, batch))
         self._tell_news(now, is_busy)
+
+    def _room_beside(self, held: Collection[str]) -> int:
+        """How many more grids to take on.
+
+        Every batch gets an equal share of the services, whatever its size, so a stream of small ones would starve a
+        large one until its deadline. While the services are what holds grids up, a backlog is taken on in bulk.
+        """
+        room = _GRIDS_AT_ONCE - len(held)
+        is_saturated = any(fanout.is_saturated for fanout in self._fanouts.values())
+        return 0 if self._is_behind and is_saturated and room < _GRIDS_AT_ONCE // 2 else room
 
     def _tell_news(self, now: float, is_busy: bool) -> None:
         """One telling at a time: what comes in meanwhile shares the next.
@@ -148,6 +161,7 @@ class Refresher:
             async with asyncio.timeout(call_time + _STORING_SECONDS):
                 options_for = await self._forecast_handler.options_by_grid(options)
                 with self._forecast_handler.fanout() as fanout:
+                    self._fanouts[batch] = fanout
                     await asyncio.gather(*(one(fanout, grid, options_for) for grid in sorted(grids)))
         except TimeoutError:
             _log.warning(f"the refresh of {len(grids):,} of the grids outlasted limits.call_time, and starts again")
@@ -156,6 +170,7 @@ class Refresher:
             raise
         finally:
             del self._unfinished[batch]
+            self._fanouts.pop(batch, None)
 
     async def _refresh(self, fanout: Fanout, grid: str, options_for: OptionsByGrid) -> None:
         problems = await self._fetch(grid)

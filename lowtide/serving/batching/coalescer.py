@@ -27,6 +27,11 @@ class Coalescer(Generic[Task, Result]):
         self._batch: list[tuple[Task, asyncio.Future[Result]]] = []
         self._weight = 0.0
 
+    @property
+    def is_saturated(self) -> bool:
+        """Whether another batch would have to wait to be sent."""
+        return self._slots.locked()
+
     def submit(self, task: Task, weight: float) -> "asyncio.Future[Result]":
         """The future of a task's result. `weight` is the share of a batch that the task fills."""
         loop = asyncio.get_running_loop()
