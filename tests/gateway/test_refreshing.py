@@ -93,22 +93,22 @@ class HeldUp:
     """Refreshes that wait, at a saturated service or elsewhere, until the test lets them go on one by one."""
 
     def __init__(self, monkeypatch, *, at_a_service):
-        self.batches, self.let_go, self.claims = {}, set(), 0
+        self.claims, self.let_go, self.finished = [], set(), []
         refresh, claim = loop.Refresher._refresh, refreshes.claim
 
         async def held_up(refresher, fanout, grid, options_for):
-            self.batches.setdefault(fanout, []).append(grid)
             line = fanout._line("slow", self.answer)
             await (line.submit(grid, 1) if at_a_service else self.answer([grid]))
             await refresh(refresher, fanout, grid, options_for)
+            self.finished.append(grid)
 
-        def counted(*arguments):
-            self.claims += 1
-            return claim(*arguments)
+        def recorded(*arguments):
+            self.claims.append(claim(*arguments))
+            return self.claims[-1]
 
         monkeypatch.setattr(loop, "_GRIDS_AT_ONCE", 12)
         monkeypatch.setattr(loop.Refresher, "_refresh", held_up)
-        monkeypatch.setattr(refreshes, "claim", counted)
+        monkeypatch.setattr(refreshes, "claim", recorded)
 
     async def answer(self, grids):
         while not self.let_go.issuperset(grids):  # noqa: ASYNC110 - Another thread adds to it.
@@ -117,11 +117,11 @@ class HeldUp:
 
     def sizes_after(self, cluster, finished):
         """The sizes of the batches so far, some ticks after that many of the first batch have finished."""
-        self.let_go.update(eventually(lambda: next(iter(self.batches.values()), None))[:finished])
-        eventually(lambda: cluster.client.grids()["forecast_issue_time"].count() == finished)
-        claims = self.claims
-        eventually(lambda: self.claims > claims + 3)
-        return [len(grids) for grids in self.batches.values()]
+        self.let_go.update(sorted(eventually(lambda: next(filter(None, self.claims), None)))[:finished])
+        eventually(lambda: len(self.finished) == finished)
+        ticks = len(self.claims)
+        eventually(lambda: len(self.claims) > ticks + 2)
+        return [len(grids) for grids in self.claims if grids]
 
 
 def many(count):
@@ -135,6 +135,15 @@ def test_a_backlog_waits_for_saturated_services_and_is_then_taken_on_in_bulk(mon
         assert [held_up.sizes_after(cluster, finished) for finished in (1, 5, 6)] == [[12], [12], [12, 6]]
 
 
+def test_a_backlog_does_not_wait_long_for_a_service_that_hangs(monkeypatch, clock):
+    held_up = HeldUp(monkeypatch, at_a_service=True)
+    with hosted(**LOOP) as cluster:
+        cluster.client.push(many(30))
+        assert held_up.sizes_after(cluster, 1) == [12]
+        clock.set(clock.now() + loop._STUCK_SECONDS + 1)
+        assert held_up.sizes_after(cluster, 1) == [12, 1]
+
+
 def test_grids_that_wait_for_anything_else_hold_up_no_others(monkeypatch):
     held_up = HeldUp(monkeypatch, at_a_service=False)
     with hosted(**LOOP) as cluster:
@@ -146,9 +155,9 @@ def test_without_a_backlog_a_push_does_not_wait_for_saturated_services(monkeypat
     held_up = HeldUp(monkeypatch, at_a_service=True)
     with hosted(**LOOP) as cluster:
         cluster.client.push(many(10))
-        assert held_up.sizes_after(cluster, 0) == [10]
+        assert held_up.sizes_after(cluster, 1) == [10]
         cluster.client.push(plain(5))
-        assert held_up.sizes_after(cluster, 0) == [10, 1]
+        assert held_up.sizes_after(cluster, 1) == [10, 1]
 
 
 def test_an_outage_is_reported_and_retried_and_displaces_no_better_forecast(clock):

@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Collection, Coroutine
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -46,7 +47,20 @@ _INTERVAL_WORTH_SECONDS = 6 * 3600  # For so long, an old forecast with an inter
 _RETRY_SECONDS = 60.0  # After an outage, instead of waiting for the next round.
 _STORING_SECONDS = 30.0  # Past the deadline of its calls, a refresh has this long to store why they failed.
 _ENROL_SECONDS = 60.0  # A deletion, a renaming or a restore may take a configured grid out of the store.
+_STUCK_SECONDS = 60.0  # A batch that has finished no grid for this long no longer makes others wait.
 _log = get_logger("refresh")
+
+
+@dataclass(eq=False)
+class _Batch:
+    """Grids that were claimed together. Each leaves `grids` when it is finished."""
+
+    grids: set[str]
+    fanout: Fanout | None = None
+    last_finish: float = 0.0
+
+    def is_working_flat_out(self, now: float) -> bool:
+        return self.fanout is not None and self.fanout.is_saturated and now - self.last_finish < _STUCK_SECONDS
 
 
 class Refresher:
@@ -72,8 +86,7 @@ class Refresher:
         self._zones = _zone_ids(settings, regions)
         self._provided = self._zones | {grid for grid, entry in settings.grids.items() if entry.provider}
         self._holder = secrets.token_hex(8)
-        self._unfinished: dict[object, set[str]] = {}  # The grids that are being refreshed, by their batch.
-        self._fanouts: dict[object, Fanout] = {}
+        self._unfinished: set[_Batch] = set()
         self._is_behind = False  # Whether the last claim filled all the room, so that more grids may be waiting.
         self._interrupted: set[str] = set()
         self._enrolled_at = 0.0
@@ -93,9 +106,12 @@ class Refresher:
 
     async def release(self) -> None:
         """Hand the grids that are still being refreshed to the other replicas."""
-        if grids := self._interrupted.union(*self._unfinished.values()):
+        if grids := self._interrupted | self._held():
             with suppress(UnavailableError):
                 await self._database.write(lambda connection: refreshes.release(connection, self._holder, grids))
+
+    def _held(self) -> set[str]:
+        return {grid for batch in self._unfinished for grid in batch.grids}
 
     async def _tick(self) -> None:
         now = times.now()
@@ -103,28 +119,28 @@ class Refresher:
             await self._database.write(lambda connection: refreshes.mark_due(connection, self._provided, only_new=True))
             self._enrolled_at = now
         every = self._settings.refresh.every
-        held = set[str]().union(*self._unfinished.values())
+        held = self._held()
         is_busy = bool(held) or await self._database.read(lambda connection: refreshes.any_due(connection, now))
         if is_busy:
             next_due = (now // every + 1) * every
-            room = self._room_beside(held)
+            room = self._room_beside(held, now)
             grids = await self._database.write(lambda c: refreshes.claim(c, self._holder, now, next_due, room, held))
             if room:
                 self._is_behind = len(grids) == room
             if grids:
-                batch = object()
-                self._unfinished[batch] = set(grids)
+                batch = _Batch(set(grids))
+                self._unfinished.add(batch)
                 self._background.start(batch, partial(self._refresh_batch, batch))
         self._tell_news(now, is_busy)
 
-    def _room_beside(self, held: Collection[str]) -> int:
+    def _room_beside(self, held: Collection[str], now: float) -> int:
         """How many more grids to take on.
 
         Every batch gets an equal share of the services, whatever its size, so a stream of small ones would starve a
-        large one until its deadline. While the services are what holds grids up, a backlog is taken on in bulk.
+        large one until its deadline. While the services or the store set the pace, a backlog is taken on in bulk.
         """
         room = _GRIDS_AT_ONCE - len(held)
-        is_saturated = any(fanout.is_saturated for fanout in self._fanouts.values())
+        is_saturated = any(batch.is_working_flat_out(now) for batch in self._unfinished)
         return 0 if self._is_behind and is_saturated and room < _GRIDS_AT_ONCE // 2 else room
 
     def _tell_news(self, now: float, is_busy: bool) -> None:
@@ -142,9 +158,9 @@ class Refresher:
         if is_survey:
             self._surveyed_round = this_round
 
-    async def _refresh_batch(self, batch: object) -> None:
+    async def _refresh_batch(self, batch: _Batch) -> None:
         """However it ends, its leases are no longer renewed, so that an unfinished grid soon comes due again."""
-        grids = self._unfinished[batch]
+        grids = batch.grids
         call_time = self._settings.limits.call_time
         current_call.set(Call(deadline=time.monotonic() + call_time))
         refresh = self._settings.refresh
@@ -156,12 +172,13 @@ class Refresher:
             except Exception as error:
                 _log.warning(f"a refresh was not stored: {as_reported(error)}", extra={"fields": {"grid": grid}})
             grids.discard(grid)
+            batch.last_finish = times.now()
 
         try:
             async with asyncio.timeout(call_time + _STORING_SECONDS):
                 options_for = await self._forecast_handler.options_by_grid(options)
                 with self._forecast_handler.fanout() as fanout:
-                    self._fanouts[batch] = fanout
+                    batch.fanout = fanout
                     await asyncio.gather(*(one(fanout, grid, options_for) for grid in sorted(grids)))
         except TimeoutError:
             _log.warning(f"the refresh of {len(grids):,} of the grids outlasted limits.call_time, and starts again")
@@ -169,8 +186,7 @@ class Refresher:
             self._interrupted |= grids
             raise
         finally:
-            del self._unfinished[batch]
-            self._fanouts.pop(batch, None)
+            self._unfinished.remove(batch)
 
     async def _refresh(self, fanout: Fanout, grid: str, options_for: OptionsByGrid) -> None:
         problems = await self._fetch(grid)
