@@ -149,6 +149,14 @@ def test_a_half_filled_plan_survives_a_change_of_zone(visit):
     assert query_of(page)["tz"] == ["UTC"]
 
 
+def test_a_plans_form_does_not_follow_the_reader_to_a_grid_that_is_still_loading(visit):
+    page = visit.open("?view=plan&grid=DE&move=any")
+    page.route("**/api/ListOutlooks", lambda _: None)
+    page.locator("#answer a").click()
+    page.get_by_label("Times in").select_option("UTC")
+    assert query_of(page) == {"view": ["grid"], "grid": ["FR"], "tz": ["UTC"]}
+
+
 def test_the_hours_ahead_follow_the_reader_to_a_grid_and_back_but_not_to_the_next_visit(visit):
     page = visit.open("?hours=96")
     page.locator(".name a", has_text="France").click()

@@ -70,6 +70,7 @@ async function show({ quietly = false } = {}) {
   useZone(param("tz") || OWN_ZONE);
   showTabs(name);
   if (!quietly) main.ariaBusy = "true";
+  unsent = undefined; // The form on the page belongs to the address before this one.
   let failure;
   const page = await build(name).catch((error) => (error.status === 401 ? signIn() : void (failure = error)));
   if (turn !== latest) return;
