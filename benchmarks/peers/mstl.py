@@ -17,10 +17,11 @@ import pandas as pd
 from statsforecast.models import MSTL, AutoETS
 
 HORIZON = 96
+JUMPS = {"trend_jump": 5, "low_pass_jump": 5}  # Smooth at every fifth hour, and interpolate between.
 SETTINGS = {
     "day and week, its defaults": partial(MSTL, [24, 168]),
-    "day and week, quick": partial(MSTL, [24, 168], AutoETS(model="ANN"), {"trend_jump": 5, "low_pass_jump": 5}),
-    "day alone, quick": partial(MSTL, [24], AutoETS(model="ANN")),
+    "day and week, quick": partial(MSTL, [24, 168], AutoETS(model="ANN"), JUMPS),
+    "day alone, quick": partial(MSTL, [24], AutoETS(model="ANN"), JUMPS),
 }
 
 
@@ -38,7 +39,7 @@ def cold(setting: str, values: np.ndarray) -> tuple[MSTL, np.ndarray]:
 
 
 def warm(model: MSTL, values: np.ndarray) -> np.ndarray:
-    """The least that new data needs: the fitted model is applied to it."""
+    """The least that new data needs: it is decomposed, and the fitted trend model is applied to it."""
     return as_rows(model.forward(without_gaps(values), HORIZON, level=[95]))
 
 
