@@ -38,12 +38,17 @@ def _stretches(data: Path, count: int, end: int) -> Iterator[tuple[Series, pd.Da
         yield moved.between(end - _HISTORY, end), weather
 
 
-def _await_forecasts(client: Client, pushed: Sequence[Series]) -> None:
-    """Until the refresh loop has stored for every grid a whole forecast that rests on its newest value."""
+def _await_forecasts(client: Client, pushed: Sequence[Series], pushed_at: int) -> None:
+    """Until the refresh loop has stored for every grid a whole forecast that rests on its newest trusted value."""
     waiting = {series.grid: series.trimmed().end for series in pushed if len(series.trimmed().values)}
     for result in client.watch_forecasts():
         [details] = result.details.to_dict("records")
-        if details["data_end_time"].timestamp() == waiting.get(details["grid"]):
+        if details["grid"] not in waiting:
+            continue
+        # Some stretches end in a frozen feed, so their forecasts start before their data ends.
+        was_screened = any(note.startswith("suspect data") for note in details["notes"])
+        is_new = details["issue_time"].timestamp() >= pushed_at
+        if details["data_end_time"].timestamp() == waiting[details["grid"]] or (was_screened and is_new):
             if not set(details["weights"]) >= _MEMBERS or result.table["upper"].isna().any():
                 raise click.ClickException(f"{details['grid']} lacks a member or its interval: {details['notes']}")
             del waiting[details["grid"]]
@@ -67,8 +72,9 @@ def _operate(data: Path, count: int, folder: Path) -> pd.DataFrame:
 
         def push(since: int, until: int) -> None:
             pushed = [series.between(since, until) for series in grids]
+            pushed_at = int(times.now())
             client.push(pushed, step=1)
-            _await_forecasts(client, pushed)
+            _await_forecasts(client, pushed, pushed_at)
 
         def from_empty() -> None:
             for series, weather in _stretches(data, count, end):
