@@ -139,6 +139,51 @@ def test_a_plan_stays_on_one_basis_and_says_why_it_failed(visit):
     expect(page.get_by_role("alert")).to_contain_text("does not fit")
 
 
+def test_a_job_that_stays_on_its_grid_has_other_times_as_runners_up(visit):
+    page = visit.open("?view=plan&grid=eu-central-1&runs=2&within=48")
+    expect(page.locator("#answer")).to_contain_text("Run on Germany")
+    best = int(page.locator(".figures div", has_text="Mean intensity").locator("strong").text_content())
+    others = [int(text) for text in page.locator("td[data-label$='kWh']").all_text_contents()]
+    assert others
+    assert [best, *others] == sorted([best, *others])
+    expect(page.locator("#planned .slot-label", has_text="2")).to_be_visible()
+
+
+def test_a_plan_that_pauses_says_when_it_runs(visit):
+    page = visit.open("?view=plan&grid=DE&runs=20&within=72&pause=on")
+    pauses = int(re.search(r"with (\d+) pause", page.locator("#answer").text_content())[1])
+    expect(page.locator("h3:text('It runs') + ul li")).to_have_count(pauses + 1)
+
+
+def test_the_heat_maps_hours_stay_inside_their_card_at_any_time_of_day(visit):
+    page = visit.open()
+    sticks_out = """() => [...document.querySelectorAll(".hours span")].some((label) =>
+        label.getBoundingClientRect().right > label.closest(".card").getBoundingClientRect().right)"""
+    page.set_viewport_size({"width": 320, "height": 800})
+    for offset in range(-12, 12):
+        page.evaluate("async (tz) => (await import('./static/route.js')).change({ tz })", f"Etc/GMT{offset:+}")
+        assert not visit.settled().evaluate(sticks_out), offset
+
+
+def test_back_returns_to_the_row_that_was_opened_and_unpinning_keeps_the_keyboards_place(visit):
+    visit.page.set_viewport_size({"width": 1280, "height": 300})
+    page = visit.open("?pin=FR")
+    page.get_by_label("Pin France").first.press("Enter")
+    expect(page.get_by_label("Pin France")).to_have_count(1)
+    expect(page.get_by_label("Pin France")).to_be_focused()
+    last = page.locator(".name a", has_text="older")
+    last.press("Enter")
+    expect(page.locator("h1")).to_contain_text("older")
+    page.go_back()
+    expect(last).to_be_focused()
+    expect(last).to_be_in_viewport()
+
+
+def test_times_in_the_gateways_messages_follow_the_chosen_zone(visit):
+    alert = visit.open("?view=plan&grid=DE&runs=30").get_by_role("alert")
+    expect(alert).to_contain_text(re.compile(r"between \w{3} \d+ \w{3}, \d\d:\d\d and its deadline"))
+
+
 def test_a_half_filled_plan_survives_a_change_of_zone(visit):
     page = visit.open("?view=plan&grid=DE")
     page.get_by_label("Runs for").fill("5")

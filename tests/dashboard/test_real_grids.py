@@ -38,6 +38,10 @@ def test_each_view_in_a_browser(real_data, tmp_path, count):
             expect(unranked.locator("tr", has_text=SUSPECT)).to_contain_text("suspect")
         check(visit, count)
 
+        if count == 13:
+            for typed, found in ("australia", 1), ("US", 7), ("united states", 7), ("Azure West Europe", 1):
+                page.get_by_label("Search").fill(typed)
+                expect(page.locator(".name a")).to_have_count(found)
         page.get_by_label("Search").fill("aws:eu-central-1")
         expect(page.locator(".name a")).to_have_text(["Germany"])
         page.locator(".name a").click()
@@ -69,5 +73,5 @@ def test_each_view_in_a_browser(real_data, tmp_path, count):
         if count == 13:
             for grid, warning in (STALE, "60 days old"), (SUSPECT, "cannot be true"):
                 expect(visit.open(f"?view=grid&grid={grid}").locator(".warning")).to_contain_text(warning)
-            expect(page.locator("#intensity .dots")).to_have_count(1)
+            expect(page.locator("#intensity")).to_contain_text("off the scale")
         assert (visit.errors, visit.strays) == ([], [])

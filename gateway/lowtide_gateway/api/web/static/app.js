@@ -1,7 +1,7 @@
 // Shows the view that the URL names, and the states around it: loading, signing in, empty and failed.
 import { hasToken, useToken } from "./api.js";
 import { el, field, fill, keepingFocus, state } from "./dom.js";
-import { loadGrids } from "./grids.js";
+import { loadGrids, named } from "./grids.js";
 import { change, choice, linkTo, param, restorePreferences, visit } from "./route.js";
 import { offsetName, OWN_ZONE, useZone, zone } from "./time.js";
 
@@ -57,7 +57,7 @@ async function build(name) {
   const module = import(VIEWS[name]).catch(() => Promise.reject(new Error("The gateway does not answer.")));
   const [{ view }, outlook] = await Promise.all([module, loadGrids(+choice("hours", ["24", "96"], "48"))]);
   const page = outlook.grids.length || name === "jobs" ? await view(outlook) : empty();
-  return { ...page, gridZone: outlook.byId.get(param("grid"))?.timeZone };
+  return { ...page, gridZone: named(outlook, param("grid"))?.timeZone };
 }
 
 // Only a reload makes a browser ask again for a module that failed. During an outage it would lose the page.
@@ -86,11 +86,14 @@ async function show({ quietly = false } = {}) {
   }
   document.title = page.title ? `${page.title} · Lowtide` : "Lowtide";
   keepingFocus(() => fill(main, page.content));
-  if (shown && shown !== place) {
-    scrollTo(0, 0);
-    main.focus({ preventScroll: true });
-  }
+  if (shown && shown !== place) arrive(history.state ?? {});
   shown = place;
+}
+
+// At the top of a new view, or where the reader left one that they come back to.
+function arrive({ top = 0, link }) {
+  scrollTo(0, top);
+  ([...main.querySelectorAll("a")].findLast((one) => one.href === link) ?? main).focus({ preventScroll: true });
 }
 
 // Not under somebody's hands. Nor a plan, which may have to forecast, and whose form may be half filled in.

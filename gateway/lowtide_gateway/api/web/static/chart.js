@@ -1,6 +1,6 @@
 // A chart over time, with axes, a legend and a crosshair that follows the pointer or the arrow keys.
 import { amount, el, fill, svg } from "./dom.js";
-import { band, dots, line, middle, runs, slot } from "./marks.js";
+import { band, dots, line, middle, offScale, runs, stretches } from "./marks.js";
 import { indexAt } from "./series.js";
 import { moment, ticks } from "./time.js";
 
@@ -33,7 +33,7 @@ function frameOf(spec, width, height) {
   const x = (time) => left + Math.max(0, Math.min(1, (time - from) / (to - from))) * (right - left);
   const y = (value) => bottom - Math.min(1, value / ceiling) * (bottom - top);
   const levels = Array.from({ length: Math.round(ceiling / every) + 1 }, (_, n) => n * every);
-  return { from, to, left, right, top, bottom, x, y, levels };
+  return { from, to, left, right, top, bottom, x, y, levels, ceiling };
 }
 
 function axes({ unit }, { from, to, left, right, top, bottom, x, y, levels }) {
@@ -96,7 +96,8 @@ export function chart(spec) {
   function draw() {
     if (!plot.isConnected) return;
     frame = frameOf(spec, plot.clientWidth, plot.clientHeight);
-    fill(picture, axes(spec, frame), layers.map((layer) => shape(layer, frame)), slots.map((one) => slot(one, frame)), nowLine(spec, frame), gapLabel(spec, frame), crosshair);
+    const shapes = layers.map((layer) => [shape(layer, frame), layer.kind === "dots" && offScale(layer, frame)]);
+    fill(picture, axes(spec, frame), shapes, stretches(slots, frame), nowLine(spec, frame), gapLabel(spec, frame), crosshair);
   }
   function point(wanted) {
     if (!frame) return;

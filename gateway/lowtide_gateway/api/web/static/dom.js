@@ -1,4 +1,5 @@
 // Builds elements. Text only ever becomes text nodes and attribute values, never markup.
+import { inZone } from "./time.js";
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
@@ -44,7 +45,7 @@ export const table = (columns, items) =>
 
 export function notes(texts) {
   const distinct = [...new Set(texts.filter(Boolean))];
-  return distinct.length > 0 && el("ul", { class: "notes" }, distinct.map((text) => el("li", {}, text)));
+  return distinct.length > 0 && el("ul", { class: "notes" }, distinct.map((text) => el("li", {}, inZone(text))));
 }
 
 // Not toLocaleString, which is slow enough to show in a table of hundreds. Adding 0 turns -0 into 0.
@@ -53,12 +54,13 @@ export const amount = (value, decimals = 0) =>
 export const percent = (value, decimals = 0) => (Number.isFinite(value) ? `${amount(value, decimals)}%` : "–");
 export const counted = (count, noun) => `${amount(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-// Replacing an element drops the keyboard's place, so the element that takes over its id or address gets it back.
+// Replacing an element drops the keyboard's place, so the element that takes over its id, address or label gets it back.
 export function keepingFocus(redraw) {
   const before = document.activeElement;
   redraw();
   if (before.isConnected) return;
-  const after = before.id ? document.getElementById(before.id) : [...document.links].find((link) => link.href === before.href);
+  const twin = (key) => before[key] && [...document.querySelectorAll("[id], a, button")].find((one) => one[key] === before[key]);
+  const after = twin("id") || twin("href") || twin("ariaLabel") || undefined;
   (after && !after.disabled ? after : document.querySelector("main")).focus({ preventScroll: true });
   if (after?.type === "search") after.setSelectionRange(before.selectionStart, before.selectionEnd);
 }

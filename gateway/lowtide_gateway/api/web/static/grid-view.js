@@ -2,7 +2,7 @@
 import { chart, COLOURS } from "./chart.js";
 import { downloadCsv } from "./csv.js";
 import { amount, card, counted, el, field, figures, notes, percent, select, state } from "./dom.js";
-import { byName, flawBadge, fullName, UNIT } from "./grids.js";
+import { byName, flawBadge, fullName, named, UNIT } from "./grids.js";
 import { mixCard } from "./mix.js";
 import { pastCard } from "./past.js";
 import { change, choice, linkTo, param, params } from "./route.js";
@@ -10,12 +10,16 @@ import { intervalName, loadFills, loadForecast, loadHistory, only, trusted } fro
 import { DAY, fromWall, HOUR, isoDate, length, milliseconds, soon, zone } from "./time.js";
 
 const RANGES = { 1: "1 day", 3: "3 days", 7: "1 week", 28: "4 weeks", 91: "3 months", 365: "1 year" };
-const AHEAD = [["", "All"], ["24", "24 h"], ["48", "48 h"]];
+const AHEAD = [["all", "All"], ["24", "24 h"], ["48", "48 h"]];
 const MOST_OVERLAID = COLOURS.length - 1;
+
+// A phone opens on fewer days, so that its axis has room for hours.
+const isPhone = () => matchMedia("(max-width: 46rem)").matches;
+const hoursAhead = () => choice("ahead", AHEAD.map(([hours]) => hours), isPhone() ? "48" : "all");
 
 // It counts back from the last observation, so that a stale grid still shows its data.
 function rangeOf(grid) {
-  const usual = Object.keys(RANGES).find((days) => days >= 3 && days * DAY >= 24 * milliseconds(grid.step)) ?? "365";
+  const usual = Object.keys(RANGES).find((days) => days >= (isPhone() ? 1 : 3) && days * DAY >= 24 * milliseconds(grid.step)) ?? "365";
   const days = choice("days", Object.keys(RANGES), usual);
   const last = Date.parse(grid.endTime);
   const midnight = /^\d{4}-\d\d-\d\d$/.test(param("until")) ? Date.parse(param("until")) + DAY : NaN;
@@ -30,7 +34,7 @@ async function load(grid, { from, end, isPast }, isMain) {
 }
 
 function layersOf([{ grid, history, forecast, fills }, ...others]) {
-  const named = (what) => (others.length ? `${grid.name}, ${what}` : what);
+  const own = (what) => (others.length ? `${grid.name}, ${what}` : what);
   const overlaid = others.flatMap((other, n) => {
     const look = { colour: COLOURS[n + 1], label: other.grid.name };
     return [other.history && { kind: "line", series: trusted(other.history), ...look }, other.forecast && { kind: "dashed", series: other.forecast, ...look }];
@@ -40,8 +44,8 @@ function layersOf([{ grid, history, forecast, fills }, ...others]) {
     forecast?.upper && { kind: "band", series: forecast, colour: COLOURS[0], label: intervalName(forecast.interval) },
     fills && { kind: "dashed", series: fills, colour: "var(--faint)", label: "imputed", shown: only(fills, (n) => fills.imputed[n]).values },
     history?.suspect && { kind: "dots", series: only(history, (n) => history.suspect[n]), colour: "var(--warn)", label: "suspect" },
-    forecast && { kind: others.length ? "dashed" : "line", series: forecast, colour: COLOURS[0], label: named("forecast") },
-    history && { kind: "line", series: trusted(history), colour: others.length ? COLOURS[0] : "var(--ink)", label: named("observed") },
+    forecast && { kind: others.length ? "dashed" : "line", series: forecast, colour: COLOURS[0], label: own("forecast") },
+    history && { kind: "line", series: trusted(history), colour: others.length ? COLOURS[0] : "var(--ink)", label: own("observed") },
   ].filter(Boolean);
 }
 
@@ -52,7 +56,7 @@ function facts(grid, { now, hours }) {
   return figures([
     !grid.flaw && ["Forecast for now", amount(grid.values[0]), UNIT],
     !grid.flaw && [`Cleanest in ${hours} h`, best.hour ? soon(best.time) : "Now", `${amount(best.value)}${best.hour ? `, ${percent(best.saving)} less than now` : ` ${UNIT}`}`],
-    ["Error, last 7 days", percent(accuracy.mapePercent, 1), accuracy.mapePercent === undefined ? "not yet known" : coverage],
+    ["Error, last 7 days", percent(accuracy.mapePercent, 1), accuracy.mapePercent === undefined ? "not yet scored by a refresh" : coverage],
     ["Last observation", ago(grid.endTime), grid.suspectCount ? `${counted(+grid.suspectCount, "suspect value")} in 28 days` : `steps of ${length(milliseconds(grid.step))}`],
     grid.forecastIssueTime && ["Forecast issued", ago(grid.forecastIssueTime), `by ${grid.model.id}`],
   ]);
@@ -77,7 +81,7 @@ function rangePicker(grid, { days, end, isPast }) {
     field("Up to", el("input", { id: "until", type: "date", min, max, value, ...events })),
     isPast
       ? el("button", { id: "ahead", onclick: () => change({ until: "" }) }, "Latest")
-      : field("Forecast", select({ id: "ahead", onchange: ({ target }) => change({ ahead: target.value }) }, AHEAD, param("ahead"))),
+      : field("Forecast", select({ id: "ahead", onchange: ({ target }) => change({ ahead: target.value }) }, AHEAD, hoursAhead())),
   ];
 }
 
@@ -101,17 +105,17 @@ function chips(others) {
 }
 
 export async function view(outlook) {
-  const grid = outlook.byId.get(param("grid")) ?? outlook.grids.find((one) => one.keys.includes(param("grid").toLowerCase()));
-  if (!grid) return { content: state(`No grid “${param("grid")}” is stored`, el("a", { href: linkTo({}) }, "See all grids")) };
+  const grid = named(outlook, param("grid"));
+  if (!grid) return { content: state(param("grid") ? `No grid “${param("grid")}” is stored` : "No grid was chosen", el("a", { href: linkTo({}) }, "See all grids")) };
   if (!grid.endTime) return { title: grid.name, content: state(grid.name, grid.flaw.reason, grid.refreshError) };
 
   const comparable = outlook.grids.filter((other) => other !== grid && other.basis === grid.basis);
-  const others = params("with").map((id) => outlook.byId.get(id)).filter((other) => comparable.includes(other)).slice(0, MOST_OVERLAID);
+  const others = [...new Set(params("with").map((name) => named(outlook, name)))].filter((other) => comparable.includes(other)).slice(0, MOST_OVERLAID);
   const range = rangeOf(grid);
   const shown = await Promise.all([grid, ...others].map((one) => load(one, range, one === grid)));
   const [{ history, forecast }] = shown;
   const layers = layersOf(shown);
-  const reach = outlook.now + choice("ahead", ["24", "48"], Infinity) * HOUR;
+  const reach = outlook.now + (+hoursAhead() || Infinity) * HOUR;
   const span = {
     from: Math.max(range.from, Math.min(Date.parse(grid.startTime), range.end - DAY)),
     to: Math.max(range.end, Math.min(reach, forecast?.end ?? 0)),

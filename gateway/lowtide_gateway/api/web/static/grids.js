@@ -47,14 +47,28 @@ export async function loadGrids(hours) {
   return { grids, byId: new Map(grids.map((grid) => [grid.id, grid])), start, hours, now };
 }
 
-// Commas part alternatives, and each word of one must occur, unless it is a whole id or region. A region may start with its cloud.
+// The grid that an address names, by its id in any case or by a cloud region.
+export const named = ({ grids, byId }, name) => byId.get(name) ?? grids.find((grid) => grid.keys.includes(folded(name)));
+
+let countryNames;
+
+// The code and the name of a zone's country, with which the catalogue's ids begin.
+function countryOf({ id, timeZone }) {
+  const code = timeZone && id.match(/^[A-Z]{2}\b/)?.[0];
+  countryNames ??= new Intl.DisplayNames("en", { type: "region" });
+  return code ? [code, countryNames.of(code)].map(folded) : [];
+}
+
+// Commas part alternatives. Each finds by the first of these rules that finds anything. A region may start with its cloud.
 export function search(grids, text) {
-  const wanted = folded(text).replace(/\b(aws|azure|gcp):/g, "").split(",").map((part) => part.split(/\s+/).filter(Boolean));
+  const wanted = folded(text).replace(/\b(aws|azure|gcp)(:|\s+(?=\w))/g, "").split(",").map((part) => part.split(/\s+/).filter(Boolean));
   const alternatives = wanted.filter((words) => words.length);
-  function matches(words) {
-    const exact = grids.filter((grid) => grid.keys.includes(words.join(" ")));
-    return exact.length ? exact : grids.filter((grid) => words.every((word) => grid.words.includes(word)));
-  }
+  const rules = [
+    (grid, words) => grid.keys.includes(words.join(" ")) || grid.regions.includes(words.join("")), // Azure's "West Europe".
+    (grid, words) => countryOf(grid)[0] === words.join(" "),
+    (grid, words) => words.every((word) => grid.words.includes(word) || countryOf(grid)[1]?.includes(word)),
+  ];
+  const matches = (words) => rules.map((rule) => grids.filter((grid) => rule(grid, words))).find((found) => found.length) ?? [];
   const found = new Set(alternatives.flatMap(matches));
   return grids.filter((grid) => !alternatives.length || found.has(grid));
 }

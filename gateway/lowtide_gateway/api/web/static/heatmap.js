@@ -51,9 +51,10 @@ function strip(grid, hours) {
 
 function axis({ start, hours }) {
   const end = start + hours * HOUR;
-  const marks = (most, kind) => ticks(start, end - (hours * HOUR) / 20, most).map(({ time, label, day }) =>
+  // A label stands to the right of its mark, so a share of the axis at the end has none.
+  const marks = (kind, most, spare) => ticks(start, end - spare * hours * HOUR, most).map(({ time, label, day }) =>
     el("span", { class: kind, style: { left: share(time - start, end - start) } }, day ? el("b", {}, day) : label));
-  return el("div", { class: "hours", "aria-hidden": "true" }, marks(8, "wide"), marks(4, "narrow"));
+  return el("div", { class: "hours", "aria-hidden": "true" }, marks("wide", 8, 1 / 20), marks("narrow", 4, 1 / 5));
 }
 
 function row(grid, outlook, { id, rank, pinned, onPin, remark }) {

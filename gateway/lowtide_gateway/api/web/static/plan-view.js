@@ -2,10 +2,10 @@
 import { ask } from "./api.js";
 import { chart, COLOURS } from "./chart.js";
 import { amount, card, counted, el, field, figures, notes, percent, select, state, table } from "./dom.js";
-import { byName, fullName, gridLink, UNIT } from "./grids.js";
+import { byName, fullName, gridLink, named, UNIT } from "./grids.js";
 import { change, choice, param, params } from "./route.js";
 import { intervalName, loadForecast, seriesOf } from "./series.js";
-import { duration, HOUR, length, moment, period, soon } from "./time.js";
+import { duration, HOUR, inZone, length, milliseconds, moment, period, soon, stamp } from "./time.js";
 
 const MOST_LISTED = 10;
 const MOST_DRAWN = 4;
@@ -22,9 +22,9 @@ function jobOf(outlook) {
   const number = (name, usual) => (param(name) && Number.isFinite(+param(name)) ? +param(name) : usual);
   const usable = outlook.grids.filter((grid) => grid.endTime).sort(byName);
   const preferred = [...params("pin").map((id) => outlook.byId.get(id)), ...usable].find((grid) => grid && !grid.flaw);
-  const home = param("grid") ? outlook.byId.get(param("grid")) : (preferred ?? usable[0]);
+  const home = param("grid") ? named(outlook, param("grid")) : (preferred ?? usable[0]);
   const others = usable.filter((grid) => grid !== home && grid.basis === home?.basis && !grid.flaw);
-  const among = (name) => others.filter((grid) => params(name).includes(grid.id));
+  const among = (name) => others.filter((grid) => params(name).some((one) => named(outlook, one) === grid));
   const moves = {
     "": ["Nowhere", []],
     ...(among("with").length && { with: ["Compared grids", among("with")] }),
@@ -56,8 +56,9 @@ function jobForm(job) {
 async function planChart({ plan, runNow, runnersUp = [], forecast }, job, outlook) {
   const drawn = [plan, ...runnersUp].slice(0, MOST_DRAWN);
   const gridOf = (one) => outlook.byId.get(one.grid);
-  const curves = await Promise.all(drawn.map((one) => (one === plan ? seriesOf(forecast) : loadForecast(gridOf(one)))));
-  const lines = drawn.map((one, n) => curves[n] && { kind: "line", series: curves[n], colour: COLOURS[n], label: `${n + 1}. ${gridOf(one).name}` });
+  const curves = await Promise.all(drawn.map((one) => (one === plan ? seriesOf(forecast) : one.grid !== plan.grid && loadForecast(gridOf(one)))));
+  const place = (n) => (curves.filter(Boolean).length > 1 ? `${n + 1}. ` : "");
+  const lines = drawn.map((one, n) => curves[n] && { kind: "line", series: curves[n], colour: COLOURS[n], label: place(n) + gridOf(one).name });
   const interval = curves[0].upper && { kind: "band", series: curves[0], colour: COLOURS[0], label: intervalName(forecast.interval) };
   const slots = drawn.flatMap((one, n) =>
     slotsOf(one).map((slot, part) => ({ ...slot, level: meanOf(one), colour: COLOURS[n], chosen: !n, label: !part && (n ? `${n + 1}` : "Run here") })));
@@ -70,6 +71,20 @@ async function planChart({ plan, runNow, runnersUp = [], forecast }, job, outloo
   return chart({ id: "planned", label: "The job on the forecasts", unit: UNIT, layers, slots: [...atOnce, ...slots.reverse()], ...range });
 }
 
+// The best times before and after the plan's, on its own grid. There is none where the job does not fit.
+async function otherTimes({ plan, runNow }, { within, ...job }, now) {
+  const slots = slotsOf(plan);
+  const [start, end, deadline] = [slots[0].start, slots.at(-1).end, now + milliseconds(within)];
+  const fits = (from, to) => to - from >= milliseconds(job.duration);
+  const windows = [
+    fits(now, start) && { deadlineTime: stamp(start) },
+    fits(end, deadline) && { earliestStartTime: stamp(end), deadlineTime: stamp(deadline) },
+  ];
+  const answers = await Promise.allSettled(windows.filter(Boolean).map((window) => ask("Schedule", { job: { ...job, ...window, grids: [plan.grid] } })));
+  const plans = answers.filter((one) => one.value).map((one) => one.value.schedule.plan);
+  return plans.map((one) => ({ ...one, savingPercent: runNow && 100 * (1 - meanOf(one) / meanOf(runNow)) })).sort((a, b) => meanOf(a) - meanOf(b));
+}
+
 async function answer(job, outlook) {
   // A grid that is not ranked is planned on only where there is no other.
   const others = job.moves[job.move][1];
@@ -77,7 +92,8 @@ async function answer(job, outlook) {
   const spec = { grids, duration: duration(job.runs * HOUR), within: duration(job.within * HOUR), powerKw: job.kw, interruptible: job.pause };
   const { schedule: found } = await ask("Schedule", { job: spec, includeForecast: true });
   const schedule = grids[0] === job.home.id ? found : { ...found, runNow: undefined }; // Savings are against staying at home.
-  const { plan, runNow, runnersUp = [], errors = [] } = schedule;
+  const { plan, runNow, errors = [] } = schedule;
+  const runnersUp = schedule.runnersUp ?? (await otherTimes(schedule, spec, outlook.now));
   const chosen = outlook.byId.get(plan.grid);
   const listed = runnersUp.slice(0, MOST_LISTED);
   const columns = [
@@ -87,6 +103,9 @@ async function answer(job, outlook) {
     ["kgCO₂eq", (one) => amount(one.emissionsKg, 2), "number"],
     ...(runNow ? [["Saving", (one) => percent(one.savingPercent), "number"]] : []),
   ];
+  const whichListed = schedule.runnersUp
+    ? `The best time on ${listed.length < runnersUp.length ? `${listed.length} of ` : ""}${counted(runnersUp.length, "other grid")}`
+    : "The best time before it, and after it";
   const remarks = notes([...(schedule.notes ?? []), ...errors.map(({ location, error }) => `${location} is not ranked: ${error.message}`)]);
   return [
     card(el("span", { id: "answer" }, "Run on ", gridLink(chosen), `, ${when(plan)}`), null,
@@ -96,9 +115,10 @@ async function answer(job, outlook) {
         ["Emissions", amount(plan.emissionsKg, 2), `kgCO₂eq${runNow ? `, against ${amount(runNow.emissionsKg, 2)}` : ""}`],
         ["Deadline", (job.within < 6 * 24 ? soon : moment)(outlook.now + job.within * HOUR), `in ${length(job.within * HOUR)}`],
       ]),
-      await planChart(schedule, job, outlook),
+      await planChart({ ...schedule, runnersUp }, job, outlook),
+      plan.slots.length > 1 && [el("h3", {}, "It runs"), notes(slotsOf(plan).map(({ start, end }) => period(start, end)))],
       remarks && [el("h3", {}, "Notes"), remarks]),
-    listed.length > 0 && card("Runners-up", el("p", { class: "aside" }, `The best time on ${listed.length < runnersUp.length ? `${listed.length} of ` : ""}${counted(runnersUp.length, "other grid")}`), table(columns, listed)),
+    listed.length > 0 && card("Runners-up", el("p", { class: "aside" }, whichListed), table(columns, listed)),
   ];
 }
 
@@ -108,7 +128,7 @@ export async function view(outlook) {
   // A job that cannot be placed leaves the form on the page, to be corrected.
   const result = await answer(job, outlook).catch((error) => {
     if (!error.status || error.status === 401) throw error;
-    return el("p", { class: "warning", role: "alert" }, `No plan: ${error.message}`);
+    return el("p", { class: "warning", role: "alert" }, `No plan: ${inZone(error.message)}`);
   });
   const form = jobForm(job);
   return {

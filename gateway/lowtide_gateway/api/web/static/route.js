@@ -22,7 +22,9 @@ const carried = () => Object.fromEntries(CARRIED.map((name) => [name, params(nam
 // The address of another view.
 export const linkTo = (view) => address(new URLSearchParams(), { ...view, ...carried() });
 
+// The entry that is left keeps the reader's place, for the back button.
 export function visit(url) {
+  history.replaceState({ top: scrollY, link: document.activeElement.href }, "");
   history.pushState(null, "", url);
   dispatchEvent(new Event("popstate"));
 }

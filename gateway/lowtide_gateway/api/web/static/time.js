@@ -44,6 +44,10 @@ export function moment(time) {
   return `${weekday(time)} ${date(time)}${year}, ${clock(time)}`;
 }
 
+// The gateway writes the times in its notes and errors in UTC.
+export const inZone = (text) =>
+  text.replace(/\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ/g, (found) => (Date.parse(found) ? moment(Date.parse(found)) : found));
+
 export const period = (start, end) => `${moment(start)} to ${isoDate(start) === isoDate(end) ? clock(end) : end - start < 6 * DAY ? soon(end) : moment(end)}`;
 
 export function offsetName(time) {
