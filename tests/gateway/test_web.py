@@ -128,6 +128,12 @@ def test_an_rpc_that_streams_says_where_it_is_served(site, rpc):
     assert answer.json()["detail"] == f"{rpc} streams, so it is served over gRPC and not over HTTP"
 
 
+def test_an_unknown_rpc_gets_the_usual_error_body(site):
+    answer = post(site, "/api/Forecasts", {})
+    assert answer.status_code == 404
+    assert answer.json()["detail"] == "there is no RPC 'Forecasts'; /openapi.json lists them"
+
+
 def test_other_sites_cannot_reach_an_open_gateway_through_a_browser():
     with hosted(http_port=0) as cluster:
         assert requests.post(f"{cluster.url}/api/ListGrids", json={}).status_code == 200

@@ -10,7 +10,7 @@ from typing import Any
 
 import grpc
 from aiohttp import web
-from google.protobuf.descriptor import MethodDescriptor
+from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 from google.protobuf.message_factory import GetMessageClass
 from prometheus_client import generate_latest
 
@@ -143,9 +143,7 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
     for path, method in rpcs.items():
         transcoded = _transcoded(service, method, settings.limits)
         application.router.add_post(path, gated(method.name, transcoded, writes=method.name not in service.reading))
-    for method in service.descriptor.methods:
-        if (path := f"/api/{method.name}") not in rpcs:
-            application.router.add_post(path, gated(method.name, _only_over_grpc(method), writes=False))
+    application.router.add_post("/api/{name}", gated("/api", _not_served(service.descriptor), writes=False))
     for (verb, path), handler in sdk_routes.items():
         application.router.add_route(verb, path, handler)
     return application
@@ -169,9 +167,12 @@ def _transcoded(service: GatewayRpcs, method: MethodDescriptor, limits: Limits) 
     return handle
 
 
-def _only_over_grpc(method: MethodDescriptor) -> Handler:
-    async def handle(_: web.Request) -> web.StreamResponse:
-        raise NotFoundError(f"{method.name} streams, so it is served over gRPC and not over HTTP")
+def _not_served(contract: ServiceDescriptor) -> Handler:
+    async def handle(request: web.Request) -> web.StreamResponse:
+        name = request.match_info["name"]
+        if name in [method.name for method in contract.methods]:
+            raise NotFoundError(f"{name} streams, so it is served over gRPC and not over HTTP")
+        raise NotFoundError(f"there is no RPC {name[:40]!r}; /openapi.json lists them")
 
     return handle
 

@@ -14,7 +14,7 @@ from lowtide_gateway.api.web.openapi.parts import (
 )
 
 _INTENSITY: Json = {"type": "number", "description": "In gCO2eq/kWh."}
-_DEGREES: Json = {"type": ["number", "null"]}
+_DEGREES: Json = {"type": ["number", "null"], "description": "In degrees, if it is known."}
 _FLAG: Json = {"type": "boolean", "default": False}
 _LOCATION = TEXT | {"description": "A stored grid or a cloud region."}
 _LOCATIONS = list_of(_LOCATION)
@@ -31,24 +31,30 @@ _FORECAST_RANGE = {
 _AVERAGED_RANGE = {"location": _LOCATION, "startTime": TIME, "endTime": TIME}
 _PARTIAL = {"allowPartial": _FLAG | {"description": "Average a range whose first or last steps have no value."}}
 _POINTS = list_of(reference("EmissionsPoint"))
+_START = TIME | {"description": "When it begins."}
+_END = TIME | {"description": "When it ends."}
+_MINUTES = INTEGER | {"description": "Of each point, in minutes."}
 
 SCHEMAS = {
-    "EmissionsData": record(location=TEXT, time=TIME, rating=_INTENSITY, duration=TEXT | {"examples": ["01:00:00"]}),
-    "EmissionsPoint": record(
-        location=TEXT, timestamp=TIME, duration=INTEGER | {"description": "In minutes."}, value=_INTENSITY
+    "EmissionsData": record(
+        location=_LOCATION,
+        time=_START,
+        rating=_INTENSITY,
+        duration=TEXT | {"description": "Of the step.", "examples": ["01:00:00"]},
     ),
+    "EmissionsPoint": record(location=_LOCATION, timestamp=_START, duration=_MINUTES, value=_INTENSITY),
     "EmissionsForecast": record(
-        generatedAt=TIME,
-        requestedAt=TIME,
-        location=TEXT,
-        dataStartAt=TIME,
-        dataEndAt=TIME,
-        windowSize=INTEGER,
-        forecastData=_POINTS,
-        optimalDataPoints=_POINTS,
+        generatedAt=TIME | {"description": "When the forecast was issued."},
+        requestedAt=TIME | {"description": "The time of asking."},
+        location=_LOCATION,
+        dataStartAt=_START,
+        dataEndAt=_END,
+        windowSize=_MINUTES,
+        forecastData=_POINTS | {"description": "In order of time."},
+        optimalDataPoints=_POINTS | {"description": "The lowest of them."},
     ),
-    "AverageIntensity": record(location=TEXT, startTime=TIME, endTime=TIME, carbonIntensity=_INTENSITY),
-    "Place": record(latitude=_DEGREES, longitude=_DEGREES, name=TEXT),
+    "AverageIntensity": record(location=_LOCATION, startTime=_START, endTime=_END, carbonIntensity=_INTENSITY),
+    "Place": record(latitude=_DEGREES, longitude=_DEGREES, name=TEXT | {"description": "The grid's id."}),
 }
 _OBSERVATIONS = list_of(reference("EmissionsData"))
 _FORECASTS = list_of(reference("EmissionsForecast"))

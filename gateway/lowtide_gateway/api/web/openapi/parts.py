@@ -45,7 +45,7 @@ def answers(schema: Json) -> Json:
 
 PROBLEM = record(  # As in RFC 9457.
     title=TEXT | {"description": "The name of the HTTP status."},
-    status=INTEGER,
+    status=INTEGER | {"description": "Its number."},
     detail=TEXT | {"description": "The cause, in words for a person."},
     traceId=TEXT | {"description": "The call's id in the gateway's logs."},
     errors=map_of(list_of(TEXT)) | {"description": "On the Carbon Aware SDK's routes, the causes by field."},
