@@ -126,6 +126,9 @@ class BackgroundFitter:
         return self._background.start(key, partial(self._fit_and_store, order, model, key))
 
     async def _fit_and_store(self, order: Order, model: common_pb2.Model, key: ArtefactKey) -> bytes:
+        # Another call's fit may have ended since this caller looked.
+        if held := await self._database.read(lambda connection: artefacts.find(connection, key)):
+            return held
         async with self._slots:
             with Fanout(self._backends, self._database) as fanout:
                 artefact = await _fit(fanout, order, model, key.cutoff)
