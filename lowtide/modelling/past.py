@@ -1,5 +1,6 @@
 """The view of the past that models are handed. This is the one place that hides the future."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -32,7 +33,7 @@ class Options:
 class Past:
     """All that a model may know. Its forecast begins at `end`."""
 
-    values: Floats  # Without gaps.
+    values: Floats  # Without gaps, unless the model asked for them.
     observed: Floats  # The same, with NaN for what was imputed.
     end: int
     step: int
@@ -77,24 +78,36 @@ def visible(series: Series, before: int, context: int) -> Series:
 def visible_steps(series: Series, before: int, context: int) -> slice:
     """The positions in the series of what is `visible`."""
     stop = min(max(0, (before - series.start) // series.step), len(series.values))
-    if stop and np.isnan(series.values[stop - 1]):
+    if stop and math.isnan(series.values[stop - 1]):
         observed = np.flatnonzero(~np.isnan(series.values[:stop]))
         stop = int(observed[-1]) + 1 if len(observed) else 0
     return slice(max(0, stop - context // series.step), stop)
 
 
 def view(
-    series: Series, covariates: Covariates, origin: Origin, context: int, options: Options, fills: Floats | None = None
+    series: Series,
+    covariates: Covariates,
+    origin: Origin,
+    context: int,
+    options: Options,
+    fills: Floats | None = None,
+    *,
+    keep_gaps: bool = False,
 ) -> Past:
     """What was known at an origin. `fills` stand in for the last gaps of the history."""
-    known = visible(series, origin.start, context)
-    observed = known.values.copy()
+    steps = visible_steps(series, origin.start, context)
+    start, end = series.start + steps.start * series.step, series.start + steps.stop * series.step
+    observed = series.values[steps].copy()
+    values = observed if keep_gaps else _filled(observed, fills)
+    mix = {source: whole[steps].copy() for source, whole in series.mix.items() if not np.isnan(whole[steps]).all()}
+    runs = covariates.known_at(origin.issued, since=start)
+    return Past(values, observed, end, series.step, origin.issued, mix, runs, options)
+
+
+def _filled(observed: Floats, fills: Floats | None) -> Floats:
     values = observed.copy()
-    if len(gaps := np.isnan(values).nonzero()[0]):
-        if fills is not None:
-            count = min(len(gaps), len(fills))
-            values[gaps[len(gaps) - count :]] = fills[len(fills) - count :]
-        values = interpolate(values)
-    mix = {source: amounts.copy() for source, amounts in known.mix.items() if not np.isnan(amounts).all()}
-    runs = covariates.known_at(origin.issued, since=known.start)
-    return Past(values, observed, known.end, known.step, origin.issued, mix, runs, options)
+    gaps = np.isnan(values).nonzero()[0]
+    if fills is not None:
+        count = min(len(gaps), len(fills))
+        values[gaps[len(gaps) - count :]] = fills[len(fills) - count :]
+    return interpolate(values) if len(gaps) else values

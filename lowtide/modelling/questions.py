@@ -87,7 +87,10 @@ def _past_for(card: Card, question: Question, context: int) -> Past:
     model = inputs.model_id
     if card.needs_hourly and step > HOUR:
         raise InvalidInputError(f"{model} needs steps of an hour or less, not {format_duration(step)}")
-    past = view(inputs.series, inputs.covariates, question.origin, context, inputs.options, question.fills)
+    keep_gaps = card.reads_gaps and step >= HOUR
+    past = view(
+        inputs.series, inputs.covariates, question.origin, context, inputs.options, question.fills, keep_gaps=keep_gaps
+    )
     have = len(past.values) * step
     need = max(step, scaled(card.min_history, step))
     if have < need:
@@ -116,7 +119,9 @@ def finish(card: Card, prediction: Prediction, past: Past, question: Question) -
     origin = question.origin
     series = question.inputs.series
     levels = sorted(prediction.quantiles) if question.with_quantiles else []
-    curves = np.array([prediction.values, *(prediction.quantiles[level] for level in levels)])
+    curves = prediction.values[None]
+    if levels:
+        curves = np.array([prediction.values, *(prediction.quantiles[level] for level in levels)])
     if not np.abs(curves).max() <= 10 * MAX_INTENSITY:
         raise NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
 

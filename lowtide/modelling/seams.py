@@ -1,5 +1,7 @@
 """Removes the steps that a forecast owes to how it was made, which a planner would take for real ones."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from lowtide.data.arrays import last, mean_known
@@ -24,9 +26,10 @@ def close_seams(curves: Floats, period: int, history: Floats | None = None, fade
         return curves
     jumps = _jumps(curves, seams)
     if history is not None:
-        changes = np.diff(last(history, _HISTORY_CYCLES * period + 1))
-        changes = changes.reshape(*history.shape[:-1], _HISTORY_CYCLES, period)
-        usual = mean_known(changes[..., [-1, 0, 1]], -2)
+        length = _HISTORY_CYCLES * period + 1
+        recent = history if history.shape[-1] >= length else last(history, length)
+        before = np.arange(-length, -1, period)[:, None] + [period - 1, 0, 1]  # [cycle, step around its start]
+        usual = mean_known(recent[..., before + 1] - recent[..., before], -2)
         real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
         real_jump[np.isnan(real_jump)] = 0
         jumps = np.clip(jumps - real_jump, np.minimum(jumps, 0), np.maximum(jumps, 0))
@@ -69,13 +72,19 @@ def pull_to_last_value(curve: Floats, last_value: float, step: int) -> Floats:
 
 def _jumps(curves: Floats, leads: Ints) -> Floats:
     """How much more the curves change into each of `leads` than into the steps on either side."""
-    changes = np.diff(curves)
-    jumps: Floats = changes[..., leads - 1] - (changes[..., leads - 2] + changes[..., leads]) / 2
+    around = curves[..., leads[:, None] + [-2, -1, 0, 1]]
+    changes = around[..., 1:] - around[..., :-1]
+    jumps: Floats = changes[..., 1] - (changes[..., 0] + changes[..., 2]) / 2
     return jumps
 
 
 def _spread(curves: Floats, leads: Ints, jumps: Floats, steps: float) -> Floats:
-    since_jump = np.arange(curves.shape[-1]) - leads[:, None]
-    held_back = np.where(since_jump >= 0, (1 - since_jump / steps).clip(0), 0)
-    spread: Floats = curves - jumps @ held_back.astype(curves.dtype)
+    spread: Floats = curves - jumps @ _held_back(curves.shape[-1], tuple(leads.tolist()), steps, curves.dtype)
     return spread
+
+
+@lru_cache(16)
+def _held_back(length: int, leads: tuple[int, ...], steps: float, kind: np.dtype[np.floating]) -> Floats:
+    """[jump, lead]: the share of each jump that is still to come."""
+    since_jump = np.arange(length) - np.array(leads, int)[:, None]
+    return np.where(since_jump >= 0, (1 - since_jump / steps).clip(0), 0).astype(kind)

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from lowtide import wire
+from lowtide.data.covariates import Covariates
 from lowtide.data.series import check_series
 from lowtide.data.times import DAY, MINUTE
 from lowtide.errors import InvalidInputError, LowtideError, OverloadedError
@@ -25,6 +26,7 @@ from lowtide.settings import Settings
 from lowtide.v1 import forecasting_pb2 as pb
 
 _CACHED_ARTEFACTS = 256
+_NO_COVARIATES = Covariates()
 _SLIGHT_STEPS = 5_000  # In or out. A whole group of such calls takes the loop a few milliseconds.
 _GATEWAY_BATCH = 48  # Origins. No setting may refuse that many.
 _LONGEST_FORECAST = (
@@ -217,7 +219,8 @@ def _fit(_: str, jobs: list[_FitJob]) -> list[bytes]:
 def _decode_inputs(task: pb.PredictTask | pb.FitTask) -> ModelInputs:
     series = wire.decode_series(task.series)
     check_series(series)
-    return ModelInputs.of(task.model, series, wire.decode_runs(task.covariates), wire.decode_options(task.options))
+    covariates = wire.decode_runs(task.covariates) if task.covariates else _NO_COVARIATES
+    return ModelInputs.of(task.model, series, covariates, wire.decode_options(task.options))
 
 
 def _decode_question(inputs: ModelInputs, origin: pb.Origin, with_quantiles: bool) -> Question:
@@ -228,7 +231,7 @@ def _decode_question(inputs: ModelInputs, origin: pb.Origin, with_quantiles: boo
 
 
 def _encode_prediction(prediction: Prediction, into: pb.Prediction) -> None:
-    into.values.extend(wire.listed(prediction.values))
+    wire.extend(into, "values", prediction.values)
     for level, values in prediction.quantiles.items():
         into.quantiles.add(level=level, values=wire.listed(values))
     for source, amounts in prediction.mix.items():

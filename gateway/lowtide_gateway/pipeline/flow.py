@@ -136,7 +136,7 @@ class _LaterSteps:
         results = {}
         for issued, target in targets.items():
             await take_turn()
-            results[issued] = present(order, lineup, contributions, fills, issued, target, blends.get(target))
+            results[issued] = present(order, lineup, contributions, issued, target, blends.get(target))
             if target.start in fills and results[issued].HasField("forecast"):
                 results[issued].forecast.notes.extend(outage_notes)
         return results

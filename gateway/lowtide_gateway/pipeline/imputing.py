@@ -1,6 +1,6 @@
 """Step 4: filling the gaps before each origin."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -26,9 +26,16 @@ _LEAST_REACH = 56 * DAY  # So that a model gets the same fills alone as in `auto
 def starts_to_fill(
     order: Order, model: common_pb2.Model, targets: Sequence[Origin], replays: Sequence[Origin]
 ) -> set[int]:
-    """Replays go without fills that would change nothing. A target always has them, as its answer counts them."""
-    ignores_fills = model.reads_gaps and order.series.step >= HOUR
-    return {origin.start for origin in (targets if ignores_fills else (*targets, *replays))}
+    """A model that reads gaps needs no fills. An imputer that was named is still asked, so that its errors show."""
+    if model.reads_gaps and order.series.step >= HOUR:
+        return {target.start for target in targets} if order.options.imputer else set()
+    return {origin.start for origin in (*targets, *replays)}
+
+
+def gaps_read(order: Order, lineup: Lineup, start: int) -> int:
+    """How many gaps lie in the history that the members read for a forecast from `start`."""
+    read = visible_steps(order.series, start, _longest_context(order, lineup))
+    return np.count_nonzero(np.isnan(order.series.values[read]))
 
 
 def imputer_reach(order: Order, lineup: Lineup) -> int:
@@ -36,13 +43,12 @@ def imputer_reach(order: Order, lineup: Lineup) -> int:
     return max(order.span(_LEAST_REACH), _longest_context(order, lineup))
 
 
-async def impute_before(fanout: Fanout, order: Order, lineup: Lineup, starts: Iterable[int]) -> tuple[Fills, list[str]]:
+async def impute_before(fanout: Fanout, order: Order, lineup: Lineup, starts: Collection[int]) -> tuple[Fills, list[str]]:
     """Fill the gaps that the members will read, anew for each start: a later value must not shape a fill.
 
     If the service is down, `auto` draws straight lines unless an imputer was named. The note on that is given too.
     """
-    all_gaps = np.flatnonzero(np.isnan(order.series.values))
-    if not len(all_gaps):
+    if not starts or not len(all_gaps := np.flatnonzero(np.isnan(order.series.values))):
         return {}, []
     reach = imputer_reach(order, lineup)
     read_steps = _longest_context(order, lineup) // order.series.step

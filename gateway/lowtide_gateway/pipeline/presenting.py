@@ -9,7 +9,7 @@ from lowtide.errors import LowtideError, NotReadyError, about
 from lowtide.modelling.past import Origin
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.pipeline.blending import Blend, Contribution
-from lowtide_gateway.pipeline.imputing import Fills
+from lowtide_gateway.pipeline.imputing import gaps_read
 from lowtide_gateway.pipeline.lineup import Lineup
 from lowtide_gateway.pipeline.order import Order
 from lowtide_gateway.pipeline.predicting import too_short
@@ -25,7 +25,6 @@ def present(
     order: Order,
     lineup: Lineup,
     contributions: Sequence[Contribution],
-    fills: Fills,
     issued: int,
     target: Origin,
     blend: Blend | None,
@@ -51,7 +50,7 @@ def present(
     forecast.data_end_time.seconds = target.start
     forecast.start_time.seconds = target.start + stale_steps * series.step + skipped
     forecast.step.seconds = series.step
-    forecast.imputed_count = len(fills[target.start].fills) if target.start in fills else 0
+    forecast.imputed_count = gaps_read(order, lineup, target.start)
     forecast.values.extend(blend.forecast.values[asked])
 
     answers = [(member.assignment.model, made) for member in contributions if (made := member.at(target))]

@@ -6,7 +6,8 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 
-_LONGEST_WAIT_SECONDS = 0.01
+_LULL_SECONDS = 0.003  # Without a new call for so long, no more are waiting inside gRPC.
+_MOST_LULLS = 7
 _CROWD = 4  # Calls at work. Fewer overlap by chance, and those that follow would wait for a group that never comes.
 
 
@@ -14,8 +15,8 @@ class Gathering:
     """Starts calls in groups, of as many as have lately come together and `most` at most.
 
     gRPC hands calls over one by one, however many wait inside it, so a free worker would run each alone and pay a
-    batch's fixed cost for it. Groups grow only while calls pile up, so light traffic does not wait. A group that does
-    not fill in time starts as it is, and that sets the size of the next.
+    batch's fixed cost for it. Groups grow only while calls pile up, so light traffic does not wait. A group that
+    stops growing starts as it is, and that sets the size of the next.
     """
 
     def __init__(self, most: int) -> None:
@@ -45,12 +46,16 @@ class Gathering:
         loop = asyncio.get_running_loop()
         released = loop.create_future()
         self._waiting.append(released)
-        self._timer = self._timer or loop.call_later(_LONGEST_WAIT_SECONDS, self._give_up)
+        self._timer = self._timer or loop.call_later(_LULL_SECONDS, self._look, 1, _MOST_LULLS - 1)
         await released
 
-    def _give_up(self) -> None:
-        self._expected = len(self._waiting)
-        self._release()
+    def _look(self, size_before: int, looks_left: int) -> None:
+        size = len(self._waiting)
+        if size > size_before and looks_left:
+            self._timer = asyncio.get_running_loop().call_later(_LULL_SECONDS, self._look, size, looks_left - 1)
+        else:
+            self._expected = size
+            self._release()
 
     def _release(self) -> None:
         if self._timer:

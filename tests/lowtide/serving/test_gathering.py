@@ -8,7 +8,7 @@ from lowtide.serving.batching.gathering import Gathering
 
 @pytest.fixture(autouse=True)
 def patient(monkeypatch):
-    monkeypatch.setattr(gathering, "_LONGEST_WAIT_SECONDS", 3600)
+    monkeypatch.setattr(gathering, "_LULL_SECONDS", 3600)
     monkeypatch.setattr(gathering, "_CROWD", 1)
 
 
@@ -75,7 +75,7 @@ def test_after_a_crowd_only_one_lone_call_waits(monkeypatch):
         await crowd.arrive(*"abcd")
         await crowd.finish()
         with monkeypatch.context() as briefly:
-            briefly.setattr(gathering, "_LONGEST_WAIT_SECONDS", 0.001)
+            briefly.setattr(gathering, "_LULL_SECONDS", 0.001)
             await crowd.arrive("e")
         await crowd.finish()
         assert await crowd.arrive("f") == "abcdef"
