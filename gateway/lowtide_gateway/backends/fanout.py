@@ -16,11 +16,13 @@ from lowtide.serving.turns import take_turn
 from lowtide.v1 import common_pb2, conformal_pb2, forecasting_pb2, imputation_pb2
 from lowtide_gateway.backends.channels import Backend, Backends
 from lowtide_gateway.backends.stragglers import Stragglers
+from lowtide_gateway.backends.waves import Waves
 
 # Small enough that services work on one batch while the next is prepared, and that replicas share the load.
 _BATCH_ITEMS = 48
 _BATCH_BYTES = 8 << 20
 _WAIT_FOR_OTHERS_SECONDS = 0.2
+_WAIT_FOR_A_WAVE_SECONDS = 0.1
 
 
 class _Result(Protocol):
@@ -48,6 +50,7 @@ class Fanout:
         self._running: set[asyncio.Task[None]] = set()
         self._lines: dict[Hashable, Coalescer[Any, Any]] = {}
         self._stragglers = Stragglers(_WAIT_FOR_OTHERS_SECONDS, enough=_BATCH_ITEMS)
+        self.waves = Waves(_BATCH_ITEMS, _WAIT_FOR_A_WAVE_SECONDS)
 
     def __enter__(self) -> Self:
         return self
@@ -173,7 +176,9 @@ class Fanout:
             return response.results
 
         weight = max(items / _BATCH_ITEMS, task.ByteSize() / _BATCH_BYTES)
-        return self._line((backend.name, new_request), send).submit(task, weight)
+        rpc = backend.name, new_request
+        self.waves.count_task(rpc)
+        return self._line(rpc, send).submit(task, weight)
 
     def _line(self, key: Hashable, send: Callable[[list[Any]], Awaitable[Sequence[Any]]]) -> Coalescer[Any, Any]:
         if key not in self._lines:

@@ -90,7 +90,7 @@ class ForecastHandler:
                     result.forecast.notes.extend(notes)
                 return result
 
-            return await each_of(len(weights), in_room, _SERIES_AT_ONCE)
+            return await each_of(len(weights), in_room, _SERIES_AT_ONCE, fanout.waves)
 
     async def _weights(self, request: pb.ForecastRequest, horizon: int) -> list[int]:
         """Each series' weight. Raises if they are too large together."""

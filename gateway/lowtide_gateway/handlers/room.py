@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from lowtide.serving.turns import take_turn
 from lowtide_gateway.backends.fanout import together
+from lowtide_gateway.backends.waves import Waves
 
 Result = TypeVar("Result")
 
@@ -47,7 +48,9 @@ class Room:
             self._waiting.popleft()
 
 
-async def each_of(count: int, work: Callable[[int], Awaitable[Result]], at_once: int) -> list[Result]:
+async def each_of(
+    count: int, work: Callable[[int], Awaitable[Result]], at_once: int, waves: Waves | None = None
+) -> list[Result]:
     """`work` for each position, in order. Only those at work have a task, as thousands would stall the loop."""
     results: dict[int, Result] = {}
     positions = iter(range(count))
@@ -56,5 +59,12 @@ async def each_of(count: int, work: Callable[[int], Awaitable[Result]], at_once:
         for position in positions:
             results[position] = await work(position)
 
-    await together(*(worker() for _ in range(min(count, at_once))))
+    async def wave(number: int, size: int) -> None:
+        if waves:
+            await waves.wait_for(number)
+        await together(*(worker() for _ in range(size)))
+
+    workers = min(count, at_once)
+    size = waves.size if waves else at_once
+    await together(*(wave(first // size, min(size, workers - first)) for first in range(0, workers, size)))
     return [results[position] for position in range(count)]
