@@ -31,6 +31,7 @@ from tests.support.hosting import channel, free_port
 
 HISTORY = (300 + 50 * np.sin(np.arange(720) * np.pi / 12) + np.random.default_rng(0).normal(0, 9, 720)).astype("<f4")
 CALLERS = 32
+BOUNDS = {"empty": [], "network alone": [str(BUNDLED / "model.onnx")]}  # Arguments of `empty_server.py`.
 PREDICT = "/lowtide.v1.ForecastingService/Predict"
 INFER = "/inference.GRPCInferenceService/ModelInfer"
 # MLServer's worker processes, batch size and batch wait in seconds. Each is tried with both encodings of tensors.
@@ -150,12 +151,12 @@ def _best_mlservers(python: Path, scratch: Path, calls: int, running: ExitStack)
 
 
 def _check_answers(targets: dict[str, Target], python: Path) -> None:
-    """All servers but the empty one must give the same forecast."""
+    """All servers but the `BOUNDS` must give the same forecast."""
     forecasts = {}
     for name, target in targets.items():
         if target.method == INFER:
             forecasts[name] = np.frombuffer(_convert(python, "decode", target.reply()), "<f4")
-        elif name != "empty":
+        elif name not in BOUNDS:
             forecasts[name] = wire.floats(
                 pb.PredictResponse.FromString(target.reply()).results[0].predictions[0].values
             )
@@ -183,8 +184,10 @@ def _report(rounds: pd.DataFrame) -> None:
         report(f"One series a call, {callers} at a time: medians of the rounds", medians.loc[callers])
     rates = rounds[rounds["callers"] == CALLERS].pivot(index="round", columns="server", values="per_second")
     best = rates.filter(like="mlserver").median().idxmax()
-    ratios = rates[[RELEASE, best, "empty"]].rdiv(rates["lowtide"], axis=0)
+    ratios = rates[[RELEASE, best, *BOUNDS]].rdiv(rates["lowtide"], axis=0)
     report(f"Lowtide's throughput with {CALLERS} callers over each other's", ratios.agg(["median", "min", "max"]).T)
+    ceiling = (rates["network alone"] / rates["empty"]).median()
+    click.echo(f"\nThe network alone has {ceiling:.2f} of the empty server's throughput.")
 
 
 @click.command()
@@ -202,7 +205,7 @@ def main(environments: Path, rounds: int, calls: int) -> None:
     commands = {
         "lowtide": ([sys.executable, *serve, "--offline"], plain),
         RELEASE: ([release, *serve], plain | {"PYTHONPATH": ""}),  # This checkout must not shadow the release.
-        "empty": ([sys.executable, PEERS / "empty_server.py"], plain),
+        **{name: ([sys.executable, PEERS / "empty_server.py", *more], plain) for name, more in BOUNDS.items()},
     }
     with tempfile.TemporaryDirectory() as scratch, ExitStack() as running:
         targets = _best_mlservers(mlserver, Path(scratch), calls // 3, running)

@@ -50,7 +50,7 @@ def _stretch(zones: list[Series], number: int, hours_on: int) -> Floats:
 
 
 def _grids(zones: list[Series], count: int, hours_on: int, label: str = "") -> list[Series]:
-    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. Each has a gap to impute."""
+    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. Each has a gap."""
     grids = []
     for number in range(count):
         values = _stretch(zones, number, hours_on)[:HISTORY].copy()
@@ -191,7 +191,7 @@ def main(data: Path, environments: Path | None, db: str | None, rounds: int, sca
         with CURRENT.serving(scratch / "alone", db=db, MODEL="lowtide-mini") as services:
             table = pd.DataFrame({count: _at_scale(services, zones, count) for count in (GRIDS, scale * GRIDS)}).T
             table["x_smallest"] = table[f"{NEW_DAY}, s"] / table[f"{NEW_DAY}, s"][GRIDS]
-            report("Impute, lowtide-mini and interval, by number of grids", table, 3)
+            report("lowtide-mini and its interval, by number of grids", table, 3)
             stub = GatewayServiceStub(channel(services.address))
             report("What screening adds", _screening(stub, zones), 3)
             with Client(services.address) as client:
