@@ -119,9 +119,7 @@ def finish(card: Card, prediction: Prediction, past: Past, question: Question) -
     origin = question.origin
     series = question.inputs.series
     levels = sorted(prediction.quantiles) if question.with_quantiles else []
-    curves = prediction.values[None]
-    if levels:
-        curves = np.array([prediction.values, *(prediction.quantiles[level] for level in levels)])
+    curves = np.array([prediction.values, *(prediction.quantiles[level] for level in levels)])
     if not np.abs(curves).max() <= 10 * MAX_INTENSITY:
         raise NotReadyError(f"{question.inputs.model_id} diverged: its forecast is not finite")
 

@@ -28,7 +28,9 @@ def close_seams(curves: Floats, period: int, history: Floats | None = None, fade
     if history is not None:
         length = _HISTORY_CYCLES * period + 1
         recent = history if history.shape[-1] >= length else last(history, length)
-        before = np.arange(-length, -1, period)[:, None] + [period - 1, 0, 1]  # [cycle, step around its start]
+        before = np.arange(-length, -1, period)[:, None] + np.array(
+            [period - 1, 0, 1]
+        )  # [cycle, step around its start]
         usual = mean_known(recent[..., before + 1] - recent[..., before], -2)
         real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
         real_jump[np.isnan(real_jump)] = 0
@@ -72,7 +74,7 @@ def pull_to_last_value(curve: Floats, last_value: float, step: int) -> Floats:
 
 def _jumps(curves: Floats, leads: Ints) -> Floats:
     """How much more the curves change into each of `leads` than into the steps on either side."""
-    around = curves[..., leads[:, None] + [-2, -1, 0, 1]]
+    around = curves[..., leads[:, None] + np.arange(-2, 2)]
     changes = around[..., 1:] - around[..., :-1]
     jumps: Floats = changes[..., 1] - (changes[..., 0] + changes[..., 2]) / 2
     return jumps

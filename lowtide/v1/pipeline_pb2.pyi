@@ -217,7 +217,7 @@ class Forecast(_message.Message):
     unit: _builtins.str
     """Always "gCO2eq/kWh"."""
     imputed_count: _builtins.int
-    """How many steps of the history that the model read were imputed."""
+    """How many steps of the history that the model read were gaps, which an imputer or the model itself bridged."""
     @_builtins.property
     def issue_time(self) -> _timestamp_pb2.Timestamp:
         """Nothing from this time on was seen."""

@@ -8,6 +8,7 @@ from lowtide import Client
 from lowtide.data.frames import series_from_table
 from lowtide_conformal.store import tables as conformal_tables
 from lowtide_gateway.pipeline import flow
+from lowtide_gateway.store import artefacts
 from lowtide_imputation.mini.model import MiniImputer
 from lowtide_statistical.models.ewma import Ewma
 from lowtide_statistical.models.linear import Linear
@@ -199,6 +200,19 @@ def test_a_fit_is_stored_and_the_next_one_is_made_in_the_background(db_url, call
     assert [fit.end - fits[0].end for fit in fits] == [0, 32 * 86400]
 
 
+def test_a_fit_that_ended_just_after_a_caller_looked_for_it_is_not_made_again(client, calls, monkeypatch):
+    table, fits, find = plain(60), calls(Linear, "fit"), artefacts.find
+    first = client.forecast(table, model="linear", intervals="none")
+    looked = set()
+
+    def too_early(connection, key):
+        return find(connection, key) if key in looked else looked.add(key)
+
+    monkeypatch.setattr(artefacts, "find", too_early)
+    assert_close(first, client.forecast(table, model="linear", intervals="none"))
+    assert len(fits) == 1
+
+
 def test_a_new_version_of_the_imputer_has_the_replays_with_gaps_made_again(calls, monkeypatch):
     table, forecasts = with_gaps(plain(20), (390, 400)), calls(Ewma, "forecast")
     with hosted(db="store.db") as cluster:
@@ -216,7 +230,7 @@ def test_a_new_version_of_the_imputer_has_the_replays_with_gaps_made_again(calls
     assert sorted(past.end for past in forecasts) == [day(number).timestamp() for number in (17, 18, 19, 20)]
 
 
-def test_a_model_that_reads_gaps_needs_no_fills_for_its_replays(client, monkeypatch):
+def test_a_model_that_reads_gaps_needs_no_imputer(client, monkeypatch):
     table, filled, fill_each = with_gaps(plain(20), (380, 410)), [], MiniImputer.fill_each
 
     def counted(self, batch, step):
@@ -224,12 +238,11 @@ def test_a_model_that_reads_gaps_needs_no_fills_for_its_replays(client, monkeypa
         return fill_each(self, batch, step)
 
     monkeypatch.setattr(MiniImputer, "fill_each", counted)
-    learned, straight = (
-        client.forecast(table, model="lowtide-mini", imputer=name, stateless=True)
-        for name in ("lowtide-mini", "linear")
-    )
-    assert len(filled) == 1
-    assert_close(learned, straight, share=1e-6)
+    unfilled = client.forecast(table, model="lowtide-mini", stateless=True)
+    assert (filled, unfilled.details["imputed_count"][0]) == ([], 30)
+    named = client.forecast(table, model="lowtide-mini", imputer="lowtide-mini", stateless=True)
+    assert [len(gaps) for _, gaps in filled] == [30]  # For the forecast, and not for its replays.
+    assert_close(unfilled, named, share=1e-6)
 
 
 def test_a_caller_who_sends_30_days_gains_the_longer_record_of_that_series(cluster, calls):

@@ -35,7 +35,7 @@ def starts_to_fill(
 def gaps_read(order: Order, lineup: Lineup, start: int) -> int:
     """How many gaps lie in the history that the members read for a forecast from `start`."""
     read = visible_steps(order.series, start, _longest_context(order, lineup))
-    return np.count_nonzero(np.isnan(order.series.values[read]))
+    return int(np.count_nonzero(np.isnan(order.series.values[read])))
 
 
 def imputer_reach(order: Order, lineup: Lineup) -> int:
@@ -43,7 +43,9 @@ def imputer_reach(order: Order, lineup: Lineup) -> int:
     return max(order.span(_LEAST_REACH), _longest_context(order, lineup))
 
 
-async def impute_before(fanout: Fanout, order: Order, lineup: Lineup, starts: Collection[int]) -> tuple[Fills, list[str]]:
+async def impute_before(
+    fanout: Fanout, order: Order, lineup: Lineup, starts: Collection[int]
+) -> tuple[Fills, list[str]]:
     """Fill the gaps that the members will read, anew for each start: a later value must not shape a fill.
 
     If the service is down, `auto` draws straight lines unless an imputer was named. The note on that is given too.

@@ -1,4 +1,6 @@
 import asyncio
+from functools import partial
+from unittest.mock import Mock
 
 import pytest
 
@@ -68,6 +70,26 @@ def test_a_caller_who_leaves_does_no_work_and_holds_up_nobody():
         assert await crowd.arrive("d") == "acd"
 
     asyncio.run(scenario(Crowd(3)))
+
+
+def test_a_group_waits_for_as_long_as_it_grows(monkeypatch):
+    async def scenario(crowd):
+        looks = []
+
+        def call_later(_, look, *arguments):
+            looks.append(partial(look, *arguments))
+            return Mock()
+
+        monkeypatch.setattr(asyncio.get_running_loop(), "call_later", call_later)
+        await crowd.arrive(*"abc")
+        looks.pop()()
+        assert await crowd.arrive("d") == "a"
+        looks.pop()()
+        looks.pop()()
+        await asyncio.sleep(0)
+        assert await crowd.arrive() == "abcd"
+
+    asyncio.run(scenario(Crowd(9)))
 
 
 def test_after_a_crowd_only_one_lone_call_waits(monkeypatch):
