@@ -28,7 +28,7 @@ from lowtide.v1 import forecasting_pb2 as pb
 _CACHED_ARTEFACTS = 256
 _NO_COVARIATES = Covariates()
 _SLIGHT_STEPS = 5_000  # In or out. A whole group of such calls takes the loop a few milliseconds.
-_GATEWAY_BATCH = 48  # Origins. No setting may refuse that many.
+_GATEWAY_BATCH = 96  # Origins. No setting may refuse that many.
 _LONGEST_FORECAST = (
     2 * MAX_HORIZON // MINUTE + DAY // MINUTE
 )  # Steps, across three weeks of stale data. More is invalid.
@@ -54,6 +54,7 @@ class ForecastingService(Service):
         *,
         workers: int,
         max_batch: int,
+        relief_workers: int = 0,
         gathers: bool = False,
     ) -> None:
         self.name = name
@@ -68,6 +69,7 @@ class ForecastingService(Service):
             name,
             _forecast,
             workers=workers,
+            relief_workers=relief_workers,
             max_batch=max_batch,
             max_queued=queued,
             meter=meter,

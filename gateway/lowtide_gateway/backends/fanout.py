@@ -10,6 +10,7 @@ from google.protobuf.message import Message
 
 from lowtide import wire
 from lowtide.errors import LowtideError
+from lowtide.modelling.checkpoints import MINI
 from lowtide.serving.batching.coalescer import Coalescer
 from lowtide.serving.database import Database
 from lowtide.serving.turns import take_turn
@@ -21,6 +22,7 @@ from lowtide_gateway.backends.waves import Waves
 # Small enough that services work on one batch while the next is prepared, and that replicas share the load.
 _BATCH_ITEMS = 48
 _BATCH_BYTES = 8 << 20
+_MINI_ITEM = 0.5  # A call costs as much as several of its forecasts, so twice as many share one.
 _WAIT_FOR_OTHERS_SECONDS = 0.2
 _WAIT_FOR_A_WAVE_SECONDS = 0.1
 
@@ -67,10 +69,9 @@ class Fanout:
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
         """`service` is tsfm or statistical."""
         backend = self._backends.forecasters[service]
+        items = len(task.origins) * (_MINI_ITEM if task.model == MINI else 1)
         with self._stragglers.one_more():
-            return await self._ask(
-                backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, len(task.origins)
-            )
+            return await self._ask(backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, items)
 
     async def fit(self, service: str, task: forecasting_pb2.FitTask) -> forecasting_pb2.FitResult:
         """A fit takes seconds, so it travels alone."""
@@ -154,7 +155,7 @@ class Fanout:
         method: Callable[..., Awaitable[_Batch[Result]]],
         new_request: Callable[..., Message],
         task: Message,
-        items: int = 1,
+        items: float = 1,
     ) -> Result:
         result = await self._submit(backend, method, new_request, task, items)
         await take_turn()
@@ -166,7 +167,7 @@ class Fanout:
         method: Callable[..., Awaitable[_Batch[Result]]],
         new_request: Callable[..., Message],
         task: Message,
-        items: int = 1,
+        items: float = 1,
     ) -> "asyncio.Future[Result]":
         """Send a task in the next batch of its RPC, in which it takes the room of `items` forecasts."""
 

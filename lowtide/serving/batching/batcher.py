@@ -48,6 +48,9 @@ class Batcher(Generic[Key, Item, Result]):
     Keys take turns, so a long queue for one model does not hold up another. Each lane has workers of its own,
     so that a slow batch does not either. A batch that fails, out of memory or on one bad item, is halved until the
     failure stands alone.
+
+    The unnamed lane may have `relief_workers` too, which take only full batches. They clear a backlog on a spare core,
+    and leave that core to the event loop while small calls keep it busy.
     """
 
     def __init__(
@@ -56,6 +59,7 @@ class Batcher(Generic[Key, Item, Result]):
         run: Callable[[Key, list[Item]], Sequence[Result | LowtideError]],
         *,
         workers: int,
+        relief_workers: int = 0,
         max_batch: int,
         max_queued: int,
         meter: Meter,
@@ -67,6 +71,7 @@ class Batcher(Generic[Key, Item, Result]):
         self._meter = meter
         self._runs_alone = runs_alone
         self._workers = workers
+        self._relief_workers = relief_workers
         self._max_batch = max_batch
         self._max_queued = max_queued
         self._lane_of = lane_of
@@ -121,13 +126,14 @@ class Batcher(Generic[Key, Item, Result]):
         name = self._lane_of(key)
         if name not in self._lanes:
             lane = _Lane[Key, Item, Result](threading.Condition(self._lock))
-            for _ in range(self._workers):
-                threading.Thread(target=self._work, args=[lane], name=self._name, daemon=True).start()
+            relief_workers = 0 if name else self._relief_workers
+            for least in [1] * self._workers + [self._max_batch] * relief_workers:
+                threading.Thread(target=self._work, args=[lane, least], name=self._name, daemon=True).start()
             self._lanes[name] = lane
         return self._lanes[name]
 
-    def _work(self, lane: _Lane[Key, Item, Result]) -> None:
-        while taken := self._take(lane):
+    def _work(self, lane: _Lane[Key, Item, Result], least: int) -> None:
+        while taken := self._take(lane, least):
             key, batch = taken
             self._batch_sizes.observe(len(batch))
             with self._meter.span() as spent:
@@ -136,14 +142,14 @@ class Batcher(Generic[Key, Item, Result]):
             share = Usage(spent.cpu_seconds / len(batch), joules_each)
             self._hand_out(batch, results, share)
 
-    def _take(self, lane: _Lane[Key, Item, Result]) -> tuple[Key, list[_Entry[Item, Result]]] | None:
-        """Wait for the next batch, dropping items whose caller has gone. None once the batcher is closed."""
+    def _take(self, lane: _Lane[Key, Item, Result], least: int) -> tuple[Key, list[_Entry[Item, Result]]] | None:
+        """Wait until `least` items share a key, and take a batch of those that are still wanted. None once closed."""
         with self._lock:
             while not self._closed:
-                if not lane.queues:
+                key = next((key for key, queue in lane.queues.items() if len(queue) >= least), None)
+                if key is None:
                     lane.changed.wait()
                     continue
-                key = next(iter(lane.queues))
                 queue = lane.queues.pop(key)
                 batch: list[_Entry[Item, Result]] = []
                 room = 1 if self._runs_alone(key) else self._max_batch

@@ -51,7 +51,15 @@ class TsfmService(ForecastingService):
 
     def __init__(self, settings: Settings) -> None:
         load = partial(load_models, settings)
-        super().__init__("tsfm", settings, load, workers=1, max_batch=settings.compute.max_batch, gathers=True)
+        super().__init__(
+            "tsfm",
+            settings,
+            load,
+            workers=1,
+            relief_workers=min(1, settings.compute.threads - 1),  # More would mostly wait for the interpreter.
+            max_batch=settings.compute.max_batch,
+            gathers=True,
+        )
         self._requires_checkpoints = settings.require_checkpoints
 
     def unready_reason(self) -> str:

@@ -57,6 +57,21 @@ def test_what_queues_meanwhile_runs_together():
     assert model.batches == [[0], [1, 2, 3, 4], [5]]
 
 
+def test_a_relief_worker_takes_only_full_batches():
+    model = Model()
+
+    async def scenario():
+        calls, ask = await behind_a_busy_worker(model, [1, 2, 3], relief_workers=1)
+        model.entered.clear()
+        assert not await asyncio.to_thread(model.entered.wait, 0.1)
+        calls.append(asyncio.create_task(ask([4, 5])))
+        assert await asyncio.to_thread(model.entered.wait, 10)
+        return await finish(model, calls)
+
+    assert asyncio.run(scenario()) == [[2, 4, 6], [8, 10]]
+    assert sorted(model.batches) == [[0], [1, 2, 3, 4], [5]]
+
+
 def test_keys_take_turns():
     model = Model()
     run(model, [2] * 8, [1], key=lambda item: item % 2)
