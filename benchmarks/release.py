@@ -2,6 +2,8 @@
 
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 
 import click
@@ -49,17 +51,23 @@ def _stored(data: Path, versions: Sequence[Version], scratch: Path) -> Figures:
     weather = pd.read_parquet(data / _WEATHER)
     issued = to_seconds(weather["issue_time"])
     weather = weather[(issued >= _FIRST_FORECAST - _STORED_DAYS * DAY) & (issued <= _FIRST_FORECAST)]
-    first, next_hours = {}, {}
-    for version in versions:
-        with version.serving(scratch / version.name, REFRESH__ENABLED="false") as running:
-            spent = np.array([_hour_by_hour(running, grid, weather[weather["grid"] == grid.grid]) for grid in grids])
-        first[version.name] = float(spent[:, 0].mean())
-        next_hours[version.name] = float(spent[:, 1:].mean())
-    return {"a stored grid's first forecast": first, "each of its next hours": next_hours}
+    rows = []
+    with ExitStack() as stack:
+        services = {
+            version.name: stack.enter_context(version.serving(scratch / version.name, REFRESH__ENABLED="false"))
+            for version in versions
+        }
+        for grid, (name, running) in product(grids, services.items()):
+            spent, table = _hour_by_hour(running, grid, weather[weather["grid"] == grid.grid])
+            rows.append({"by": name, "first": spent[0], "next": np.mean(spent[1:])} | _score(table, grid))
+    means = pd.DataFrame(rows).groupby("by", sort=False).mean()
+    titles = {"first": "a stored grid's first forecast", "next": "each of its next hours", "mape": "their MAPE"}
+    return {title: means[column].to_dict() for column, title in (titles | {"coverage": "their coverage"}).items()}
 
 
-def _hour_by_hour(running: Running, series: Series, weather: pd.DataFrame) -> list[float]:
-    spent = []
+def _hour_by_hour(running: Running, series: Series, weather: pd.DataFrame) -> tuple[list[float], pd.DataFrame]:
+    """What each hour's forecast cost, and all the forecasts."""
+    spent, tables = [], []
     with Client(running.address) as client:
         client.push_covariates(weather)
         since = _FIRST_FORECAST - _STORED_DAYS * DAY
@@ -71,7 +79,8 @@ def _hour_by_hour(running: Running, series: Series, weather: pd.DataFrame) -> li
             spent.append(running.cpu_seconds() - before)
             if len(table) != _PROTOCOL.horizon or table["upper"].isna().any():
                 raise click.ClickException(f"{series.grid} got no whole forecast at {format_time(hour)}")
-    return spent
+            tables.append(table)
+    return spent, pd.concat(tables)
 
 
 def _backtest(data: Path, versions: Sequence[Version], scratch: Path) -> Figures:

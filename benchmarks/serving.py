@@ -4,7 +4,7 @@ import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from lowtide.client.blocking import Client
 from lowtide.data import times
 from lowtide.data.scores import score
 from lowtide.data.series import Floats, Series
-from lowtide.data.times import DAY, HOUR
+from lowtide.data.times import DAY, HOUR, WEEK
 from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
 from tests.support.hosting import channel
@@ -33,8 +33,8 @@ SCREENING_ROUNDS = 8
 FIRST_CALL, NEW_DAY, NEW_HOUR = "first call", "a new day", "a new hour"
 # Each kind of call, with the hours that its data has moved on. None can be answered from an earlier one.
 CALLS = [(FIRST_CALL, 0), *((NEW_DAY, 24 * day) for day in range(1, WARM_DAYS + 1)), (NEW_HOUR, 24 * WARM_DAYS + 1)]
-# The last 20:00 UTC. The work depends on the time of day, and is least at midnight.
-_END = (int(times.now()) - 20 * HOUR) // DAY * DAY + 20 * HOUR
+# The last Thursday, 20:00 UTC. The scores depend on the weekday, and the work on the hour: it is least at midnight.
+_END = (int(times.now()) - 20 * HOUR) // WEEK * WEEK + 20 * HOUR
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,8 @@ def _screening(stub: GatewayServiceStub, zones: list[Series]) -> pd.DataFrame:
 
 
 def _reads(client: Client, stub: GatewayServiceStub, grids: list[Series]) -> pd.DataFrame:
-    client.push(grids)
+    days_old = (int(times.now()) - _END) // DAY
+    client.push([replace(one, start=one.start + days_old * DAY) for one in grids])  # Stale grids are not ranked.
     watching = client.watch_forecasts()
     for _ in grids:
         next(watching)

@@ -2,7 +2,7 @@
 
 It has the event loop, the garbage collector's settings and the gRPC options that make Lowtide's servers faster.
 Given the path of `lowtide-mini`'s ONNX file, it also runs one row of that for each call, and still reads and writes
-nothing: the most that a service with this network can do.
+nothing. That shows what the network alone costs a crowd of callers. A lone one only waits for its batch.
 """
 
 import asyncio

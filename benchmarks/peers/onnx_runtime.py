@@ -1,4 +1,4 @@
-"""An MLServer runtime for the same ONNX file, with the same session settings and the same work around it."""
+"""An MLServer runtime for the same ONNX file, with the same session settings. It checks nothing and closes no seams."""
 
 import numpy as np
 import onnxruntime
