@@ -28,7 +28,7 @@ from lowtide.v1 import forecasting_pb2 as pb
 _CACHED_ARTEFACTS = 256
 _NO_COVARIATES = Covariates()
 _SLIGHT_STEPS = 5_000  # In or out. A whole group of such calls takes the loop a few milliseconds.
-_GATEWAY_BATCH = 96  # Origins. No setting may refuse that many.
+_GATEWAY_BATCH = 96  # Origins. No limit on steps may refuse that many.
 _LONGEST_FORECAST = (
     2 * MAX_HORIZON // MINUTE + DAY // MINUTE
 )  # Steps, across three weeks of stale data. More is invalid.

@@ -234,3 +234,10 @@ def test_generation_alone_is_scored_under_the_factors_that_the_gateway_has_for_i
         stated = cluster.client.backtest(mix.assign(grid="B"), emission_factors={"gas": 300}, **period)
     np.testing.assert_array_equal(configured.scores, stated.scores)
     assert configured.details["emission_factors"][0] == {"gas": 300}
+
+
+def test_one_call_does_not_overfill_a_short_queue_with_its_own_batches():
+    table = pd.concat([plain(30, str(number), seed=number) for number in range(16)])
+    with hosted(limits={"queued_series": 200}) as cluster:
+        details = cluster.client.forecast(table, model="lowtide-mini", stateless=True).details
+    assert (len(details), details["notes"].sum()) == (16, [])

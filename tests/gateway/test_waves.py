@@ -29,6 +29,13 @@ def test_a_wave_starts_once_the_one_before_has_been_sent_to_one_rpc():
     asyncio.run(scenario())
 
 
+def test_waves_for_which_no_work_is_left_are_not_waited_for():
+    async def refused(position):
+        return position
+
+    assert asyncio.run(asyncio.wait_for(each_of(9, refused, 9, Waves(2, patience=3600)), 10)) == list(range(9))
+
+
 def test_series_that_stall_before_they_send_anything_hold_no_others_back_for_good():
     async def scenario():
         everybody = asyncio.Barrier(6)

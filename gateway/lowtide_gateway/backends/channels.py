@@ -10,7 +10,7 @@ from lowtide.errors import DeadlineError, LowtideError, UnavailableError
 from lowtide.serving.calls import REQUEST_ID_KEY, this_call
 from lowtide.serving.channels import PINGS, channel_options, from_status, service_config, target_of
 from lowtide.serving.security import channel_credentials
-from lowtide.settings import Settings
+from lowtide.settings import Limits, Settings
 from lowtide.v1 import conformal_pb2, forecasting_pb2, imputation_pb2
 from lowtide.v1.conformal_pb2_grpc import ConformalServiceStub
 from lowtide.v1.forecasting_pb2_grpc import ForecastingServiceStub
@@ -101,6 +101,8 @@ class Backends:
             name: Backend(name, forecasting_pb2.DESCRIPTOR, ForecastingServiceStub, settings)
             for name in ("statistical", "tsfm")
         }
+        # A lowered limit may have been chosen to fit batches of the usual size.
+        self.take_large_batches = settings.limits.queued_series >= Limits().queued_series
         self.imputation = Backend("imputation", imputation_pb2.DESCRIPTOR, ImputationServiceStub, settings)
         self.conformal = Backend("conformal", conformal_pb2.DESCRIPTOR, ConformalServiceStub, settings)
 

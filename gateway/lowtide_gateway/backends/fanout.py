@@ -69,7 +69,7 @@ class Fanout:
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
         """`service` is tsfm or statistical."""
         backend = self._backends.forecasters[service]
-        items = len(task.origins) * (_MINI_ITEM if task.model == MINI else 1)
+        items = len(task.origins) * (_MINI_ITEM if task.model == MINI and self._backends.take_large_batches else 1)
         with self._stragglers.one_more():
             return await self._ask(backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, items)
 

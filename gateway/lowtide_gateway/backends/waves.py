@@ -24,6 +24,11 @@ class Waves:
         if not rest:
             self._under_way[waves].set()
 
+    def release_all(self) -> None:
+        for event in self._under_way.values():
+            event.set()
+        self._patience = 0
+
     async def wait_for(self, count: int) -> None:
         """Until so many are under way. A series may fail or stall first, so each gets `patience` seconds at most."""
         if count:

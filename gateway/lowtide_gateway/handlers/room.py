@@ -63,6 +63,8 @@ async def each_of(
         if waves:
             await waves.wait_for(number)
         await together(*(worker() for _ in range(size)))
+        if waves:
+            waves.release_all()  # No position is left to wait for.
 
     workers = min(count, at_once)
     size = waves.size if waves else at_once
