@@ -57,7 +57,10 @@ def test_each_view_in_a_browser(real_data, tmp_path, count):
         page.get_by_role("link", name="Plan a job here").click()
         page.get_by_label("May move to").select_option("any")
         page.get_by_role("button", name="Plan").click()
-        expect(page.locator("tbody tr")).to_have_count(min(count - 1, 10))
+        if count > 1:
+            expect(page.locator("tbody tr")).to_have_count(10)
+        else:
+            expect(page.locator("main")).to_contain_text("The best time before it")
         expect(page.locator("#planned .slot")).to_have_count(1)
         expect(page.locator("main")).not_to_contain_text("is not ranked")
         check(visit, count)
