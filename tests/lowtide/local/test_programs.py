@@ -133,9 +133,33 @@ lowtide.backtest("history.csv", model="ewma", progress=in_a_fork)
 print(work())
 """)
     printed, said = program.communicate(timeout=100)
+    assert printed, said
     between_calls, *during_a_call, in_the_parent = printed.splitlines()
     assert (program.returncode, between_calls, in_the_parent) == (0, "96", "96"), said
     assert 'get_context("spawn")' in during_a_call[0]
+
+
+def test_a_fork_straight_after_a_call_does_not_hang(start, cluster):
+    program = start(f"""
+import os, signal
+from lowtide.local.hosting import connected
+
+os.environ["LOWTIDE_GATEWAY"] = "{cluster.address()}"
+
+def call():
+    with connected() as (client, _):
+        client.grids()
+
+for _ in range(60):
+    call()
+    if not os.fork():
+        signal.alarm(20)
+        call()
+        os._exit(0)
+    assert os.wait()[1] == 0
+""")
+    _, said = program.communicate(timeout=100)
+    assert (program.returncode, said) == (0, "")
 
 
 def test_the_example_notebook_runs(tmp_path, monkeypatch):
