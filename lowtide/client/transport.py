@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +25,15 @@ SERVICE_CONFIG = service_config(_SERVICE, never_retried=_STREAMS)
 _PAUSES_SECONDS = (0.05, 0.15, 0.45)
 
 Result = TypeVar("Result")
+
+
+@cache
+def _keep_grpc_up() -> grpc.Channel:
+    """A channel that never connects and never closes.
+
+    Once its last channel has closed, gRPC shuts down on a thread of its own, and a fork in that moment hangs.
+    """
+    return grpc.insecure_channel("127.0.0.1:0")
 
 
 class Transport:
@@ -48,6 +58,7 @@ class Transport:
         self._timeout = timeout
         self._peer = f"the gateway at {address}"
         self._metadata = (("authorization", f"Bearer {token}"),) if token else ()
+        _keep_grpc_up()
         api: Any = grpc if blocking else grpc.aio
         target = target_of(address)
         options = channel_options(SERVICE_CONFIG)

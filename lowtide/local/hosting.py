@@ -12,8 +12,6 @@ from typing import TYPE_CHECKING
 from lowtide.local.process import HostProcess
 
 if TYPE_CHECKING:
-    import grpc
-
     from lowtide.client.blocking import Client
     from lowtide.settings import Settings
 
@@ -39,7 +37,7 @@ class _Hosts:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._hosts: list[_Host] = []
-        self._unused_channel: grpc.Channel | None = None
+        self._has_connected = False
         self._open_calls = 0
         self.is_unsafe_fork = False
 
@@ -65,12 +63,8 @@ class _Hosts:
     @contextmanager
     def using_grpc(self) -> Iterator[None]:
         """Marks the time in which a fork would leave gRPC unusable in the child."""
-        import grpc
-
         with self._lock:
-            # Once its last channel has closed, gRPC shuts down on a thread of its own, and a fork in that moment
-            # hangs. This channel never connects and never closes.
-            self._unused_channel = self._unused_channel or grpc.insecure_channel("127.0.0.1:0")
+            self._has_connected = True
             self._open_calls += 1
         try:
             yield
@@ -92,7 +86,7 @@ class _Hosts:
         self._hosts = []
         self._lock = threading.Lock()
         survives = os.environ.get("GRPC_ENABLE_FORK_SUPPORT", "1").lower() in ("1", "true")
-        if self._open_calls or (self._unused_channel and not survives):
+        if self._open_calls or (self._has_connected and not survives):
             self.is_unsafe_fork = True
 
     def _ready(self, settings: "Settings") -> _Host:

@@ -139,22 +139,24 @@ print(work())
     assert 'get_context("spawn")' in during_a_call[0]
 
 
-def test_a_fork_straight_after_a_call_does_not_hang(start, cluster):
+@pytest.mark.parametrize("call", ["blocking()", "asyncio.run(awaiting())"])
+def test_a_fork_straight_after_a_call_does_not_hang(start, cluster, call):
     program = start(f"""
-import os, signal
-from lowtide.local.hosting import connected
+import asyncio, os, signal, lowtide
 
-os.environ["LOWTIDE_GATEWAY"] = "{cluster.address()}"
-
-def call():
-    with connected() as (client, _):
+def blocking():
+    with lowtide.Client("{cluster.address()}") as client:
         client.grids()
 
+async def awaiting():
+    async with lowtide.AsyncClient("{cluster.address()}") as client:
+        await client.grids()
+
 for _ in range(60):
-    call()
+    {call}
     if not os.fork():
         signal.alarm(20)
-        call()
+        {call}
         os._exit(0)
     assert os.wait()[1] == 0
 """)
