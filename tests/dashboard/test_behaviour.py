@@ -149,6 +149,14 @@ def test_a_job_that_stays_on_its_grid_has_other_times_as_runners_up(visit):
     expect(page.locator("#planned .slot-label", has_text="2")).to_be_visible()
 
 
+def test_the_runners_ups_curves_reach_a_deadline_beyond_their_current_forecasts(visit):
+    page = visit.open("?view=plan&grid=DE&move=any&within=200")
+    curves = page.locator("#planned .line")
+    expect(curves).to_have_count(4)
+    ends = curves.evaluate_all("(all) => all.map((curve) => curve.getBBox().x + curve.getBBox().width)")
+    assert max(ends) - min(ends) < 10
+
+
 def test_a_plan_that_pauses_says_when_it_runs(visit):
     page = visit.open("?view=plan&grid=DE&runs=20&within=72&pause=on")
     pauses = int(re.search(r"with (\d+) pause", page.locator("#answer").text_content())[1])

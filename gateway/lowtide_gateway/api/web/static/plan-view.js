@@ -4,7 +4,7 @@ import { chart, COLOURS } from "./chart.js";
 import { amount, card, counted, el, field, figures, notes, percent, select, state, table } from "./dom.js";
 import { byName, fullName, gridLink, named, UNIT } from "./grids.js";
 import { change, choice, param, params } from "./route.js";
-import { intervalName, loadForecast, seriesOf } from "./series.js";
+import { intervalName, seriesOf } from "./series.js";
 import { duration, HOUR, inZone, length, milliseconds, moment, period, soon, stamp } from "./time.js";
 
 const MOST_LISTED = 10;
@@ -53,10 +53,16 @@ function jobForm(job) {
     el("button", { id: "plan", class: "primary" }, "Plan"));
 }
 
-async function planChart({ plan, runNow, runnersUp = [], forecast }, job, outlook) {
+// A grid's current forecast may end before the deadline, so this takes the one that the job is planned on.
+async function plannedOn(grid, spec) {
+  const { schedule } = await ask("Schedule", { job: { ...spec, grids: [grid] }, includeForecast: true });
+  return seriesOf(schedule.forecast);
+}
+
+async function planChart({ plan, runNow, runnersUp = [], forecast }, job, spec, outlook) {
   const drawn = [plan, ...runnersUp].slice(0, MOST_DRAWN);
   const gridOf = (one) => outlook.byId.get(one.grid);
-  const curves = await Promise.all(drawn.map((one) => (one === plan ? seriesOf(forecast) : one.grid !== plan.grid && loadForecast(gridOf(one)))));
+  const curves = await Promise.all(drawn.map((one) => (one === plan ? seriesOf(forecast) : one.grid !== plan.grid && plannedOn(one.grid, spec))));
   const place = (n) => (curves.filter(Boolean).length > 1 ? `${n + 1}. ` : "");
   const lines = drawn.map((one, n) => curves[n] && { kind: "line", series: curves[n], colour: COLOURS[n], label: place(n) + gridOf(one).name });
   const interval = curves[0].upper && { kind: "band", series: curves[0], colour: COLOURS[0], label: intervalName(forecast.interval) };
@@ -115,7 +121,7 @@ async function answer(job, outlook) {
         ["Emissions", amount(plan.emissionsKg, 2), `kgCO₂eq${runNow ? `, against ${amount(runNow.emissionsKg, 2)}` : ""}`],
         ["Deadline", (job.within < 6 * 24 ? soon : moment)(outlook.now + job.within * HOUR), `in ${length(job.within * HOUR)}`],
       ]),
-      await planChart({ ...schedule, runnersUp }, job, outlook),
+      await planChart({ ...schedule, runnersUp }, job, spec, outlook),
       plan.slots.length > 1 && [el("h3", {}, "It runs"), notes(slotsOf(plan).map(({ start, end }) => period(start, end)))],
       remarks && [el("h3", {}, "Notes"), remarks]),
     listed.length > 0 && card("Runners-up", el("p", { class: "aside" }, whichListed), table(columns, listed)),
