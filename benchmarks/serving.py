@@ -28,6 +28,7 @@ from tests.support.hosting import channel
 GRIDS = 214
 HISTORY = 720
 HORIZON = 96
+GAP_HOURS = 6
 WARM_DAYS = 3
 SCREENING_ROUNDS = 8
 FIRST_CALL, NEW_DAY, NEW_HOUR = "first call", "a new day", "a new hour"
@@ -49,12 +50,12 @@ def _stretch(zones: list[Series], number: int, hours_on: int) -> Floats:
     return zones[number % len(zones)].values[24 * 12 * (number // len(zones)) + hours_on :]
 
 
-def _grids(zones: list[Series], count: int, hours_on: int, label: str = "") -> list[Series]:
-    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. Each has a gap."""
+def _grids(zones: list[Series], count: int, hours_on: int, label: str = "", gap: int = GAP_HOURS) -> list[Series]:
+    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment, each with a gap."""
     grids = []
     for number in range(count):
         values = _stretch(zones, number, hours_on)[:HISTORY].copy()
-        values[500 + number % 150 - hours_on :][:6] = np.nan  # At the same time in every call.
+        values[500 + number % 150 - hours_on :][:gap] = np.nan  # At the same time in every call.
         grids.append(Series(f"{label}{number} of {count}", _END + (hours_on - HISTORY) * HOUR, HOUR, values))
     return grids
 
@@ -77,18 +78,19 @@ def _ask(services: Running, grids: Sequence[Series]) -> Answer:
         [spent] = seconds(lambda: replies.extend(stub.Forecast(request).results), 1)
         cpu_seconds = services.cpu_seconds() - before
     made = [reply.forecast for reply in replies]
-    assert all(one.interval.calibrated and one.imputed_count for one in made)
+    assert all(one.interval.calibrated for one in made)
+    assert all(one.imputed_count for one, grid in zip(made, grids, strict=True) if np.isnan(grid.values).any())
     return Answer(spent, cpu_seconds, np.array([(one.values, one.interval.lower, one.interval.upper) for one in made]))
 
 
-def _in_turns(versions: Mapping[str, Running], zones: list[Series], rounds: int) -> pd.DataFrame:
+def _in_turns(versions: Mapping[str, Running], zones: list[Series], rounds: int, gap: int) -> pd.DataFrame:
     """A row for each call. Every round has ids of its own, and the versions take turns to go first."""
     for services in versions.values():
         _ask(services, _grids(zones, 2, 0))  # Opens the store and loads the models.
     rows = []
     for number in range(rounds):
         for turn, (call, hours_on) in enumerate(CALLS):
-            grids = _grids(zones, GRIDS, hours_on, f"round {number}, ")
+            grids = _grids(zones, GRIDS, hours_on, f"round {number}, gap {gap}, ", gap)
             for name in sorted(versions, reverse=bool((number + turn) % 2)):
                 answer = _ask(versions[name], grids)
                 row = {"call": call, "hours_on": hours_on, "by": name, "s": answer.seconds, "cpu_s": answer.cpu_seconds}
@@ -185,8 +187,10 @@ def main(data: Path, environments: Path | None, db: str | None, rounds: int, sca
                     version.name: stack.enter_context(version.serving(scratch / version.name))
                     for version in (CURRENT, release(environments))
                 }
-                calls = _in_turns(versions, zones, rounds)
+                without_gaps = _in_turns(versions, zones, rounds, gap=0)
+                calls = _in_turns(versions, zones, rounds, GAP_HOURS)
             report(f"{GRIDS} grids beside the release", _summary(calls), 3)
+            report("The same without gaps", _summary(without_gaps), 3)
             report(f"{GRIDS} grids beside statsforecast", _beside_statsforecast(calls, zones, environments, scratch), 3)
 
         with CURRENT.serving(scratch / "alone", db=db, MODEL="lowtide-mini") as services:
