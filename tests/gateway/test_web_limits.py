@@ -59,7 +59,7 @@ def test_too_much_work_is_refused_before_anything_is_read(site, monkeypatch):
 
 
 def test_a_batch_of_forecasts_is_limited_by_its_points(site):
-    batch = [{"location": "A", "requestedAt": at(1)}] * 120
+    batch = [{"location": "A", "requestedAt": pd.Timestamp.now("UTC").ceil("s").isoformat()}] * 120
     assert requests.post(f"{site.url}/emissions/forecasts/batch", json=batch).status_code == 429
 
 
