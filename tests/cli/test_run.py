@@ -138,6 +138,11 @@ def test_stale_data_is_no_plan_for_a_fallback_and_a_full_log_does_not_stop_it(se
     assert served.client.jobs()[0].run.fallback_reason == "the data is stale: it is 30 days old"
 
 
+def test_a_fallback_on_an_empty_store_is_for_the_missing_grid(cluster):
+    with running("run", *NIGHTLY, "--fallback", "now", "--gateway", cluster.address(), "C", "--", "true") as process:
+        assert "no grid 'C'" in process.stderr.readline()
+
+
 def test_without_a_gateway_it_fails_unless_it_may_fall_back_and_the_run_can_be_recorded_later(served, lowtide):
     arguments = ["run", *NIGHTLY, "--power", "2", "--gateway", f"127.0.0.1:{free_port()}", "A"]
     assert lowtide(*arguments, "--", "true")[0] == 1

@@ -109,6 +109,6 @@ def _check_fresh(client: Client, found: Candidates) -> None:
         stored = client.grids().dropna(subset="data_age").set_index("grid")
         regions = Regions(settings.regions)
         named = stored[stored.index.isin([regions.resolve(name, stored.index) for name in found.names])]
-        ages += zip(named["data_age"].dt.total_seconds(), named["step"].dt.total_seconds(), strict=True)
+        ages += [(grid.data_age.total_seconds(), grid.step.total_seconds()) for _, grid in named.iterrows()]
     if ages and all(settings.refresh.is_stale(age, step) for age, step in ages):
         raise NotReadyError(f"the data is stale: it is {format_age(min(ages)[0])} old")
