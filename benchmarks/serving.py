@@ -51,7 +51,7 @@ def _stretch(zones: list[Series], number: int, hours_on: int) -> Floats:
 
 
 def _grids(zones: list[Series], count: int, hours_on: int, label: str = "", gap: int = GAP_HOURS) -> list[Series]:
-    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment, each with a gap."""
+    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. `gap` hours are missing."""
     grids = []
     for number in range(count):
         values = _stretch(zones, number, hours_on)[:HISTORY].copy()
