@@ -18,7 +18,7 @@ soak: .venv/.dev  ## Run the services for a simulated year.
 	$(BIN)/python -m benchmarks.soak $(ARGS)
 
 # Tests that lean on the dependencies, and need neither torch, Prophet nor a browser.
-QUICK := tests/lowtide/files tests/lowtide/client tests/lowtide/test_settings.py tests/lowtide/serving/test_server.py \
+QUICK := tests/lowtide/sdk/files tests/lowtide/sdk/client tests/lowtide/test_settings.py tests/lowtide/serving/test_server.py \
 	tests/compatibility tests/services/conformal/test_store.py tests/services/statistical/test_models.py \
 	tests/gateway/test_grids.py tests/gateway/test_providers.py tests/gateway/test_web.py tests/cli/test_commands.py \
 	tests/cli/test_doctor.py

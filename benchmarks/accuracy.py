@@ -8,8 +8,8 @@ import click
 import pandas as pd
 
 from benchmarks.common import data_argument, peak_memory, report, series_in
-from lowtide.client.blocking import Client
-from lowtide.client.results import BacktestResult
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.results import BacktestResult
 from lowtide_cli.connection import Connection
 from lowtide_cli.report import fail_if_any
 

@@ -12,8 +12,8 @@ import pandas as pd
 import psutil
 
 from lowtide.data.series import Series
-from lowtide.files.hints import Hints
-from lowtide.files.reading import read_series
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_series
 
 data_argument = click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 

@@ -15,8 +15,8 @@ import pandas as pd
 
 from benchmarks.accuracy import PROTOCOLS
 from benchmarks.common import data_argument, report
-from lowtide.client.blocking import Client
 from lowtide.modelling.checkpoints import MANIFEST, MINI
+from lowtide.sdk.client.blocking import Client
 from lowtide.settings import SERVICES, Settings
 from lowtide_cli.hosting.supervisor import Supervisor
 from lowtide_cli.main import run

@@ -10,7 +10,7 @@ from benchmarks.tracing import denmark
 from lowtide import Basis, Client
 from lowtide.data.mix import SOURCES
 from lowtide_cli.report import fail_if_any
-from lowtide_gateway.refresh.providers.entsoe_borders import neighbours_of
+from lowtide_gateway.fetching.providers.entsoe_borders import neighbours_of
 from tests.support.hosting import hosted
 
 _DANISH_PERIOD = {"start": "2024-04-01", "end": "2024-12-27", "intervals": "none"}

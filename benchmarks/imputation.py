@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import data_argument, report, series_in
-from lowtide.client.blocking import Client
 from lowtide.data.arrays import coarsen
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR, parse_time
+from lowtide.sdk.client.blocking import Client
 from lowtide_cli.connection import Connection
 
 SHARES = (0.125, 0.25, 0.375, 0.5, 0.625, 0.75)

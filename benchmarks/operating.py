@@ -12,11 +12,11 @@ import pandas as pd
 
 from benchmarks.common import data_argument, peak_memory, report, series_in
 from benchmarks.versions import CURRENT, Running
-from lowtide.client.blocking import Client
 from lowtide.data import times
 from lowtide.data.frames import to_seconds
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
+from lowtide.sdk.client.blocking import Client
 
 _HISTORY = 90 * DAY
 _STEADY_HOURS = 3

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import data_argument, report, series_in
-from lowtide.client.blocking import Client
 from lowtide.data import times
 from lowtide.data.frames import to_seconds
 from lowtide.data.scores import score
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR, format_time, parse_time
+from lowtide.sdk.client.blocking import Client
 from tests.support.hosting import eventually, hosted
 
 _HORIZON = 96

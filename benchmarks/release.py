@@ -13,11 +13,11 @@ import pandas as pd
 from benchmarks.accuracy import PROTOCOLS
 from benchmarks.common import data_argument, report, series_in
 from benchmarks.versions import Running, Version, installed, release
-from lowtide.client.blocking import Client
 from lowtide.data.frames import to_seconds
 from lowtide.data.scores import score
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR, format_time, parse_time
+from lowtide.sdk.client.blocking import Client
 
 _PROTOCOL = PROTOCOLS["weather"]
 _WEATHER = "benchmark/weather.parquet"

@@ -12,7 +12,6 @@ import pandas as pd
 
 from benchmarks.common import data_argument, report, seconds, series_in
 from benchmarks.faults import CHANGES, FAULTS, Change, Planter
-from lowtide.client.blocking import Client
 from lowtide.data.frames import runs_from_table, series_from_table, to_seconds
 from lowtide.data.mix import emission_factors, intensity
 from lowtide.data.scores import score
@@ -21,6 +20,7 @@ from lowtide.data.screening.covariates import bad_runs
 from lowtide.data.screening.findings import INTENSITY, Fault
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import DAY, HOUR, format_time, parse_time
+from lowtide.sdk.client.blocking import Client
 from lowtide_cli.connection import Connection
 from lowtide_cli.report import fail_if_any
 

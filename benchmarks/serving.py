@@ -16,11 +16,11 @@ from benchmarks.common import data_argument, peak_memory, report, seconds, serie
 from benchmarks.peers import PEERS, python_for
 from benchmarks.versions import CURRENT, Running, release
 from lowtide import wire
-from lowtide.client.blocking import Client
 from lowtide.data import times
 from lowtide.data.scores import score
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import DAY, HOUR, WEEK
+from lowtide.sdk.client.blocking import Client
 from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
 from tests.support.hosting import channel

@@ -27,7 +27,7 @@ from lowtide.serving import sweeping
 from lowtide.serving.database import parse_url
 from lowtide_cli.hosting.embedded import on_service_loop
 from lowtide_conformal.store import tables as conformal_tables
-from lowtide_gateway.refresh import loop
+from lowtide_gateway import refresh_loop
 from lowtide_gateway.store import tables
 from tests.support.clock import Clock
 from tests.support.hosting import hosted
@@ -127,7 +127,7 @@ def _running(db: str | None) -> Iterator[tuple[Client, sa.Engine, Clock, _FlakyP
         clock = Clock(Path(scratch, "clock"), patch)
         clock.set(_START)
         # A round takes less real time than these loops would sleep.
-        patch.setattr(loop, "_TICK_SECONDS", 0.05)
+        patch.setattr(refresh_loop, "_TICK_SECONDS", 0.05)
         patch.setattr(sweeping, "_TICK_SECONDS", 0.05)
         patch.setenv("NO_PROXY", "*")
         refresh = {"enabled": True, "every": _ROUND_HOURS * HOUR, "backfill": "14d", "horizon": "48h"}

@@ -22,7 +22,7 @@ def main() -> None:
     with hosted() as cluster:
         client = cluster.client
         for model in MODELS:
-            # The fitted models would take a minute each over their replays, which `auto` exercises.
+            # The fitted models would take a minute each over their hindcasts, which `auto` exercises.
             intervals = "adaptive" if model in ("auto", "ewma") else "none"
             result = client.forecast(
                 hourly, weather, model=model, issue_time=day(49, 7), intervals=intervals, stateless=True

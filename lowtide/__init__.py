@@ -8,14 +8,6 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from lowtide.client.asynchronous import AsyncClient
-    from lowtide.client.batches import Timetable
-    from lowtide.client.blocking import Client
-    from lowtide.client.planning import Job, JobRun, Plan, Schedule, Slot
-    from lowtide.client.results import BacktestResult, Result
-    from lowtide.client.savings import Savings
-    from lowtide.client.stored import Stored
-    from lowtide.client.upkeep import Deleted
     from lowtide.data.series import Basis
     from lowtide.errors import (
         DeadlineError,
@@ -28,7 +20,15 @@ if TYPE_CHECKING:
         UnauthenticatedError,
         UnavailableError,
     )
-    from lowtide.local.functions import backtest, forecast, impute, read, schedule, wait
+    from lowtide.sdk.client.asynchronous import AsyncClient
+    from lowtide.sdk.client.batches import Timetable
+    from lowtide.sdk.client.blocking import Client
+    from lowtide.sdk.client.planning import Job, JobRun, Plan, Schedule, Slot
+    from lowtide.sdk.client.results import BacktestResult, Result
+    from lowtide.sdk.client.savings import Savings
+    from lowtide.sdk.client.stored import Stored
+    from lowtide.sdk.client.upkeep import Deleted
+    from lowtide.sdk.local.functions import backtest, forecast, impute, read, schedule, wait
 
 __all__ = [
     "AsyncClient",
@@ -63,16 +63,16 @@ __all__ = [
 ]
 
 _HOMES = (
-    "local.functions",  # First, as it loads nothing heavy.
+    "sdk.local.functions",  # First, as it loads nothing heavy.
     "errors",
     "data.series",
-    "client.results",
-    "client.stored",
-    "client.upkeep",
-    "client.planning",
-    "client.batches",
-    "client.savings",
-    "client.blocking",
+    "sdk.client.results",
+    "sdk.client.stored",
+    "sdk.client.upkeep",
+    "sdk.client.planning",
+    "sdk.client.batches",
+    "sdk.client.savings",
+    "sdk.client.blocking",
 )
 
 

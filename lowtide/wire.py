@@ -16,7 +16,7 @@ from lowtide.data.mix import FactorTable, check_source
 from lowtide.data.series import Accounting, Basis, Floats, Mask, Series
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError, LowtideError, error_for
-from lowtide.modelling.interfaces import Absent, Card
+from lowtide.modelling.interfaces import ModelSpec, UnavailableModel
 from lowtide.modelling.past import Options
 from lowtide.v1 import common_pb2 as pb
 from lowtide.v1 import grids_pb2
@@ -220,30 +220,30 @@ def decode_options(options: pb.ModelOptions) -> Options:
     return Options(lookback, options.seed, dict(options.emission_factors), dict(options.source_models))
 
 
-def encode_model(model_id: str, service: str, card: Card, absent: Absent | None) -> pb.Model:
+def encode_model(model_id: str, service: str, spec: ModelSpec, absent: UnavailableModel | None) -> pb.Model:
     """A model's entry in a listing. `absent` says why it is not ready, and is None if it is."""
     return pb.Model(
         id=model_id,
-        version=card.version,
+        version=spec.version,
         service=service,
         ready=absent is None,
         reason=absent.reason if absent else "",
-        min_history=duration(card.min_history),
-        context=duration(card.context),
-        max_horizon=duration(card.max_horizon),
-        fit_window=duration(card.fit_window) if card.fit_window else None,
-        auto_history=duration(card.auto_history) if card.auto_history else None,
-        auto_coarse_only=card.auto_coarse_only,
-        auto_needs_covariates=card.auto_needs_covariates,
-        auto_expected_error=card.auto_expected_error,
-        uses_mix=card.uses_mix,
-        needs_mix=card.needs_mix,
-        uses_covariates=card.uses_covariates,
-        needs_hourly=card.needs_hourly,
-        reads_gaps=card.reads_gaps,
-        base_model=card.base_model,
-        tuned_grids=card.tuned_grids,
-        tuned_until_time=timestamp(card.tuned_until) if card.tuned_until else None,
+        min_history=duration(spec.min_history),
+        context=duration(spec.context),
+        max_horizon=duration(spec.max_horizon),
+        fit_window=duration(spec.fit_window) if spec.fit_window else None,
+        auto_history=duration(spec.auto_history) if spec.auto_history else None,
+        auto_coarse_only=spec.auto_coarse_only,
+        auto_needs_covariates=spec.auto_needs_covariates,
+        auto_expected_error=spec.auto_expected_error,
+        uses_mix=spec.uses_mix,
+        needs_mix=spec.needs_mix,
+        uses_covariates=spec.uses_covariates,
+        needs_hourly=spec.needs_hourly,
+        reads_gaps=spec.reads_gaps,
+        base_model=spec.base_model,
+        tuned_grids=spec.tuned_grids,
+        tuned_until_time=timestamp(spec.tuned_until) if spec.tuned_until else None,
     )
 
 

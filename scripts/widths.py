@@ -13,9 +13,9 @@ from sklearn.linear_model import GammaRegressor
 
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import HOUR
-from lowtide.learning.corpus import read_zones
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.past import Past
+from lowtide.training.corpus import read_zones
 from lowtide_conformal.intervals import log_offset
 from lowtide_conformal.widths import TABLE, traits_of
 from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster

@@ -120,7 +120,7 @@ def calls(monkeypatch):
 @pytest.fixture
 def no_late_fits(monkeypatch):
     """A forecast waits for its own fit, so that none is stored while a test compares the store's contents."""
-    from lowtide_gateway.pipeline.fitting import Fits
+    from lowtide_gateway.forecasting.pipeline.fitting import Fits
 
     get = Fits.get
     monkeypatch.setattr(Fits, "get", lambda self, model, start, **_: get(self, model, start, previous_will_do=False))

@@ -9,14 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from lowtide.client.blocking import Client
-from lowtide.client.fetching import Fetched, fetching_due
-from lowtide.client.staleness import stale_among
 from lowtide.data.series import Series
 from lowtide.errors import LowtideError, summarised
-from lowtide.files.hints import Hints
-from lowtide.files.paths import is_file
-from lowtide.files.reading import read_covariates, read_forecasts, read_series
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.fetching import Fetched, fetching_due
+from lowtide.sdk.client.staleness import stale_among
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.paths import is_file
+from lowtide.sdk.files.reading import read_covariates, read_forecasts, read_series
 from lowtide_cli.connection import Connection
 from lowtide_cli.fetching import weather_for_file
 

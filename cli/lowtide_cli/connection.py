@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from lowtide.client.blocking import Client
-from lowtide.client.configured import client_for
 from lowtide.errors import InvalidInputError
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.configured import client_for
 from lowtide.settings import Settings, load_settings
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from lowtide.client.results import BacktestResult
+from lowtide.sdk.client.results import BacktestResult
 from lowtide.serving.usage import Meter, Usage
 
 _LEAST_SECONDS = 0.5  # A shorter run is lost in the clocks' and the energy counters' noise, and is repeated.

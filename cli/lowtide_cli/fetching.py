@@ -7,7 +7,6 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
-from lowtide.client.results import stack
 from lowtide.data import times
 from lowtide.data.arrays import round_up
 from lowtide.data.covariates import Run
@@ -15,7 +14,8 @@ from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
 from lowtide.data.zones import Zone, find_zone, suggestion
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.notices import give_credit, progress_bar, tell
+from lowtide.sdk.client.results import stack
+from lowtide.sdk.notices import give_credit, progress_bar, tell
 from lowtide.settings import Settings
 
 _RECENT = 4 * DAY  # A job on a file that ended within this time is planned from the present.
@@ -87,7 +87,7 @@ async def _download(
     settings: Settings, zone: Zone, issue_times: Sequence[int], now: int | None
 ) -> tuple[list[Run], list[LowtideError]]:
     """The past runs and, unless `now` is None, the present one; and the errors of those that failed."""
-    from lowtide_gateway.refresh.feeds import Feeds, credits_of
+    from lowtide_gateway.fetching.feeds import Feeds, credits_of
 
     feeds = Feeds(settings)
     tasks = [asyncio.ensure_future(feeds.past_weather(zone, issue_times))]

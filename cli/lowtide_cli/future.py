@@ -5,12 +5,12 @@ from contextlib import suppress
 
 import pandas as pd
 
-from lowtide.client.blocking import Client
 from lowtide.data import times
 from lowtide.data.series import MAX_STEPS
 from lowtide.data.times import MINUTE, format_time
 from lowtide.errors import NotFoundError
-from lowtide.notices import tell
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.notices import tell
 from lowtide_cli.connection import Connection
 
 _LAST_TIME = pd.Timestamp("2199-12-31T23:59:59Z")

@@ -9,15 +9,15 @@ from typing import Any
 
 import click
 
-from lowtide.client.job_options import time_in
-from lowtide.client.requests import INTERVALS, MODES
 from lowtide.data.allowed_times import parse_hours, parse_weekdays
 from lowtide.data.local_time import check_deadline_text, instant_of, time_of_day, time_zone
 from lowtide.data.times import parse_duration, parse_time
 from lowtide.errors import InvalidInputError
-from lowtide.files.headers import UNITS
-from lowtide.files.hints import Hints
-from lowtide.files.writing import TABLE_SUFFIXES
+from lowtide.sdk.client.job_options import time_in
+from lowtide.sdk.client.requests import INTERVALS, MODES
+from lowtide.sdk.files.headers import UNITS
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.writing import TABLE_SUFFIXES
 from lowtide_cli.connection import Connection
 
 Command = Callable[..., Any]

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from lowtide.client.planning import Plan, Schedule, Slot
 from lowtide.data import times
 from lowtide.data.arrays import round_up
 from lowtide.data.local_time import time_zone
 from lowtide.data.series import basis_in_words
 from lowtide.data.times import MINUTE, format_time
+from lowtide.sdk.client.planning import Plan, Schedule, Slot
 
 _SHOWN_RUNNERS_UP = 5
 _HANDOVER_SECONDS = 10

@@ -12,14 +12,14 @@ from matplotlib.colors import to_hex
 from matplotlib.dates import date2num
 from matplotlib.ticker import NullLocator
 
-from lowtide.client.drawing import ALERT, INK, grid_panels, label_time_panel, panels
-from lowtide.client.plots import plot_result
-from lowtide.client.results import Result
 from lowtide.data.arrays import runs
 from lowtide.data.frames import to_times
 from lowtide.data.screening import Screened
 from lowtide.data.screening.findings import INTENSITY
 from lowtide.data.series import Series
+from lowtide.sdk.client.drawing import ALERT, INK, grid_panels, label_time_panel, panels
+from lowtide.sdk.client.plots import plot_result
+from lowtide.sdk.client.results import Result
 from lowtide_cli.workloads import REPLANNED
 
 _MARKERS = "os^Dv*P"

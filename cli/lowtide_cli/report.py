@@ -6,12 +6,12 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from lowtide.client.display import model_lines, note_lines
-from lowtide.client.results import Result
 from lowtide.data.times import format_age
 from lowtide.errors import LowtideError, summarised
-from lowtide.files.writing import as_text, write_table
-from lowtide.notices import tell
+from lowtide.sdk.client.display import model_lines, note_lines
+from lowtide.sdk.client.results import Result
+from lowtide.sdk.files.writing import as_text, write_table
+from lowtide.sdk.notices import tell
 
 
 def show(table: pd.DataFrame, decimals: int = 2) -> None:

@@ -13,8 +13,8 @@ from lowtide.data.frames import to_seconds
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import DAY, format_duration
 from lowtide.errors import InvalidInputError
-from lowtide.files.traces import read_trace
-from lowtide.notices import tell
+from lowtide.sdk.files.traces import read_trace
+from lowtide.sdk.notices import tell
 from lowtide_gateway.scheduling.packing import Limit, Placement
 from lowtide_gateway.scheduling.planner import Curve, Demand
 from lowtide_gateway.scheduling.simulation import Job, limited_oracle, oracle, queued, true_curve

@@ -5,32 +5,32 @@ from functools import partial
 
 from prometheus_client import REGISTRY
 
-from lowtide.serving.background import Background
 from lowtide.serving.database import Database
-from lowtide.serving.gate import Gate
+from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.sweeping import sweep_hourly
+from lowtide.serving.tasks import Background
 from lowtide.settings import Settings
 from lowtide_gateway.api.metrics import GridMetrics
 from lowtide_gateway.api.rpcs import GatewayRpcs
-from lowtide_gateway.backends.catalog import Catalog
-from lowtide_gateway.backends.channels import Backends
-from lowtide_gateway.handlers.admission import Admission
-from lowtide_gateway.handlers.backtests import BacktestHandler
-from lowtide_gateway.handlers.backups import BackupHandler
-from lowtide_gateway.handlers.choices import Choices
-from lowtide_gateway.handlers.configured import report_unknown_models
-from lowtide_gateway.handlers.forecasts import ForecastHandler
-from lowtide_gateway.handlers.grids import GridHandler
-from lowtide_gateway.handlers.imputations import ImputationHandler
-from lowtide_gateway.handlers.inputs import InputLoader
-from lowtide_gateway.handlers.outlooks import OutlookHandler
-from lowtide_gateway.handlers.sizing import Sizer
-from lowtide_gateway.handlers.undo import UndoHandler
-from lowtide_gateway.pipeline.flow import Pipeline
-from lowtide_gateway.refresh.by_name import ZoneHandler
-from lowtide_gateway.refresh.feeds import Feeds
-from lowtide_gateway.refresh.fetching import Fetcher
-from lowtide_gateway.refresh.loop import Refresher
+from lowtide_gateway.backends import Backends
+from lowtide_gateway.fetching.by_name import ZoneHandler
+from lowtide_gateway.fetching.feeds import Feeds
+from lowtide_gateway.fetching.fetcher import Fetcher
+from lowtide_gateway.forecasting.admission import Admission
+from lowtide_gateway.forecasting.backtests import BacktestHandler
+from lowtide_gateway.forecasting.catalog import Catalog
+from lowtide_gateway.forecasting.configured import report_unknown_models
+from lowtide_gateway.forecasting.default_models import DefaultModels
+from lowtide_gateway.forecasting.forecasts import ForecastHandler
+from lowtide_gateway.forecasting.imputations import ImputationHandler
+from lowtide_gateway.forecasting.inputs import InputLoader
+from lowtide_gateway.forecasting.pipeline.flow import Pipeline
+from lowtide_gateway.forecasting.sizing import Sizer
+from lowtide_gateway.grids.admin import GridAdminHandler
+from lowtide_gateway.grids.backups import BackupHandler
+from lowtide_gateway.grids.outlooks import OutlookHandler
+from lowtide_gateway.grids.stored_data import GridHandler
+from lowtide_gateway.refresh_loop import RefreshLoop
 from lowtide_gateway.scheduling.batches import BatchScheduler
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.moving import Mover
@@ -52,14 +52,14 @@ class GatewayService(GatewayRpcs):
         backends = Backends(settings)
         self._catalog = catalog = Catalog(backends, background)
 
-        choices = Choices(settings, database, catalog)
+        choices = DefaultModels(settings, database, catalog)
         pipeline = Pipeline(backends, catalog, database, background)
         inputs = InputLoader(settings, self._regions)
         admission = Admission(settings.limits)
         sizer = Sizer(settings.limits, database, self._regions)
         forecasts = ForecastHandler(pipeline, choices, inputs, admission, sizer)
         backtests = BacktestHandler(settings.limits, pipeline, choices, inputs, admission, sizer)
-        imputations = ImputationHandler(settings, pipeline.fanout, inputs, admission, sizer)
+        imputations = ImputationHandler(settings, pipeline.client, inputs, admission, sizer)
         grids = GridHandler(settings, database, self._regions, background)
         outlooks = OutlookHandler(settings, database, self._regions)
         feeds = Feeds(settings, database)
@@ -70,7 +70,7 @@ class GatewayService(GatewayRpcs):
         jobs = Jobs(database, self._regions, scheduler, background)
         accountant = Accountant(settings, database, self._regions)
         mover = Mover(database, scheduler)
-        undo = UndoHandler(settings, database, self._regions, backends)
+        undo = GridAdminHandler(settings, database, self._regions, backends)
         backups = BackupHandler(database, backends, background)
         super().__init__(
             forecasts,
@@ -87,20 +87,22 @@ class GatewayService(GatewayRpcs):
             undo,
             backups,
         )
-        self._refresher = Refresher(settings, database, self._regions, fetcher, forecasts, background, mover.replan)
+        self._refresher = RefreshLoop(settings, database, self._regions, fetcher, forecasts, background, mover.replan)
 
         self._cleanups = AsyncExitStack()
         self._cleanups.callback(feeds.close)
         for cleanup in (backends.close, self._refresher.release, background.close):
             self._cleanups.push_async_callback(cleanup)
 
-    async def start(self, gate: Gate) -> None:
+    async def start(self, interceptor: CallInterceptor) -> None:
         settings = self._settings
         self._background.start("check models", lambda: report_unknown_models(settings, self._catalog))
         if settings.http_port is not None:
             from lowtide_gateway.api.web.server import serve_http
 
-            self.http_port = await self._cleanups.enter_async_context(serve_http(self, self._regions, gate, settings))
+            self.http_port = await self._cleanups.enter_async_context(
+                serve_http(self, self._regions, interceptor, settings)
+            )
         if self.http_port or settings.metrics_port:
             REGISTRY.register(metrics := GridMetrics(self.database, settings))
             self._cleanups.callback(REGISTRY.unregister, metrics)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypeVar
 
 from lowtide.errors import NotReadyError
-from lowtide.modelling.interfaces import Absent, Card, missing_extra
+from lowtide.modelling.interfaces import ModelSpec, UnavailableModel, missing_extra
 
 Task: TypeAlias = Literal["forecast", "impute"]
 Model = TypeVar("Model")
@@ -43,7 +43,7 @@ _log = logging.getLogger("lowtide.checkpoints")
 
 
 @dataclass(frozen=True)
-class Failed(Absent):
+class Failed(UnavailableModel):
     """A model whose checkpoint was given, and could not be loaded."""
 
 
@@ -97,25 +97,25 @@ class Checkpoint:
             return self.manifest.task == task
         return task == "forecast" or self.family in (MINI, "moment")
 
-    def describe(self, card: Card) -> Card:
-        """A copy of `card` whose version is a hash of the weights and config, and that says what they were tuned on."""
+    def describe(self, spec: ModelSpec) -> ModelSpec:
+        """A copy of `spec` whose version is a hash of the weights and config, and that says what they were tuned on."""
         digest = hashlib.sha256()
         for path in sorted(self.folder.iterdir()):
             if path.suffix in (".safetensors", ".onnx") or path.name == "config.json":
                 with path.open("rb") as file:
                     digest.update(hashlib.file_digest(file, "sha256").digest())
-        card = replace(card, version=digest.hexdigest()[:12])
+        spec = replace(spec, version=digest.hexdigest()[:12])
         if self.manifest:
             # A tuned model answers when it is asked for; `auto` cannot know what it was trained on.
             grids = tuple(self.manifest.grids)
-            card = replace(
-                card,
+            spec = replace(
+                spec,
                 base_model=self.manifest.base_model,
                 tuned_grids=grids,
                 tuned_until=self.manifest.trained_until,
                 auto_history=0,
             )
-        return card
+        return spec
 
 
 def load_checkpoints(
@@ -125,15 +125,15 @@ def load_checkpoints(
     bundled: Mapping[str, Path],
     *,
     required: bool = False,
-) -> dict[str, Model | Absent]:
+) -> dict[str, Model | UnavailableModel]:
     """The models for a task, by name: the `bundled` ones, and those in `sources` (name to folder or hub id).
 
     `families` gives each family's loader. A family without weights is listed as `Absent`, and a checkpoint that
     fails to load as `Failed`, with the reason. If they are `required`, one failure unloads the rest of `sources`.
     """
     no_torch = missing_extra("tsfm", *TORCH_MODULES)
-    models: dict[str, Model | Absent] = {
-        family: Absent(no_torch or f"no weights; set checkpoints.{family} to a folder or a hub id")
+    models: dict[str, Model | UnavailableModel] = {
+        family: UnavailableModel(no_torch or f"no weights; set checkpoints.{family} to a folder or a hub id")
         for family in families
     }
     wanted: list[tuple[str, str | Path]] = [*bundled.items(), *sources.items()]
@@ -142,8 +142,8 @@ def load_checkpoints(
         try:
             checkpoint = Checkpoint.open(source)
             if not checkpoint.serves(task):
-                if isinstance(models.get(name), Absent):
-                    models[name] = Absent(f"checkpoints.{name} cannot {task}; serve it under another name")
+                if isinstance(models.get(name), UnavailableModel):
+                    models[name] = UnavailableModel(f"checkpoints.{name} cannot {task}; serve it under another name")
                 continue
             if name in families and name != checkpoint.family:
                 raise NotReadyError(f"the checkpoint is of {checkpoint.family}, not {name}")
@@ -158,15 +158,15 @@ def load_checkpoints(
                 _log.warning("a checkpoint did not load", extra={"fields": {"model": name, "reason": reason}})
                 models[name] = Failed(FAILED + reason)
     if required and any(isinstance(model, Failed) for model in models.values()):
-        loaded = [name for name in sources if name in models and not isinstance(models[name], Absent)]
-        models |= dict.fromkeys(loaded, Absent("it was unloaded, because another checkpoint failed"))
+        loaded = [name for name in sources if name in models and not isinstance(models[name], UnavailableModel)]
+        models |= dict.fromkeys(loaded, UnavailableModel("it was unloaded, because another checkpoint failed"))
         _free_device_memory()
     return models
 
 
-def displaced(name: str) -> tuple[str, Absent]:
+def displaced(name: str) -> tuple[str, UnavailableModel]:
     """The entry in a listing for a checkpoint whose name another model has."""
-    return f"checkpoints.{name}", Absent(f"{name} is the name of a built-in model; choose another")
+    return f"checkpoints.{name}", UnavailableModel(f"{name} is the name of a built-in model; choose another")
 
 
 def forbid_downloads() -> None:

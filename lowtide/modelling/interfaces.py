@@ -1,4 +1,4 @@
-"""What a model is: a small class over arrays, with a card that says what it needs."""
+"""What a model is: a small class over arrays, with a spec that says what it needs."""
 
 import importlib.util
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ Parameters: TypeAlias = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class Card:
+class ModelSpec:
     """The fields of `lowtide.v1.Model`, which documents them. Durations are in seconds."""
 
     version: str = "1"
@@ -53,15 +53,15 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Absent:
+class UnavailableModel:
     """Stands in a registry for a model that cannot answer."""
 
     reason: str
-    card: Card = field(default_factory=Card)
+    spec: ModelSpec = field(default_factory=ModelSpec)
 
 
 class BatchForecaster(ABC):
-    card: Card
+    spec: ModelSpec
     # For a slow model that gains nothing from a batch, which would only keep other callers waiting.
     runs_alone = False
     lane = ""  # Models take turns only with those of their lane.
@@ -82,7 +82,7 @@ class Forecaster(BatchForecaster):
 class Learner(ABC):
     """A model that is fitted per grid, now and then, apart from forecasting."""
 
-    card: Card
+    spec: ModelSpec
 
     @abstractmethod
     def fit(self, past: Past) -> Parameters: ...
@@ -91,7 +91,7 @@ class Learner(ABC):
     def load(self, parameters: Parameters) -> BatchForecaster: ...
 
 
-AnyForecaster: TypeAlias = BatchForecaster | Learner | Absent
+AnyForecaster: TypeAlias = BatchForecaster | Learner | UnavailableModel
 
 
 def missing_extra(extra: str, *modules: str) -> str | None:

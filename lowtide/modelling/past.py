@@ -33,7 +33,7 @@ class Options:
 class Past:
     """All that a model may know. Its forecast begins at `end`."""
 
-    values: Floats  # Without gaps, unless the model's card says that it reads them.
+    values: Floats  # Without gaps, unless the model's spec says that it reads them.
     observed: Floats  # The same, with NaN for what was imputed.
     end: int
     step: int

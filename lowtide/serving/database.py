@@ -22,7 +22,7 @@ from lowtide.errors import NotReadyError, UnavailableError
 from lowtide.serving.database_urls import parse_url
 from lowtide.serving.metrics import WRITES_FAILING
 from lowtide.serving.schema import Schema
-from lowtide.serving.threads import on_thread, stop_if_abandoned
+from lowtide.serving.workers import raise_if_cancelled, run_in_pool
 
 Result = TypeVar("Result")
 _LOCK_WAIT_SECONDS = 60
@@ -95,7 +95,7 @@ class Database:
 
         Reads in `bulk` have threads of their own, as writes do, so that a quick read never waits for either.
         """
-        return await on_thread(self._bulk_readers if bulk else self._readers, partial(self.run, work, False))
+        return await run_in_pool(self._bulk_readers if bulk else self._readers, partial(self.run, work, False))
 
     async def write(self, work: Callable[[sa.Connection], Result]) -> Result:
         """Run `work` in one transaction, which is durable by the time this returns. Once begun, it is finished."""
@@ -140,7 +140,7 @@ class Database:
                 with self._transaction(engine, writing=True) as connection:
                     lock(connection, f"migrate {self.schema.owner}")
                     self.schema.migrate(connection)
-                sa.event.listen(engine, "before_cursor_execute", lambda *_: stop_if_abandoned())
+                sa.event.listen(engine, "before_cursor_execute", lambda *_: raise_if_cancelled())
                 self._engine = engine
             return self._engine
 

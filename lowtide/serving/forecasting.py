@@ -10,14 +10,14 @@ from lowtide.data.covariates import Covariates
 from lowtide.data.series import check_series
 from lowtide.data.times import DAY, MINUTE
 from lowtide.errors import InvalidInputError, LowtideError, OverloadedError
-from lowtide.modelling import questions
+from lowtide.modelling import inference
 from lowtide.modelling.artefacts import Artefact
+from lowtide.modelling.inference import ModelInputs, PredictInput
 from lowtide.modelling.interfaces import MAX_HORIZON, AnyForecaster, BatchForecaster, Learner, Prediction
 from lowtide.modelling.past import Origin, Past
-from lowtide.modelling.questions import ModelInputs, Question
 from lowtide.serving.batching.batcher import Batcher
 from lowtide.serving.batching.gathering import Gathering
-from lowtide.serving.gate import Gate
+from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
 from lowtide.serving.turns import loop_turns
@@ -82,7 +82,7 @@ class ForecastingService(Service):
         # Fits take seconds, so they queue apart from the forecasts.
         self._fits = Batcher(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
 
-    async def start(self, gate: Gate) -> None:
+    async def start(self, interceptor: CallInterceptor) -> None:
         models = await asyncio.to_thread(self._load_models)
         self._models = Registry(self.name, models)
         if self._largest_group:
@@ -115,7 +115,7 @@ class ForecastingService(Service):
         """Only the model runs on the worker: input is checked before it queues, and two threads of Python fight."""
         response = pb.PredictResponse()
         work: list[tuple[tuple[BatchForecaster, int], Past]] = []
-        asked: list[tuple[Question, pb.PredictResult, pb.Prediction]] = []
+        asked: list[tuple[PredictInput, pb.PredictResult, pb.Prediction]] = []
         for task in tasks:
             await take_turn()
             result = response.results.add()
@@ -127,26 +127,28 @@ class ForecastingService(Service):
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
             result.model.id = task.model
-            result.model.version = model.card.version
-            for question in asking:
+            result.model.version = model.spec.version
+            for predict_input in asking:
                 await take_turn()
                 into = result.predictions.add()
                 try:
-                    past, steps = questions.prepare(model.card, question)
+                    past, steps = inference.prepare(model.spec, predict_input)
                 except LowtideError as error:
                     into.error.CopyFrom(wire.encode_error(error))
                     continue
                 # Only equal horizons run together, so that none changes another's answer.
                 work.append(((model, steps), past))
-                asked.append((question, result, into))
+                asked.append((predict_input, result, into))
         answers = await self._forecasts.submit(work)
-        for (question, result, into), ((model, _), past), (prediction, cost) in zip(asked, work, answers, strict=True):
+        for (predict_input, result, into), ((model, _), past), (prediction, cost) in zip(
+            asked, work, answers, strict=True
+        ):
             await take_turn()
             cost.add_to(result.usage)
             try:
                 if isinstance(prediction, LowtideError):
                     raise prediction
-                _encode_prediction(questions.finish(model.card, prediction, past, question), into)
+                _encode_prediction(inference.finish(model.spec, prediction, past, predict_input), into)
             except LowtideError as error:
                 into.error.CopyFrom(wire.encode_error(error))
         return response
@@ -183,10 +185,10 @@ class ForecastingService(Service):
     @staticmethod
     def _load_artefact(model_id: str, learner: Learner, data: bytes) -> tuple[Artefact, BatchForecaster]:
         artefact = Artefact.load(data)
-        if (artefact.model, artefact.version) != (model_id, learner.card.version):
+        if (artefact.model, artefact.version) != (model_id, learner.spec.version):
             raise InvalidInputError(f"the artefact is of {artefact.model} version {artefact.version}; fit again")
         forecaster = learner.load(artefact.parameters)
-        forecaster.card = learner.card
+        forecaster.spec = learner.spec
         return artefact, forecaster
 
 
@@ -214,8 +216,8 @@ def _lane_of(key: tuple[BatchForecaster, int]) -> str:
 
 def _fit(_: str, jobs: list[_FitJob]) -> list[bytes]:
     [job] = jobs
-    parameters = questions.fit(job.learner, job.inputs, job.cutoff)
-    return [Artefact(job.model_id, job.learner.card.version, job.cutoff, job.inputs.series.step, parameters).dump()]
+    parameters = inference.fit(job.learner, job.inputs, job.cutoff)
+    return [Artefact(job.model_id, job.learner.spec.version, job.cutoff, job.inputs.series.step, parameters).dump()]
 
 
 def _decode_inputs(task: pb.PredictTask | pb.FitTask) -> ModelInputs:
@@ -225,11 +227,11 @@ def _decode_inputs(task: pb.PredictTask | pb.FitTask) -> ModelInputs:
     return ModelInputs.of(task.model, series, covariates, wire.decode_options(task.options))
 
 
-def _decode_question(inputs: ModelInputs, origin: pb.Origin, with_quantiles: bool) -> Question:
+def _decode_question(inputs: ModelInputs, origin: pb.Origin, with_quantiles: bool) -> PredictInput:
     start = wire.instant(origin.start_time)
     issued = wire.instant(origin.issue_time) if origin.HasField("issue_time") else start
     fills = wire.floats(origin.fills) if origin.fills else None
-    return Question(inputs, Origin(start, issued, origin.step_count), fills, with_quantiles)
+    return PredictInput(inputs, Origin(start, issued, origin.step_count), fills, with_quantiles)
 
 
 def _encode_prediction(prediction: Prediction, into: pb.Prediction) -> None:

@@ -6,22 +6,22 @@ from typing import Generic, Protocol, TypeVar
 from lowtide import wire
 from lowtide.errors import InvalidInputError, NotReadyError
 from lowtide.modelling.checkpoints import FAILED, Failed
-from lowtide.modelling.interfaces import Absent, Card
+from lowtide.modelling.interfaces import ModelSpec, UnavailableModel
 from lowtide.v1 import common_pb2 as pb
 
 
-class _HasCard(Protocol):
+class _HasSpec(Protocol):
     @property
-    def card(self) -> Card: ...
+    def spec(self) -> ModelSpec: ...
 
 
-Model = TypeVar("Model", bound=_HasCard)
+Model = TypeVar("Model", bound=_HasSpec)
 
 
 class Registry(Generic[Model]):
     """A service's models by id, including those that are `Absent` and so cannot answer."""
 
-    def __init__(self, service: str, models: Mapping[str, Model | Absent]) -> None:
+    def __init__(self, service: str, models: Mapping[str, Model | UnavailableModel]) -> None:
         self._service = service
         self._models = models
 
@@ -30,7 +30,7 @@ class Registry(Generic[Model]):
         model = self._models.get(model_id)
         if model is None:
             raise InvalidInputError(f"unknown model {model_id!r}; {self._service} has {', '.join(self._models)}")
-        if isinstance(model, Absent):
+        if isinstance(model, UnavailableModel):
             raise NotReadyError(f"model {model_id} is not ready: {model.reason}")
         return model
 
@@ -45,6 +45,8 @@ class Registry(Generic[Model]):
     def describe(self) -> list[pb.Model]:
         """A listing of every model, ready or not."""
         return [
-            wire.encode_model(model_id, self._service, model.card, model if isinstance(model, Absent) else None)
+            wire.encode_model(
+                model_id, self._service, model.spec, model if isinstance(model, UnavailableModel) else None
+            )
             for model_id, model in self._models.items()
         ]

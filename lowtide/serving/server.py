@@ -15,7 +15,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from lowtide.errors import InvalidInputError, LowtideError
 from lowtide.serving.calls import REQUEST_ID_KEY, Call
 from lowtide.serving.channels import PING_MILLISECONDS
-from lowtide.serving.gate import Gate
+from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.logs import get_logger
 from lowtide.serving.reflection import enable_reflection
 from lowtide.serving.security import check_exposure, server_credentials
@@ -41,7 +41,7 @@ class Service:
     database: "Database | None" = None
     http_port: int | None = None
 
-    async def start(self, gate: Gate) -> None:
+    async def start(self, interceptor: CallInterceptor) -> None:
         """Load what the service needs. It is live meanwhile, and ready afterwards."""
 
     def unready_reason(self) -> str:
@@ -91,7 +91,7 @@ class Server:
         check_exposure(settings.host, settings.security)
         self._service = service
         self._settings = settings
-        self._gate = Gate(service.name, settings)
+        self._interceptor = CallInterceptor(service.name, settings)
         self._started = asyncio.Event()
         self._health = _Health()
         self._ready_names = ("", READY, service.descriptor.full_name)
@@ -124,7 +124,7 @@ class Server:
         try:
             if open_database and self._service.database:
                 await asyncio.to_thread(self._service.database.open)
-            await self._service.start(self._gate)
+            await self._service.start(self._interceptor)
         except BaseException:
             await self._shut(grace=0)
             raise
@@ -185,7 +185,7 @@ class Server:
         def admit(context: "grpc.aio.ServicerContext[bytes, Message]") -> AbstractContextManager[Call]:
             turns.count_arrival()
             metadata = dict(context.invocation_metadata() or ())
-            return self._gate.admit(
+            return self._interceptor.admit(
                 method.name,
                 authorization=metadata.get("authorization"),
                 offered_id=metadata.get(REQUEST_ID_KEY),

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from lowtide.data import times
 from lowtide.data.times import HOUR, MINUTE
 from lowtide.serving.database import Database
-from lowtide.serving.gate import as_reported
+from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.logs import get_logger
 
 _TICK_SECONDS = 1.0
@@ -23,5 +23,5 @@ async def sweep_hourly(database: Database, sweep: Callable[[], Awaitable[None]])
             try:
                 await sweep()
             except Exception as error:
-                _log.warning(f"old rows were not cleared out: {as_reported(error)}")
+                _log.warning(f"old rows were not cleared out: {to_public_error(error)}")
                 due = times.now() + MINUTE

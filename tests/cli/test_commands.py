@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lowtide.client.drawing import panels
+from lowtide.sdk.client.drawing import panels
 from tests.support.tables import day, plain, windy, with_gaps
 
 PNG = b"\x89PNG"

@@ -11,7 +11,7 @@ from lowtide.settings import Settings
 from lowtide_cli.checkup.database import check_database
 from lowtide_cli.checkup.providers import check_providers
 from lowtide_conformal.store import tables as conformal_tables
-from lowtide_gateway.refresh.providers.http import Http
+from lowtide_gateway.fetching.providers.http import Http
 from lowtide_gateway.store import tables as gateway_tables
 from lowtide_statistical.models.ewma import Ewma
 from lowtide_statistical.models.persistence import Persistence

@@ -12,8 +12,8 @@ import pytest
 from benchmarks.tracing import against_denmark
 from lowtide.data.factors import typical_intensity
 from lowtide.data.times import DAY, HOUR, MINUTE, format_time, parse_time
-from lowtide_gateway.refresh import loop
-from lowtide_gateway.store import setbacks, tables
+from lowtide_gateway import refresh_loop
+from lowtide_gateway.store import fetch_failures, tables
 from tests.support.hosting import eventually, hosted
 from tests.support.providers import KEY, Providers, as_environment, serving_providers
 from tests.support.stores import contents
@@ -302,13 +302,13 @@ def test_a_key_is_preferred_but_a_stored_grid_takes_only_what_measures_the_same(
 
 
 def test_the_refresh_loop_waits_twice_as_long_after_each_failure(providers, clock, monkeypatch):
-    monkeypatch.setattr(loop, "_TICK_SECONDS", 0.05)
+    monkeypatch.setattr(refresh_loop, "_TICK_SECONDS", 0.05)
     providers.down = {"previousruns"}
     with serving(providers, zones=["GB"], grids={"GB": {"weather": True}}) as cluster:
         database = cluster.servers["gateway"]._service.database
 
         def setback_after(failures):
-            found = database.run(partial(setbacks.of_grid, grid="GB"), False).get("past weather")
+            found = database.run(partial(fetch_failures.of_grid, grid="GB"), False).get("past weather")
             return found if found and found.failures == failures else None
 
         waits = []
@@ -319,7 +319,7 @@ def test_the_refresh_loop_waits_twice_as_long_after_each_failure(providers, cloc
             providers.down = {"previousruns"} if failures < 9 else set()
             clock.set(setback.retry + 1)
         assert waits == [1, 2, 4, 8, 16, 32, 64, 128, 256]
-        eventually(lambda: not database.run(partial(setbacks.of_grid, grid="GB"), False))
+        eventually(lambda: not database.run(partial(fetch_failures.of_grid, grid="GB"), False))
     assert sum("previousruns" in request.path for request in providers.requests) <= 9 * 4 + 7
 
 

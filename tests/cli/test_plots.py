@@ -4,7 +4,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from lowtide.client.drawing import Picture
+from lowtide.sdk.client.drawing import Picture
 from lowtide_cli.plots import plot_comparison, plot_simulation
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from lowtide.data.zones import all_zones
-from lowtide_gateway.refresh.feeds import PROVIDERS
+from lowtide_gateway.fetching.feeds import PROVIDERS
 
 
 @pytest.fixture(autouse=True)

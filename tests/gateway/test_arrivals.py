@@ -10,7 +10,7 @@ import requests
 from lowtide import InvalidInputError, LowtideError
 from lowtide.data.frames import series_from_table
 from lowtide_cli.connection import Connection
-from lowtide_gateway.refresh.providers.neso import Neso
+from lowtide_gateway.fetching.providers.neso import Neso
 from tests.support.hosting import eventually, hosted
 from tests.support.tables import day, plain
 

@@ -17,7 +17,7 @@ from lowtide.serving.database import Database, parse_url
 from lowtide.v1 import grids_pb2 as pb
 from lowtide.v1.scheduling_pb2 import GetJobRequest
 from lowtide_cli.hosting.embedded import on_service_loop
-from lowtide_gateway.handlers import spool
+from lowtide_gateway.grids import spool
 from lowtide_gateway.store import blocks, covariates, forecasts, jobs, refreshes, tables
 from tests.support import crowding
 from tests.support.hosting import eventually, hosted
@@ -216,8 +216,8 @@ def test_an_import_waits_on_disk_and_is_refused_past_its_limit(monkeypatch):
         pb.ImportObservationsRequest(series=[wire.encode_series(Series(name, 0, HOUR, values))]) for name in "ABCD"
     ]
     last = pb.ImportObservationsRequest(last=True)
-    as_reported = {name: {"screening": False} for name in "ABCD"}
-    with hosted(db="store.db", limits={"import_mb": 2}, grids=as_reported) as cluster:
+    to_public_error = {name: {"screening": False} for name in "ABCD"}
+    with hosted(db="store.db", limits={"import_mb": 2}, grids=to_public_error) as cluster:
         with pytest.raises(grpc.RpcError, match="at most 2 MB"):
             cluster.stub().ImportObservations(iter([*parts, last]))
         assert (on_disk, cluster.client.grids().empty) == ([False, True, True], True)

@@ -9,8 +9,8 @@ import pytest
 
 from lowtide import NotFoundError, OverloadedError, wire
 from lowtide.v1 import pipeline_pb2, upkeep_pb2
-from lowtide_gateway.pipeline import flow
-from lowtide_gateway.store import defaults
+from lowtide_gateway.forecasting.pipeline import flow
+from lowtide_gateway.store import default_models
 from lowtide_statistical.models.ewma import Ewma
 from tests.support.hosting import eventually, hosted
 from tests.support.tables import day, plain, windy, with_gaps
@@ -50,7 +50,7 @@ def test_stateless_calls_do_not_queue_behind_a_silent_store(monkeypatch):
     with hosted(db="store.db") as cluster:
         cluster.client.set_model("ewma")
         cluster.client.forecast(plain(3), stateless=True)
-        monkeypatch.setattr(defaults, "read", lambda _: reads.append(thawed.wait(60)) or {})
+        monkeypatch.setattr(default_models, "read", lambda _: reads.append(thawed.wait(60)) or {})
         try:
             answers = [cluster.client.forecast(plain(3), stateless=True).details.iloc[0] for _ in range(6)]
         finally:

@@ -13,10 +13,10 @@ from lowtide import InvalidInputError, UnavailableError
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.data.zones import all_zones
 from lowtide.settings import Settings
-from lowtide_gateway.refresh.downloads import Method
-from lowtide_gateway.refresh.feeds import Feeds
-from lowtide_gateway.refresh.providers.entsoe import _code
-from lowtide_gateway.refresh.providers.entsoe_borders import neighbours_of
+from lowtide_gateway.fetching.downloads import Method
+from lowtide_gateway.fetching.feeds import Feeds
+from lowtide_gateway.fetching.providers.entsoe import _code
+from lowtide_gateway.fetching.providers.entsoe_borders import neighbours_of
 from lowtide_gateway.store.tables import open_database
 from tests.support.providers import serving_providers, truth
 

@@ -8,7 +8,7 @@ from lowtide import wire
 from lowtide.v1.grids_pb2 import GetAccuracyRequest, GetForecastRequest
 from lowtide.v1.outlooks_pb2 import ListForecastsRequest, ListOutlooksRequest
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.handlers.outlooks import hourly_means
+from lowtide_gateway.grids.outlooks import hourly_means
 from tests.support.hosting import eventually, hosted
 from tests.support.showcase import issue_as_the_loop
 from tests.support.tables import plain

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from lowtide import InvalidInputError, NotReadyError, OverloadedError, UnavailableError, wire
-from lowtide.modelling.interfaces import Absent, Prediction
+from lowtide.modelling.interfaces import Prediction, UnavailableModel
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_statistical.models.ewma import Ewma
 from lowtide_statistical.service import load_models
@@ -18,7 +18,7 @@ READY = [
     "auto",
     "lowtide-mini",
     "lowtide-weather",
-    *(name for name, model in load_models().items() if not isinstance(model, Absent)),
+    *(name for name, model in load_models().items() if not isinstance(model, UnavailableModel)),
 ]
 
 

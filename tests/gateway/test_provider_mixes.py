@@ -6,11 +6,11 @@ import pytest
 from lowtide.data.mix import with_intensity
 from lowtide.data.times import HOUR, format_time, parse_time
 from lowtide.settings import GridSettings, ProviderSettings
-from lowtide_gateway.refresh.downloads import Method, download
-from lowtide_gateway.refresh.providers.base import Place
-from lowtide_gateway.refresh.providers.eia import Eia
-from lowtide_gateway.refresh.providers.energycharts import EnergyCharts
-from lowtide_gateway.refresh.providers.pacing import LedgerInMemory
+from lowtide_gateway.fetching.downloads import Method, download
+from lowtide_gateway.fetching.providers.base import Place
+from lowtide_gateway.fetching.providers.eia import Eia
+from lowtide_gateway.fetching.providers.energycharts import EnergyCharts
+from lowtide_gateway.fetching.providers.pacing import LedgerInMemory
 from tests.support.files import assert_values, read
 
 

@@ -10,10 +10,10 @@ import pytest
 from lowtide import InvalidInputError, LowtideError, NotReadyError, UnavailableError
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.settings import Settings
-from lowtide_gateway.refresh.downloads import Method
-from lowtide_gateway.refresh.feeds import Feeds
-from lowtide_gateway.refresh.providers.entsoe_documents import hourly_power
-from lowtide_gateway.refresh.providers.pacing import LedgerInMemory, Pace, RateLimit
+from lowtide_gateway.fetching.downloads import Method
+from lowtide_gateway.fetching.feeds import Feeds
+from lowtide_gateway.fetching.providers.entsoe_documents import hourly_power
+from lowtide_gateway.fetching.providers.pacing import LedgerInMemory, Pace, RateLimit
 from tests.support.providers import KEY, KEYS, as_environment, serving_providers, truth
 
 NOW = parse_time("2024-01-20T12:10")

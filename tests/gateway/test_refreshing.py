@@ -10,10 +10,10 @@ import pytest
 
 from lowtide.data.times import HOUR, MINUTE
 from lowtide_cli.hosting.embedded import on_service_loop
-from lowtide_gateway.handlers.choices import Choices
-from lowtide_gateway.handlers.forecasts import ForecastHandler
-from lowtide_gateway.refresh import loop
-from lowtide_gateway.refresh.history import Fetch
+from lowtide_gateway import refresh_loop
+from lowtide_gateway.fetching.history import Fetch
+from lowtide_gateway.forecasting.default_models import DefaultModels
+from lowtide_gateway.forecasting.forecasts import ForecastHandler
 from lowtide_gateway.store import covariates, forecasts, refreshes, tables
 from lowtide_gateway.store.refreshes import LEASE_SECONDS, RefreshResult
 from tests.support import crowding
@@ -27,7 +27,7 @@ LOOP = {"db": "store.db", "model": "ewma", "refresh": {"enabled": True}}
 
 @pytest.fixture(autouse=True)
 def quick_ticks(monkeypatch, clock):
-    monkeypatch.setattr(loop, "_TICK_SECONDS", 0.05)
+    monkeypatch.setattr(refresh_loop, "_TICK_SECONDS", 0.05)
     clock.set(NOW + MINUTE)
 
 
@@ -58,7 +58,7 @@ def test_a_lease_that_ran_out_is_taken_over_and_its_first_holder_can_do_nothing_
     database.close()
 
 
-@pytest.mark.parametrize(("owner", "step"), [(Choices, "in_force"), (loop.Refresher, "_fetch")])
+@pytest.mark.parametrize(("owner", "step"), [(DefaultModels, "in_force"), (refresh_loop.RefreshLoop, "_fetch")])
 def test_a_grid_is_refreshed_again_after_an_error_that_nothing_expects(clock, monkeypatch, owner, step):
     original, failures = getattr(owner, step), [RuntimeError("a bug")]
 
@@ -94,7 +94,7 @@ class HeldUp:
 
     def __init__(self, monkeypatch, *, at_a_service):
         self.claims, self.let_go, self.finished = [], set(), []
-        refresh, claim = loop.Refresher._refresh, refreshes.claim
+        refresh, claim = refresh_loop.RefreshLoop._refresh, refreshes.claim
 
         async def held_up(refresher, fanout, grid, options_for):
             line = fanout._line("slow", self.answer)
@@ -106,8 +106,8 @@ class HeldUp:
             self.claims.append(claim(*arguments))
             return self.claims[-1]
 
-        monkeypatch.setattr(loop, "_GRIDS_AT_ONCE", 12)
-        monkeypatch.setattr(loop.Refresher, "_refresh", held_up)
+        monkeypatch.setattr(refresh_loop, "_GRIDS_AT_ONCE", 12)
+        monkeypatch.setattr(refresh_loop.RefreshLoop, "_refresh", held_up)
         monkeypatch.setattr(refreshes, "claim", recorded)
 
     async def answer(self, grids):
@@ -140,7 +140,7 @@ def test_a_backlog_does_not_wait_long_for_a_service_that_hangs(monkeypatch, cloc
     with hosted(**LOOP) as cluster:
         cluster.client.push(many(30))
         assert held_up.sizes_after(cluster, 1) == [12]
-        clock.set(clock.now() + loop._STUCK_SECONDS + 1)
+        clock.set(clock.now() + refresh_loop._STUCK_SECONDS + 1)
         assert held_up.sizes_after(cluster, 1) == [12, 1]
 
 
@@ -169,12 +169,12 @@ def test_an_outage_is_reported_and_retried_and_displaces_no_better_forecast(cloc
         client.push(plain(5))
         eventually(lambda: "the conformal service is unavailable" in state(cluster).error)
         assert client.stored_forecast("A").table.equals(first)
-        assert state(cluster).due <= clock.now() + loop._RETRY_SECONDS
+        assert state(cluster).due <= clock.now() + refresh_loop._RETRY_SECONDS
 
         clock.advance(7)
         eventually(lambda: client.stored_forecast("A").table["upper"].isna().all())
         before = state(cluster)
-        clock.set(clock.now() + loop._RETRY_SECONDS + 1)
+        clock.set(clock.now() + refresh_loop._RETRY_SECONDS + 1)
         eventually(lambda: state(cluster).due > before.due and state(cluster).leased_until is None)
         assert state(cluster).issued == before.issued, "a retry that is no better is not stored"
 

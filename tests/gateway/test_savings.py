@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from lowtide import Basis, InvalidInputError, NotFoundError
-from lowtide.client.planning import JobRun
+from lowtide.sdk.client.planning import JobRun
 from tests.support.hosting import hosted
 from tests.support.tables import day, plain, with_gaps
 

@@ -7,7 +7,7 @@ import pytest
 from lowtide import Client
 from lowtide.data.frames import series_from_table
 from lowtide_conformal.store import tables as conformal_tables
-from lowtide_gateway.pipeline import flow
+from lowtide_gateway.forecasting.pipeline import flow
 from lowtide_gateway.store import artefacts
 from lowtide_imputation.mini.model import MiniImputer
 from lowtide_statistical.models.ewma import Ewma
@@ -222,7 +222,7 @@ def test_a_new_version_of_the_imputer_has_the_replays_with_gaps_made_again(calls
 
     def retrained(self, checkpoint):
         opened(self, checkpoint)
-        self.card = type(self.card)(version="retrained")
+        self.spec = type(self.spec)(version="retrained")
 
     monkeypatch.setattr(MiniImputer, "__init__", retrained)
     with hosted(db="store.db") as cluster:

@@ -1,6 +1,6 @@
 import asyncio
 
-from lowtide_gateway.backends.stragglers import Stragglers
+from lowtide_gateway.forecasting.stragglers import Stragglers
 
 
 def test_those_ahead_go_on_together_when_the_last_straggler_arrives():

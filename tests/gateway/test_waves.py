@@ -1,7 +1,7 @@
 import asyncio
 
-from lowtide_gateway.backends.waves import Waves
-from lowtide_gateway.handlers.room import each_of
+from lowtide_gateway.forecasting.room import each_of
+from lowtide_gateway.forecasting.waves import Waves
 
 
 async def settle():

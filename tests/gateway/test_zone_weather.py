@@ -7,7 +7,7 @@ from lowtide import NotReadyError
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.data.zones import WeatherPoint, Zone
 from lowtide.settings import Settings
-from lowtide_gateway.refresh.feeds import Feeds
+from lowtide_gateway.fetching.feeds import Feeds
 from tests.support.providers import PUBLICATION_DELAY, serving_providers, truth
 
 NOW = parse_time("2025-03-20T12:10")

@@ -67,7 +67,7 @@ def write_checkpoint(kind, folder, config=None, chronos_config=None):
         model = _chronos(kind, config, chronos_config or {}) if kind.startswith("chronos") else _timesfm(kind, config)
         model.save_pretrained(folder)
         return folder
-    from lowtide.learning.moment import Moment
+    from lowtide.modelling.moment import Moment
     from lowtide_tsfm.families.sundial import SundialNetwork
     from lowtide_tsfm.families.time_moe import TimeMoeNetwork
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from lowtide.data.mix import with_intensity
 from lowtide.data.times import HOUR, format_time, parse_time
-from lowtide.files.hints import Hints
-from lowtide.files.reading import read_series
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_series
 
 START = parse_time("2024-03-01")
 

@@ -11,9 +11,9 @@ from zoneinfo import ZoneInfo
 from lowtide.data import times
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.data.zones import zone_with_id
-from lowtide_gateway.refresh.feeds import PROVIDERS
-from lowtide_gateway.refresh.providers.entsoe import _zone_at
-from lowtide_gateway.refresh.providers.entsoe_borders import neighbours_of
+from lowtide_gateway.fetching.feeds import PROVIDERS
+from lowtide_gateway.fetching.providers.entsoe import _zone_at
+from lowtide_gateway.fetching.providers.entsoe_borders import neighbours_of
 from tests.support.http import serving
 from tests.support.keyless import Keyless, stamp
 

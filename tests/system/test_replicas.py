@@ -9,11 +9,11 @@ import grpc
 import pytest
 
 from lowtide import Client, UnavailableError
-from lowtide.client.transport import SERVICE_CONFIG
+from lowtide.sdk.client.transport import SERVICE_CONFIG
 from lowtide.settings import BACKENDS
 from lowtide.v1 import grids_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
-from lowtide_gateway.handlers.grids import GridHandler
+from lowtide_gateway.grids.stored_data import GridHandler
 from tests.support.dns import serving_dns
 from tests.support.hosting import Served, eventually, free_port, hosted
 from tests.support.proxy import Proxy

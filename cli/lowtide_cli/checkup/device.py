@@ -27,7 +27,7 @@ def check_device(compute: Compute) -> Finding:
 def _try(compute: Compute) -> Finding:
     import torch
 
-    from lowtide.learning.runtime import Placement
+    from lowtide.modelling.torch_runtime import Placement
 
     placement = Placement.of(compute)
     device = placement.device

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lowtide.client.blocking import Client
 from lowtide.data.series import Floats
 from lowtide.errors import LowtideError
+from lowtide.sdk.client.blocking import Client
 from lowtide_cli.checkup.findings import Finding
 from lowtide_cli.checkup.known_series import HORIZON, KnownSeries
 

@@ -9,9 +9,9 @@ from lowtide.errors import LowtideError, UnavailableError
 from lowtide.settings import GridSettings, Settings
 from lowtide_cli.checkup.configuration import named_zones
 from lowtide_cli.checkup.findings import Finding
-from lowtide_gateway.refresh.downloads import Method
-from lowtide_gateway.refresh.feeds import PROVIDERS, Feeds
-from lowtide_gateway.refresh.providers.base import Place
+from lowtide_gateway.fetching.downloads import Method
+from lowtide_gateway.fetching.feeds import PROVIDERS, Feeds
+from lowtide_gateway.fetching.providers.base import Place
 
 _WEATHER = "openmeteo"
 _SOMEWHERE = Place("somewhere", GridSettings(latitude=52.5, longitude=13.4))  # For asking about the weather.

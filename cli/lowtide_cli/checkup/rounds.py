@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from lowtide.client.blocking import Client
-from lowtide.client.configured import client_for
 from lowtide.errors import LowtideError, UnauthenticatedError
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.configured import client_for
 from lowtide.settings import Settings
 from lowtide_cli.checkup import services
 from lowtide_cli.checkup.configuration import check_configuration
@@ -100,7 +100,7 @@ def _through_gateway(address: str, settings: Settings, seconds: float, *, is_rem
         yield from check_served_data(address, settings, allowed())
     else:
         yield from services.check_named_models(settings, listing)
-    # `auto` is left out: it only blends the others, and would replay the slowest of them many times over.
+    # `auto` is left out: it only blends the others, and would hindcast the slowest of them many times over.
     for model, service in ready.loc[ready["service"] != "gateway", ["id", "service"]].itertuples(index=False):
         check = "imputer" if service == "imputation" else "model"
         with connect() as client:

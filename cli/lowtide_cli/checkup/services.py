@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from lowtide.client.blocking import Client
 from lowtide.errors import LowtideError
 from lowtide.modelling.checkpoints import FAILED
+from lowtide.sdk.client.blocking import Client
 from lowtide.settings import Settings
 from lowtide_cli.checkup.findings import Finding
 from lowtide_cli.checkup.known_series import HORIZON, KnownSeries

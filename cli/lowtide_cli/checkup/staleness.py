@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 import sqlalchemy as sa
 
 from lowtide import wire
-from lowtide.client.transport import Transport
 from lowtide.data import times
 from lowtide.data.times import format_age
 from lowtide.errors import LowtideError
+from lowtide.sdk.client.transport import Transport
 from lowtide.settings import Settings
 from lowtide.v1.outlooks_pb2 import ListOutlooksRequest, ListOutlooksResponse
 from lowtide_cli.checkup.findings import Finding, Status

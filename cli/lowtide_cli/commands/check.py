@@ -7,7 +7,6 @@ import click
 import numpy as np
 import pandas as pd
 
-from lowtide.client.results import moment
 from lowtide.data import times
 from lowtide.data.arrays import runs
 from lowtide.data.frames import series_from_table, to_seconds, to_times
@@ -17,11 +16,12 @@ from lowtide.data.screening.findings import INTENSITY
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR
 from lowtide.errors import concerning
-from lowtide.files.hints import Hints
-from lowtide.files.paths import is_file
-from lowtide.files.reading import read_series
-from lowtide.files.writing import write_table
-from lowtide.notices import tell
+from lowtide.sdk.client.results import moment
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.paths import is_file
+from lowtide.sdk.files.reading import read_series
+from lowtide.sdk.files.writing import write_table
+from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.future import future_rows, tell_of_future

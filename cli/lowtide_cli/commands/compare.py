@@ -10,16 +10,16 @@ from typing import Any
 import click
 import numpy as np
 
-from lowtide.client.blocking import Client
-from lowtide.client.results import BacktestResult
 from lowtide.data.mix import usable
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR, WEEK, format_time
 from lowtide.errors import InvalidInputError, LowtideError, concerning, summarised
-from lowtide.files.hints import Hints
-from lowtide.files.reading import read_covariates, read_series
-from lowtide.files.writing import write_table
-from lowtide.notices import progress_bar, tell
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.results import BacktestResult
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_covariates, read_series
+from lowtide.sdk.files.writing import write_table
+from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
 from lowtide_cli.comparison import STEPS, leaderboard, resample
 from lowtide_cli.connection import Connection

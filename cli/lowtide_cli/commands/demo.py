@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from lowtide.client.blocking import Client
 from lowtide.data import times
 from lowtide.data.times import HOUR
+from lowtide.sdk.client.blocking import Client
 from lowtide.settings import SERVICES, Settings
 from lowtide_cli.commands.serve import announce, with_gateway_ports
 from lowtide_cli.hosting.supervisor import Supervisor

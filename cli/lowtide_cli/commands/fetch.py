@@ -9,8 +9,6 @@ from typing import Any, get_args
 
 import click
 
-from lowtide.client.fetching import ask_to_fetch
-from lowtide.client.stored import history_table
 from lowtide.data import times
 from lowtide.data.covariates import Run
 from lowtide.data.mix import FactorTable, with_intensity
@@ -18,14 +16,16 @@ from lowtide.data.series import IMPORTS_IN_WORDS, Accounting, Series
 from lowtide.data.times import format_time
 from lowtide.data.zones import suggestion
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError
-from lowtide.files.writing import write_table
-from lowtide.notices import give_credit, tell
+from lowtide.sdk.client.fetching import ask_to_fetch
+from lowtide.sdk.client.stored import history_table
+from lowtide.sdk.files.writing import write_table
+from lowtide.sdk.notices import give_credit, tell
 from lowtide.settings import GridSettings, ProviderName, Settings
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.fetching import run_table, zone_named
-from lowtide_gateway.refresh.downloads import Download, Method
-from lowtide_gateway.refresh.feeds import Feeds, credits_of
+from lowtide_gateway.fetching.downloads import Download, Method
+from lowtide_gateway.fetching.feeds import Feeds, credits_of
 
 _NAME_A_PROVIDER = "pass --provider, or configure one under [grids]"
 

@@ -13,7 +13,6 @@ from typing import Any
 
 import click
 
-from lowtide.client.requests import runs_by_grid
 from lowtide.data.covariates import Covariates
 from lowtide.data.mix import usable
 from lowtide.data.screening import screen
@@ -21,8 +20,6 @@ from lowtide.data.screening.findings import notes_on
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, concerning
-from lowtide.files.hints import Hints
-from lowtide.files.reading import read_covariates, read_series
 from lowtide.modelling.checkpoints import (
     MANIFEST,
     MINI,
@@ -34,9 +31,12 @@ from lowtide.modelling.checkpoints import (
     forbid_downloads,
 )
 from lowtide.modelling.interfaces import MAX_HORIZON, missing_extra
-from lowtide.modelling.tuning import Tuning
-from lowtide.notices import tell
+from lowtide.sdk.client.requests import runs_by_grid
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_covariates, read_series
+from lowtide.sdk.notices import tell
 from lowtide.settings import Settings, load_settings
+from lowtide.training.finetuning import Tuning
 from lowtide_cli import options as opt
 from lowtide_tsfm.service import BUNDLED, FAMILIES
 

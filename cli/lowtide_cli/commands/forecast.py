@@ -7,14 +7,14 @@ from typing import Any
 import click
 import pandas as pd
 
-from lowtide.client.fetching import fetching_or_failing
-from lowtide.client.periods import backtest_period
 from lowtide.data.frames import series_from_table
-from lowtide.files.hints import Hints
-from lowtide.files.paths import is_file
-from lowtide.files.reading import read_covariates, read_series
-from lowtide.files.writing import write_table
-from lowtide.notices import progress_bar, tell
+from lowtide.sdk.client.fetching import fetching_or_failing
+from lowtide.sdk.client.periods import backtest_period
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.paths import is_file
+from lowtide.sdk.files.reading import read_covariates, read_series
+from lowtide.sdk.files.writing import write_table
+from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.fetching import weather_for_file

@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 import numpy as np
 
-from lowtide.client.results import stack
 from lowtide.data.arrays import means_by_step
 from lowtide.data.factors import typical_intensity
 from lowtide.data.frames import step_of
@@ -17,10 +16,11 @@ from lowtide.data.times import format_duration
 from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import find_zone
 from lowtide.errors import InvalidInputError
-from lowtide.files.hints import Hints
-from lowtide.files.outline import some
-from lowtide.files.reading import Flows, read_flows, read_series
-from lowtide.notices import tell
+from lowtide.sdk.client.results import stack
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.outline import some
+from lowtide.sdk.files.reading import Flows, read_flows, read_series
+from lowtide.sdk.notices import tell
 from lowtide.settings import load_settings
 from lowtide_cli import options as opt
 from lowtide_cli.report import deliver

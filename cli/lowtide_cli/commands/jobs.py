@@ -8,12 +8,12 @@ from typing import Any
 import click
 import pandas as pd
 
-from lowtide.client.job_options import time_in
-from lowtide.client.planning import Job
-from lowtide.client.savings import Savings
 from lowtide.data.series import UNIT
-from lowtide.files.writing import write_table
-from lowtide.notices import tell
+from lowtide.sdk.client.job_options import time_in
+from lowtide.sdk.client.planning import Job
+from lowtide.sdk.client.savings import Savings
+from lowtide.sdk.files.writing import write_table
+from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli import plans
 from lowtide_cli.connection import Connection

@@ -2,8 +2,8 @@
 
 import click
 
-from lowtide.client.requests import MODES, ModeName
-from lowtide.notices import tell
+from lowtide.sdk.client.requests import MODES, ModeName
+from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 

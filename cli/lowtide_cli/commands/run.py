@@ -9,12 +9,12 @@ from typing import Any
 
 import click
 
-from lowtide.client.job_options import time_in
 from lowtide.data import times
 from lowtide.data.zones import find_zone
 from lowtide.errors import InvalidInputError
-from lowtide.files.writing import TABLE_SUFFIXES
-from lowtide.notices import tell
+from lowtide.sdk.client.job_options import time_in
+from lowtide.sdk.files.writing import TABLE_SUFFIXES
+from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.running.cancellation import check_not_cancelled

@@ -7,13 +7,13 @@ from typing import Any
 
 import click
 
-from lowtide.client.batches import EVERY_GRID, Timetable
 from lowtide.errors import InvalidInputError, LowtideError
-from lowtide.files.hints import Hints
-from lowtide.files.job_lists import for_other_files, read_jobs
-from lowtide.files.paths import is_file
-from lowtide.files.writing import write_table
-from lowtide.notices import tell
+from lowtide.sdk.client.batches import EVERY_GRID, Timetable
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.job_lists import for_other_files, read_jobs
+from lowtide.sdk.files.paths import is_file
+from lowtide.sdk.files.writing import write_table
+from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli import plans
 from lowtide_cli.candidates import read_candidates

@@ -10,11 +10,11 @@ from lowtide.data.arrays import round_up
 from lowtide.data.mix import with_intensity
 from lowtide.data.times import DAY, HOUR, format_duration, format_time
 from lowtide.errors import InvalidInputError
-from lowtide.files.hints import Hints
-from lowtide.files.reading import read_covariates, read_series
-from lowtide.files.writing import write_table
 from lowtide.modelling.interfaces import MAX_HORIZON
-from lowtide.notices import progress_bar, tell
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_covariates, read_series
+from lowtide.sdk.files.writing import write_table
+from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.report import fail_if_any, show

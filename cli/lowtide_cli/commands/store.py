@@ -12,10 +12,10 @@ from lowtide.data import times
 from lowtide.data.frames import check_finer_step
 from lowtide.data.times import format_age, format_time
 from lowtide.errors import InvalidInputError
-from lowtide.files.hints import Hints
-from lowtide.files.reading import read_covariates, read_series
-from lowtide.files.writing import as_text
-from lowtide.notices import progress_bar, tell
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_covariates, read_series
+from lowtide.sdk.files.writing import as_text
+from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.future import tell_of_future

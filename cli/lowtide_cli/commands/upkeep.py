@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from lowtide.client.upkeep import Deleted
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError
-from lowtide.notices import tell
+from lowtide.sdk.client.upkeep import Deleted
+from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 

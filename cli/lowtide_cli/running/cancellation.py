@@ -4,7 +4,7 @@ from concurrent.futures import wait
 from contextlib import suppress
 
 from lowtide.errors import NotFoundError, NotReadyError
-from lowtide.notices import tell
+from lowtide.sdk.notices import tell
 from lowtide.v1.scheduling_pb2 import JOB_STATE_CANCELLED
 from lowtide_cli.connection import Connection
 from lowtide_cli.running.attempts import attempt, reason_for

@@ -6,14 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from lowtide.client.blocking import Client
-from lowtide.client.planning import Plan, Schedule
 from lowtide.data import times
 from lowtide.data.mix import with_intensity
 from lowtide.data.times import format_age
 from lowtide.errors import DeadlineError, LowtideError, NotReadyError, UnavailableError
-from lowtide.files.hints import Hints
-from lowtide.notices import tell
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.planning import Plan, Schedule
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.notices import tell
 from lowtide_cli.candidates import Candidates, read_candidates
 from lowtide_cli.connection import Connection
 from lowtide_cli.plans import summary

@@ -5,10 +5,10 @@ from concurrent.futures import wait
 from pathlib import Path
 from typing import Any
 
-from lowtide.client.planning import Job
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError, NotFoundError
-from lowtide.notices import tell
+from lowtide.sdk.client.planning import Job
+from lowtide.sdk.notices import tell
 from lowtide_cli.connection import Connection
 from lowtide_cli.running.attempts import attempt, reason_for
 from lowtide_cli.running.handover import Handover

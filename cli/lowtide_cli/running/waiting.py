@@ -10,15 +10,15 @@ from datetime import UTC, datetime
 from typing import Literal, NoReturn, TypeAlias
 
 from lowtide import wire
-from lowtide.client.batches import spec_of
-from lowtide.client.planning import Plan
 from lowtide.data import times
 from lowtide.data.local_time import time_zone
 from lowtide.data.slots import first_fit, last_start
 from lowtide.data.times import MINUTE, WEEK, format_duration, format_time
 from lowtide.errors import DeadlineError, InvalidInputError, LowtideError
-from lowtide.files.paths import is_file
-from lowtide.notices import tell
+from lowtide.sdk.client.batches import spec_of
+from lowtide.sdk.client.planning import Plan
+from lowtide.sdk.files.paths import is_file
+from lowtide.sdk.notices import tell
 from lowtide.v1.scheduling_pb2 import JobSpec
 from lowtide_cli.running.attempts import attempt, reason_for
 from lowtide_cli.running.cancellation import JobCancelledError, check_not_cancelled

@@ -11,15 +11,15 @@ from lowtide.v1 import pipeline_pb2 as pipeline
 from lowtide.v1 import savings_pb2 as savings
 from lowtide.v1 import scheduling_pb2 as scheduling
 from lowtide.v1 import upkeep_pb2 as upkeep
-from lowtide_gateway.handlers.backtests import BacktestHandler
-from lowtide_gateway.handlers.backups import BackupHandler
-from lowtide_gateway.handlers.choices import Choices
-from lowtide_gateway.handlers.forecasts import ForecastHandler
-from lowtide_gateway.handlers.grids import GridHandler
-from lowtide_gateway.handlers.imputations import ImputationHandler
-from lowtide_gateway.handlers.outlooks import OutlookHandler
-from lowtide_gateway.handlers.undo import UndoHandler
-from lowtide_gateway.refresh.by_name import ZoneHandler
+from lowtide_gateway.fetching.by_name import ZoneHandler
+from lowtide_gateway.forecasting import ForecastHandler
+from lowtide_gateway.forecasting.backtests import BacktestHandler
+from lowtide_gateway.forecasting.default_models import DefaultModels
+from lowtide_gateway.forecasting.imputations import ImputationHandler
+from lowtide_gateway.grids.admin import GridAdminHandler
+from lowtide_gateway.grids.backups import BackupHandler
+from lowtide_gateway.grids.outlooks import OutlookHandler
+from lowtide_gateway.grids.stored_data import GridHandler
 from lowtide_gateway.scheduling.batches import BatchScheduler
 from lowtide_gateway.scheduling.jobs import Jobs
 from lowtide_gateway.scheduling.savings import Accountant
@@ -42,7 +42,7 @@ class GatewayRpcs(Service):
         forecasts: ForecastHandler,
         backtests: BacktestHandler,
         imputations: ImputationHandler,
-        choices: Choices,
+        choices: DefaultModels,
         grids: GridHandler,
         outlooks: OutlookHandler,
         zones: ZoneHandler,
@@ -50,7 +50,7 @@ class GatewayRpcs(Service):
         batch_scheduler: BatchScheduler,
         jobs: Jobs,
         accountant: Accountant,
-        undo: UndoHandler,
+        undo: GridAdminHandler,
         backups: BackupHandler,
     ) -> None:
         self._forecasts = forecasts

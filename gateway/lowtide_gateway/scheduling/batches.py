@@ -12,7 +12,7 @@ from lowtide.data import times
 from lowtide.data.series import UNIT
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, OverloadedError, about, summarised
 from lowtide.serving.calls import this_call
-from lowtide.serving.threads import aside, on_thread, stop_if_abandoned
+from lowtide.serving.workers import raise_if_cancelled, run_in_pool, run_in_worker
 from lowtide.v1 import batches_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide.v1.scheduling_pb2 import JobSpec, Plan, ScheduleRequest
@@ -56,7 +56,7 @@ class BatchScheduler:
         shared = ScheduleRequest(inputs=request.inputs, forecasts=request.forecasts, options=request.options)
         shared.job.grids.extend(request.grids)
         shared.job.use_upper_bound = any(entry.job.use_upper_bound for entry in request.jobs)
-        jobs, failures = await aside(lambda: _read_jobs(request, default_start(shared, now)))
+        jobs, failures = await run_in_worker(lambda: _read_jobs(request, default_start(shared, now)))
         if not jobs:
             raise _none_placed(failures)
         earliest = min(job.demand.earliest for job in jobs.values())
@@ -78,7 +78,7 @@ class BatchScheduler:
             candidates += await self._scheduler.candidates(stored, earliest, deadline, now)
 
         _check_choices(sum(len(job.locations) for job in jobs.values()))
-        return await on_thread(_solver, lambda: _plan(request, jobs, failures, _Grids(candidates)))
+        return await run_in_pool(_solver, lambda: _plan(request, jobs, failures, _Grids(candidates)))
 
 
 class _Grids:
@@ -204,7 +204,7 @@ def _plan(
     plans = {}
     errors = dict(failures)
     for (job_id, job), placement in zip(jobs.items(), packing.placements, strict=True):
-        stop_if_abandoned()
+        raise_if_cancelled()
         if placement:
             plans[job_id] = grids.plan(job, placement)
         else:

@@ -11,8 +11,8 @@ from lowtide import wire
 from lowtide.data import times
 from lowtide.data.series import MAX_GRID_ID_LENGTH
 from lowtide.errors import InvalidInputError, NotFoundError
-from lowtide.serving.background import Background
 from lowtide.serving.database import Database
+from lowtide.serving.tasks import Background
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide_gateway.scheduling.demands import check_spec, demand_of
 from lowtide_gateway.scheduling.runs import RUN_ID_PREFIX, check_run, has_ended, unplanned_job, with_report

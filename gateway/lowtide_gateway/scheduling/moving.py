@@ -15,12 +15,12 @@ from lowtide.data import times
 from lowtide.errors import LowtideError, NotFoundError
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.database import Database
-from lowtide.serving.threads import aside
+from lowtide.serving.tasks import gather_or_cancel
 from lowtide.serving.turns import take_turn
+from lowtide.serving.workers import run_in_worker
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.backends.fanout import together
-from lowtide_gateway.handlers.accuracy import end_of
+from lowtide_gateway.forecasting import end_of
 from lowtide_gateway.scheduling.demands import demand_of
 from lowtide_gateway.scheduling.jobs import abridged
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
@@ -78,7 +78,7 @@ class Mover:
         deadline = max(one.job.spec.deadline_time.seconds for one in movable)
         prospects = _Prospects(await self._reaching(deadline, holdings, known))
         for one in movable:
-            if moved := await aside(_moved, one, prospects):
+            if moved := await run_in_worker(_moved, one, prospects):
                 await self._database.write(partial(_move, seen=one.job, moved=moved))
 
     def _find_movable(
@@ -138,7 +138,7 @@ class Mover:
                 return earlier
             return current, await self._scheduler.lengthened(current, until)
 
-        made = await together(*(lengthen(current, until) for current, until in needed.values()))
+        made = await gather_or_cancel(*(lengthen(current, until) for current, until in needed.values()))
         self._lengthened.update(zip(needed, made, strict=True))
         known.lengthened.update(needed)
         newest = {

@@ -16,7 +16,7 @@ from lowtide.data.zones import zone_with_id
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, about, summarised
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.pipeline.presenting import outage_notes
+from lowtide_gateway.forecasting import outage_notes
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
 
 _COVARIATES_COVER = re.compile(r"covariates cover (\d{1,9}) of the ")

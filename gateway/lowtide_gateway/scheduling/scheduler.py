@@ -17,16 +17,14 @@ from lowtide.data.times import DAY, HOUR, format_age
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError, OverloadedError
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.database import Database
-from lowtide.serving.threads import aside
+from lowtide.serving.tasks import gather_or_cancel
 from lowtide.serving.turns import take_turn
+from lowtide.serving.workers import run_in_worker
 from lowtide.settings import Settings
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
-from lowtide_gateway.backends.fanout import together
-from lowtide_gateway.handlers.accuracy import end_of
-from lowtide_gateway.handlers.forecasts import ForecastHandler
-from lowtide_gateway.handlers.inputs import usable_series
+from lowtide_gateway.forecasting import ForecastHandler, end_of, usable_series
 from lowtide_gateway.scheduling.demands import check_spec, demand_of
 from lowtide_gateway.scheduling.ranking import Candidate, curve_of, rank, slots_of
 from lowtide_gateway.store import forecasts, observations
@@ -96,7 +94,7 @@ class Scheduler:
     async def candidates(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:
         """The request's stored grids, sent series and own forecasts, each with a forecast for this range of time."""
         self._check_count(request)
-        stored, sent = await together(
+        stored, sent = await gather_or_cancel(
             self._stored(request, earliest, deadline, now) if _uses_store(request) else _none(),
             self._sent(request, earliest, deadline, now),
         )
@@ -222,7 +220,7 @@ async def _work_on(request: pb.ScheduleRequest, work: Callable[[], Result], cand
     """Work that grows with a request's data or its candidates: here if those are few, and otherwise on a thread."""
     count = max(candidates, len(request.inputs) + len(request.forecasts))
     if count > _QUICK_CANDIDATES or request.ByteSize() > _QUICK_BYTES:
-        return await aside(work)
+        return await run_in_worker(work)
     await take_turn()
     return work()
 

@@ -14,11 +14,11 @@ from lowtide.serving.database import lock
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.store import (
     blocks,
+    cache_keys,
     fetches,
     finer_values,
     jobs,
     observations,
-    record_keys,
     refreshes,
     suspects,
     tables,
@@ -147,8 +147,8 @@ def _delete_derived(
     losses.forecasts = sum(map(len, issued.values()))
     job_ids = _jobs_planned_on(connection, grid, {key["issued"] for key in issued[tables.forecasts]})
     losses.waiting_jobs = len(job_ids)
-    # Fits and replays are made again when they are needed, so all of the id's go.
-    keys = record_keys.of_grid(tables.records.ending_with(connection, record_keys.suffix_of(grid)), grid)
+    # Fits and hindcasts are made again when they are needed, so all of the id's go.
+    keys = cache_keys.of_grid(tables.records.ending_with(connection, cache_keys.suffix_of(grid)), grid)
     losses.fits = _count(connection, tables.artefacts.c.record.in_(keys))
     losses.sent_series = _count(connection, tables.sent_series.c.record.in_(keys))
     if not dry_run:

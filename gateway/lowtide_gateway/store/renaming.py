@@ -6,7 +6,7 @@ from lowtide.errors import NotReadyError
 from lowtide.serving.database import put
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide.v1.scheduling_pb2 import Job
-from lowtide_gateway.store import jobs, observations, record_keys, tables
+from lowtide_gateway.store import cache_keys, jobs, observations, tables
 from lowtide_gateway.store.deleting import hold
 
 _ROWS_AT_ONCE = 256
@@ -28,8 +28,8 @@ def rename(connection: sa.Connection, grid: str, new_grid: str) -> None:
     refreshing = (tables.refreshes.c.grid == new_grid) & tables.refreshes.c.leased_until.is_not(None)
     connection.execute(tables.refreshes.update().where(refreshing).values(leased_until=None, due=0))
 
-    keys = tables.records.ending_with(connection, record_keys.suffix_of(grid))
-    tables.records.rename(connection, record_keys.renamed(keys, grid, new_grid))
+    keys = tables.records.ending_with(connection, cache_keys.suffix_of(grid))
+    tables.records.rename(connection, cache_keys.renamed(keys, grid, new_grid))
     concerned = [job.id for job in jobs.each(connection) if _rename_inside_job(job, grid, new_grid)]
     for job_id in concerned:
         for job in jobs.some(connection, [job_id], for_update=True).values():

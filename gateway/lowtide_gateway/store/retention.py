@@ -28,7 +28,7 @@ async def sweep(database: Database, retention: Retention) -> None:
             cutoff = int(now - retention.forecasts)
             await database.write(partial(_drop_forecasts, grid=grid, cutoff=cutoff, spared=planned_on.get(grid, ())))
     if retention.covariates:
-        # Each run that goes has the fits and replays that read it made again, so they go many at a time.
+        # Each run that goes has the fits and hindcasts that read it made again, so they go many at a time.
         stride = int(min(_LONGEST_STRIDE, retention.covariates / 4))
         cutoff = int(now - retention.covariates) // stride * stride
         for grid in await database.read(partial(_grids_in, table=covariates)):

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from lowtide.serving.cache_tables import CacheTables
 from lowtide.serving.database import Database
-from lowtide.serving.records import Records
 from lowtide.serving.schema import BOOKKEEPING, Schema
 
 metadata = sa.MetaData()
@@ -190,7 +190,7 @@ job_grids = sa.Table(
 )
 
 OF_A_GRID = [table for table in metadata.sorted_tables if "grid" in table.primary_key.columns]
-records = Records(record_uses, [artefacts, sent_series])
+records = CacheTables(record_uses, [artefacts, sent_series])
 
 
 def open_database(url: str) -> Database:

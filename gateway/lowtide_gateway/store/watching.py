@@ -9,8 +9,8 @@ from typing import Generic, TypeVar
 import sqlalchemy as sa
 
 from lowtide.errors import UnavailableError
-from lowtide.serving.background import Background
 from lowtide.serving.database import Database
+from lowtide.serving.tasks import Background
 
 Value = TypeVar("Value")
 _POLL_SECONDS = 0.5

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from lowtide.errors import LowtideError, OverloadedError
-from lowtide.serving.gate import as_reported
+from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.metrics import BATCH_SIZE, QUEUED_ITEMS
 from lowtide.serving.usage import Meter, Usage
 
@@ -174,7 +174,7 @@ class Batcher(Generic[Key, Item, Result]):
             return results
         except BaseException as error:  # Not even a library's `sys.exit` may end the worker.
             if len(items) == 1:
-                return [as_reported(error)]
+                return [to_public_error(error)]
         # Outside the handler, so that the failed attempt's memory is free again.
         half = len(items) // 2
         return [*self._run_apart(key, items[:half]), *self._run_apart(key, items[half:])]

@@ -1,1 +1,1 @@
-"""The conformal service: keeps replays, and turns their residuals into weights and intervals. See `blending.py`."""
+"""The conformal service: keeps hindcasts, and turns their residuals into weights and intervals. See `blending.py`."""

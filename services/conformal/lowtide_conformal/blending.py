@@ -10,8 +10,8 @@ import numpy as np
 
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import HOUR, period_of
-from lowtide.modelling.replays import replay_starts, steps_into_cycle
-from lowtide.serving.threads import stop_if_abandoned
+from lowtide.modelling.hindcasts import hindcast_starts, steps_into_cycle
+from lowtide.serving.workers import raise_if_cancelled
 from lowtide.v1 import common_pb2
 from lowtide_conformal.contrast import with_contrast
 from lowtide_conformal.intervals import Bounds, bounds_by, log_offset
@@ -20,7 +20,7 @@ from lowtide_conformal.weights import blended, member_weights
 from lowtide_conformal.widths import pretrained_widths
 from lowtide_conformal.youth import as_if_made_now, with_covariates
 
-_VALUES_AT_ONCE = 70_000  # Of each member's replays. Larger arrays fall out of the processor's cache.
+_VALUES_AT_ONCE = 70_000  # Of each member's hindcasts. Larger arrays fall out of the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Case:
 
     @cached_property
     def history(self) -> Floats:
-        """The true values of the days that replays may come from, as far as the series has any steps there."""
-        return self.known.between(replay_starts(self.start, self.known.step)[0], self.start).values
+        """The true values of the days that hindcasts may come from, as far as the series has any steps there."""
+        return self.known.between(hindcast_starts(self.start, self.known.step)[0], self.start).values
 
     @cached_property
     def replays(self) -> Replayed:
@@ -104,7 +104,7 @@ def blend_each(cases: Sequence[Case]) -> list[Blended]:
     for shape, numbers in alike.items():
         at_once = max(1, _VALUES_AT_ONCE // (shape.days * shape.steps))
         for first in range(0, len(numbers), at_once):
-            stop_if_abandoned()
+            raise_if_cancelled()
             some = numbers[first : first + at_once]
             blends.update(zip(some, _blend_alike([cases[number] for number in some], shape), strict=True))
     return [blends[number] for number in range(len(cases))]
@@ -143,9 +143,9 @@ def _blend_alike(cases: Sequence[Case], shape: _Shape) -> list[Blended]:
 def _weigh(
     expected: Floats, case: Case, replays: Floats, actual: Floats, offset: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The blend of a case's members, their weights, and the blend of their replays."""
+    """The blend of a case's members, their weights, and the blend of their hindcasts."""
     weights, replay_weights = member_weights(replays, actual, expected, period_of(case.observed.step))
-    # The replays are blended anew each time, so the interval is that of the members that answered.
+    # The hindcasts are blended anew each time, so the interval is that of the members that answered.
     past = blended(replays, replay_weights)
     values, past = with_contrast(blended(case.forecasts, weights), past, actual, case.known, case.start, offset)
     return values, weights, past

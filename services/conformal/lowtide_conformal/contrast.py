@@ -1,7 +1,7 @@
 """Gives a blend back the contrast that averaging takes from it.
 
 Each member hedges towards the usual day for what it does not know. Together they know more than each alone, so their
-mean hedges too much. How much is learned from the replays, and on many grids it is nothing.
+mean hedges too much. How much is learned from the hindcasts, and on many grids it is nothing.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from lowtide.data.arrays import mean_known
 from lowtide.data.series import Floats, Series, take
 from lowtide.data.times import period_of
-from lowtide.modelling.seams import seamless_cycle
+from lowtide.modelling.discontinuities import seamless_cycle
 
 _USUAL_CYCLES = 7
 _MOST_GAIN = 0.2
@@ -20,9 +20,9 @@ _FADE_IN_CYCLES = 0.25  # The first steps follow on from the last observation, a
 def with_contrast(
     forecast: Floats, replays: Floats, actual: Floats, known: Series, start: int, offset: Floats
 ) -> tuple[Floats, Floats]:
-    """A blend from `start` and its replays [day, lead], each moved further from the usual day before it.
+    """A blend from `start` and its hindcasts [day, lead], each moved further from the usual day before it.
 
-    The replays lie one day apart and end a day before `start`. `offset` is added before logarithms are taken.
+    The hindcasts lie one day apart and end a day before `start`. `offset` is added before logarithms are taken.
     """
     period = period_of(known.step)
     leads = np.arange(len(forecast))

@@ -13,7 +13,7 @@ import numpy as np
 
 from lowtide.data.arrays import mean_known, round_up
 from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Mask
-from lowtide.modelling.seams import cross_fade
+from lowtide.modelling.discontinuities import cross_fade
 from lowtide.v1 import common_pb2
 from lowtide_conformal.widths import Widths
 
@@ -25,7 +25,7 @@ _ADAPTATION_RATE = 0.06
 _OVERLAP_ALLOWANCE = 1.4
 _WIDTHS_WORTH_DAYS = 20  # Of residuals.
 _SELF_RELIANT_DAYS = 70  # With this many independent days of residuals, the pretrained widths have no say.
-_WEATHER_DAYS = 4  # Further ahead than this, the replays of neighbouring days share their errors.
+_WEATHER_DAYS = 4  # Further ahead than this, the hindcasts of neighbouring days share their errors.
 _RETURN_DAYS = 14  # From `_WEATHER_DAYS` until the bounds allow for a whole return to the usual level.
 _TIMES_THE_HIGHEST = 4
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
@@ -267,7 +267,7 @@ def _smoothing_matrix(steps: int, reach: int) -> Floats:
 
 
 def _stretch(excess: Floats, daily_counts: Floats, lengths: Ints, miss_rate: float) -> Floats:
-    """By lead day: replay the days, widening after too many misses and relaxing after too few (Gibbs and Candès).
+    """By lead day: hindcast the days, widening after too many misses and relaxing after too few (Gibbs and Candès).
 
     `excess` is [day, lead day, step], and above 1 outside the plain interval. That is never narrowed: the scores that
     set it would flatter it.

@@ -1,4 +1,4 @@
-"""Replays and what then happened, lined up lead by lead with a new forecast."""
+"""Hindcasts and what then happened, lined up lead by lead with a new forecast."""
 
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lowtide.data.series import Floats
-from lowtide.modelling.replays import replay_starts
+from lowtide.modelling.hindcasts import hindcast_starts
 
 Replays: TypeAlias = Mapping[int, Floats]  # One model's, by their start.
 
@@ -18,15 +18,15 @@ _NO_REPLAY = np.zeros(0, np.float32)
 
 @dataclass(frozen=True)
 class Residuals:
-    """Oldest day first, with NaN where a member has no replay, or a step is a gap or still to come."""
+    """Oldest day first, with NaN where a member has no hindcast, or a step is a gap or still to come."""
 
     replays: Floats  # [case, day, member, lead]
     actual: Floats  # [case, day, lead]
 
 
 def days_with_replays(members: Sequence[Replays], start: int, step: int) -> range:
-    """The starts of the replays that count for a forecast from `start`, less the days before anybody's first."""
-    starts = replay_starts(start, step)
+    """The starts of the hindcasts that count for a forecast from `start`, less the days before anybody's first."""
+    starts = hindcast_starts(start, step)
     earliest = min((min(member) for member in members if member), default=start)
     return starts[min(bisect_left(starts, earliest), len(starts) - 1) :]
 
@@ -44,12 +44,12 @@ def residuals_of(
     period: int,
     offset: Floats,
 ) -> Residuals:
-    """For forecasts of `steps` from `cut` steps after midnight: each member's replays as if made at that time of day.
+    """For forecasts of `steps` from `cut` steps after midnight: each member's hindcasts as if made at that time of day.
 
     All cases have as many members, and as many midnights. Each row of `history` ends where its forecast starts.
     `offset` is added to intensities before their logarithm is taken.
 
-    Replays start at midnight. For a forecast from 14:00 their first 14 hours are cut off, so each lead falls on the
+    Hindcasts start at midnight. For a forecast from 14:00 their first 14 hours are cut off, so each lead falls on the
     forecast's own time of day, and lies as far into the day's weather run. What is left is then brought up to date.
     """
     member_count, days = len(cases[0].members), len(cases[0].midnights)
@@ -82,7 +82,7 @@ def _first_leads(period: int) -> int:
 
 
 def _brought_up_to_date(replays: Floats, actual: Floats, cut: int, period: int, offset: Floats) -> Floats:
-    """The replays from step `cut` on, as each member would have revised them on seeing the steps before.
+    """The hindcasts from step `cut` on, as each member would have revised them on seeing the steps before.
 
     Errors persist, so the error of the last step before the cut foretells a part of each later one. A member is
     credited with that part only as far as it really heeds its newest observation, which `ewma` hardly does.

@@ -5,15 +5,16 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from lowtide.serving.background import Background
 from lowtide.serving.database import Database
-from lowtide.serving.gate import Gate
+from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.server import Service
 from lowtide.serving.sweeping import sweep_hourly
-from lowtide.serving.threads import on_thread
+from lowtide.serving.tasks import Background
+from lowtide.serving.workers import run_in_pool
 from lowtide.settings import Settings
 from lowtide.v1 import conformal_pb2 as pb
 from lowtide_conformal.handlers.fills import calibrate_fills
+from lowtide_conformal.handlers.hindcasts import blend_all, find_replays
 from lowtide_conformal.handlers.records import (
     delete_records,
     export_records,
@@ -21,7 +22,6 @@ from lowtide_conformal.handlers.records import (
     list_records,
     rename_records,
 )
-from lowtide_conformal.handlers.replays import blend_all, find_replays
 from lowtide_conformal.handlers.track_records import calibrate, get_track_records
 from lowtide_conformal.store.tables import open_database, records
 
@@ -40,7 +40,7 @@ class ConformalService(Service):
         self._background = Background()
         self._blenders = ThreadPoolExecutor(_BLENDS_AT_ONCE, "blend")
 
-    async def start(self, gate: Gate) -> None:
+    async def start(self, interceptor: CallInterceptor) -> None:
         if self._retention.enabled:
             expire = partial(records.expire, self.database, self._retention.unused)
             self._background.start("sweep", partial(sweep_hourly, self.database, expire))
@@ -52,7 +52,7 @@ class ConformalService(Service):
         return await asyncio.to_thread(find_replays, self.database, request)
 
     async def Blend(self, request: pb.BlendRequest) -> pb.BlendResponse:
-        return await on_thread(self._blenders, partial(blend_all, self.database, request))
+        return await run_in_pool(self._blenders, partial(blend_all, self.database, request))
 
     async def GetTrackRecords(self, request: pb.GetTrackRecordsRequest) -> pb.GetTrackRecordsResponse:
         return await self.database.read(lambda connection: get_track_records(connection, request))

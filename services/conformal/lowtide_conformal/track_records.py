@@ -8,7 +8,7 @@ import numpy as np
 
 from lowtide.data.series import Floats, Ints, Series, take
 from lowtide.data.times import HOUR, period_of
-from lowtide.modelling.replays import WINDOW_CYCLES
+from lowtide.modelling.hindcasts import WINDOW_CYCLES
 
 ForecastsBySlot = Mapping[int, tuple[int, Floats]]  # By slot: the start and the values.
 _Instants = TypeVar("_Instants", int, Ints)

@@ -3,23 +3,23 @@
 import numpy as np
 
 from lowtide.data.series import Floats
-from lowtide.modelling.seams import cross_fade
+from lowtide.modelling.discontinuities import cross_fade
 
 _BAND_STARTS_DAYS = np.array([0, 0.125, 0.5, 1, 2, 3, 4, 7, 14])
 _SHARPNESS = 8
 _PRIOR_DAYS = 1  # How many days of evidence it takes to outweigh the belief that a member is typical,
 _KNOWN_PRIOR_DAYS = 30  # and to outweigh an error that is known from other grids.
 _KNOWN_PRIOR_LASTS_DAYS = 65  # It fades over the second half, as the other members learn the grid.
-_SHARED_WEATHER_DAYS = 3  # Replays this close together err alike.
+_SHARED_WEATHER_DAYS = 3  # Hindcasts this close together err alike.
 
 
 def member_weights(replays: Floats, actual: Floats, expected: Floats, period: int) -> tuple[Floats, Floats]:
-    """Weights that sum to 1 over the members, from `replays` [day, member, lead] and `actual` [day, lead].
+    """Weights that sum to 1 over the members, from `hindcasts` [day, member, lead] and `actual` [day, lead].
 
     Both have NaN where there is no value. `expected` holds each member's relative error as known beforehand, or 0.
 
     Returns the weights for a new forecast, [member, lead], and those for each
-    replay, [day, member, lead]. A replay's are worked out without the days around it, which would flatter its blend.
+    hindcast, [day, member, lead]. A hindcast's leave out the days around it, which would flatter its blend.
 
     A weight falls with a high power of the member's own error, pooled over a band of leads. Solving for the best blend
     from the errors' covariance does no better: two months of correlated days cannot settle it.
@@ -41,7 +41,7 @@ def member_weights(replays: Floats, actual: Floats, expected: Floats, period: in
     counted = np.vstack([np.abs(days[:, None] - days) > _SHARED_WEATHER_DAYS, np.ones(len(days), bool)])
 
     def by_band(cells: np.ndarray) -> Floats:
-        """[each replay and then the new forecast, member, band]: the band's mean, summed over the days that count."""
+        """[each hindcast and then the new forecast, member, band]: the band's mean, summed over the days that count."""
         means = np.add.reduceat(cells, firsts, axis=2, dtype=np.float64) / (stops - firsts)
         return np.tensordot(counted, means, axes=1)
 

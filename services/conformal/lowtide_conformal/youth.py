@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lowtide.data.series import Floats, Mask
-from lowtide.modelling.replays import WINDOW_CYCLES
+from lowtide.modelling.hindcasts import WINDOW_CYCLES
 from lowtide_conformal.widths import Widths
 
 _LEARNING_EXPONENT = 0.16  # At first, errors fall with this power of the history's length.
@@ -14,9 +14,9 @@ _TELLING_MOVE = 0.4  # this share of the usual error.
 
 
 def as_if_made_now(past: Floats, actual: Floats, history_days: float, offset: Floats) -> Floats:
-    """Replays [..., day, lead] with their errors shrunk, as each had less history to go by than the new forecast has.
+    """Hindcasts [..., day, lead] with their errors shrunk, as each had less history to go by than the new forecast has.
 
-    A history that fills the whole window of replays may be far older still, and changes nothing.
+    A history that fills the whole window of hindcasts may be far older still, and changes nothing.
     """
     if history_days >= WINDOW_CYCLES:
         return past

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from lowtide.data.arrays import last
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import period_of
-from lowtide.learning.loop import TrainingPlan, TrainingResult, only_training, train
-from lowtide.learning.portable import export_network, load_weights
-from lowtide.learning.runtime import Placement, save_published
 from lowtide.modelling.checkpoints import MINI, Checkpoint
-from lowtide.modelling.tuning import Tuning, too_little
+from lowtide.modelling.torch_runtime import Placement, save_published
 from lowtide.settings import Compute
+from lowtide.training.finetuning import Tuning, too_little
+from lowtide.training.loop import TrainingPlan, TrainingResult, only_training, train
+from lowtide.training.onnx_export import export_network, load_weights
 from lowtide_imputation.mini.examples import ExampleSampler
 from lowtide_imputation.mini.model import WINDOW_DAYS
 from lowtide_imputation.mini.network import ImputerNetwork
@@ -100,7 +100,7 @@ def _tune_moment(
     placement: Placement,
     output: Path,
 ) -> TrainingResult:
-    from lowtide.learning.moment import Moment, standardise_known
+    from lowtide.modelling.moment import Moment, standardise_known
 
     moment = Moment.load(checkpoint).to(placement.device)
     rng = np.random.default_rng(tuning.seed)

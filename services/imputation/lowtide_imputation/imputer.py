@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from lowtide.data.series import Floats, Ints
-from lowtide.modelling.interfaces import Card
+from lowtide.modelling.interfaces import ModelSpec
 
 
 class Imputer(ABC):
     """A model that fills gaps. `values` has NaN for them and at least one observation; `step` is in seconds."""
 
-    card = Card(min_history=0, context=0, max_horizon=0)
+    spec = ModelSpec(min_history=0, context=0, max_horizon=0)
 
     @abstractmethod
     def fill(self, values: Floats, step: int) -> Floats:

@@ -7,9 +7,9 @@ from lowtide.data.arrays import in_rows, interpolate, mean_known
 from lowtide.data.series import Floats, Ints, Mask
 from lowtide.data.times import HOUR
 from lowtide.errors import NotReadyError, OverloadedError
-from lowtide.learning.moment import Moment
-from lowtide.learning.runtime import Placement
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.moment import Moment
+from lowtide.modelling.torch_runtime import Placement
 from lowtide.settings import Compute
 from lowtide_imputation.imputer import Imputer
 
@@ -26,7 +26,7 @@ class MomentImputer(Imputer):
         self.placement = Placement.of(compute)
         self._batch = compute.max_batch
         self.module = Moment.load(checkpoint).to(self.placement.device)
-        self.card = checkpoint.describe(Imputer.card)
+        self.spec = checkpoint.describe(Imputer.spec)
 
     def try_out(self) -> None:
         """Fill one small gap, or raise. Weights can load onto a device that then cannot run them."""

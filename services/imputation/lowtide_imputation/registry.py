@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from lowtide.modelling.checkpoints import MINI, Checkpoint, displaced, load_checkpoints
-from lowtide.modelling.interfaces import Absent
+from lowtide.modelling.interfaces import UnavailableModel
 from lowtide.settings import Settings
 from lowtide_imputation.imputer import Imputer
 from lowtide_imputation.interpolation import CubicSpline, LinearInterpolation, NearestDay
@@ -12,7 +12,7 @@ from lowtide_imputation.mini.model import BUNDLED, MiniImputer
 DEFAULT = MINI
 
 
-def load_models(settings: Settings) -> dict[str, Imputer | Absent]:
+def load_models(settings: Settings) -> dict[str, Imputer | UnavailableModel]:
     """Every imputer by name. One that cannot run is `Absent`, with the reason."""
     required = settings.require_checkpoints
 

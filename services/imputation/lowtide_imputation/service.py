@@ -10,7 +10,7 @@ from lowtide import wire
 from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Series, check_series
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
 from lowtide.serving.batching.batcher import Batcher
-from lowtide.serving.gate import Gate
+from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
 from lowtide.serving.usage import Meter
@@ -43,7 +43,7 @@ class ImputationService(Service):
             self.name, _fill, workers=1, max_batch=24, max_queued=settings.limits.queued_series, meter=Meter()
         )
 
-    async def start(self, gate: Gate) -> None:
+    async def start(self, interceptor: CallInterceptor) -> None:
         self._models = Registry(self.name, await asyncio.to_thread(load_models, self._settings))
 
     def unready_reason(self) -> str:
@@ -73,9 +73,9 @@ class ImputationService(Service):
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
             result.model.id = model_id
-            result.model.version = model.card.version
-            if series.grid in model.card.tuned_grids:
-                result.tuned_until_time.seconds = model.card.tuned_until
+            result.model.version = model.spec.version
+            if series.grid in model.spec.tuned_grids:
+                result.tuned_until_time.seconds = model.spec.tuned_until
             if len(gaps):
                 work.append((_Alike(model, series.step, len(series.values)), (series.values, gaps)))
                 accepted.append(result)

@@ -1,6 +1,6 @@
 """The statistical service and its models."""
 
-from lowtide.modelling.interfaces import Absent, AnyForecaster, missing_extra
+from lowtide.modelling.interfaces import AnyForecaster, UnavailableModel, missing_extra
 from lowtide.serving.forecasting import ForecastingService
 from lowtide.settings import Settings
 from lowtide_statistical.models.arima import Arima
@@ -33,7 +33,7 @@ def load_models() -> dict[str, AnyForecaster]:
 
 def _from_extra(extra: str, model: AnyForecaster) -> AnyForecaster:
     reason = missing_extra(extra, extra)
-    return Absent(reason, model.card) if reason else model
+    return UnavailableModel(reason, model.spec) if reason else model
 
 
 class StatisticalService(ForecastingService):

@@ -4,7 +4,7 @@ import numpy as np
 
 from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY, HOUR
-from lowtide.modelling.seams import close_seams, glide
+from lowtide.modelling.discontinuities import close_seams, glide
 from lowtide_statistical.features import Table
 
 LOOKAHEAD = 3  # Steps beyond the horizon that smoothing reads. With them, no value depends on the horizon.

@@ -11,10 +11,10 @@ from lowtide.data.arrays import coarsen, interpolate
 from lowtide.data.series import Series, take
 from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
-from lowtide.learning.loop import TrainingPlan, TrainingResult, only_training, train
 from lowtide.modelling.checkpoints import MINI, Checkpoint
-from lowtide.modelling.tuning import Tuning, too_little
 from lowtide.settings import Compute
+from lowtide.training.finetuning import Tuning, too_little
+from lowtide.training.loop import TrainingPlan, TrainingResult, only_training, train
 from lowtide_tsfm.mini.shape import WEEK_HOURS
 from lowtide_tsfm.service import load_family
 from lowtide_tsfm.tunable import Tunable, TuningBatch

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from torch import Tensor, nn
 
-from lowtide.learning.runtime import Placement
+from lowtide.modelling.torch_runtime import Placement
 
 
 @dataclass(frozen=True)

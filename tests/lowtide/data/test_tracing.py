@@ -8,7 +8,7 @@ from lowtide.data.mix import FUELS, entsoe_fuel
 from lowtide.data.times import HOUR
 from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import all_zones
-from lowtide_gateway.refresh.providers.entsoe_borders import neighbours_of
+from lowtide_gateway.fetching.providers.entsoe_borders import neighbours_of
 
 NAN = np.nan
 

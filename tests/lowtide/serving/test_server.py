@@ -30,7 +30,7 @@ class Gated(Service):
     def __init__(self):
         self.loaded, self.finish, self.calls = threading.Event(), threading.Event(), []
 
-    async def start(self, gate):
+    async def start(self, interceptor):
         await asyncio.to_thread(self.loaded.wait, 30)
 
     async def ListImputers(self, request):

@@ -5,9 +5,9 @@ import time
 import pytest
 
 from lowtide.serving.calls import Call, current_call
-from lowtide.serving.threads import aside, stop_if_abandoned
 from lowtide.serving.turns import take_turn
-from lowtide_gateway.handlers.room import Room
+from lowtide.serving.workers import raise_if_cancelled, run_in_worker
+from lowtide_gateway.forecasting.room import Room
 
 
 def burn(seconds):
@@ -44,13 +44,13 @@ def test_work_on_a_thread_ends_when_its_caller_leaves():
         began.set()
         try:
             for _ in range(3000):
-                stop_if_abandoned()
+                raise_if_cancelled()
                 time.sleep(0.01)
         finally:
             ended.set()
 
     async def scenario():
-        work = asyncio.ensure_future(aside(endless))
+        work = asyncio.ensure_future(run_in_worker(endless))
         await asyncio.to_thread(began.wait)
         work.cancel()
         return await asyncio.to_thread(ended.wait, 15)

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lowtide import InvalidInputError, OverloadedError
-from lowtide.learning.moment import Moment
-from lowtide.learning.portable import load_weights
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.moment import Moment
 from lowtide.modelling.onnx import Network
 from lowtide.settings import Compute
+from lowtide.training.onnx_export import load_weights
 from lowtide_imputation.interpolation import CubicSpline, LinearInterpolation, NearestDay
 from lowtide_imputation.mini.features import gather
 from lowtide_imputation.mini.model import BUNDLED, MiniImputer

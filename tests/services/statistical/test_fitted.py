@@ -7,7 +7,7 @@ import pytest
 from lowtide.data.covariates import Covariates
 from lowtide.data.frames import runs_from_table, series_from_table
 from lowtide.data.times import DAY, HOUR
-from lowtide.modelling import questions
+from lowtide.modelling import inference
 from lowtide.modelling.past import Options, Origin
 from lowtide_statistical.perceptrons import Perceptrons
 from lowtide_statistical.ridge import ridge
@@ -21,13 +21,13 @@ def test_a_forecast_is_the_same_alone_and_among_others_that_lack_other_inputs(na
     table, weather = windy(30)
     [series] = series_from_table(table, None)
     [runs] = runs_from_table(weather).values()
-    whole = questions.ModelInputs.of(name, series, Covariates(runs), Options())
-    blind = questions.ModelInputs.of(name, series, Covariates(), Options())
+    whole = inference.ModelInputs.of(name, series, Covariates(runs), Options())
+    blind = inference.ModelInputs.of(name, series, Covariates(), Options())
     learner = load_models()[name]
     cutoff = series.start + 22 * DAY
-    forecaster = learner.load(questions.fit(learner, whole, cutoff))
+    forecaster = learner.load(inference.fit(learner, whole, cutoff))
     asked = [(whole, cutoff), (blind, cutoff + 5 * HOUR), (whole, cutoff + 40 * HOUR)]
-    pasts = [questions.prepare(learner.card, questions.Question(one, Origin(at, at, 96)))[0] for one, at in asked]
+    pasts = [inference.prepare(learner.spec, inference.PredictInput(one, Origin(at, at, 96)))[0] for one, at in asked]
 
     together = forecaster.forecast_batch(pasts, 96)
 

@@ -8,7 +8,7 @@ import pytest
 from lowtide import wire
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR
-from lowtide.serving.gate import Gate
+from lowtide.serving.interceptor import CallInterceptor
 from lowtide.settings import Settings
 from lowtide.v1 import forecasting_pb2 as pb
 from lowtide_tsfm.service import TsfmService
@@ -27,7 +27,7 @@ def test_each_caller_of_a_crowd_gets_the_answer_that_it_would_get_alone():
     requests = [request(seed) for seed in range(40)]
 
     async def scenario(service):
-        await service.start(Gate("tsfm", Settings()))
+        await service.start(CallInterceptor("tsfm", Settings()))
         try:
             alone = [await service.Predict(one) for one in requests]
             return alone, await asyncio.gather(*map(service.Predict, requests))

@@ -121,7 +121,7 @@ def test_a_tuned_forecaster_under_its_familys_name_is_no_imputer(lowtide, checkp
     manifest_of(lowtide, "--steps", 1, output="mini")
     manifest_of(lowtide, "--steps", 1, "--checkpoint", checkpoints["moment"], output="moment")
     imputers = load_imputers(Settings().with_changes(checkpoints={"lowtide-mini": "mini", "moment": "moment"}))
-    assert imputers["lowtide-mini"].card == load_imputers(Settings())["lowtide-mini"].card
+    assert imputers["lowtide-mini"].spec == load_imputers(Settings())["lowtide-mini"].spec
     assert "cannot impute" in imputers["moment"].reason
 
 

@@ -5,10 +5,10 @@ import torch
 from click.testing import CliRunner
 
 from lowtide.data.times import HOUR
-from lowtide.learning.portable import load_weights
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.onnx import Network
 from lowtide.modelling.past import Past
+from lowtide.training.onnx_export import load_weights
 from lowtide_imputation.mini import model as imputer
 from lowtide_imputation.mini import pretrain as pretrain_imputer
 from lowtide_tsfm.mini import pretrain

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from lowtide.learning.moment import Moment
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.moment import Moment
 from lowtide.settings import Compute
 from lowtide_tsfm.service import load_family
 from tests.support.checkpoints import TINY, write_tensors

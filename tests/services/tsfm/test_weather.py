@@ -163,7 +163,7 @@ def test_pretraining_is_repeatable_and_never_reads_the_test_period_or_a_grid_lef
         run = CliRunner().invoke(pretrain.main, [".", "--steps", "3", "--output", folder])
         assert run.exit_code == 0, run.exception
     first, second = (WeatherForecaster(Checkpoint.open(folder)) for folder in ("first", "second"))
-    assert first.card.version == second.card.version
+    assert first.spec.version == second.spec.version
     one, other = first.weights["kernel.head"]
     assert not np.array_equal(one, other)
     assert not np.array_equal(one, network.initial_weights(0)["kernel.head"][0])

@@ -16,7 +16,7 @@ from prometheus_client import generate_latest
 
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, PermissionDeniedError
 from lowtide.serving.calls import REQUEST_ID_KEY, this_call
-from lowtide.serving.gate import Gate
+from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.security import https_context, is_loopback
 from lowtide.serving.server import port_taken
 from lowtide.serving.turns import loop_turns, take_turn
@@ -50,10 +50,12 @@ _HEADERS = {
 
 
 @asynccontextmanager
-async def serve_http(service: GatewayRpcs, regions: Regions, gate: Gate, settings: Settings) -> AsyncIterator[int]:
+async def serve_http(
+    service: GatewayRpcs, regions: Regions, interceptor: CallInterceptor, settings: Settings
+) -> AsyncIterator[int]:
     """Yields the port."""
     runner = web.AppRunner(
-        _application(service, regions, gate, settings),
+        _application(service, regions, interceptor, settings),
         access_log=None,
         handler_cancellation=True,
         auto_decompress=False,
@@ -72,7 +74,9 @@ async def serve_http(service: GatewayRpcs, regions: Regions, gate: Gate, setting
         await runner.cleanup()
 
 
-def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: Settings) -> web.Application:
+def _application(
+    service: GatewayRpcs, regions: Regions, interceptor: CallInterceptor, settings: Settings
+) -> web.Application:
     security = settings.security
     is_open = is_loopback(settings.host) and not (security.read_tokens or security.write_tokens or security.tls_cert)
 
@@ -82,7 +86,7 @@ def _application(service: GatewayRpcs, regions: Regions, gate: Gate, settings: S
             authorization = request.headers.get("Authorization")
             offered_id = request.headers.get(REQUEST_ID_KEY)
             try:
-                with gate.admit(
+                with interceptor.admit(
                     name,
                     writes=writes,
                     time_left=settings.limits.call_time,

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from lowtide.data.slots import Slots, first_fit, joined, seconds_in
-from lowtide.serving.threads import stop_if_abandoned
+from lowtide.serving.workers import raise_if_cancelled
 from lowtide_gateway.scheduling.packing.layout import Layout
 from lowtide_gateway.scheduling.packing.problem import Placement
 from lowtide_gateway.scheduling.pauses import pause_price, slots_from
@@ -38,7 +38,7 @@ def join_slots(layout: Layout, seconds: float) -> Layout:
 
 def _pausing(layout: Layout, deadline: float) -> Iterator[int]:
     for index, placement in enumerate(layout.placements):
-        stop_if_abandoned()
+        raise_if_cancelled()
         if placement and len(placement.slots) > 1 and time.monotonic() < deadline:
             yield index
 

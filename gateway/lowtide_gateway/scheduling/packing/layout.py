@@ -8,7 +8,7 @@ import numpy as np
 
 from lowtide.data.series import Ints
 from lowtide.errors import NotReadyError
-from lowtide.serving.threads import stop_if_abandoned
+from lowtide.serving.workers import raise_if_cancelled
 from lowtide_gateway.scheduling.packing.load import Load
 from lowtide_gateway.scheduling.packing.menus import Tariff
 from lowtide_gateway.scheduling.packing.problem import Placement, Task
@@ -132,7 +132,7 @@ class Layout:
         return min((one[0] for one in found if one), key=lambda placement: placement.slots[-1][1], default=None)
 
     def _search(self, index: int, grid: str, curve: Curve) -> tuple[Placement, float] | None:
-        stop_if_abandoned()
+        raise_if_cancelled()
         self.work += 1
         task = self.tasks[index]
         demand = self.loads[grid].narrowed(task) if grid in self.loads else task.demand

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from lowtide.data.series import Floats, Ints
-from lowtide.serving.threads import stop_if_abandoned
+from lowtide.serving.workers import raise_if_cancelled
 from lowtide_gateway.scheduling.packing.load import POWER, RUNNING, Load
 from lowtide_gateway.scheduling.packing.menus import LEAST_POWER, Menu, Prices, Section, Tariff, menus_of, sections_of
 from lowtide_gateway.scheduling.packing.problem import Task
@@ -103,7 +103,7 @@ class Market:
         pace = 1.0
         stalled = 0
         for _ in range(_ROUNDS):
-            stop_if_abandoned()
+            raise_if_cancelled()
             self._choose(menus, by_grid(prices), floors)
             costs = (floors + barred) * self._energies[:, None]
             positions = costs.argmin(1)

@@ -21,7 +21,7 @@ from lowtide_conformal.track_records import ForecastsBySlot, line_up_track, over
 
 @dataclass(frozen=True, slots=True)
 class _CalibrationJob:
-    entry: TrackEntry  # Its forecasts are the targets, and then the replays.
+    entry: TrackEntry  # Its forecasts are the targets, and then the hindcasts.
     targets: Sequence[tuple[Track, Floats]]
     coverage: float
     method: int

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from lowtide.serving.cache_tables import CacheTables
 from lowtide.serving.database import Database
-from lowtide.serving.records import Records
 from lowtide.serving.schema import BOOKKEEPING, Schema
 
 metadata = sa.MetaData()
@@ -48,7 +48,7 @@ record_uses = sa.Table(
     info=BOOKKEEPING,
 )
 
-records = Records(record_uses, [replays, observations, forecasts])
+records = CacheTables(record_uses, [replays, observations, forecasts])
 
 
 def open_database(url: str) -> Database:

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import HOUR, period_of
-from lowtide.modelling.replays import WINDOW_CYCLES
+from lowtide.modelling.hindcasts import WINDOW_CYCLES
 from lowtide.serving.database import lock, pack, put, unpack, upsert
 from lowtide_conformal.store.tables import forecasts, observations, records
 from lowtide_conformal.track_records import is_rewrite, overlay, same_time_on_earlier_days, slot_of

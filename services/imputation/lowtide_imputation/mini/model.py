@@ -25,7 +25,7 @@ class MiniImputer(Imputer):
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._network = Network(checkpoint.folder / "model.onnx")
-        self.card = checkpoint.describe(Imputer.card)
+        self.spec = checkpoint.describe(Imputer.spec)
 
     def fill(self, values: Floats, step: int) -> Floats:
         filled = values.copy()

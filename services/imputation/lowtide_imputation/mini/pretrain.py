@@ -11,9 +11,9 @@ import torch
 from lowtide.data.arrays import interpolate
 from lowtide.data.series import Floats
 from lowtide.data.times import HOUR
-from lowtide.learning.corpus import read_zones
-from lowtide.learning.loop import TrainingPlan, train
-from lowtide.learning.portable import export_network
+from lowtide.training.corpus import read_zones
+from lowtide.training.loop import TrainingPlan, train
+from lowtide.training.onnx_export import export_network
 from lowtide_imputation.mini.examples import ExampleSampler
 from lowtide_imputation.mini.model import WINDOW_DAYS
 from lowtide_imputation.mini.network import ImputerNetwork

@@ -7,7 +7,7 @@ import numpy as np
 
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY
-from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.interfaces import Forecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
 
 _MAX_DEGREES = {"ar": 3, "ma": 2, "seasonal_ar": 1, "seasonal_ma": 1}
@@ -20,7 +20,7 @@ _MAX_POINTS = 400  # The fit's cost grows with the cube of this.
 class Arima(Forecaster):
     """Differences the series as its tests suggest, then searches for the order with the lowest AICc."""
 
-    card = Card(min_history=3 * DAY, context=14 * DAY, auto_history=3 * DAY, auto_coarse_only=True)
+    spec = ModelSpec(min_history=3 * DAY, context=14 * DAY, auto_history=3 * DAY, auto_coarse_only=True)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         from lowtide_statistical.sarima import Fit, SarimaOrder, fit_and_forecast

@@ -8,7 +8,7 @@ from lowtide.data.mix import check_source
 from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError
-from lowtide.modelling.interfaces import BatchForecaster, Card, Learner, Parameters, Prediction
+from lowtide.modelling.interfaces import BatchForecaster, Learner, ModelSpec, Parameters, Prediction
 from lowtide.modelling.past import Past
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.features import Table, at_cells
@@ -30,7 +30,7 @@ _REPLACEMENTS: dict[str, Callable[[Floats, int], Floats]] = {
 
 
 class Dacf(Learner):
-    card = Card(
+    spec = ModelSpec(
         version="3",
         min_history=7 * DAY,
         fit_window=730 * DAY,

@@ -5,9 +5,9 @@ import numpy as np
 from lowtide.data.arrays import in_rows
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY
-from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.discontinuities import seamless_cycle
+from lowtide.modelling.interfaces import Forecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
-from lowtide.modelling.seams import seamless_cycle
 
 SMOOTHING = 0.25  # The latest day's weight.
 
@@ -21,7 +21,7 @@ def smoothed_cycle(values: Floats, period: int, steps: int) -> Floats:
 
 
 class Ewma(Forecaster):
-    card = Card(version="2", auto_history=DAY, takes_fine_steps=True)
+    spec = ModelSpec(version="2", auto_history=DAY, takes_fine_steps=True)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         return Prediction(smoothed_cycle(past.values, past.period, steps))

@@ -6,7 +6,7 @@ import numpy as np
 
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY
-from lowtide.modelling.interfaces import Card
+from lowtide.modelling.interfaces import ModelSpec
 from lowtide_statistical.boosting import BoostedTrees
 
 _ROUNDS = 200
@@ -25,7 +25,7 @@ _SETTINGS = {
 
 
 class Lightgbm(BoostedTrees):
-    card = Card(version="3", min_history=7 * DAY, fit_window=730 * DAY, uses_mix=True, uses_covariates=True)
+    spec = ModelSpec(version="3", min_history=7 * DAY, fit_window=730 * DAY, uses_mix=True, uses_covariates=True)
 
     def grow(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
         import lightgbm

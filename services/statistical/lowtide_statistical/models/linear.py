@@ -7,9 +7,9 @@ import numpy as np
 from lowtide.data.arrays import zeroed
 from lowtide.data.series import Floats, Ints, Mask
 from lowtide.data.times import DAY, HOUR
-from lowtide.modelling.interfaces import MAX_HORIZON, BatchForecaster, Card, Learner, Parameters, Prediction
+from lowtide.modelling.discontinuities import cross_fade
+from lowtide.modelling.interfaces import MAX_HORIZON, BatchForecaster, Learner, ModelSpec, Parameters, Prediction
 from lowtide.modelling.past import Past
-from lowtide.modelling.seams import cross_fade
 from lowtide_statistical.encoder import Encoder
 from lowtide_statistical.features import Table
 from lowtide_statistical.ridge import ridge
@@ -22,7 +22,7 @@ _PENALTY_CYCLES = 365  # With less history than this, the penalty grows in propo
 
 
 class Linear(Learner):
-    card = Card(
+    spec = ModelSpec(
         version="3",
         min_history=7 * DAY,
         fit_window=730 * DAY,

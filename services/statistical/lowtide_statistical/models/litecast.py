@@ -3,7 +3,7 @@
 import numpy as np
 
 from lowtide.data.times import DAY, HOUR
-from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.interfaces import Forecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
 from lowtide_statistical.mix_forecast import generation, predict_from_mix
 from lowtide_statistical.regressors import regressors_for, seasonal_forecast
@@ -12,7 +12,7 @@ from lowtide_statistical.regressors import regressors_for, seasonal_forecast
 class Litecast(Forecaster):
     """Forecasts each source's generation, and gives the intensity of that mix."""
 
-    card = Card(
+    spec = ModelSpec(
         min_history=3 * DAY,
         context=7 * DAY,
         max_horizon=168 * HOUR,

@@ -6,14 +6,14 @@ import numpy as np
 
 from lowtide.data.times import DAY
 from lowtide.errors import NotReadyError
-from lowtide.modelling.interfaces import Card, Forecaster, Prediction
+from lowtide.modelling.interfaces import Forecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
 
 
 class Prophet(Forecaster):
     """Forecasts from the intensity alone, with a stiff trend. Raises NotReadyError if the fit fails."""
 
-    card = Card(min_history=3 * DAY)
+    spec = ModelSpec(min_history=3 * DAY)
 
     def forecast(self, past: Past, steps: int) -> Prediction:
         # Both report every fit on stderr unless they find a handler in place.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY
-from lowtide.modelling.interfaces import Card
+from lowtide.modelling.interfaces import ModelSpec
 from lowtide_statistical.boosting import BoostedTrees
 
 _BINS = 48
@@ -26,7 +26,7 @@ _SETTINGS = {
 
 
 class Xgboost(BoostedTrees):
-    card = Card(
+    spec = ModelSpec(
         version="3",
         min_history=7 * DAY,
         fit_window=730 * DAY,

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from lowtide.data.times import DAY, HOUR
 from lowtide.errors import NotReadyError
-from lowtide.learning.runtime import Placement
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
+from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
+from lowtide.modelling.torch_runtime import Placement
 from lowtide.settings import Compute
 from lowtide_tsfm.tunable import Tunable, TuningBatch
 
@@ -35,14 +35,14 @@ class Foundation(BatchForecaster):
         self.module = module.to(self.placement.device).eval()
         self.context_hours = min(max_context, DEFAULT_CONTEXT)
         self.max_context = max_context
-        card = Card(
+        spec = ModelSpec(
             min_history=0,
             context=self.context_hours * HOUR,
             max_context=max_context * HOUR,
             auto_history=2 * DAY,
             uses_covariates=covariates,
         )
-        self.card = checkpoint.describe(card)
+        self.spec = checkpoint.describe(spec)
 
     @abstractmethod
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:

@@ -17,10 +17,10 @@ from torch.nn import functional
 
 from lowtide.data.covariates import shortfalls
 from lowtide.data.times import HOUR
-from lowtide.learning.runtime import missing_tensors, refuse_missing
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.interfaces import Prediction
 from lowtide.modelling.past import Past
+from lowtide.modelling.torch_runtime import missing_tensors, refuse_missing
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, quietly_from_folder, to_predictions
 from lowtide_tsfm.tunable import TuningBatch

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from lowtide.data.arrays import round_up
-from lowtide.learning.moment import Moment, standardise_known
-from lowtide.learning.runtime import save_published
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.moment import Moment, standardise_known
+from lowtide.modelling.torch_runtime import save_published
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation
 from lowtide_tsfm.tunable import TuningBatch, mean_known

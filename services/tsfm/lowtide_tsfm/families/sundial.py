@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.learning.runtime import load_strictly, standardise
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.torch_runtime import load_strictly, standardise
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import DECILES, Foundation, Output
 from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, check_activation
@@ -76,8 +76,8 @@ class _FlowBlock(nn.Module):
         self.adaLN_modulation = nn.Sequential(nn.SiLU(), nn.Linear(width, 3 * width))
 
     def forward(self, state: Tensor, condition: Tensor) -> Tensor:
-        shift, scale, gate = self.adaLN_modulation(condition).chunk(3, -1)
-        output: Tensor = state + gate * self.mlp(self.in_ln(state) * (1 + scale) + shift)
+        shift, scale, interceptor = self.adaLN_modulation(condition).chunk(3, -1)
+        output: Tensor = state + interceptor * self.mlp(self.in_ln(state) * (1 + scale) + shift)
         return output
 
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from transformers import AutoModelForTimeSeriesPrediction
 
 from lowtide.data.arrays import round_up
-from lowtide.learning.runtime import refuse_missing, standardise
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.torch_runtime import refuse_missing, standardise
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation, quietly_from_folder
 from lowtide_tsfm.tunable import TuningBatch, mean_known

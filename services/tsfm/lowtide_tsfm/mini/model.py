@@ -9,10 +9,10 @@ import numpy as np
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
+from lowtide.modelling.discontinuities import close_seams
+from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
 from lowtide.modelling.onnx import Network
 from lowtide.modelling.past import Past
-from lowtide.modelling.seams import close_seams
 from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON, QUANTILE_LEVELS, WEEK_HOURS
 
 BUNDLED = Path(__file__).parent / "weights"
@@ -20,14 +20,14 @@ _METHOD_VERSION = 3  # Of what is done with the network's output. The weights ha
 _PERIOD = DAY // HOUR
 _ROW_OF_LEVEL = {level: row for row, level in enumerate(QUANTILE_LEVELS, 1)}
 _GAP = np.float32(np.nan).tobytes()
-_CARD = Card(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True, reads_gaps=True)
+_CARD = ModelSpec(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True, reads_gaps=True)
 
 
 class MiniForecaster(BatchForecaster):
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._network = Network(checkpoint.folder / "model.onnx")
-        card = checkpoint.describe(_CARD)
-        self.card = replace(card, version=f"{card.version}.{_METHOD_VERSION}")
+        spec = checkpoint.describe(_CARD)
+        self.spec = replace(spec, version=f"{spec.version}.{_METHOD_VERSION}")
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         # The network was trained on gaps, and does better knowing of them than taking fills for the truth.

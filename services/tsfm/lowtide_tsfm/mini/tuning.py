@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.learning.portable import export_network, load_weights
-from lowtide.learning.runtime import Placement
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.torch_runtime import Placement
 from lowtide.settings import Compute
+from lowtide.training.onnx_export import export_network, load_weights
 from lowtide_tsfm.mini.loss import forecast_loss
 from lowtide_tsfm.mini.network import MiniEnsemble
 from lowtide_tsfm.mini.shape import CONTEXT

@@ -9,7 +9,7 @@ import pandas as pd
 from lowtide.data.covariates import Covariates
 from lowtide.data.frames import runs_from_table, series_from_table
 from lowtide.data.times import parse_time
-from lowtide.learning.corpus import read_zones
+from lowtide.training.corpus import read_zones
 from lowtide_tsfm.weather.examples import Lesson
 
 BENCHMARK_UNTIL = parse_time("2021-07-01")  # The benchmark grids' test period begins here, and is never read.

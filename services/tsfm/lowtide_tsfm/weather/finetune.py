@@ -10,9 +10,9 @@ from lowtide.data.covariates import Covariates
 from lowtide.data.series import Series
 from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
-from lowtide.learning.loop import TrainingPlan, TrainingResult, only_training, train
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.tuning import Tuning, too_little
+from lowtide.training.finetuning import Tuning, too_little
+from lowtide.training.loop import TrainingPlan, TrainingResult, only_training, train
 from lowtide_tsfm.finetune import as_hourly
 from lowtide_tsfm.weather.examples import Example, Lesson, example_of, excerpt_of
 from lowtide_tsfm.weather.features import CONTEXT_HOURS, LEAST_HOURS, REACH_HOURS

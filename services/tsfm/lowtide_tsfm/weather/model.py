@@ -12,7 +12,7 @@ from lowtide.data.series import Floats
 from lowtide.data.times import HOUR
 from lowtide.errors import NotReadyError
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.interfaces import BatchForecaster, Card, Prediction
+from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
 from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
 from lowtide_tsfm.mini.model import MiniForecaster
@@ -22,7 +22,7 @@ from lowtide_tsfm.weather.features import CONTEXT_HOURS, LEAST_HOURS, LOOKAHEAD,
 
 BUNDLED = Path(__file__).parent / "weights"
 _WILD_RANGES = 1.5
-_CARD = Card(
+_CARD = ModelSpec(
     min_history=LEAST_HOURS * HOUR,
     context=CONTEXT_HOURS * HOUR,
     auto_history=LEAST_HOURS * HOUR,
@@ -46,8 +46,8 @@ class WeatherForecaster(BatchForecaster):
         shapes = {name: (max(1, members), *values.shape[1:]) for name, values in expected.items()}
         if {name: values.shape for name, values in self.weights.items()} != shapes:
             raise NotReadyError("the checkpoint's tensors are not those of this lowtide-weather")
-        card = checkpoint.describe(_CARD)
-        self.card = replace(card, version=f"{card.version}+{self.mini.card.version}")
+        spec = checkpoint.describe(_CARD)
+        self.spec = replace(spec, version=f"{spec.version}+{self.mini.spec.version}")
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         priors = self.mini.forecast_batch(pasts, steps)

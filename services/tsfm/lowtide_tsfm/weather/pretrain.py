@@ -8,8 +8,8 @@ import torch
 
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY
-from lowtide.learning.loop import TrainingPlan, train
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.training.loop import TrainingPlan, train
 from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
 from lowtide_tsfm.mini.model import MiniForecaster
 from lowtide_tsfm.weather.corpus import BENCHMARK_UNTIL, training_mix

@@ -1,4 +1,4 @@
-"""Replays, each with the fingerprint of what it was made from."""
+"""Hindcasts, each with the fingerprint of what it was made from."""
 
 import sqlalchemy as sa
 from alembic.operations import Operations

@@ -1,0 +1,223 @@
+"""Brings one grid's stored data up to date: what may be fetched, what is due, and storing it."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+
+import sqlalchemy as sa
+
+from lowtide.data import times
+from lowtide.data.arrays import round_up
+from lowtide.data.covariates import Run
+from lowtide.data.times import DAY, HOUR, MINUTE
+from lowtide.data.zones import Zone, zone_with_id
+from lowtide.errors import LowtideError, NotFoundError, UnavailableError
+from lowtide.serving.database import Database, lock
+from lowtide.serving.interceptor import to_public_error
+from lowtide.serving.logs import get_logger
+from lowtide.serving.tasks import Background
+from lowtide.settings import GridSettings, Settings
+from lowtide_gateway.fetching import advice, imports
+from lowtide_gateway.fetching.downloads import Download, Method
+from lowtide_gateway.fetching.feeds import FORECASTS_BACK, Feeds
+from lowtide_gateway.fetching.history import BALANCE, Fetch, Held, History, gives_mix, is_due
+from lowtide_gateway.fetching.providers.base import Place
+from lowtide_gateway.fetching.providers.openmeteo import OpenMeteo
+from lowtide_gateway.store import balances, covariates, fetch_failures, fetches, observations
+from lowtide_gateway.store.fetch_failures import FetchFailure
+from lowtide_gateway.store.fetches import Feed
+
+_COVARIATES_EVERY = 6 * HOUR  # Weather models run no more often, and every run is kept.
+_OPERATOR = "operator"  # Its source is the provider.
+_PRESENT_WEATHER = Feed("zone weather")
+_PAST_WEATHER = Feed("past zone weather")  # Its time is that up to which no day lacks a run.
+_FIRST_WAIT = MINUTE  # After a failure in the refresh loop. Each next wait is twice as long.
+_LONGEST_WAITS = {fetches.HISTORY: 30 * MINUTE}  # For anything else, `_COVARIATES_EVERY`.
+_log = get_logger("fetching")
+
+
+class Fetcher:
+    """Fetches what is due, by marks in the store, so that commands, restarts and replicas do not repeat each other."""
+
+    def __init__(self, settings: Settings, database: Database, feeds: Feeds, background: Background) -> None:
+        self._settings = settings
+        self._database = database
+        self._feeds = feeds
+        self._background = background
+        self._history = History(settings, database, feeds)
+        self._turns = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        # By provider. Neighbours queue here, so that a grid's own fetch waits for one of them at the most.
+        self._neighbours_turns = defaultdict[str, asyncio.Lock](asyncio.Lock)
+
+    async def update(self, fetch: Fetch) -> None:
+        """Carries out `fetch`, and records the outcome in it. A provider's failure is recorded, not raised.
+
+        A grid that lives on pushed data gets weather if it is set to, and `in_refresh` also if it has coordinates.
+        """
+        grid = fetch.grid
+        zone = zone_with_id(grid) if fetch.by_name else None
+        is_configured = self._feeds.is_configured(grid)
+        if not zone and grid not in self._settings.grids:
+            return
+        async with self._turns[grid]:
+            held = await self._database.read(partial(Held.read, grid=grid))
+            sources = self._history.sources(grid, held) if zone or is_configured else []
+            fetch.has_source = bool(sources)
+            fetch.has_data = held.extent is not None
+            if sources:
+                await self._attempt(fetch, held, fetches.HISTORY, partial(self._history.update, fetch, held))
+            if sources and not fetch.has_data and not is_configured:
+                return
+            if sources or fetch.in_refresh or self._entry(grid).weather:
+                fetch.progress = 0.4 if fetch.has_data else 0.0
+                await self._covariates(fetch, held, sources)
+            if sources and not (fetch.switch or fetch.problems.get(fetches.HISTORY)):
+                fetch.hints.append(self._history.hint(grid, held))
+            if zone and fetch.has_data:
+                fetch.hints.append(self._weather_hint(fetch, zone))
+        if sources and fetch.in_refresh:
+            self._background.start(("neighbours", grid), partial(self._fill_in_neighbours, grid))
+
+    def _entry(self, grid: str) -> GridSettings:
+        return self._settings.grids.get(grid, GridSettings())
+
+    async def _attempt(self, fetch: Fetch, held: Held, subject: str, work: Callable[[], Awaitable[None]]) -> None:
+        """Do `work`, and record its failure. The refresh loop waits longer after each outage in a row."""
+        setback = held.setbacks.get(subject)
+        if setback and fetch.in_refresh and times.now() < setback.retry:
+            fetch.problems[subject] = UnavailableError(setback.error)
+        else:
+            try:
+                await work()
+            except Exception as error:
+                fetch.problems[subject] = problem = to_public_error(error)
+                if not (fetch.in_refresh and isinstance(problem, UnavailableError)):
+                    return
+                failures = setback.failures if setback else 0
+                wait = min(_FIRST_WAIT * 2**failures, _LONGEST_WAITS.get(subject, _COVARIATES_EVERY))
+                setback = FetchFailure(failures + 1, times.now() + wait, str(problem))
+                await self._database.write(
+                    partial(fetch_failures.save, grid=fetch.grid, subject=subject, setback=setback)
+                )
+            else:
+                if setback:
+                    await self._database.write(partial(fetch_failures.clear, grid=fetch.grid, subject=subject))
+                return
+        fetch.retry_at = min(setback.retry, fetch.retry_at or setback.retry)
+
+    async def _fill_in_neighbours(self, grid: str) -> None:
+        """Fetch the generation and flows that are due for those a grid imports from, and trace it through them."""
+        suppliers = await self._database.read(partial(imports.suppliers, grid=grid))
+        for zone in suppliers:
+            # Whoever configured a provider has chosen whom Lowtide calls.
+            places = [
+                place
+                for place in self._feeds.catalogued(zone)
+                if gives_mix(place) and self._entry(grid).provider in (None, place.provider)
+            ]
+            if places and not self._feeds.lacks_key(places[0]):
+                async with self._neighbours_turns[places[0].provider], self._turns[zone]:
+                    await self._fetch_neighbour(places)
+        if suppliers:
+            await self._database.write(partial(self._history.revise, grid=grid))
+
+    async def _fetch_neighbour(self, places: Sequence[Place]) -> None:
+        """Once in each period, by whichever replica comes first, however that goes."""
+        zone = places[0].grid
+        now = int(times.now())
+
+        def claim(connection: sa.Connection) -> bool:
+            lock(connection, f"grid {zone}")
+            if due := is_due(fetches.last_times(connection, zone).get(BALANCE), now, self._settings.refresh.every):
+                fetches.mark(connection, zone, [BALANCE], now)
+            return due
+
+        def store(connection: sa.Connection, download: Download) -> None:
+            lock(connection, f"grid {zone}")
+            assert download.balance
+            balances.write(connection, zone, download.series.start, download.balance, download.for_neighbours)
+
+        if not await self._database.write(claim):
+            return
+        start = self._feeds.resume_from(await self._database.read(partial(balances.end, zone=zone)), now)
+        try:
+            if download := await self._feeds.download(places, Method("consumption", "zone"), start, now):
+                await self._database.write(partial(store, download=download))
+        except LowtideError as error:
+            _log.warning(f"a neighbour was not fetched: {error}", extra={"fields": {"grid": zone}})
+
+    def _weather_hint(self, fetch: Fetch, zone: Zone) -> str:
+        entry = self._entry(zone.id)
+        if entry.weather is not None or entry.latitude is not None or not self._settings.refresh.weather:
+            return ""
+        if not fetch.has_source:
+            return advice.own_data(zone)
+        return advice.no_weather(zone) if self._feeds.is_configured(zone.id) else ""
+
+    async def _covariates(self, fetch: Fetch, held: Held, sources: Sequence[Place]) -> None:
+        entry = self._entry(fetch.grid)
+        # The source that has just answered, if any has.
+        source = next((place for place in sources if place.provider in fetch.providers), next(iter(sources), None))
+        if source:
+            download = partial(self._feeds.forecasts, source.provider, source)
+            work = partial(self._present_runs, fetch, held, [Feed(_OPERATOR, source.provider)], download)
+            await self._attempt(fetch, held, "operator's forecasts", work)
+        if not self._settings.allows_weather(fetch.grid):
+            return
+        # Whoever configured a provider has chosen whom Lowtide calls, and Open-Meteo's terms may not suit them.
+        wants_zone_weather = entry.weather or (fetch.has_source and not self._feeds.is_configured(fetch.grid))
+        if entry.latitude is not None:
+            download = partial(self._feeds.forecasts, OpenMeteo.name, Place(fetch.grid, entry))
+            feed = Feed("weather", f"{entry.latitude},{entry.longitude}")
+            await self._attempt(fetch, held, "weather", partial(self._present_runs, fetch, held, [feed], download))
+        elif wants_zone_weather and fetch.has_data and (zone := zone_with_id(fetch.grid)):
+            await self._zone_weather(fetch, held, zone)
+
+    async def _zone_weather(self, fetch: Fetch, held: Held, zone: Zone) -> None:
+        now = int(times.now())
+        missing = await self._days_without_a_run(fetch, held, now)
+        # Present runs that follow each other within a day leave nothing for the archive to fill.
+        feeds = [_PRESENT_WEATHER] if missing else [_PRESENT_WEATHER, _PAST_WEATHER]
+        present = partial(self._present_runs, fetch, held, feeds, partial(self._feeds.present_weather, zone))
+        await self._attempt(fetch, held, "weather", present)
+        fetch.progress = 0.6
+
+        async def past() -> None:
+            await self._store_runs(fetch, await self._feeds.past_weather(zone, missing), [_PAST_WEATHER], now)
+
+        if missing:
+            await self._attempt(fetch, held, "past weather", past)
+
+    async def _days_without_a_run(self, fetch: Fetch, held: Held, now: int) -> list[int]:
+        """The midnights in the history at which the zone's last weather run was more than a day old."""
+        extent = await self._database.read(partial(observations.require, grid=fetch.grid))
+        covered_until = held.fetched.get(_PAST_WEATHER)
+        first = extent.start if covered_until is None else covered_until + DAY
+        first = max(first, now - int(self._settings.refresh.backfill))
+        days = set(range(round_up(first, DAY), now, DAY))
+        if fetch.start is not None:  # The history may now begin earlier than it did.
+            days.update(range(round_up(extent.start, DAY), held.extent.start if held.extent else now, DAY))
+        return sorted(days)
+
+    async def _present_runs(
+        self, fetch: Fetch, held: Held, feeds: Sequence[Feed], download: Callable[[int, int], Awaitable[list[Run]]]
+    ) -> None:
+        """If the first of `feeds` is due, stores what `download(since, now)` gives, and marks them all."""
+        now = int(times.now())
+        last = held.fetched.get(feeds[0])
+        if is_due(last, now, _COVARIATES_EVERY):
+            since = min(now, max(last or 0, now - FORECASTS_BACK))
+            await self._store_runs(fetch, await download(since, now), feeds, now)
+
+    async def _store_runs(self, fetch: Fetch, runs: Sequence[Run], feeds: Sequence[Feed], now: int) -> None:
+        def write(connection: sa.Connection) -> None:
+            covariates.write(connection, {fetch.grid: runs})
+            fetches.mark(connection, fetch.grid, feeds, now)
+
+        if not runs and feeds[0] in (_PRESENT_WEATHER, _PAST_WEATHER):  # Other providers may well have no forecasts.
+            raise NotFoundError(f"{OpenMeteo.name} has returned no data")
+        await self._database.write(write)
+        if runs:
+            fetch.has_news = True
+            fetch.providers.append(feeds[0].source if feeds[0].name == _OPERATOR else OpenMeteo.name)

@@ -1,0 +1,168 @@
+"""The Backtest RPC. It reuses nothing and keeps nothing."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import replace
+from typing import Any
+
+from lowtide import wire
+from lowtide.data.times import DAY
+from lowtide.errors import InvalidInputError, OverloadedError
+from lowtide.serving.interceptor import to_public_error
+from lowtide.serving.turns import take_turn
+from lowtide.serving.usage import Usage
+from lowtide.settings import Limits
+from lowtide.v1 import pipeline_pb2 as pb
+from lowtide_gateway.forecasting.admission import Admission
+from lowtide_gateway.forecasting.batching_client import BatchingClient
+from lowtide_gateway.forecasting.default_models import DefaultModels, OptionsByGrid
+from lowtide_gateway.forecasting.inputs import InputLoader, is_stored
+from lowtide_gateway.forecasting.pipeline.flow import Pipeline
+from lowtide_gateway.forecasting.pipeline.presenting import failure
+from lowtide_gateway.forecasting.pipeline.task import ForecastTask, Progress
+from lowtide_gateway.forecasting.room import Room, each_of
+from lowtide_gateway.forecasting.sizing import ORDINARY_STEPS_OUT, Sizer, weight_of
+
+# Each series fans out into dozens of tasks, so few are at work at once.
+_SERIES_AT_ONCE = 24
+_SERIES_PER_CALL = 3
+# These keep each message under the 4 MiB that other languages' clients accept by default.
+_RESULTS_PER_PART = 256
+_BYTES_PER_PART = 2 << 20
+_PROGRESS_SECONDS = 0.5
+
+
+class BacktestHandler:
+    def __init__(
+        self,
+        limits: Limits,
+        pipeline: Pipeline,
+        choices: DefaultModels,
+        inputs: InputLoader,
+        admission: Admission,
+        sizer: Sizer,
+    ) -> None:
+        self._limits = limits
+        self._pipeline = pipeline
+        self._choices = choices
+        self._inputs = inputs
+        self._admission = admission
+        self._sizer = sizer
+        self._room = Room(_SERIES_AT_ONCE)
+
+    async def backtest(self, request: pb.BacktestRequest) -> AsyncIterator[pb.BacktestResponse]:
+        """Each series' forecasts in one run of messages, and the progress meanwhile. It keeps pace with the reader."""
+        issue_times = self._issue_times(request)
+        options_for, notes = await self._choices.options_or_last_known(request.options, needs_store=False)
+        ledgers: dict[int, Progress] = {}  # Of the series that have begun.
+        parts = asyncio.Queue[pb.BacktestResponse](1)
+        speaking = asyncio.Lock()
+
+        async def one(position: int) -> None:
+            progress = ledgers[position] = Progress()
+            rounds = self._rounds(client, request.inputs[position], issue_times, options_for, progress)
+            async with AsyncExitStack() as floor, aclosing(rounds):
+                has_floor = False
+                while True:
+                    async with self._room.for_one(weights[position]):  # Not while a slow reader is waited for.
+                        results = await anext(rounds, None)
+                    if results is None:
+                        return
+                    if not has_floor:
+                        await floor.enter_async_context(speaking)
+                        has_floor = True
+                    for part in _parts(results, progress, notes):
+                        await parts.put(part)
+
+        with self._admission.of(len(request.inputs)), self._pipeline.client() as client:
+            weights = await self._weights(request, len(issue_times), options_for("").horizon.seconds)
+            work = asyncio.ensure_future(each_of(len(weights), one, _SERIES_PER_CALL))
+            try:
+                is_last = False
+                while not is_last:
+                    part = await _next_part(parts, work)
+                    await take_turn()
+                    is_last = work.done() and parts.empty()
+                    part.progress = min(1.0, sum(progress.share_done for progress in ledgers.values()) / len(weights))
+                    yield part
+                work.result()
+            finally:
+                work.cancel()
+
+    async def _rounds(
+        self,
+        client: BatchingClient,
+        message: pb.ForecastInput,
+        issue_times: range,
+        options_for: OptionsByGrid,
+        progress: Progress,
+    ) -> AsyncGenerator[list[pb.ForecastResult], None]:
+        """One series' results. An error that concerns all its remaining issue times is the last."""
+        try:
+            if is_stored(message.series):
+                data = await self._inputs.stored(client, message, issue_times[0], issue_times[-1])
+            else:
+                data = await self._inputs.sent(message, options_for)
+                data = replace(data, series=data.series.trimmed())
+            task = ForecastTask(data.series, data.runs, issue_times, options_for(data.series.grid), progress=progress)
+            async with aclosing(self._pipeline.forecast_in_rounds(client, task)) as rounds:
+                async for results in rounds:
+                    yield results
+        except Exception as error:
+            yield [failure(message.series.grid, to_public_error(error))]
+        progress.begin_round(share_before=1.0, share_of_round=0.0)
+
+    async def _weights(self, request: pb.BacktestRequest, count: int, horizon: int) -> list[int]:
+        """The weight of each series, of which there are `count` forecasts. Raises if they are too large together."""
+        sizes = await self._sizer.sizes([message.series for message in request.inputs])
+        self._sizer.check(read=sum(size.steps for size in sizes))
+        limit = self._limits.backtest_forecasts * ORDINARY_STEPS_OUT
+        if count * sum(size.steps_ahead(horizon) for size in sizes) > limit:
+            raise OverloadedError(f"a backtest's forecasts hold at most {limit:,} steps in all")
+        return [weight_of(size.useful_steps, size.steps_ahead(horizon)) for size in sizes]
+
+    def _issue_times(self, request: pb.BacktestRequest) -> range:
+        if not (request.HasField("start_time") and request.HasField("end_time")):
+            raise InvalidInputError("a backtest needs a start and an end")
+        start = wire.instant(request.start_time)
+        end = wire.instant(request.end_time)
+        stride = request.stride.seconds if request.HasField("stride") else DAY
+        if end < start or stride <= 0:
+            raise InvalidInputError("a backtest must not end before it starts, and needs a positive stride")
+        issue_times = range(start, end + 1, stride)
+        if len(issue_times) * len(request.inputs) > self._limits.backtest_forecasts:
+            raise OverloadedError(f"a backtest makes at most {self._limits.backtest_forecasts:,} forecasts")
+        return issue_times
+
+
+def _parts(
+    results: Sequence[pb.ForecastResult], progress: Progress, notes: Sequence[str]
+) -> Iterator[pb.BacktestResponse]:
+    """A round's results in messages of bounded size. The first carries what they cost, which the ledger forgets."""
+    part = pb.BacktestResponse(usage=progress.usage.encode())
+    progress.usage = Usage()
+    size = 0
+    for result in results:
+        if len(part.results) == _RESULTS_PER_PART or size > _BYTES_PER_PART:
+            yield part
+            part = pb.BacktestResponse()
+            size = 0
+        if result.HasField("forecast"):
+            result.forecast.notes.extend(notes)
+        part.results.append(result)
+        size += result.ByteSize()
+    yield part
+
+
+async def _next_part(
+    parts: "asyncio.Queue[pb.BacktestResponse]", work: "asyncio.Future[list[None]]"
+) -> pb.BacktestResponse:
+    """The next message of results, or an empty one for the progress if none comes soon."""
+    getting = asyncio.ensure_future(parts.get())
+    try:
+        either: list[asyncio.Future[Any]] = [getting, work]
+        await asyncio.wait(either, timeout=_PROGRESS_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+        return getting.result() if getting.done() else pb.BacktestResponse()
+    finally:
+        getting.cancel()

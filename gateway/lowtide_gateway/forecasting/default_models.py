@@ -1,0 +1,111 @@
+"""Which model answers a call that names none."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import TypeAlias
+
+from lowtide import wire
+from lowtide.data.series import check_grid_id
+from lowtide.errors import LowtideError, UnavailableError
+from lowtide.serving.database import Database
+from lowtide.settings import Settings
+from lowtide.v1 import pipeline_pb2 as pb
+from lowtide_gateway.forecasting.catalog import AUTO, Catalog, check_mode
+from lowtide_gateway.forecasting.configured import configured_models
+from lowtide_gateway.forecasting.pipeline.task import with_defaults
+from lowtide_gateway.store import default_models
+
+OptionsByGrid: TypeAlias = Callable[[str], pb.ForecastOptions]
+
+_READ_SECONDS = 2.0
+_FIRST_READ_SECONDS = 30.0  # Nothing is known yet, and the store may be being migrated.
+
+
+class DefaultModels:
+    """The call's choice wins, then the grid's, then the deployment's. At each level the store wins over the file."""
+
+    def __init__(self, settings: Settings, database: Database, catalog: Catalog) -> None:
+        self._settings = settings
+        self._database = database
+        self._catalog = catalog
+        self._stored: dict[str, pb.DefaultModel] | None = None
+        self._overdue: asyncio.Future[dict[str, pb.DefaultModel]] | None = None
+
+    async def in_force(self) -> dict[str, pb.DefaultModel]:
+        """By grid. The deployment's choice is under the empty id."""
+        self._stored = await self._database.read(default_models.read) if self._database.exists else {}
+        return await self._last_known()
+
+    async def options_by_grid(self, asked: pb.ForecastOptions) -> OptionsByGrid:
+        """The options, checked, with the defaults and each grid's model and emission factors filled in."""
+        options_for, _ = await self.options_or_last_known(asked, needs_store=True)
+        return options_for
+
+    async def options_or_last_known(
+        self, asked: pb.ForecastOptions, *, needs_store: bool
+    ) -> tuple[OptionsByGrid, list[str]]:
+        """The same. If the store is down and not needed, its choices are as last read, and a note says so."""
+        asked = with_defaults(asked)
+        if asked.model or needs_store:
+            return self._by_grid(asked, {} if asked.model else await self.in_force()), []
+        try:
+            return self._by_grid(asked, await self._in_force_promptly()), []
+        except UnavailableError as outage:
+            note = f"fallback, on the default model as it was last known: {outage}"
+            return self._by_grid(asked, await self._last_known()), [note]
+
+    async def _in_force_promptly(self) -> dict[str, pb.DefaultModel]:
+        """Raises `UnavailableError` if the store is silent. While one read is overdue, no call waits for another."""
+        if not self._overdue or self._overdue.done():
+            reading = asyncio.ensure_future(self.in_force())
+            reading.add_done_callback(lambda done: done.cancelled() or done.exception())  # It may outlive the call.
+            await asyncio.wait([reading], timeout=_FIRST_READ_SECONDS if self._stored is None else _READ_SECONDS)
+            if reading.done():
+                return reading.result()
+            self._overdue = reading
+        raise UnavailableError("the gateway database is unavailable: it does not answer")
+
+    async def _last_known(self) -> dict[str, pb.DefaultModel]:
+        configured = await configured_models(self._settings, self._catalog)
+        choices = {grid: pb.DefaultModel(grid=grid, model=model) for grid, model in configured.items() if model}
+        return choices | (self._stored or {})
+
+    def _by_grid(self, asked: pb.ForecastOptions, choices: Mapping[str, pb.DefaultModel]) -> OptionsByGrid:
+        @cache
+        def particular(grid: str) -> pb.ForecastOptions:
+            choice = choices.get(grid) or choices.get("") or pb.DefaultModel(model=AUTO)
+            options = pb.ForecastOptions(model=choice.model, mode=choice.mode)
+            options.skip_screening = not self._settings.screens(grid)
+            options.model_options.emission_factors.update(self._settings.factors_of(grid))
+            options.MergeFrom(asked)
+            return options
+
+        return lambda grid: particular(grid if grid in choices or grid in self._settings.grids else "")
+
+    async def choose(self, choice: pb.DefaultModel) -> None:
+        """Store a choice. Raises unless its model is ready."""
+        if choice.grid:
+            check_grid_id(choice.grid)
+        check_mode(choice.model, choice.mode)
+        if choice.model not in ("", AUTO):
+            (await self._catalog.forecasters(fresh=True)).resolve(choice.model, choice.mode, choice.grid)
+        await self._database.write(lambda connection: default_models.write(connection, choice))
+
+    async def list_models(self) -> pb.ListModelsResponse:
+        """Asks every service and the store afresh. One that does not answer is listed as an error."""
+        listing = await self._catalog.forecasters(fresh=True)
+        response = pb.ListModelsResponse(
+            models=[listing.auto, *listing.models.values()],
+            errors=map(wire.encode_error, listing.outages),
+        )
+        try:
+            response.defaults.extend((await self.in_force()).values())
+        except UnavailableError as outage:
+            response.defaults.extend((await self._last_known()).values())
+            response.errors.append(wire.encode_error(outage))
+        try:
+            response.models.extend(await self._catalog.imputers())
+        except LowtideError as error:
+            response.errors.append(wire.encode_error(error))
+        return response

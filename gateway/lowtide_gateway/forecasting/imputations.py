@@ -1,0 +1,97 @@
+"""The Impute RPC."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lowtide import wire
+from lowtide.data.screening.findings import notes_on
+from lowtide.data.series import Series, check_series
+from lowtide.errors import InvalidInputError, about
+from lowtide.serving.interceptor import to_public_error
+from lowtide.serving.turns import take_turn
+from lowtide.settings import Settings
+from lowtide.v1 import pipeline_pb2 as pb
+from lowtide_gateway.forecasting.admission import Admission, raise_if_all_failed
+from lowtide_gateway.forecasting.batching_client import BatchingClient
+from lowtide_gateway.forecasting.imputation_intervals import impute_with_interval
+from lowtide_gateway.forecasting.inputs import InputLoader
+from lowtide_gateway.forecasting.pipeline.screening import screen_aside
+from lowtide_gateway.forecasting.pipeline.task import DEFAULT_COVERAGE
+from lowtide_gateway.forecasting.room import Room, each_of
+from lowtide_gateway.forecasting.sizing import Sizer, weight_of
+
+# Each series fans out into dozens of tasks, so few are at work at once.
+_SERIES_AT_ONCE = 64
+_SERIES_PER_CALL = 8
+
+
+class ImputationHandler:
+    def __init__(
+        self,
+        settings: Settings,
+        new_fanout: Callable[[], BatchingClient],
+        inputs: InputLoader,
+        admission: Admission,
+        sizer: Sizer,
+    ) -> None:
+        self._settings = settings
+        self._new_fanout = new_fanout
+        self._inputs = inputs
+        self._admission = admission
+        self._sizer = sizer
+        self._room = Room(_SERIES_AT_ONCE)
+
+    async def impute(self, request: pb.ImputeRequest) -> pb.ImputeResponse:
+        """Raises if no series succeeds."""
+        coverage = request.coverage if request.HasField("coverage") else DEFAULT_COVERAGE
+        wire.check_coverage(coverage)
+
+        async def one(client: BatchingClient, message: pb.ImputeInput, steps: int) -> pb.ImputeResult:
+            grid = message.series.grid
+            try:
+                async with self._room.for_one(weight_of(steps)):
+                    series = _masked(await self._inputs.whole_series(client, message.series), message.mask)
+                    screens = self._settings.screens(series.grid) and not request.skip_screening
+                    imputation = await _imputed(client, series, request, coverage, screens)
+                    return pb.ImputeResult(grid=grid, imputation=imputation)
+            except Exception as error:
+                return pb.ImputeResult(grid=grid, error=wire.encode_error(about(grid, to_public_error(error))))
+
+        with self._admission.of(len(request.inputs)), self._new_fanout() as client:
+            sizes = await self._sizer.sizes([message.series for message in request.inputs])
+            steps = [size.steps_at(request.step.seconds or size.step) for size in sizes]
+            self._sizer.check(answered=sum(steps))
+            results = await each_of(len(steps), lambda n: one(client, request.inputs[n], steps[n]), _SERIES_PER_CALL)
+        raise_if_all_failed([result.error for result in results])
+        response = pb.ImputeResponse()
+        for result in results:
+            await take_turn()
+            response.results.append(result)
+        return response
+
+
+async def _imputed(
+    client: BatchingClient, series: Series, request: pb.ImputeRequest, coverage: float, screens: bool
+) -> pb.Imputation:
+    screened = await screen_aside(series) if screens else None
+    trusted = screened.trusted if screened else series
+    kept = trusted if request.replace_suspect else series
+    step = request.step.seconds if request.HasField("step") else series.step
+    imputation = await impute_with_interval(client, trusted, kept.values, request.model, step, coverage)
+    fate = (
+        "treated as a gap" if request.replace_suspect else "kept as reported, unless you ask to replace suspect values"
+    )
+    imputation.notes.extend(f"{note}; {fate}" for note in notes_on(screened.findings if screened else [], series.step))
+    return imputation
+
+
+def _masked(series: Series, mask: Sequence[bool]) -> Series:
+    if not mask:
+        return series
+    if len(mask) != len(series.values):
+        raise InvalidInputError(f"its mask has {len(mask)} entries for {len(series.values)} steps")
+    masked = replace(series, values=np.where(np.asarray(mask), series.values, np.float32(np.nan)))
+    check_series(masked)
+    return masked

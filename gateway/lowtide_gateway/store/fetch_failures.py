@@ -1,0 +1,29 @@
+"""What the refresh loop has failed to fetch for a grid, and when it may try again."""
+
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from lowtide.serving.database import put
+from lowtide_gateway.store.tables import setbacks
+
+
+@dataclass(frozen=True)
+class FetchFailure:
+    failures: int  # In a row.
+    retry: float
+    error: str
+
+
+def of_grid(connection: sa.Connection, grid: str) -> dict[str, FetchFailure]:
+    """By what could not be fetched."""
+    rows = connection.execute(setbacks.select().where(setbacks.c.grid == grid))
+    return {row.subject: FetchFailure(row.failures, row.retry, row.error) for row in rows}
+
+
+def save(connection: sa.Connection, grid: str, subject: str, setback: FetchFailure) -> None:
+    put(connection, setbacks, [{"grid": grid, "subject": subject, **vars(setback)}])
+
+
+def clear(connection: sa.Connection, grid: str, subject: str) -> None:
+    connection.execute(setbacks.delete().where(setbacks.c.grid == grid, setbacks.c.subject == subject))

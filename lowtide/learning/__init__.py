@@ -1,1 +1,0 @@
-"""Torch code that the tsfm and imputation services share. Needs the `tsfm` extra."""

@@ -1,0 +1,1 @@
+"""What users call from Python: the clients, the functions that need no server, and the file reader."""

@@ -1,0 +1,99 @@
+"""Fetching the zones that a command or a function names, before its work."""
+
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from lowtide.data.zones import find_zone, suggestion
+from lowtide.errors import LowtideError, NotFoundError, NotReadyError, PermissionDeniedError, summarised
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.notices import give_credit, progress_bar, tell
+from lowtide.settings import GridSettings, Settings
+
+_NOT_STORED = re.compile(r"no grid '([^']+)' is stored; import or fetch it first")
+
+
+@dataclass
+class Fetched:
+    """How the fetch for some names went."""
+
+    settings: Settings
+    names: Sequence[str]
+    failures: dict[str, LowtideError] = field(default_factory=dict)  # Of the names that are left without any data.
+    obstacle: str = ""  # Why nothing at all could be fetched.
+
+    def explain(self, error: LowtideError) -> LowtideError:
+        """An error that says that a grid is not stored, with why it was not fetched or what may have been meant.
+
+        This is left to the client, because a search for each unknown name of a large batch would hold up a gateway.
+        """
+        if not isinstance(error, NotFoundError):
+            return error
+        text = _NOT_STORED.sub(self._with_obstacle, str(error))
+        for name in self.names:
+            if f"no grid {name!r}" in text and not self._is_fetchable(name):
+                return NotFoundError(text + suggestion(name))
+        return NotFoundError(text)
+
+    def _with_obstacle(self, found: re.Match[str]) -> str:
+        if self.obstacle and self._is_fetchable(found[1]):
+            return f"no grid {found[1]!r} is stored, and it cannot be fetched because {self.obstacle}"
+        return found[0]
+
+    def _is_fetchable(self, name: str) -> bool:
+        return bool(find_zone(name) or self.settings.grids.get(name, GridSettings()).provider)
+
+
+@contextmanager
+def fetching_due(client: Client, settings: Settings, names: Sequence[str]) -> Iterator[Fetched]:
+    """Have the gateway fetch what is due for these names, and `explain` an error that is raised inside.
+
+    A failure that leaves a name with data becomes a note.
+    """
+    fetched = Fetched(settings, names)
+    rows: list[dict[Hashable, Any]] = []
+    if settings.offline:
+        fetched.obstacle = "Lowtide is set to be offline (by --offline, LOWTIDE_OFFLINE or the configuration)"
+    elif names:
+        rows, fetched.obstacle = ask_to_fetch(client, names)
+    for row in rows:
+        if row["error"] and row["has_data"]:
+            tell(f"note: {row['grid']}: going on with the stored history: {row['error']}")
+        elif row["error"]:
+            fetched.failures[row["name"]] = type(row["error"])(f"{row['grid']} cannot be fetched: {row['error']}")
+    try:
+        yield fetched
+    except NotFoundError as error:
+        raise fetched.explain(error) from None
+
+
+@contextmanager
+def fetching_or_failing(client: Client, settings: Settings, name: str | None) -> Iterator[None]:
+    """`fetching_due` for one name, whose failure is raised. None, for a file, fetches nothing."""
+    with fetching_due(client, settings, [] if name is None else [name]) as fetched:
+        if fetched.failures:
+            raise summarised(list(fetched.failures.values()))
+        yield
+
+
+def ask_to_fetch(client: Client, names: Sequence[str], **options: Any) -> tuple[list[dict[Hashable, Any]], str]:
+    """`Client.fetch` with a progress bar, and its credits and notes told.
+
+    Gives its rows for the names that have a provider, or no rows and the reason if the gateway will not fetch.
+    """
+    with progress_bar("fetching") as progress:
+        try:
+            table = client.fetch(names, progress=progress, **options)
+        except PermissionDeniedError:
+            return [], "the token is read-only"
+        except NotReadyError as error:
+            return [], "the gateway is set to be offline" if "offline" in str(error) else "the gateway is too old"
+        if table["has_data"].any():
+            progress(1.0)
+    rows = table.to_dict("records")
+    give_credit(credit for row in rows for credit in row["credits"])
+    for grid, note in dict.fromkeys((row["grid"], note) for row in rows if row["has_data"] for note in row["notes"]):
+        tell(f"note: {grid}: {note}")
+    return [row for row in rows if row["has_provider"]], ""

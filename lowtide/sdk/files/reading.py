@@ -1,0 +1,155 @@
+"""The kinds of table that commands read: observations, covariates, forecasts and flows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+import click
+import numpy as np
+import pandas as pd
+
+from lowtide.data.frames import RUN_NUMBER, basis_in, to_times
+from lowtide.data.series import Basis, Floats, Ints, Series
+from lowtide.sdk.files.headers import UNITS, Column
+from lowtide.sdk.files.hints import Hints, at_line
+from lowtide.sdk.files.observations import accounting_of, series_in
+from lowtide.sdk.files.outline import Outline
+from lowtide.sdk.files.rows import naming, read_rows
+from lowtide.sdk.files.selection import observation_columns, with_unit
+
+Flows: TypeAlias = dict[tuple[str, str], tuple[Ints, Floats]]  # By grid and neighbour: times, and MW exported.
+
+_MOST_NOTES = 20
+_FLOW_COLUMNS = {"to_grid": "to_grid", "export_mw": "export_mw"}  # In other tables, these names mean nothing.
+
+
+def read_series(
+    path: Path, hints: Hints, grids: Sequence[str] = (), *, rename: bool = False, keep_empty: bool = False
+) -> list[Series]:
+    """The file's series in g/kWh, or only those in `grids`. A grid that it lacks raises `InvalidInputError`.
+
+    If the file holds one series and `grids` one id, the series takes that id, provided that the file has no grid
+    column or `rename` is set. A grid without values is left out with a note, unless it was named, all are so, or
+    `keep_empty` is set.
+    """
+    with naming(path):
+        rows = read_rows(path, hints, lambda outline: observation_columns(outline, hints))
+        if rows.outline.layout.note and not (hints.unit or hints.basis or hints.signal):
+            rows.notes.append(rows.outline.layout.note)
+        found = series_in(rows, hints, grids, rename, keep_empty)
+    tell_notes(path, rows.notes)
+    return found
+
+
+def read_covariates(path: Path, hints: Hints, *, needs_issue_time: bool = True) -> pd.DataFrame:
+    """A table of `issue_time`, `time`, `grid` if the file has one, and a column for each variable.
+
+    Repeated rows are merged. If they differ, `hints.duplicates` has to say how. A file without issue times
+    takes `hints.issued`. Without `needs_issue_time` it may lack both, and then the table has no such column.
+    """
+
+    def variables(outline: Outline) -> list[Column]:
+        if needs_issue_time and hints.issued is None and not outline.with_role("issue_time"):
+            cause = "covariates need an issue_time, or a forecast could see the future"
+            cure = "for a single run, pass --covariates-issued TIME; else name the column with --column NAME=issue_time"
+            raise at_line(outline.line, f"{cause}; {cure}")
+        candidates = [column for column in outline.columns if _may_be_variable(column)]
+        remarks = [column for column in candidates if outline.content(column) == "text"]
+        outline.skip(remarks)
+        return [replace(column, role="variable") for column in candidates if column not in remarks]
+
+    with naming(path):
+        rows = read_rows(path, hints, variables)
+        tell_notes(path, rows.notes)
+        table = pd.DataFrame({"time": to_times(rows.times)})
+        if rows.issue_times is not None:
+            table.insert(0, "issue_time", to_times(rows.issue_times))
+        elif hints.issued is not None:
+            table.insert(0, "issue_time", to_times(np.full(len(table), hints.issued)))
+        if "grid" in rows.labels:
+            table["grid"] = rows.labels["grid"]
+        keys = list(table.columns)
+        table = table.assign(**{column.words.replace(" ", "_"): values for column, values in rows.numbers.items()})
+        keys += [RUN_NUMBER] if RUN_NUMBER in table else []
+        repeated = table.duplicated(keys)
+        if not repeated.any():
+            return table
+        if not hints.duplicates:
+            clashes = repeated & ~table.duplicated()
+            if clashes.any():
+                cause = "an earlier row has other values for the same run and time"
+                raise at_line(rows.lines[clashes.argmax()], f"{cause}; pass --duplicates first, last or mean")
+        return table.groupby(keys, as_index=False, observed=True, dropna=False).agg(hints.duplicates or "first")
+
+
+def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
+    """A table of `grid`, `time`, `basis` and `forecast` in g/kWh, with `lower` and `upper` if the file has them."""
+
+    def wanted(outline: Outline) -> list[Column]:
+        forecasts = outline.with_role("forecast")
+        forecasts = [column for column in forecasts if column.assigned or column.words == "forecast"] or forecasts
+        if not forecasts and outline.layout.forecasts_as_intensity:
+            forecasts = [replace(column, role="forecast") for column in outline.with_role("carbon_intensity")]
+        if len(forecasts) != 1:
+            raise at_line(outline.line, "it needs one `forecast` column; name it with --column NAME=forecast")
+        return [with_unit(forecasts[0], outline, hints), *outline.with_role("lower", "upper")]
+
+    with naming(path):
+        rows = read_rows(path, hints, wanted)
+        tell_notes(path, rows.notes)
+        scale = UNITS[next(iter(rows.numbers)).unit or "g/kWh"]
+        parts = []
+        for grid, positions in rows.groups("grid"):
+            times, numbers = rows.distinct(positions, hints.duplicates)
+            columns = {column.role: values * scale for column, values in numbers.items()}
+            said = basis_in(label or "" for label, _ in rows.groups("basis", positions))
+            if "basis" not in rows.labels:
+                said = rows.outline.layout.basis(next(iter(numbers))) or said
+            basis = str(Basis(hints.basis or said.scope, hints.signal or said.signal))
+            accounting = accounting_of(rows, positions, next(iter(numbers)), hints)
+            stated = {"basis": basis, "accounting": accounting} if accounting else {"basis": basis}
+            parts.append(pd.DataFrame({"grid": grid or path.stem, "time": to_times(times), **stated, **columns}))
+        return pd.concat(parts, ignore_index=True)
+
+
+def read_flows(path: Path, hints: Hints) -> Flows:
+    """A table of `time`, `grid`, `to_grid` and `export_mw`, as the flows that each grid reports."""
+
+    def wanted(outline: Outline) -> list[Column]:
+        for role in ("grid", *_FLOW_COLUMNS):
+            if len(outline.with_role(role)) != 1:
+                raise at_line(outline.line, f"flows need one `{role}` column; name it with --column NAME={role}")
+        return outline.with_role("export_mw")
+
+    flows: Flows = {}
+    with naming(path):
+        rows = read_rows(path, replace(hints, columns={**_FLOW_COLUMNS, **hints.columns}), wanted)
+        tell_notes(path, rows.notes)
+        if (infinite := np.isinf(*rows.numbers.values())).any():
+            raise at_line(rows.lines[infinite.argmax()], "its flow is infinite")
+        for grid, own in rows.groups("grid"):
+            for neighbour, positions in rows.groups("to_grid", own):
+                if neighbour == grid:
+                    raise at_line(rows.lines[positions[0]], f"it has a flow from {grid!r} to itself")
+                times, numbers = rows.distinct(positions, hints.duplicates)
+                [exports] = numbers.values()
+                flows[str(grid), str(neighbour)] = (times, exports)
+    return flows
+
+
+def _may_be_variable(column: Column) -> bool:
+    if column.role in ("time", "date", "time_zone", "issue_time", "grid") or (
+        column.assigned and column.role == "ignore"
+    ):
+        return False
+    return not re.fullmatch(r"|unnamed.*|index level \d+", column.words)
+
+
+def tell_notes(path: Path, notes: Sequence[str]) -> None:
+    """Print what the user should know about how a file was read."""
+    for note in notes[:_MOST_NOTES]:
+        click.echo(f"note: {path}: {note}", err=True)
+    if len(notes) > _MOST_NOTES:
+        click.echo(f"note: {path}: and {len(notes) - _MOST_NOTES} more notes; --grid shows one grid's", err=True)

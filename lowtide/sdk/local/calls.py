@@ -1,0 +1,93 @@
+"""What happens around each function's call to the gateway: reading files, fetching zones and explaining errors."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TypeVar
+
+import pandas as pd
+
+from lowtide.data.frames import series_from_table
+from lowtide.data.series import Basis, Series
+from lowtide.errors import summarised
+from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.fetching import Fetched, fetching_due
+from lowtide.sdk.client.planning import Schedule
+from lowtide.sdk.client.results import Result, with_observed
+from lowtide.sdk.local.hosting import connected
+from lowtide.sdk.local.sources import covariates_in, series_or_names
+from lowtide.sdk.notices import progress_bar
+
+Answer = TypeVar("Answer", bound=Result | Schedule)
+_PLOTTED_HISTORY = pd.Timedelta(days=7)
+_MOST_HISTORIES = 24  # As many as a plot has panels.
+
+
+@dataclass(frozen=True)
+class Call:
+    """A client, and a function's arguments in the forms that it takes."""
+
+    client: Client
+    data: list[Series | str]
+    covariates: list[pd.DataFrame]
+    fetched: Fetched
+
+    @property
+    def names_only(self) -> bool:
+        """Whether the data is all zones and stored grids, of which fits and forecasts may be kept."""
+        return all(isinstance(one, str) for one in self.data)
+
+    def explained(self, answer: Answer) -> Answer:
+        """The answer with why each failed name has no data. The gateway knows only that it is not stored."""
+        failures = self.fetched.failures
+        errors = {name: failures.get(name) or self.fetched.explain(error) for name, error in answer.errors.items()}
+        changed = copy.copy(answer)  # Unlike `replace`, this keeps what a result holds for its plot.
+        object.__setattr__(changed, "errors", errors)
+        return changed
+
+    def with_histories(self, result: Result) -> Result:
+        """The forecast with its stored grids' last week, for `plot`."""
+        sent = {one.grid for one in self.data if isinstance(one, Series)}
+        stored = result.details[~result.details["grid"].isin(sent)].head(_MOST_HISTORIES)
+        histories = []
+        for grid, end in zip(stored["grid"], stored["data_end_time"], strict=True):
+            histories += series_from_table(self.client.history(grid, start=end - _PLOTTED_HISTORY), None)
+        return with_observed(result, histories)
+
+
+@contextmanager
+def calling(
+    data: object,
+    covariates: object,
+    basis: Basis | None,
+    *,
+    timezone: str | None = None,
+    needs_data: bool = True,
+    has_others: bool = False,
+) -> Iterator[Call]:
+    """A call whose files are read and whose zones are up to date.
+
+    If no zone can be fetched that is raised, unless there is other data or the caller `has_others`. `timezone`
+    is that of the files' times that state none.
+    """
+    found = series_or_names(data, basis, timezone) if needs_data or data is not None else []
+    tables = covariates_in(covariates, timezone)
+    names = [one for one in found if isinstance(one, str)]
+    with connected() as (client, settings), fetching_due(client, settings, names) as fetched:
+        failures = fetched.failures
+        if failures and not has_others and all(isinstance(one, str) and one in failures for one in found):
+            raise summarised(list(failures.values()))
+        yield Call(client, found, tables, fetched)
+
+
+@contextmanager
+def reporting(label: str, progress: bool | Callable[[float], None]) -> Iterator[Callable[[float], None] | None]:
+    """The function that takes a call's progress: the caller's own, a bar's for True, or None for False."""
+    if callable(progress):
+        yield progress
+    elif progress:
+        with progress_bar(label) as advance:
+            yield advance
+    else:
+        yield None
