@@ -34,11 +34,7 @@ from lowtide.v1 import pipeline_pb2
 from lowtide.v1.grids_pb2 import Accuracy
 from lowtide_gateway.fetching.fetcher import Fetcher
 from lowtide_gateway.fetching.history import Fetch
-from lowtide_gateway.forecasting.accuracy import accuracy_of
-from lowtide_gateway.forecasting.batching_client import BatchingClient
-from lowtide_gateway.forecasting.default_models import OptionsByGrid
-from lowtide_gateway.forecasting.forecasts import ForecastHandler
-from lowtide_gateway.forecasting.pipeline.presenting import outage_notes
+from lowtide_gateway.forecasting import BatchingClient, ForecastHandler, OptionsByGrid, accuracy_of, outage_notes
 from lowtide_gateway.store import blocks, forecasts, observations, refreshes
 from lowtide_gateway.store.regions import Regions
 
@@ -178,7 +174,7 @@ class RefreshLoop:
         try:
             async with asyncio.timeout(call_time + _STORING_SECONDS):
                 options_for = await self._forecast_handler.options_by_grid(options)
-                with self._forecast_handler.client() as client:
+                with self._forecast_handler.client(len(grids)) as client:
                     batch.client = client
                     await asyncio.gather(*(one(client, grid, options_for) for grid in sorted(grids)))
         except TimeoutError:

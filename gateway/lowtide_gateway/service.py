@@ -16,16 +16,7 @@ from lowtide_gateway.backends import Backends
 from lowtide_gateway.fetching.by_name import ZoneHandler
 from lowtide_gateway.fetching.feeds import Feeds
 from lowtide_gateway.fetching.fetcher import Fetcher
-from lowtide_gateway.forecasting.admission import Admission
-from lowtide_gateway.forecasting.backtests import BacktestHandler
-from lowtide_gateway.forecasting.catalog import Catalog
-from lowtide_gateway.forecasting.configured import report_unknown_models
-from lowtide_gateway.forecasting.default_models import DefaultModels
-from lowtide_gateway.forecasting.forecasts import ForecastHandler
-from lowtide_gateway.forecasting.imputations import ImputationHandler
-from lowtide_gateway.forecasting.inputs import InputLoader
-from lowtide_gateway.forecasting.pipeline.flow import Pipeline
-from lowtide_gateway.forecasting.sizing import Sizer
+from lowtide_gateway.forecasting import Forecasting
 from lowtide_gateway.grids.admin import GridAdminHandler
 from lowtide_gateway.grids.backups import BackupHandler
 from lowtide_gateway.grids.outlooks import OutlookHandler
@@ -50,16 +41,9 @@ class GatewayService(GatewayRpcs):
         self._background = background = Background()
         self.database = database = open_database(settings.db.get_secret_value())
         backends = Backends(settings)
-        self._catalog = catalog = Catalog(backends, background)
 
-        choices = DefaultModels(settings, database, catalog)
-        pipeline = Pipeline(backends, catalog, database, background)
-        inputs = InputLoader(settings, self._regions)
-        admission = Admission(settings.limits)
-        sizer = Sizer(settings.limits, database, self._regions)
-        forecasts = ForecastHandler(pipeline, choices, inputs, admission, sizer)
-        backtests = BacktestHandler(settings.limits, pipeline, choices, inputs, admission, sizer)
-        imputations = ImputationHandler(settings, pipeline.client, inputs, admission, sizer)
+        forecasting = Forecasting(settings, database, self._regions, backends, background)
+        forecasts = forecasting.forecasts
         grids = GridHandler(settings, database, self._regions, background)
         outlooks = OutlookHandler(settings, database, self._regions)
         feeds = Feeds(settings, database)
@@ -73,10 +57,7 @@ class GatewayService(GatewayRpcs):
         undo = GridAdminHandler(settings, database, self._regions, backends)
         backups = BackupHandler(database, backends, background)
         super().__init__(
-            forecasts,
-            backtests,
-            imputations,
-            choices,
+            forecasting,
             grids,
             outlooks,
             zones,
@@ -96,7 +77,7 @@ class GatewayService(GatewayRpcs):
 
     async def start(self, interceptor: CallInterceptor) -> None:
         settings = self._settings
-        self._background.start("check models", lambda: report_unknown_models(settings, self._catalog))
+        self._background.start("check models", self._forecasting.default_models.report_unknown)
         if settings.http_port is not None:
             from lowtide_gateway.api.web.server import serve_http
 

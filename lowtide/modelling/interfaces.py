@@ -64,7 +64,7 @@ class BatchForecaster(ABC):
     spec: ModelSpec
     # For a slow model that gains nothing from a batch, which would only keep other callers waiting.
     runs_alone = False
-    lane = ""  # Models take turns only with those of their lane.
+    worker_pool = ""  # A model waits for a thread only behind those that name the same pool.
 
     @abstractmethod
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:

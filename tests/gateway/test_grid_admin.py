@@ -106,9 +106,9 @@ def test_a_forecast_under_way_does_not_outlive_its_grid(cluster, db_url, monkeyp
     forecast = Pipeline.forecast
     cluster.client.push(plain(5))
 
-    async def after_a_deletion(self, fanout, order):
+    async def after_a_deletion(self, client, task):
         await asyncio.to_thread(cluster.client.delete, "A")
-        return await forecast(self, fanout, order)
+        return await forecast(self, client, task)
 
     monkeypatch.setattr(Pipeline, "forecast", after_a_deletion)
     assert not cluster.client.forecast("A", model="ewma", issue_time=day(5)).errors

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pandas as pd
@@ -57,6 +58,29 @@ def test_stateless_calls_do_not_queue_behind_a_silent_store(monkeypatch):
             thawed.set()
         assert {(one["model"], "it does not answer" in one["notes"][-1]) for one in answers} == {("ewma", True)}
         assert eventually(lambda: reads) == [True]
+
+
+def test_reads_and_other_forecasts_are_answered_while_a_step_of_the_pipeline_is_stuck(cluster, monkeypatch):
+    stuck, freed, present = threading.Event(), threading.Event(), flow.present
+
+    def stuck_on_a(task, *arguments):
+        if task.series.grid == "A":
+            stuck.set()
+            assert freed.wait(60)
+        return present(task, *arguments)
+
+    monkeypatch.setattr(flow, "present", stuck_on_a)
+    cluster.client.push(plain(3, "B"))
+    with ThreadPoolExecutor() as pool:
+        slow = pool.submit(cluster.client.forecast, plain(3), model="ewma")
+        try:
+            assert stuck.wait(60)
+            assert len(cluster.client.history("B")) == 72
+            assert len(cluster.client.forecast("B", model="ewma", issue_time=day(3)).table) == 96
+            assert not slow.done()
+        finally:
+            freed.set()
+    assert not slow.result().errors
 
 
 def test_the_client_pages_a_long_history():

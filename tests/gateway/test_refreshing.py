@@ -96,10 +96,9 @@ class HeldUp:
         self.claims, self.let_go, self.finished = [], set(), []
         refresh, claim = refresh_loop.RefreshLoop._refresh, refreshes.claim
 
-        async def held_up(refresher, fanout, grid, options_for):
-            line = fanout._line("slow", self.answer)
-            await (line.submit(grid, 1) if at_a_service else self.answer([grid]))
-            await refresh(refresher, fanout, grid, options_for)
+        async def held_up(refresher, client, grid, options_for):
+            await (client._submit("slow", self.answer, grid, size=999) if at_a_service else self.answer([grid]))
+            await refresh(refresher, client, grid, options_for)
             self.finished.append(grid)
 
         def recorded(*arguments):

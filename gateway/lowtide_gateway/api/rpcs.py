@@ -12,10 +12,7 @@ from lowtide.v1 import savings_pb2 as savings
 from lowtide.v1 import scheduling_pb2 as scheduling
 from lowtide.v1 import upkeep_pb2 as upkeep
 from lowtide_gateway.fetching.by_name import ZoneHandler
-from lowtide_gateway.forecasting import ForecastHandler
-from lowtide_gateway.forecasting.backtests import BacktestHandler
-from lowtide_gateway.forecasting.default_models import DefaultModels
-from lowtide_gateway.forecasting.imputations import ImputationHandler
+from lowtide_gateway.forecasting import Forecasting
 from lowtide_gateway.grids.admin import GridAdminHandler
 from lowtide_gateway.grids.backups import BackupHandler
 from lowtide_gateway.grids.outlooks import OutlookHandler
@@ -39,10 +36,7 @@ class GatewayRpcs(Service):
 
     def __init__(
         self,
-        forecasts: ForecastHandler,
-        backtests: BacktestHandler,
-        imputations: ImputationHandler,
-        choices: DefaultModels,
+        forecasting: Forecasting,
         grids: GridHandler,
         outlooks: OutlookHandler,
         zones: ZoneHandler,
@@ -53,10 +47,7 @@ class GatewayRpcs(Service):
         undo: GridAdminHandler,
         backups: BackupHandler,
     ) -> None:
-        self._forecasts = forecasts
-        self._backtests = backtests
-        self._imputations = imputations
-        self._choices = choices
+        self._forecasting = forecasting
         self._grids = grids
         self._outlooks = outlooks
         self._zones = zones
@@ -68,19 +59,19 @@ class GatewayRpcs(Service):
         self._backups = backups
 
     async def Forecast(self, request: pipeline.ForecastRequest) -> pipeline.ForecastResponse:
-        return await self._forecasts.forecast(request)
+        return await self._forecasting.forecasts.forecast(request)
 
     def Backtest(self, request: pipeline.BacktestRequest) -> AsyncIterator[pipeline.BacktestResponse]:
-        return self._backtests.backtest(request)
+        return self._forecasting.backtests.backtest(request)
 
     async def Impute(self, request: pipeline.ImputeRequest) -> pipeline.ImputeResponse:
-        return await self._imputations.impute(request)
+        return await self._forecasting.imputations.impute(request)
 
     async def ListModels(self, request: pipeline.ListModelsRequest) -> pipeline.ListModelsResponse:
-        return await self._choices.list_models()
+        return await self._forecasting.default_models.list_models()
 
     async def SetDefaultModel(self, request: pipeline.SetDefaultModelRequest) -> pipeline.SetDefaultModelResponse:
-        await self._choices.choose(request.default_model)
+        await self._forecasting.default_models.choose(request.default_model)
         return pipeline.SetDefaultModelResponse()
 
     async def ListGrids(self, request: grids.ListGridsRequest) -> grids.ListGridsResponse:

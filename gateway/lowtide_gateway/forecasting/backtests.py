@@ -10,19 +10,17 @@ from lowtide import wire
 from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError, OverloadedError
 from lowtide.serving.interceptor import to_public_error
-from lowtide.serving.turns import take_turn
+from lowtide.serving.limits import WeightedSemaphore, map_limited
 from lowtide.serving.usage import Usage
 from lowtide.settings import Limits
 from lowtide.v1 import pipeline_pb2 as pb
-from lowtide_gateway.forecasting.admission import Admission
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.default_models import DefaultModels, OptionsByGrid
-from lowtide_gateway.forecasting.inputs import InputLoader, is_stored
+from lowtide_gateway.forecasting.inputs import InputLoader, is_stored, sent_data
 from lowtide_gateway.forecasting.pipeline.flow import Pipeline
 from lowtide_gateway.forecasting.pipeline.presenting import failure
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask, Progress
-from lowtide_gateway.forecasting.room import Room, each_of
-from lowtide_gateway.forecasting.sizing import ORDINARY_STEPS_OUT, Sizer, weight_of
+from lowtide_gateway.forecasting.request_limits import ORDINARY_STEPS_OUT, RequestLimits, Size, weight_of
 
 # Each series fans out into dozens of tasks, so few are at work at once.
 _SERIES_AT_ONCE = 24
@@ -38,57 +36,55 @@ class BacktestHandler:
         self,
         limits: Limits,
         pipeline: Pipeline,
-        choices: DefaultModels,
+        default_models: DefaultModels,
         inputs: InputLoader,
-        admission: Admission,
-        sizer: Sizer,
+        request_limits: RequestLimits,
     ) -> None:
         self._limits = limits
         self._pipeline = pipeline
-        self._choices = choices
+        self._default_models = default_models
         self._inputs = inputs
-        self._admission = admission
-        self._sizer = sizer
-        self._room = Room(_SERIES_AT_ONCE)
+        self._request_limits = request_limits
+        self._capacity = WeightedSemaphore(_SERIES_AT_ONCE)
 
     async def backtest(self, request: pb.BacktestRequest) -> AsyncIterator[pb.BacktestResponse]:
         """Each series' forecasts in one run of messages, and the progress meanwhile. It keeps pace with the reader."""
         issue_times = self._issue_times(request)
-        options_for, notes = await self._choices.options_or_last_known(request.options, needs_store=False)
-        ledgers: dict[int, Progress] = {}  # Of the series that have begun.
+        options_for, notes = await self._default_models.options_or_last_known(request.options, needs_store=False)
+        progresses: dict[int, Progress] = {}  # Of the series that have begun.
         parts = asyncio.Queue[pb.BacktestResponse](1)
-        speaking = asyncio.Lock()
+        sending = asyncio.Lock()
 
         async def one(position: int) -> None:
-            progress = ledgers[position] = Progress()
+            progress = progresses[position] = Progress()
             rounds = self._rounds(client, request.inputs[position], issue_times, options_for, progress)
-            async with AsyncExitStack() as floor, aclosing(rounds):
-                has_floor = False
+            async with AsyncExitStack() as stack, aclosing(rounds):
+                is_sending = False
                 while True:
-                    async with self._room.for_one(weights[position]):  # Not while a slow reader is waited for.
+                    async with self._capacity.hold(weights[position]):  # Not while a slow reader is waited for.
                         results = await anext(rounds, None)
                     if results is None:
                         return
-                    if not has_floor:
-                        await floor.enter_async_context(speaking)
-                        has_floor = True
+                    if not is_sending:
+                        await stack.enter_async_context(sending)
+                        is_sending = True
                     for part in _parts(results, progress, notes):
                         await parts.put(part)
 
-        with self._admission.of(len(request.inputs)), self._pipeline.client() as client:
-            weights = await self._weights(request, len(issue_times), options_for("").horizon.seconds)
-            work = asyncio.ensure_future(each_of(len(weights), one, _SERIES_PER_CALL))
-            try:
-                is_last = False
-                while not is_last:
-                    part = await _next_part(parts, work)
-                    await take_turn()
-                    is_last = work.done() and parts.empty()
-                    part.progress = min(1.0, sum(progress.share_done for progress in ledgers.values()) / len(weights))
-                    yield part
-                work.result()
-            finally:
-                work.cancel()
+        async with self._request_limits.admit(request.inputs) as sizes:
+            weights = self._weights(sizes, len(issue_times), options_for("").horizon.seconds)
+            with self._pipeline.client(len(sizes)) as client:
+                work = asyncio.ensure_future(map_limited(one, len(sizes), _SERIES_PER_CALL))
+                try:
+                    is_last = False
+                    while not is_last:
+                        part = await _next_part(parts, work)
+                        is_last = work.done() and parts.empty()
+                        part.progress = min(1.0, sum(begun.share_done for begun in progresses.values()) / len(sizes))
+                        yield part
+                    work.result()
+                finally:
+                    work.cancel()
 
     async def _rounds(
         self,
@@ -103,7 +99,7 @@ class BacktestHandler:
             if is_stored(message.series):
                 data = await self._inputs.stored(client, message, issue_times[0], issue_times[-1])
             else:
-                data = await self._inputs.sent(message, options_for)
+                data = await client.compute(sent_data, message, options_for)
                 data = replace(data, series=data.series.trimmed())
             task = ForecastTask(data.series, data.runs, issue_times, options_for(data.series.grid), progress=progress)
             async with aclosing(self._pipeline.forecast_in_rounds(client, task)) as rounds:
@@ -113,10 +109,9 @@ class BacktestHandler:
             yield [failure(message.series.grid, to_public_error(error))]
         progress.begin_round(share_before=1.0, share_of_round=0.0)
 
-    async def _weights(self, request: pb.BacktestRequest, count: int, horizon: int) -> list[int]:
+    def _weights(self, sizes: Sequence[Size], count: int, horizon: int) -> list[int]:
         """The weight of each series, of which there are `count` forecasts. Raises if they are too large together."""
-        sizes = await self._sizer.sizes([message.series for message in request.inputs])
-        self._sizer.check(read=sum(size.steps for size in sizes))
+        self._request_limits.check_steps(read=sum(size.steps for size in sizes))
         limit = self._limits.backtest_forecasts * ORDINARY_STEPS_OUT
         if count * sum(size.steps_ahead(horizon) for size in sizes) > limit:
             raise OverloadedError(f"a backtest's forecasts hold at most {limit:,} steps in all")
@@ -139,7 +134,7 @@ class BacktestHandler:
 def _parts(
     results: Sequence[pb.ForecastResult], progress: Progress, notes: Sequence[str]
 ) -> Iterator[pb.BacktestResponse]:
-    """A round's results in messages of bounded size. The first carries what they cost, which the ledger forgets."""
+    """A round's results in messages of bounded size. The first carries their cost, which `progress` then forgets."""
     part = pb.BacktestResponse(usage=progress.usage.encode())
     progress.usage = Usage()
     size = 0

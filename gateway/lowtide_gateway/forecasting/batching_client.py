@@ -1,9 +1,8 @@
-"""One call's batched lines to the other services and to the store."""
+"""Lets the pipeline be written for one series, while its RPCs, queries and CPU work go out in batches."""
 
-import asyncio
-from collections.abc import AsyncIterable, Awaitable, Callable, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, Protocol, Self, TypeVar, cast
+from typing import Any, ParamSpec, Self, TypeVar
 
 import sqlalchemy as sa
 from google.protobuf.message import Message
@@ -11,133 +10,97 @@ from google.protobuf.message import Message
 from lowtide import wire
 from lowtide.errors import LowtideError
 from lowtide.modelling.checkpoints import MINI
-from lowtide.serving.batching.coalescer import Coalescer
+from lowtide.serving.batching import Batcher
 from lowtide.serving.database import Database
-from lowtide.serving.turns import take_turn
-from lowtide.v1 import common_pb2, conformal_pb2, forecasting_pb2, imputation_pb2
+from lowtide.serving.workers import raise_if_cancelled, run_in_worker
+from lowtide.v1 import conformal_pb2, forecasting_pb2, imputation_pb2
 from lowtide_gateway.backends import Backend, Backends
-from lowtide_gateway.forecasting.stragglers import Stragglers
-from lowtide_gateway.forecasting.waves import Waves
+
+Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Small enough that services work on one batch while the next is prepared, and that replicas share the load.
 _BATCH_ITEMS = 48
 _BATCH_BYTES = 8 << 20
+_BATCHES_IN_FLIGHT = 4  # Of each RPC or query.
 _MINI_ITEM = 0.5  # A call costs as much as several of its forecasts, so twice as many share one.
-_WAIT_FOR_OTHERS_SECONDS = 0.2
-_WAIT_FOR_A_WAVE_SECONDS = 0.1
-
-
-class _Result(Protocol):
-    @property
-    def error(self) -> common_pb2.Error: ...
-
-
-Result = TypeVar("Result", bound=_Result)
-Results = TypeVar("Results", bound=_Result, covariant=True)
-Item = TypeVar("Item")
-Found = TypeVar("Found")
-
-
-class _Batch(Protocol[Results]):
-    @property
-    def results(self) -> Sequence[Results]: ...
+_MAX_WAIT_SECONDS = 0.02
 
 
 class BatchingClient:
-    """Each method takes one task and raises that task's own error. Leaving the context cancels what is in flight."""
+    """Serves one call. Each method takes one item, and raises that item's own error.
 
-    def __init__(self, backends: Backends, database: Database) -> None:
+    Leaving the context cancels what is in flight.
+    """
+
+    def __init__(self, backends: Backends, database: Database, series_count: int) -> None:
         self._backends = backends
         self._database = database
-        self._running: set[asyncio.Task[None]] = set()
-        self._lines: dict[Hashable, Coalescer[Any, Any]] = {}
-        self._stragglers = Stragglers(_WAIT_FOR_OTHERS_SECONDS, enough=_BATCH_ITEMS)
-        self.waves = Waves(_BATCH_ITEMS, _WAIT_FOR_A_WAVE_SECONDS)
+        self._max_wait = _MAX_WAIT_SECONDS if series_count > 1 else 0.0
+        self._batchers: dict[Hashable, Batcher[None, Any, Any]] = {}
+        # One batch at a time, so that a call takes one worker thread however large it is.
+        self._computing = Batcher[None, Callable[[], Any], Any](
+            lambda _, steps: run_in_worker(_each, steps), max_size=_BATCH_ITEMS
+        )
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for task in self._running:
-            task.cancel()
+        for batcher in (self._computing, *self._batchers.values()):
+            batcher.close()
 
     @property
     def is_saturated(self) -> bool:
-        """Whether any line has as many batches in flight as it may."""
-        return any(line.is_saturated for line in self._lines.values())
+        """Whether any RPC or query has as many batches in flight as it may."""
+        return any(batcher.is_saturated for batcher in self._batchers.values())
+
+    async def compute(
+        self, step: Callable[Arguments, Result], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        """Run a plain function on a worker thread, in one trip with the other series' steps."""
+        result: Result = await self._computing.submit(None, partial(step, *args, **kwargs))
+        return result
 
     async def predict(self, service: str, task: forecasting_pb2.PredictTask) -> forecasting_pb2.PredictResult:
         """`service` is tsfm or statistical."""
+        size = len(task.origins) * (_MINI_ITEM if task.model == MINI and self._backends.take_large_batches else 1)
         backend = self._backends.forecasters[service]
-        items = len(task.origins) * (_MINI_ITEM if task.model == MINI and self._backends.take_large_batches else 1)
-        with self._stragglers.one_more():
-            return await self._ask(backend, backend.stub.Predict, forecasting_pb2.PredictRequest, task, items)
+        return await self._call(backend, "Predict", forecasting_pb2.PredictRequest, task, size)
 
     async def fit(self, service: str, task: forecasting_pb2.FitTask) -> forecasting_pb2.FitResult:
         """A fit takes seconds, so it travels alone."""
         backend = self._backends.forecasters[service]
-        return await self._ask(backend, backend.stub.Fit, forecasting_pb2.FitRequest, task, _BATCH_ITEMS)
+        return await self._call(backend, "Fit", forecasting_pb2.FitRequest, task, _BATCH_ITEMS)
 
     async def fill(self, task: imputation_pb2.FillTask) -> imputation_pb2.FillResult:
-        backend = self._backends.imputation
-        return await self._ask(backend, backend.stub.Fill, imputation_pb2.FillRequest, task)
-
-    async def fill_each(self, tasks: AsyncIterable[imputation_pb2.FillTask]) -> list[imputation_pb2.FillResult]:
-        """As `fill` for each, without a coroutine for each. Raises the error of the first task that failed."""
-        backend = self._backends.imputation
-        sent: list[asyncio.Future[imputation_pb2.FillResult]] = []
-        try:
-            async for task in tasks:
-                sent.append(self._submit(backend, backend.stub.Fill, imputation_pb2.FillRequest, task))
-            results = await asyncio.gather(*sent)
-        finally:
-            for future in sent:
-                future.cancel()
-        await take_turn()
-        return [_unless_failed(result) for result in results]
+        return await self._call(self._backends.imputation, "Fill", imputation_pb2.FillRequest, task)
 
     async def find_hindcasts(self, task: conformal_pb2.FindReplaysTask) -> conformal_pb2.FindReplaysResult:
-        backend = self._backends.conformal
-        return await self._ask(backend, backend.stub.FindReplays, conformal_pb2.FindReplaysRequest, task)
+        return await self._call(self._backends.conformal, "FindReplays", conformal_pb2.FindReplaysRequest, task)
 
     async def blend(self, task: conformal_pb2.BlendTask) -> conformal_pb2.BlendResult:
-        """Predictions come back a few series at a time, so it waits a moment for others to share its batch."""
-        await self._stragglers.wait()
-        backend = self._backends.conformal
-        return await self._ask(backend, backend.stub.Blend, conformal_pb2.BlendRequest, task, len(task.targets))
+        return await self._call(self._backends.conformal, "Blend", conformal_pb2.BlendRequest, task, len(task.targets))
 
     async def calibrate_fills(self, task: conformal_pb2.CalibrateFillsTask) -> conformal_pb2.CalibrateFillsResult:
-        backend = self._backends.conformal
-        return await self._ask(backend, backend.stub.CalibrateFills, conformal_pb2.CalibrateFillsRequest, task)
+        return await self._call(self._backends.conformal, "CalibrateFills", conformal_pb2.CalibrateFillsRequest, task)
 
-    async def read(self, query: Callable[[sa.Connection, Item], Found], item: Item) -> Found:
-        """Read from the store. Reads of one kind share a trip, which keeps their series in step for the next call."""
+    async def read(self, query: Callable[[sa.Connection, Item], Result], item: Item) -> Result:
+        """Read from the store, in one transaction with other reads by this query."""
 
-        def each(connection: sa.Connection, items: list[Item]) -> list[Found | LowtideError]:
-            found: list[Found | LowtideError] = []
-            for one in items:
-                try:
-                    found.append(query(connection, one))
-                except LowtideError as error:
-                    found.append(error)
-            return found
+        def each(connection: sa.Connection, items: list[Item]) -> list[Result | Exception]:
+            return _each([partial(query, connection, one) for one in items], caught=LowtideError)
 
-        line = self._line(query, lambda items: self._database.read(partial(each, items=items), bulk=True))
-        answer: Found | LowtideError = await line.submit(item, 1 / _BATCH_ITEMS)
-        await take_turn()  # A batch wakes all its callers at once.
-        if isinstance(answer, LowtideError):
-            raise answer
-        return answer
+        return await self._submit(query, lambda items: self._database.read(partial(each, items=items), bulk=True), item)
 
-    async def read_together(self, query: Callable[[sa.Connection, list[Item]], Sequence[Found]], item: Item) -> Found:
+    async def read_together(self, query: Callable[[sa.Connection, list[Item]], Sequence[Result]], item: Item) -> Result:
         """As `read`, for a query that finds many items with one statement."""
 
-        async def send(items: list[Item]) -> Sequence[Found]:
+        async def send(items: list[Item]) -> Sequence[Result]:
             return await self._database.read(lambda connection: query(connection, items), bulk=True)
 
-        found: Found = await self._line(query, send).submit(item, 1 / _BATCH_ITEMS)
-        await take_turn()
-        return found
+        return await self._submit(query, send, item)
 
     async def write(self, change: Callable[[sa.Connection, list[Item]], object], item: Item) -> None:
         """Write to the store, in one transaction with other writes of its kind."""
@@ -146,48 +109,43 @@ class BatchingClient:
             await self._database.write(lambda connection: change(connection, items))
             return [None] * len(items)
 
-        await self._line(change, send).submit(item, 1 / _BATCH_ITEMS)
-        await take_turn()
+        await self._submit(change, send, item)
 
-    async def _ask(
-        self,
-        backend: Backend[Any],
-        method: Callable[..., Awaitable[_Batch[Result]]],
-        new_request: Callable[..., Message],
-        task: Message,
-        items: float = 1,
-    ) -> Result:
-        result = await self._submit(backend, method, new_request, task, items)
-        await take_turn()
-        return _unless_failed(result)
+    def _call(
+        self, backend: Backend[Any], rpc: str, request_type: Callable[..., Message], task: Message, size: float = 1
+    ) -> Awaitable[Result]:
+        """Send a task in the next batch of its RPC, in which it takes the room of `size` forecasts."""
+
+        async def send(tasks: list[Message]) -> list[Any]:
+            response: Any = await backend.call(getattr(backend.stub, rpc), request_type(tasks=tasks))
+            return [wire.decode_error(result.error) if result.error.code else result for result in response.results]
+
+        return self._submit((backend.name, rpc), send, task, max(size, _BATCH_ITEMS * task.ByteSize() / _BATCH_BYTES))
 
     def _submit(
         self,
-        backend: Backend[Any],
-        method: Callable[..., Awaitable[_Batch[Result]]],
-        new_request: Callable[..., Message],
-        task: Message,
-        items: float = 1,
-    ) -> "asyncio.Future[Result]":
-        """Send a task in the next batch of its RPC, in which it takes the room of `items` forecasts."""
-
-        async def send(tasks: list[Message]) -> Sequence[Result]:
-            await take_turn()
-            response: _Batch[Result] = await backend.call(cast(Any, method), new_request(tasks=tasks))
-            return response.results
-
-        weight = max(items / _BATCH_ITEMS, task.ByteSize() / _BATCH_BYTES)
-        rpc = backend.name, new_request
-        self.waves.count_task(rpc)
-        return self._line(rpc, send).submit(task, weight)
-
-    def _line(self, key: Hashable, send: Callable[[list[Any]], Awaitable[Sequence[Any]]]) -> Coalescer[Any, Any]:
-        if key not in self._lines:
-            self._lines[key] = Coalescer(send, self._running)
-        return self._lines[key]
+        kind: Hashable,
+        send: Callable[[list[Item]], Awaitable[Sequence[Result | Exception]]],
+        item: Item,
+        size: float = 1,
+    ) -> Awaitable[Result]:
+        if kind not in self._batchers:
+            self._batchers[kind] = Batcher(
+                lambda _, items: send(items),
+                max_size=_BATCH_ITEMS,
+                max_wait=self._max_wait,
+                concurrency=_BATCHES_IN_FLIGHT,
+            )
+        return self._batchers[kind].submit(None, item, size)
 
 
-def _unless_failed(result: Result) -> Result:
-    if result.error.code:
-        raise wire.decode_error(result.error)
-    return result
+def _each(steps: Sequence[Callable[[], Result]], caught: type[Exception] = Exception) -> list[Result | Exception]:
+    """Each step's result, or the error that it raised."""
+    outcomes: list[Result | Exception] = []
+    for step in steps:
+        raise_if_cancelled()
+        try:
+            outcomes.append(step())
+        except caught as error:
+            outcomes.append(error)
+    return outcomes

@@ -9,10 +9,10 @@ from lowtide import wire
 from lowtide.data.series import check_grid_id
 from lowtide.errors import LowtideError, UnavailableError
 from lowtide.serving.database import Database
+from lowtide.serving.logs import get_logger
 from lowtide.settings import Settings
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_gateway.forecasting.catalog import AUTO, Catalog, check_mode
-from lowtide_gateway.forecasting.configured import configured_models
 from lowtide_gateway.forecasting.pipeline.task import with_defaults
 from lowtide_gateway.store import default_models
 
@@ -20,6 +20,8 @@ OptionsByGrid: TypeAlias = Callable[[str], pb.ForecastOptions]
 
 _READ_SECONDS = 2.0
 _FIRST_READ_SECONDS = 30.0  # Nothing is known yet, and the store may be being migrated.
+_RETRY_SECONDS = 2.0
+_log = get_logger("configuration")
 
 
 class DefaultModels:
@@ -67,7 +69,7 @@ class DefaultModels:
         raise UnavailableError("the gateway database is unavailable: it does not answer")
 
     async def _last_known(self) -> dict[str, pb.DefaultModel]:
-        configured = await configured_models(self._settings, self._catalog)
+        configured = await _configured_models(self._settings, self._catalog)
         choices = {grid: pb.DefaultModel(grid=grid, model=model) for grid, model in configured.items() if model}
         return choices | (self._stored or {})
 
@@ -92,6 +94,22 @@ class DefaultModels:
             (await self._catalog.forecasters(fresh=True)).resolve(choice.model, choice.mode, choice.grid)
         await self._database.write(lambda connection: default_models.write(connection, choice))
 
+    async def report_unknown(self) -> None:
+        """Log an error for each configured model that no service has, as soon as all of them answer.
+
+        The gateway goes on, since other grids and calls that name a model still work.
+        """
+        settings = self._settings
+        if {settings.model, *(entry.model for entry in settings.grids.values())} <= {"", AUTO}:
+            return
+        while (listing := await self._catalog.forecasters(fresh=True)).outages:  # noqa: ASYNC110 - no event
+            await asyncio.sleep(_RETRY_SECONDS)
+        ids = [AUTO, *listing.models]
+        for grid, model in (await _configured_models(settings, self._catalog)).items():
+            if model and model not in ids:
+                key = f"grids.{grid}.model" if grid else "model"
+                _log.error(f"configuration: {key}: unknown model {model!r}; the models are {', '.join(ids)}")
+
     async def list_models(self) -> pb.ListModelsResponse:
         """Asks every service and the store afresh. One that does not answer is listed as an error."""
         listing = await self._catalog.forecasters(fresh=True)
@@ -109,3 +127,18 @@ class DefaultModels:
         except LowtideError as error:
             response.errors.append(wire.encode_error(error))
         return response
+
+
+async def _configured_models(settings: Settings, catalog: Catalog) -> dict[str, str]:
+    """Model ids by grid, as the services spell them: `EWMA` is `ewma`. The deployment's is under the empty id."""
+    named = {"": settings.model} | {grid: entry.model for grid, entry in settings.grids.items()}
+    if all(model == _folded(model) for model in named.values()):
+        return named
+    # A checkpoint's name may have capitals, so only the listing can tell which spelling is meant.
+    ids = [AUTO, *(await catalog.forecasters()).models]
+    by_folded = {_folded(model): model for model in ids}
+    return {grid: model if model in ids else by_folded.get(_folded(model), model) for grid, model in named.items()}
+
+
+def _folded(model: str) -> str:
+    return model.strip().lower()

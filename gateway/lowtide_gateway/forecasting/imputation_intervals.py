@@ -1,5 +1,6 @@
 """Imputation with intervals, which come from trials: further values are hidden, imputed, and compared."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,6 @@ from lowtide.data.series import MAX_STEPS, UNIT, Floats, Ints, Series, check_ste
 from lowtide.data.times import format_duration
 from lowtide.errors import InvalidInputError
 from lowtide.serving.tasks import gather_or_cancel
-from lowtide.serving.turns import take_turn
-from lowtide.serving.workers import by_size
 from lowtide.v1 import common_pb2, conformal_pb2, imputation_pb2, pipeline_pb2
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 
@@ -29,23 +28,18 @@ async def impute_with_interval(
     Where `kept` has a value, that comes back, even if the series has a gap there and the imputer never sees it.
     """
     _check_finer_step(series, step)
-    count = len(series.values)
     has_gaps = np.isnan(series.values).any()
 
     async def fill(hidden: Ints) -> imputation_pb2.FillResult:
-        return await client.fill(await by_size(count, _fill_task, series, hidden, model))
+        return await client.fill(await client.compute(_fill_task, series, hidden, model))
 
-    trials = await by_size(count, _trials, series.values) if has_gaps else []
+    trials = await client.compute(_trials, series.values) if has_gaps else []
     real, *tried = await gather_or_cancel(*map(fill, [np.zeros(0, int), *trials]))
     interval = common_pb2.Interval(calibrated=True)
     if has_gaps:
-        task = conformal_pb2.CalibrateFillsTask(observed=wire.encode_series(series, mix=False), coverage=coverage)
-        wire.extend(task, "fills", wire.floats(real.fills))
-        for hidden, result in zip(trials, tried, strict=True):
-            await take_turn()
-            task.trials.add(hidden_indices=hidden.tolist(), fills=result.fills)
+        task = await client.compute(_calibration_task, series, real, zip(trials, tried, strict=True), coverage)
         interval = (await client.calibrate_fills(task)).interval
-    return await by_size(count * series.step // step, _imputation, series, kept, real, interval, step, coverage)
+    return await client.compute(_imputation, series, kept, real, interval, step, coverage)
 
 
 def _fill_task(series: Series, hidden: Ints, model: str) -> imputation_pb2.FillTask:
@@ -53,6 +47,19 @@ def _fill_task(series: Series, hidden: Ints, model: str) -> imputation_pb2.FillT
     values[hidden] = np.nan
     gappy = wire.encode_series(replace(series, values=values), mix=False)
     return imputation_pb2.FillTask(series=gappy, model=model, wanted_indices=hidden.tolist())
+
+
+def _calibration_task(
+    series: Series,
+    real: imputation_pb2.FillResult,
+    trials: Iterable[tuple[Ints, imputation_pb2.FillResult]],
+    coverage: float,
+) -> conformal_pb2.CalibrateFillsTask:
+    task = conformal_pb2.CalibrateFillsTask(observed=wire.encode_series(series, mix=False), coverage=coverage)
+    wire.extend(task, "fills", wire.floats(real.fills))
+    for hidden, result in trials:
+        task.trials.add(hidden_indices=hidden.tolist(), fills=result.fills)
+    return task
 
 
 def _imputation(

@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from lowtide import wire
+from lowtide.data.screening import screen
 from lowtide.data.screening.findings import notes_on
 from lowtide.data.series import Series, check_series
 from lowtide.errors import InvalidInputError, about
 from lowtide.serving.interceptor import to_public_error
-from lowtide.serving.turns import take_turn
+from lowtide.serving.limits import WeightedSemaphore, map_limited
+from lowtide.serving.workers import raise_if_cancelled
 from lowtide.settings import Settings
 from lowtide.v1 import pipeline_pb2 as pb
-from lowtide_gateway.forecasting.admission import Admission, raise_if_all_failed
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.imputation_intervals import impute_with_interval
 from lowtide_gateway.forecasting.inputs import InputLoader
-from lowtide_gateway.forecasting.pipeline.screening import screen_aside
+from lowtide_gateway.forecasting.pipeline.presenting import raise_if_all_failed
 from lowtide_gateway.forecasting.pipeline.task import DEFAULT_COVERAGE
-from lowtide_gateway.forecasting.room import Room, each_of
-from lowtide_gateway.forecasting.sizing import Sizer, weight_of
+from lowtide_gateway.forecasting.request_limits import RequestLimits, weight_of
 
 # Each series fans out into dozens of tasks, so few are at work at once.
 _SERIES_AT_ONCE = 64
@@ -31,51 +31,47 @@ class ImputationHandler:
     def __init__(
         self,
         settings: Settings,
-        new_fanout: Callable[[], BatchingClient],
+        new_client: Callable[[int], BatchingClient],
         inputs: InputLoader,
-        admission: Admission,
-        sizer: Sizer,
+        request_limits: RequestLimits,
     ) -> None:
         self._settings = settings
-        self._new_fanout = new_fanout
+        self._new_client = new_client
         self._inputs = inputs
-        self._admission = admission
-        self._sizer = sizer
-        self._room = Room(_SERIES_AT_ONCE)
+        self._request_limits = request_limits
+        self._capacity = WeightedSemaphore(_SERIES_AT_ONCE)
 
     async def impute(self, request: pb.ImputeRequest) -> pb.ImputeResponse:
         """Raises if no series succeeds."""
         coverage = request.coverage if request.HasField("coverage") else DEFAULT_COVERAGE
         wire.check_coverage(coverage)
 
-        async def one(client: BatchingClient, message: pb.ImputeInput, steps: int) -> pb.ImputeResult:
+        async def result_at(position: int) -> pb.ImputeResult:
+            message = request.inputs[position]
             grid = message.series.grid
             try:
-                async with self._room.for_one(weight_of(steps)):
-                    series = _masked(await self._inputs.whole_series(client, message.series), message.mask)
+                async with self._capacity.hold(weight_of(steps[position])):
+                    series = await self._inputs.whole_series(client, message.series)
+                    series = await client.compute(_masked, series, message.mask)
                     screens = self._settings.screens(series.grid) and not request.skip_screening
                     imputation = await _imputed(client, series, request, coverage, screens)
                     return pb.ImputeResult(grid=grid, imputation=imputation)
             except Exception as error:
                 return pb.ImputeResult(grid=grid, error=wire.encode_error(about(grid, to_public_error(error))))
 
-        with self._admission.of(len(request.inputs)), self._new_fanout() as client:
-            sizes = await self._sizer.sizes([message.series for message in request.inputs])
+        async with self._request_limits.admit(request.inputs) as sizes:
             steps = [size.steps_at(request.step.seconds or size.step) for size in sizes]
-            self._sizer.check(answered=sum(steps))
-            results = await each_of(len(steps), lambda n: one(client, request.inputs[n], steps[n]), _SERIES_PER_CALL)
-        raise_if_all_failed([result.error for result in results])
-        response = pb.ImputeResponse()
-        for result in results:
-            await take_turn()
-            response.results.append(result)
-        return response
+            self._request_limits.check_steps(answered=sum(steps))
+            with self._new_client(len(steps)) as client:
+                results = await map_limited(result_at, len(steps), _SERIES_PER_CALL)
+        raise_if_all_failed(results)
+        return pb.ImputeResponse(results=results)
 
 
 async def _imputed(
     client: BatchingClient, series: Series, request: pb.ImputeRequest, coverage: float, screens: bool
 ) -> pb.Imputation:
-    screened = await screen_aside(series) if screens else None
+    screened = await client.compute(screen, series, raise_if_cancelled) if screens else None
     trusted = screened.trusted if screened else series
     kept = trusted if request.replace_suspect else series
     step = request.step.seconds if request.HasField("step") else series.step

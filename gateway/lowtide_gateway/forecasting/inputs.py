@@ -10,12 +10,11 @@ from lowtide.data.mix import SOURCES, usable
 from lowtide.data.series import MAX_STEPS, Series
 from lowtide.data.times import DAY
 from lowtide.modelling.past import scaled
-from lowtide.serving.workers import by_size
 from lowtide.settings import Settings
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.default_models import OptionsByGrid
-from lowtide_gateway.forecasting.pipeline.covariate_runs import VALUES_PER_RUN, Runs
+from lowtide_gateway.forecasting.pipeline.covariate_runs import Runs
 from lowtide_gateway.forecasting.pipeline.origins import no_history
 from lowtide_gateway.store import blocks, covariates
 from lowtide_gateway.store.extents import latest_start
@@ -51,13 +50,16 @@ def usable_series(message: common_pb2.Series, factors: Mapping[str, float]) -> S
     return usable(series, factors)
 
 
-def _values_in(series: common_pb2.Series) -> int:
-    return len(series.values) + sum(len(column.values) for column in series.mix[: len(SOURCES)])
+def sent_data(message: pipeline_pb2.ForecastInput, options_for: OptionsByGrid) -> GridData:
+    """The data in the message, with any gaps at the ends of its series."""
+    runs = _checked_runs(message)
+    factors = options_for(message.series.grid).model_options.emission_factors
+    return GridData(usable_series(message.series, factors), runs)
 
 
-async def _checked_runs(message: pipeline_pb2.ForecastInput) -> Runs:
+def _checked_runs(message: pipeline_pb2.ForecastInput) -> Runs:
     if message.covariates:
-        await by_size(VALUES_PER_RUN * len(message.covariates), wire.decode_runs, message.covariates)
+        wire.decode_runs(message.covariates)
     return Runs(message.covariates)
 
 
@@ -66,17 +68,11 @@ class InputLoader:
         self._settings = settings
         self._regions = regions
 
-    async def sent(self, message: pipeline_pb2.ForecastInput, options_for: OptionsByGrid) -> GridData:
-        """The data in the message, with any gaps at the ends of its series."""
-        factors = options_for(message.series.grid).model_options.emission_factors
-        runs = await _checked_runs(message)
-        return GridData(await by_size(_values_in(message.series), usable_series, message.series, factors), runs)
-
     async def stored(
         self, client: BatchingClient, message: pipeline_pb2.ForecastInput, first_issue: int, last_issue: int
     ) -> GridData:
         """What forecasts of a stored grid need for these issue times. The message's runs go on top of its own."""
-        sent = await _checked_runs(message)
+        sent = await client.compute(_checked_runs, message) if message.covariates else None
         held = await client.read(self._read, (message.series.grid, first_issue, last_issue))
         return replace(held, runs=Runs([*held.runs.messages, *sent.messages])) if sent else held
 
@@ -84,7 +80,7 @@ class InputLoader:
         """The series in the message, or all of the stored grid that it names."""
         if is_stored(message):
             return await client.read(self._read_whole, message.grid)
-        return await by_size(_values_in(message), usable_series, message, self._settings.factors_of(message.grid))
+        return await client.compute(usable_series, message, self._settings.factors_of(message.grid))
 
     def _read(self, connection: sa.Connection, wanted: tuple[str, int, int]) -> GridData:
         location, first_issue, last_issue = wanted

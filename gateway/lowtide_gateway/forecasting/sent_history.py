@@ -1,7 +1,7 @@
 """A caller who sends the last 30 days each time gains the days before them, as earlier calls sent them.
 
 The id only says where to look. The held past is used only while the caller's window slides along one and the same
-series. A window that is cut shorter has had data removed, and starts the record afresh.
+series. A window that is cut shorter has had data removed, and starts afresh.
 """
 
 from contextlib import suppress
@@ -15,11 +15,10 @@ from lowtide.data.series import MAX_STEPS, Floats, Series
 from lowtide.data.times import DAY, period_of
 from lowtide.errors import UnavailableError
 from lowtide.modelling.past import scaled
-from lowtide.serving.workers import by_size
 from lowtide.v1.pipeline_pb2 import ForecastInput
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.inputs import LONGEST_RUN, GridData, useful_history
-from lowtide_gateway.forecasting.pipeline.covariate_runs import VALUES_PER_RUN, Runs
+from lowtide_gateway.forecasting.pipeline.covariate_runs import Runs
 from lowtide_gateway.store import sent_series
 from lowtide_gateway.store.sent_series import SentQuery, SentRow
 
@@ -28,29 +27,28 @@ _MOSTLY = 0.75
 _ORDINARY_REVISIONS = 0.05  # Of the level, on average over the steps that both have.
 
 
-async def with_sent_history(client: BatchingClient, record: str, sent: GridData) -> GridData:
-    """The sent data, led by what the record holds of the same series from before it. The record then holds that."""
+async def with_sent_history(client: BatchingClient, key: str, sent: GridData) -> GridData:
+    """The sent data, led by what is cached of the same series from before it. The cache then holds both."""
     data = sent
     window = sent.series.end - sent.series.start
     # Callers often move the start of their window by whole days, and its end by the hour.
     longest_earlier_window = window + scaled(DAY, sent.series.step)
-    query = SentQuery(record, sent.series.start, longest_earlier_window)
+    query = SentQuery(key, sent.series.start, longest_earlier_window)
     with suppress(UnavailableError):  # What was sent is enough for an answer.
         message = await client.read_together(sent_series.find, query)
-        if message:
-            data = await by_size(_work_in(sent) + len(message.series.values), _led_by, message, sent)
-        useful = await by_size(_work_in(data), _encode_useful_part, data)
-        await client.write(sent_series.save, SentRow(record, window, useful))
+        data, useful = await client.compute(_extend, sent, message)
+        await client.write(sent_series.save, SentRow(key, window, useful))
     return data
 
 
-def _work_in(data: GridData) -> int:
-    return len(data.series.values) + VALUES_PER_RUN * len(data.runs)
-
-
-def _led_by(message: ForecastInput, sent: GridData) -> GridData:
-    held = GridData(wire.decode_series(message.series), Runs(message.covariates))
-    return _joined(held, sent) if _is_continued_by(held.series, sent.series) else sent
+def _extend(sent: GridData, earlier: ForecastInput | None) -> tuple[GridData, ForecastInput]:
+    """The sent data with whatever it continues, and the part of that which is worth keeping."""
+    data = sent
+    if earlier:
+        held = GridData(wire.decode_series(earlier.series), Runs(earlier.covariates))
+        if _is_continued_by(held.series, sent.series):
+            data = _joined(held, sent)
+    return data, _encode_useful_part(data)
 
 
 def _is_continued_by(held: Series, sent: Series) -> bool:

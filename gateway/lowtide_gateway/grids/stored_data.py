@@ -30,7 +30,6 @@ from lowtide.errors import (
 from lowtide.serving.database import Database
 from lowtide.serving.logs import get_logger
 from lowtide.serving.tasks import Background
-from lowtide.serving.turns import take_turn
 from lowtide.serving.workers import run_in_worker
 from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import common_pb2, upkeep_pb2
@@ -174,15 +173,11 @@ class GridHandler:
         most = self._settings.limits.batch_series
         if len(request.grids) > most:
             raise OverloadedError(f"a stream names at most {most:,} grids; name none to watch all")
-        readings = []
-        for name in set(request.grids):
-            await take_turn()
-            readings.append(self._regions.readings(name))
+        readings = await run_in_worker(lambda: [self._regions.readings(name) for name in set(request.grids)])
         watched = {grid for ids in readings for grid in ids} if readings else {_EVERY_GRID}
         sent: dict[str, int] = {}
         async with aclosing(self.watcher.snapshots(watched)) as snapshots:
             async for versions in snapshots:
-                await take_turn()
                 meant = (next((grid for grid in ids if grid in versions), "") for ids in readings)
                 wanted = {grid: versions[grid] for grid in meant if grid} if readings else versions
                 # A grid that is deleted and stored again counts its versions anew.

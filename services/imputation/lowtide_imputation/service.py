@@ -9,8 +9,8 @@ import numpy as np
 from lowtide import wire
 from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Series, check_series
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
-from lowtide.serving.batching.batcher import Batcher
 from lowtide.serving.interceptor import CallInterceptor
+from lowtide.serving.model_queue import ModelQueue
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
 from lowtide.serving.usage import Meter
@@ -20,9 +20,7 @@ from lowtide_imputation.imputer import Imputer
 from lowtide_imputation.registry import DEFAULT, load_models
 
 
-class _Alike(NamedTuple):
-    """What the series of one batch have in common."""
-
+class _BatchKey(NamedTuple):
     model: Imputer
     step: int
     length: int
@@ -39,7 +37,7 @@ class ImputationService(Service):
         self._settings = settings
         self._models = Registry[Imputer](self.name, {})
         # One worker: imputing is mostly short NumPy calls, and a second thread would only wait for the GIL.
-        self._batcher = Batcher(
+        self._queue = ModelQueue(
             self.name, _fill, workers=1, max_batch=24, max_queued=settings.limits.queued_series, meter=Meter()
         )
 
@@ -50,7 +48,7 @@ class ImputationService(Service):
         return self._models.failures() if self._settings.require_checkpoints else ""
 
     async def close(self) -> None:
-        self._batcher.close()
+        self._queue.close()
 
     async def ListImputers(self, request: pb.ListImputersRequest) -> pb.ListImputersResponse:
         """Every imputer, including those that cannot run."""
@@ -63,28 +61,40 @@ class ImputationService(Service):
         accepted = []
         for task in request.tasks:
             result = response.results.add()
-            model_id = task.model or DEFAULT
             try:
-                model = self._models.ready(model_id)
-                series = wire.decode_series(task.series)
-                check_series(series)
-                gaps = _wanted_gaps(series, task.wanted_indices)
+                model = self._models.ready(task.model or DEFAULT)
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
-            result.model.id = model_id
+            result.model.id = task.model or DEFAULT
             result.model.version = model.spec.version
-            if series.grid in model.spec.tuned_grids:
+            if task.series.grid in model.spec.tuned_grids:
                 result.tuned_until_time.seconds = model.spec.tuned_until
-            if len(gaps):
-                work.append((_Alike(model, series.step, len(series.values)), (series.values, gaps)))
-                accepted.append(result)
-        for result, (fills, _) in zip(accepted, await self._batcher.submit(work), strict=True):
+            work.append((_BatchKey(model, task.series.step.seconds, len(task.series.values)), task))
+            accepted.append(result)
+        for result, (fills, _) in zip(accepted, await self._queue.submit(work), strict=True):
             if isinstance(fills, LowtideError):
                 result.error.CopyFrom(wire.encode_error(fills))
             else:
-                result.fills.extend(wire.listed(fills))
+                wire.extend(result, "fills", fills)
         return response
+
+
+def _fill(key: _BatchKey, tasks: list[pb.FillTask]) -> list[Floats]:
+    """The values of each task's wanted gaps. A bad task raises, and the queue then runs the others without it."""
+    decoded = [_decode(task) for task in tasks]
+    with_gaps = [(values, gaps) for values, gaps in decoded if len(gaps)]
+    answers = key.model.fill_each(with_gaps, key.step) if with_gaps else []
+    if not all(np.isfinite(fills).all() for fills in answers):
+        raise NotReadyError("the imputer diverged: its values are not finite")
+    filled = iter(answers)
+    return [next(filled).clip(0, MAX_INTENSITY) if len(gaps) else values[:0] for values, gaps in decoded]
+
+
+def _decode(task: pb.FillTask) -> tuple[Floats, Ints]:
+    series = wire.decode_series(task.series)
+    check_series(series)
+    return series.values, _wanted_gaps(series, task.wanted_indices)
 
 
 def _wanted_gaps(series: Series, indices: Sequence[int]) -> Ints:
@@ -96,10 +106,3 @@ def _wanted_gaps(series: Series, indices: Sequence[int]) -> Ints:
     if not (is_rising and np.isnan(series.values[wanted]).all()):
         raise InvalidInputError("the wanted indices must be positions of gaps, rising")
     return wanted
-
-
-def _fill(alike: _Alike, batch: list[tuple[Floats, Ints]]) -> list[Floats]:
-    answers = alike.model.fill_each(batch, alike.step)
-    if not np.isfinite(np.concatenate(answers)).all():
-        raise NotReadyError("the imputer diverged: its values are not finite")
-    return [fills.clip(0, MAX_INTENSITY) for fills in answers]

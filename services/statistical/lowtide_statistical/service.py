@@ -16,7 +16,7 @@ from lowtide_statistical.models.xgboost import Xgboost
 
 
 def load_models() -> dict[str, AnyForecaster]:
-    """Every statistical forecaster by name. One whose extra is not installed is `Absent`."""
+    """Every statistical forecaster by name. One whose extra is not installed is an `UnavailableModel`."""
     return {
         "persistence": Persistence(),
         "ewma": Ewma(),

@@ -39,7 +39,7 @@ def load_family(compute: Compute, checkpoint: Checkpoint, *, try_out: bool = Fal
 
 
 def load_models(settings: Settings) -> dict[str, AnyForecaster]:
-    """Every pretrained forecaster by name. One that cannot run is `Absent`, with the reason."""
+    """Every pretrained forecaster by name. One that cannot run is an `UnavailableModel`, with the reason."""
     loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: MiniForecaster, WEATHER: WeatherForecaster}
     required = settings.require_checkpoints
     loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute, try_out=required))
@@ -51,15 +51,7 @@ class TsfmService(ForecastingService):
 
     def __init__(self, settings: Settings) -> None:
         load = partial(load_models, settings)
-        super().__init__(
-            "tsfm",
-            settings,
-            load,
-            workers=1,
-            relief_workers=min(1, settings.compute.threads - 1),  # More would mostly wait for the interpreter.
-            max_batch=settings.compute.max_batch,
-            gathers=True,
-        )
+        super().__init__("tsfm", settings, load, workers=1, max_batch=settings.compute.max_batch)
         self._requires_checkpoints = settings.require_checkpoints
 
     def unready_reason(self) -> str:

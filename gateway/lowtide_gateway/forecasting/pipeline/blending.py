@@ -15,12 +15,10 @@ from lowtide.errors import InvalidInputError, LowtideError, UnavailableError
 from lowtide.modelling.hindcasts import hindcast_starts
 from lowtide.modelling.past import Origin
 from lowtide.serving.tasks import gather_or_cancel
-from lowtide.serving.turns import take_turn
-from lowtide.serving.workers import by_size
 from lowtide.v1 import conformal_pb2, forecasting_pb2
 from lowtide.v1.conformal_pb2 import BlendedForecast
 from lowtide_gateway.forecasting.batching_client import BatchingClient
-from lowtide_gateway.forecasting.pipeline.hindcasts import Assignment
+from lowtide_gateway.forecasting.pipeline.hindcasts import MemberPlan
 from lowtide_gateway.forecasting.pipeline.predicting import Predictions
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 
@@ -28,10 +26,10 @@ _TARGETS_PER_TASK = 128
 
 
 @dataclass(frozen=True)
-class Contribution:
-    """What came of one member's assignment."""
+class MemberForecasts:
+    """What came of one member's plan."""
 
-    assignment: Assignment
+    plan: MemberPlan
     predictions: Predictions
 
     def at(self, origin: Origin) -> forecasting_pb2.Prediction | None:
@@ -42,7 +40,7 @@ class Contribution:
     @cached_property
     def lost_hindcasts(self) -> list[LowtideError]:
         """A hindcast that the data does not allow is no loss. One that a service failed to make is."""
-        outcomes = [self.predictions[hindcast] for hindcast in self.assignment.new_hindcasts]
+        outcomes = [self.predictions[hindcast] for hindcast in self.plan.new_hindcasts]
         return [one for one in outcomes if isinstance(one, LowtideError) and not isinstance(one, InvalidInputError)]
 
 
@@ -55,18 +53,18 @@ class Blend:
 
 
 async def blend(
-    client: BatchingClient, task: ForecastTask, contributions: Sequence[Contribution], targets: Sequence[Origin]
+    client: BatchingClient, task: ForecastTask, members: Sequence[MemberForecasts], targets: Sequence[Origin]
 ) -> dict[Origin, Blend]:
-    """A blend for each target that any member answered. Raises `NotFoundError` if a held hindcast has gone since."""
-    answered = [target for target in targets if any(member.at(target) for member in contributions)]
-    has_hindcasts = any(member.assignment.hindcasts for member in contributions)
+    """A blend for each target that any member answered. Raises `NotFoundError` if a cached hindcast has gone since."""
+    answered = [target for target in targets if any(member.at(target) for member in members)]
+    has_hindcasts = any(member.plan.hindcasts for member in members)
     if not (task.wants_interval or has_hindcasts):
-        return await _plain_means(contributions, answered)
+        return await client.compute(_plain_means, members, answered)
 
     parts = [answered[first : first + _TARGETS_PER_TASK] for first in range(0, len(answered), _TARGETS_PER_TASK)]
 
     async def blend_part(part: Sequence[Origin]) -> conformal_pb2.BlendResult:
-        return await client.blend(await by_size(sum(one.steps for one in part), _message, task, contributions, part))
+        return await client.blend(await client.compute(_message, task, members, part))
 
     try:
         results = await gather_or_cancel(*map(blend_part, parts))
@@ -74,62 +72,56 @@ async def blend(
         if task.needs_interval:
             raise
         note = f"fallback, with equal weights{' and no interval' * task.wants_interval}: {outage}"
-        return await _plain_means(contributions, answered, note)
+        return await client.compute(_plain_means, members, answered, note)
     forecasts = [forecast for result in results for forecast in result.forecasts]
     return {target: Blend(forecast) for target, forecast in zip(answered, forecasts, strict=True)}
 
 
 def _message(
-    task: ForecastTask, contributions: Sequence[Contribution], targets: Sequence[Origin]
+    task: ForecastTask, members: Sequence[MemberForecasts], targets: Sequence[Origin]
 ) -> conformal_pb2.BlendTask:
     since = hindcast_starts(targets[0].start, task.series.step)[0]
     until = targets[-1].start
     message = conformal_pb2.BlendTask(
         observed=wire.encode_series(task.series.between(since, until), mix=False),
-        members=[_member(contribution, since, until) for contribution in contributions],
+        members=[_member(forecasts, since, until) for forecasts in members],
         coverage=task.options.coverage,
         method=task.options.interval_method,
     )
-    if task.record:
-        message.record = task.record.key
-        message.keep = task.record.writable
+    if task.cache:
+        message.record = task.cache.key
+        message.keep = task.cache.writable
     for target in targets:
         added = message.targets.add(start_time=wire.timestamp(target.start))
-        for member in contributions:
+        for member in members:
             if prediction := member.at(target):
-                added.forecasts.add(name=member.assignment.key, values=prediction.values)
+                added.forecasts.add(name=member.plan.key, values=prediction.values)
     return message
 
 
-def _member(contribution: Contribution, since: int, until: int) -> conformal_pb2.BlendMember:
+def _member(forecasts: MemberForecasts, since: int, until: int) -> conformal_pb2.BlendMember:
     """The member's hindcasts that start from `since` to `until`, less those that failed."""
-    assignment = contribution.assignment
-    member = conformal_pb2.BlendMember(expected_error=assignment.model.auto_expected_error)
+    plan = forecasts.plan
+    member = conformal_pb2.BlendMember(expected_error=plan.model.auto_expected_error)
     failed = set()
-    for hindcast in assignment.new_hindcasts:
-        prediction = contribution.at(hindcast)
+    for hindcast in plan.new_hindcasts:
+        prediction = forecasts.at(hindcast)
         if not prediction:
             failed.add(hindcast.start)
         elif since <= hindcast.start <= until:
             member.new_replays.add(start_time=wire.timestamp(hindcast.start), values=prediction.values)
-    starts = [start for start in assignment.hindcasts if since <= start <= until and start not in failed]
-    member.replays.CopyFrom(assignment.hindcast_set(starts))
+    starts = [start for start in plan.hindcasts if since <= start <= until and start not in failed]
+    member.replays.CopyFrom(plan.hindcast_set(starts))
     return member
 
 
-async def _plain_means(
-    contributions: Sequence[Contribution], targets: Sequence[Origin], *notes: str
-) -> dict[Origin, Blend]:
-    blends = {}
-    for target in targets:
-        await take_turn()
-        blends[target] = Blend(_plain_mean(contributions, target), notes)
-    return blends
+def _plain_means(members: Sequence[MemberForecasts], targets: Sequence[Origin], *notes: str) -> dict[Origin, Blend]:
+    return {target: Blend(_plain_mean(members, target), notes) for target in targets}
 
 
-def _plain_mean(contributions: Sequence[Contribution], target: Origin) -> BlendedForecast:
+def _plain_mean(members: Sequence[MemberForecasts], target: Origin) -> BlendedForecast:
     """For one model alone, and for members that have no hindcasts to be told apart by."""
-    forecasts = [wire.floats(made.values) for member in contributions if (made := member.at(target))]
+    forecasts = [wire.floats(made.values) for member in members if (made := member.at(target))]
     mean = BlendedForecast(values=wire.listed(np.mean(forecasts, axis=0)))
     for _ in forecasts:
         mean.weights.add(values=[1 / len(forecasts)] * target.steps)

@@ -14,8 +14,6 @@ from lowtide.data.covariates import Run
 from lowtide.data.series import Ints
 from lowtide.v1.common_pb2 import CovariateRun
 
-VALUES_PER_RUN = 500  # A covariate run is about as much work as this many values of a series.
-
 
 class Runs:
     """Checked runs, oldest first. Of two with one issue time, the one that was given later stays the later."""

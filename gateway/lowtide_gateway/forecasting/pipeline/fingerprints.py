@@ -39,7 +39,7 @@ def model_key(task: ForecastTask, model: common_pb2.Model) -> str:
 
 
 class Fingerprints:
-    """Of one order's fits and hindcasts, as 64-bit integers."""
+    """Of one task's fits and hindcasts, as 64-bit integers."""
 
     def __init__(self, task: ForecastTask, imputer_version: str) -> None:
         self._task = task
@@ -112,7 +112,7 @@ class Fingerprints:
     def _run_digests(self) -> Digests:
         runs = self._task.runs
         digests = np.frombuffer(b"".join(_digest(run.SerializeToString()) for run in runs.messages), "<u8")
-        # Among runs of one issue time the later wins, so their order counts too.
+        # Among runs of one issue time the later wins, so their task counts too.
         place = np.arange(len(runs)) - runs.issue_times.searchsorted(runs.issue_times)
         return _mixed(digests + place.astype(np.uint64))
 

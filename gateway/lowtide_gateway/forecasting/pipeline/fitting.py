@@ -11,7 +11,6 @@ from lowtide.modelling.hindcasts import WINDOW_CYCLES
 from lowtide.serving.calls import this_call
 from lowtide.serving.database import Database
 from lowtide.serving.tasks import Background
-from lowtide.serving.turns import take_turn
 from lowtide.v1 import common_pb2, forecasting_pb2
 from lowtide_gateway.backends import Backends
 from lowtide_gateway.forecasting.batching_client import BatchingClient
@@ -64,7 +63,7 @@ class FitInUse:
 
 
 class Fits:
-    """The fits of one order. Each is read or made once, however many origins use it."""
+    """The fits of one task. Each is read or made once, however many origins use it."""
 
     def __init__(
         self, task: ForecastTask, fingerprints: Fingerprints, client: BatchingClient, fitter: "BackgroundFitter"
@@ -80,7 +79,7 @@ class Fits:
         cutoff = fit_cutoff(self._task, model, start)
         assert cutoff is not None
         interval = _refit_interval(self._task, model, start)
-        previous = cutoff - interval if interval and previous_will_do and self._task.record else None
+        previous = cutoff - interval if interval and previous_will_do and self._task.cache else None
         slot = (model.id, cutoff, previous is not None)
         if slot not in self._obtained:
             self._obtained[slot] = asyncio.ensure_future(self._counted(model, cutoff, previous))
@@ -95,23 +94,27 @@ class Fits:
 
     async def _obtain(self, model: common_pb2.Model, cutoff: int, previous: int | None) -> FitInUse:
         task = self._task
-        if task.record and (held := await self._client.read(artefacts.find, self._key(model, cutoff))):
+        if not task.cache:
+            return FitInUse(await _fit(self._client, task, model, cutoff))
+        key = await self._key(model, cutoff)
+        if held := await self._client.read(artefacts.find, key):
             return FitInUse(held)
-        if not (task.record and task.record.writable):
+        if not task.cache.writable:
             return FitInUse(await _fit(self._client, task, model, cutoff))
 
-        fitting = self._fitter.start(task, model, self._key(model, cutoff))
-        if previous is not None and (held := await self._client.read(artefacts.find, self._key(model, previous))):
+        fitting = self._fitter.start(task, model, key)
+        if previous is not None and (held := await self._client.read(artefacts.find, await self._key(model, previous))):
             return FitInUse(held, is_previous=True)
         ended, _ = await asyncio.wait([fitting], timeout=this_call().time_left(DAY))
         if not ended:
             raise UnavailableError(f"{model.id} is unavailable until its fit ends; call again soon")
         return FitInUse(fitting.result())
 
-    def _key(self, model: common_pb2.Model, cutoff: int) -> ArtefactKey:
+    async def _key(self, model: common_pb2.Model, cutoff: int) -> ArtefactKey:
         task = self._task
-        assert task.record
-        return ArtefactKey(task.record.key, model_key(task, model), cutoff, self._fingerprints.of_fit(model, cutoff))
+        assert task.cache
+        fingerprint = await self._client.compute(self._fingerprints.of_fit, model, cutoff)
+        return ArtefactKey(task.cache.key, model_key(task, model), cutoff, fingerprint)
 
 
 class BackgroundFitter:
@@ -132,7 +135,7 @@ class BackgroundFitter:
         if held := await self._database.read(lambda connection: artefacts.find(connection, key)):
             return held
         async with self._slots:
-            with BatchingClient(self._backends, self._database) as client:
+            with BatchingClient(self._backends, self._database, series_count=1) as client:
                 artefact = await _fit(client, task, model, key.cutoff)
         oldest_kept = key.cutoff - task.span(_KEPT_FOR)
         await self._database.write(lambda connection: artefacts.save(connection, key, artefact, oldest_kept))
@@ -140,16 +143,18 @@ class BackgroundFitter:
 
 
 async def _fit(client: BatchingClient, task: ForecastTask, model: common_pb2.Model, cutoff: int) -> bytes:
-    await take_turn()
+    result = await client.fit(model.service, await client.compute(_message, task, model, cutoff))
+    task.progress.usage.add_message(result.usage)
+    return result.artefact
+
+
+def _message(task: ForecastTask, model: common_pb2.Model, cutoff: int) -> forecasting_pb2.FitTask:
     window = task.span(model.fit_window.seconds)
     series, runs = task.excerpt(model, first=cutoff, last=cutoff, issued=cutoff, context=window)
-    message = forecasting_pb2.FitTask(
+    return forecasting_pb2.FitTask(
         series=series,
         covariates=runs,
         model=model.id,
         options=task.options.model_options,
         cutoff_time=wire.timestamp(cutoff),
     )
-    result = await client.fit(model.service, message)
-    task.progress.usage.add_message(result.usage)
-    return result.artefact

@@ -12,7 +12,6 @@ from lowtide.data.times import steps_in
 from lowtide.errors import UnavailableError
 from lowtide.modelling.hindcasts import hindcast_starts, steps_into_cycle
 from lowtide.modelling.past import Origin
-from lowtide.serving.turns import take_turn
 from lowtide.v1 import common_pb2, conformal_pb2
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.pipeline.fingerprints import Fingerprints, model_key
@@ -23,17 +22,17 @@ from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 
 
 @dataclass
-class Assignment:
+class MemberPlan:
     """What one member has to forecast, and what it is judged by."""
 
     model: common_pb2.Model
     key: str
     targets: list[Origin]
-    least_steps: int  # Of a hindcast that is held.
+    least_steps: int  # Of a hindcast that is cached.
     steps_to_make: int  # Of a new one.
-    # Every hindcast that counts: its start, and its fingerprint. Without a record nothing is reused, and that is 0.
+    # Every hindcast that counts: its start, and its fingerprint. Without a cache key nothing is reused, and that is 0.
     hindcasts: dict[int, int]
-    new_hindcasts: list[Origin] = field(default_factory=list)  # Those of them that are not held.
+    new_hindcasts: list[Origin] = field(default_factory=list)  # Those of them that are not cached.
 
     def make(self, starts: Iterable[int]) -> None:
         """Take on the hindcasts from these starts."""
@@ -54,53 +53,52 @@ def least_hindcast_steps(task: ForecastTask, target: Origin) -> int:
     return round_up(steps_into_cycle(target.start, task.series.step) + target.steps, task.period)
 
 
-async def assign(
+def plan_members(
     task: ForecastTask, selection: ModelSelection, fingerprints: Fingerprints, targets: Sequence[Origin]
-) -> list[Assignment]:
-    """An assignment for each member that has a target, still without new hindcasts. All need one length of them."""
+) -> list[MemberPlan]:
+    """A plan for each member that has a target, still without new hindcasts. All need one length of them."""
     least_steps = least_hindcast_steps(task, targets[0])
-    steps_to_make = max(least_steps, _steps_for_any_hour(task)) if task.record else least_steps
+    steps_to_make = max(least_steps, _steps_for_any_hour(task)) if task.cache else least_steps
     reach = imputer_reach(task, selection)
     starts: set[int] = set()
     if task.wants_interval or selection.is_auto:
         starts.update(*{hindcast_starts(target.start, task.series.step) for target in targets})
 
-    assignments = []
+    plans = []
     for member in selection.members:
         model = member.model
         own_targets = [target for target in targets if member.takes(target.start)]
         if not own_targets:
             continue
-        await take_turn()
         earliest = max(_earliest_hindcast(task, model), member.since)
         own_starts = sorted(start for start in starts if start >= earliest)
         hindcasts = dict.fromkeys(own_starts, 0)
-        if task.record and hindcasts:
+        if task.cache and hindcasts:
             marks = fingerprints.of_hindcasts(model, own_starts, reach, _cutoffs(task, model, own_starts))
             hindcasts = dict(zip(own_starts, marks.tolist(), strict=True))
         key = model_key(task, model)
-        assignments.append(Assignment(model, key, own_targets, least_steps, steps_to_make, hindcasts))
-    return assignments
+        plans.append(MemberPlan(model, key, own_targets, least_steps, steps_to_make, hindcasts))
+    return plans
 
 
-async def add_new_hindcasts(
-    client: BatchingClient, task: ForecastTask, assignments: Sequence[Assignment], *, reuse: bool
+async def add_missing_hindcasts(
+    client: BatchingClient, task: ForecastTask, plans: Sequence[MemberPlan], *, reuse: bool
 ) -> None:
-    """Give each assignment its hindcasts to make. With `reuse`, not those that are held with the same fingerprint."""
-    if not (reuse and task.record and any(assignment.hindcasts for assignment in assignments)):
-        for assignment in assignments:
-            assignment.make(assignment.hindcasts)
+    """Give each plan its hindcasts to make. With `reuse`, not those that are cached with the same fingerprint."""
+    if not (reuse and task.cache and any(plan.hindcasts for plan in plans)):
+        for plan in plans:
+            plan.make(plan.hindcasts)
         return
-    wanted = [assignment.hindcast_set(list(assignment.hindcasts)) for assignment in assignments]
+    wanted = [plan.hindcast_set(list(plan.hindcasts)) for plan in plans]
     try:
-        result = await client.find_hindcasts(conformal_pb2.FindReplaysTask(record=task.record.key, wanted=wanted))
+        result = await client.find_hindcasts(conformal_pb2.FindReplaysTask(record=task.cache.key, wanted=wanted))
     except UnavailableError:
         if task.needs_interval:
             raise
         return  # Nothing could be done with hindcasts either. Step 6 meets the same outage, and blends without them.
     is_held = iter(result.held[:])
-    for assignment in assignments:
-        assignment.make(start for start in assignment.hindcasts if not next(is_held))
+    for plan in plans:
+        plan.make(start for start in plan.hindcasts if not next(is_held))
 
 
 def _cutoffs(task: ForecastTask, model: common_pb2.Model, starts: Sequence[int]) -> list[int]:

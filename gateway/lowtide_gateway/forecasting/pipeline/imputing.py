@@ -1,18 +1,16 @@
 """Step 4: filling the gaps before each origin."""
 
-from collections.abc import AsyncIterator, Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from lowtide import wire
 from lowtide.data.arrays import interpolate
-from lowtide.data.series import Ints, Series
 from lowtide.data.times import DAY, HOUR
 from lowtide.errors import UnavailableError
 from lowtide.modelling.past import Origin, visible_steps
-from lowtide.serving.turns import take_turn
-from lowtide.serving.workers import by_size
+from lowtide.serving.tasks import gather_or_cancel
 from lowtide.v1 import common_pb2, imputation_pb2
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.pipeline.model_selection import ModelSelection
@@ -50,37 +48,43 @@ async def impute_before(
 
     If the service is down, `auto` draws straight lines unless an imputer was named. The note on that is given too.
     """
-    if not starts or not len(all_gaps := np.flatnonzero(np.isnan(task.series.values))):
+    if not starts or not np.isnan(task.series.values).any():
         return {}, []
-    reach = imputer_reach(task, selection)
-    read_steps = _longest_context(task, selection) // task.series.step
-    wanted: dict[int, tuple[Series, Ints]] = {}
-    for start in starts:
-        await take_turn()
-        shown = visible_steps(task.series, start, reach)
-        first, stop = all_gaps.searchsorted([max(shown.start, shown.stop - read_steps), shown.stop]).tolist()
-        if first < stop:
-            wanted[start] = task.series.cut(shown.start, shown.stop), all_gaps[first:stop] - shown.start
-
-    async def tasks() -> AsyncIterator[imputation_pb2.FillTask]:
-        for known, gaps in wanted.values():
-            await take_turn()
-            series = wire.encode_series(known, mix=False)
-            yield imputation_pb2.FillTask(series=series, model=task.options.imputer, wanted_indices=gaps.tolist())
-
+    messages = await client.compute(_fill_tasks, task, selection, starts)
     notes = []
     try:
-        results = await client.fill_each(tasks())
+        results = await gather_or_cancel(*map(client.fill, messages.values()))
     except UnavailableError as outage:
         if task.options.imputer or not selection.is_auto:
             raise
         notes.append(f"fallback, with straight lines across the gaps: {outage}")
-        results = [await by_size(len(known.values), _straight, known, gaps) for known, gaps in wanted.values()]
-    return dict(zip(wanted, results, strict=True)), notes
+        results = await client.compute(_straight_lines, messages.values())
+    return dict(zip(messages, results, strict=True)), notes
 
 
-def _straight(known: Series, gaps: Ints) -> imputation_pb2.FillResult:
-    return imputation_pb2.FillResult(fills=wire.listed(interpolate(known.values)[gaps]))
+def _fill_tasks(
+    task: ForecastTask, selection: ModelSelection, starts: Collection[int]
+) -> dict[int, imputation_pb2.FillTask]:
+    """For each start that has a gap in the history that the members read."""
+    all_gaps = np.flatnonzero(np.isnan(task.series.values))
+    reach = imputer_reach(task, selection)
+    read_steps = _longest_context(task, selection) // task.series.step
+    messages = {}
+    for start in starts:
+        shown = visible_steps(task.series, start, reach)
+        first, stop = all_gaps.searchsorted([max(shown.start, shown.stop - read_steps), shown.stop]).tolist()
+        if first < stop:
+            messages[start] = imputation_pb2.FillTask(
+                series=wire.encode_series(task.series.cut(shown.start, shown.stop), mix=False),
+                model=task.options.imputer,
+                wanted_indices=(all_gaps[first:stop] - shown.start).tolist(),
+            )
+    return messages
+
+
+def _straight_lines(messages: Iterable[imputation_pb2.FillTask]) -> list[imputation_pb2.FillResult]:
+    lines = [interpolate(wire.floats(message.series.values))[message.wanted_indices[:]] for message in messages]
+    return [imputation_pb2.FillResult(fills=wire.listed(fills)) for fills in lines]
 
 
 def _longest_context(task: ForecastTask, selection: ModelSelection) -> int:

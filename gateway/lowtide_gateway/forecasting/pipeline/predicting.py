@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import starmap
 from typing import TypeAlias
 
 from lowtide import wire
@@ -9,11 +10,10 @@ from lowtide.errors import InvalidInputError, LowtideError
 from lowtide.modelling.inference import too_short_for, tuned_too_late
 from lowtide.modelling.past import Origin
 from lowtide.serving.tasks import gather_or_cancel
-from lowtide.serving.turns import take_turn
 from lowtide.v1 import common_pb2, forecasting_pb2
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.pipeline.fitting import FitInUse, Fits, fit_cutoff
-from lowtide_gateway.forecasting.pipeline.hindcasts import Assignment
+from lowtide_gateway.forecasting.pipeline.hindcasts import MemberPlan
 from lowtide_gateway.forecasting.pipeline.imputing import Fills
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 
@@ -23,29 +23,22 @@ _ORIGINS_PER_TASK = 32
 
 
 async def predict(
-    client: BatchingClient, task: ForecastTask, fits: Fits, assignment: Assignment, fills: Fills
+    client: BatchingClient, task: ForecastTask, fits: Fits, plan: MemberPlan, fills: Fills
 ) -> Predictions:
-    """Every target and every new hindcast of the assignment gets a prediction, or its own error."""
-    model = assignment.model
-    hindcasts = set(assignment.new_hindcasts)
-    predictions: Predictions = {}
-    by_cutoff: dict[int | None, list[Origin]] = defaultdict(list)
-    for origin in sorted(hindcasts.union(assignment.targets)):
-        await take_turn()
-        if refusal := too_short(task, model, origin) or _imputer_saw_the_future(origin, fills):
-            predictions[origin] = refusal
-        else:
-            by_cutoff[fit_cutoff(task, model, origin.start)].append(origin)
+    """Every target and every new hindcast of the plan gets a prediction, or its own error."""
+    model = plan.model
+    hindcasts = set(plan.new_hindcasts)
+    predictions, messages = await client.compute(_prepare, task, plan, fills)
 
-    async def run_task(origins: Sequence[Origin], is_fitted: bool) -> None:
+    async def send(origins: Sequence[Origin], message: forecasting_pb2.PredictTask) -> None:
         task.progress.planned += len(origins)
         try:
             fit = FitInUse(b"")
-            if is_fitted:
+            if model.HasField("fit_window"):
                 # A hindcast is kept under the fingerprint of its own fit, so no other may make it.
                 fit = await fits.get(model, origins[0].start, previous_will_do=hindcasts.isdisjoint(origins))
-            await take_turn()
-            result = await client.predict(model.service, _message(task, model, origins, fills, fit.artefact))
+            message.artefact = fit.artefact
+            result = await client.predict(model.service, message)
             task.progress.usage.add_message(result.usage)
             for origin, prediction in zip(origins, result.predictions, strict=True):
                 if fit.is_previous:
@@ -55,13 +48,27 @@ async def predict(
             predictions.update(dict.fromkeys(origins, error))
         task.progress.done += len(origins)
 
-    tasks = [
-        run_task(origins[first : first + _ORIGINS_PER_TASK], is_fitted=cutoff is not None)
-        for cutoff, origins in by_cutoff.items()
+    await gather_or_cancel(*starmap(send, messages))
+    return predictions
+
+
+def _prepare(
+    task: ForecastTask, plan: MemberPlan, fills: Fills
+) -> tuple[Predictions, list[tuple[list[Origin], forecasting_pb2.PredictTask]]]:
+    """The errors of the origins that the model cannot take, and messages for the others. Each needs one fit."""
+    refusals: Predictions = {}
+    by_cutoff: dict[int | None, list[Origin]] = defaultdict(list)
+    for origin in sorted({*plan.new_hindcasts, *plan.targets}):
+        if refusal := too_short(task, plan.model, origin) or _imputer_saw_the_future(origin, fills):
+            refusals[origin] = refusal
+        else:
+            by_cutoff[fit_cutoff(task, plan.model, origin.start)].append(origin)
+    groups = [
+        origins[first : first + _ORIGINS_PER_TASK]
+        for origins in by_cutoff.values()
         for first in range(0, len(origins), _ORIGINS_PER_TASK)
     ]
-    await gather_or_cancel(*tasks)
-    return predictions
+    return refusals, [(origins, _message(task, plan.model, origins, fills)) for origins in groups]
 
 
 def too_short(task: ForecastTask, model: common_pb2.Model, origin: Origin) -> InvalidInputError | None:
@@ -79,7 +86,7 @@ def _imputer_saw_the_future(origin: Origin, fills: Fills) -> InvalidInputError |
 
 
 def _message(
-    task: ForecastTask, model: common_pb2.Model, origins: Sequence[Origin], fills: Fills, artefact: bytes
+    task: ForecastTask, model: common_pb2.Model, origins: Sequence[Origin], fills: Fills
 ) -> forecasting_pb2.PredictTask:
     """The data goes once for all the origins, which are in order. The service hides from each what came after it."""
     issued = max(origin.issued for origin in origins)
@@ -89,7 +96,6 @@ def _message(
         covariates=runs,
         model=model.id,
         options=task.options.model_options,
-        artefact=artefact,
         include_quantiles=task.options.include_quantiles,
     )
     for origin in origins:

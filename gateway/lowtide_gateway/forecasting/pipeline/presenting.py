@@ -8,15 +8,15 @@ from lowtide import wire
 from lowtide.data.covariates import SHORTFALL, Covariates, shortfalls
 from lowtide.data.series import UNIT
 from lowtide.data.times import HOUR, WEEK, format_age, steps_in
-from lowtide.errors import LowtideError, NotReadyError, about
+from lowtide.errors import LowtideError, NotReadyError, about, summarised
 from lowtide.modelling.past import Origin
 from lowtide.v1 import common_pb2, pipeline_pb2
-from lowtide_gateway.forecasting.pipeline.blending import Blend, Contribution
+from lowtide_gateway.forecasting.pipeline.blending import Blend, MemberForecasts
 from lowtide_gateway.forecasting.pipeline.covariate_runs import Runs
 from lowtide_gateway.forecasting.pipeline.imputing import gaps_read
 from lowtide_gateway.forecasting.pipeline.model_selection import ModelSelection
 from lowtide_gateway.forecasting.pipeline.predicting import too_short
-from lowtide_gateway.forecasting.pipeline.screening import doubt, suspect_notes
+from lowtide_gateway.forecasting.pipeline.screening import shift_margin, suspect_notes
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 
 
@@ -25,10 +25,16 @@ def failure(grid: str, error: LowtideError) -> pipeline_pb2.ForecastResult:
     return pipeline_pb2.ForecastResult(grid=grid, error=wire.encode_error(about(grid, error)))
 
 
+def raise_if_all_failed(results: Sequence[pipeline_pb2.ForecastResult | pipeline_pb2.ImputeResult]) -> None:
+    """A batch fails as a whole only if none of its series succeeds."""
+    if all(result.error.code for result in results):
+        raise summarised([wire.decode_error(result.error) for result in results])
+
+
 def present(
     task: ForecastTask,
     selection: ModelSelection,
-    contributions: Sequence[Contribution],
+    members: Sequence[MemberForecasts],
     issued: int,
     target: Origin,
     blend: Blend | None,
@@ -36,7 +42,7 @@ def present(
     """The result for one issue time, whose origin is `target`. `blend` is None if no member answered."""
     series = task.series
     if blend is None:
-        return failure(series.grid, _why_none(task, selection, contributions, target))
+        return failure(series.grid, _why_none(task, selection, members, target))
 
     # The target starts where the data ends and runs for whole days. The caller gets the horizon from the issue time.
     stale_steps = (target.issued - target.start) // series.step
@@ -57,7 +63,7 @@ def present(
     forecast.imputed_count = gaps_read(task, selection, target.start)
     forecast.values.extend(blend.forecast.values[asked])
 
-    answers = [(member.assignment.model, made) for member in contributions if (made := member.at(target))]
+    answers = [(member.plan.model, made) for member in members if (made := member.at(target))]
     if selection.is_auto:
         for (model, _), shares in zip(answers, blend.forecast.weights, strict=True):
             forecast.weights.add(model=_version_of(model), shares=shares.values[asked])
@@ -70,7 +76,7 @@ def present(
 
     notes = [
         *suspect_notes(task, issued, target),
-        *_member_notes(task, selection, contributions, target),
+        *_member_notes(task, selection, members, target),
         *blend.notes,
     ]
     if stale_steps:
@@ -83,7 +89,7 @@ def present(
     if task.wants_interval and blend.forecast.HasField("interval"):
         interval = blend.forecast.interval
         lower, upper = interval.lower[asked], interval.upper[asked]
-        if (margin := doubt(task, target)) >= 1:
+        if (margin := shift_margin(task, target)) >= 1:
             lower, upper = [max(0.0, bound - margin) for bound in lower], [bound + margin for bound in upper]
             notes.append(f"the interval is {margin:.0f} {UNIT} wider on each side, as the shift may not last")
         forecast.interval.lower.extend(lower)
@@ -107,31 +113,31 @@ def _version_of(model: common_pb2.Model) -> common_pb2.ModelVersion:
     return common_pb2.ModelVersion(id=model.id, version=model.version)
 
 
-def _failures(contributions: Sequence[Contribution], target: Origin) -> dict[str, LowtideError]:
-    outcomes = {member.assignment.model.id: member.predictions.get(target) for member in contributions}
+def _failures(members: Sequence[MemberForecasts], target: Origin) -> dict[str, LowtideError]:
+    outcomes = {member.plan.model.id: member.predictions.get(target) for member in members}
     return {model_id: outcome for model_id, outcome in outcomes.items() if isinstance(outcome, LowtideError)}
 
 
 def _why_none(
-    task: ForecastTask, selection: ModelSelection, contributions: Sequence[Contribution], target: Origin
+    task: ForecastTask, selection: ModelSelection, members: Sequence[MemberForecasts], target: Origin
 ) -> LowtideError:
     if shortfall := too_short(task, selection.credited, target):
         return shortfall
-    errors = [*_failures(contributions, target).values(), *selection.outages]
+    errors = [*_failures(members, target).values(), *selection.outages]
     return errors[0] if errors else NotReadyError(f"no member of {selection.credited.id} could answer")
 
 
 def _member_notes(
-    task: ForecastTask, selection: ModelSelection, contributions: Sequence[Contribution], target: Origin
+    task: ForecastTask, selection: ModelSelection, members: Sequence[MemberForecasts], target: Origin
 ) -> list[str]:
     """Which members are missing and why, and what the others have to say."""
     notes = [f"fallback, without its models: {outage}" for outage in selection.outages]
-    notes += [f"fallback, without {name}: {error}" for name, error in _failures(contributions, target).items()]
+    notes += [f"fallback, without {name}: {error}" for name, error in _failures(members, target).items()]
     covariates_read = False
-    for member in contributions:
+    for member in members:
         if prediction := member.at(target):
             notes += prediction.notes
-            covariates_read |= member.assignment.model.uses_covariates
+            covariates_read |= member.plan.model.uses_covariates
             notes += _lost_hindcast_notes(member)
     if task.runs and task.runs.issue_times[0] <= target.issued and not covariates_read:
         why = (
@@ -153,8 +159,8 @@ def _shortfalls(task: ForecastTask, target: Origin) -> list[str]:
     return shortfalls(names, ahead)
 
 
-def _lost_hindcast_notes(member: Contribution) -> list[str]:
+def _lost_hindcast_notes(member: MemberForecasts) -> list[str]:
     errors = member.lost_hindcasts
     if not errors:
         return []
-    return [f"{member.assignment.model.id} is judged without {len(errors)} of its replays: {errors[0]}"]
+    return [f"{member.plan.model.id} is judged without {len(errors)} of its replays: {errors[0]}"]

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from lowtide.data.screening import Screened, screen
+from lowtide.data.screening import screen
 from lowtide.data.screening.covariates import bad_runs, notes_on_runs
 from lowtide.data.screening.findings import Fault, Finding, notes_on
-from lowtide.data.series import Series
 from lowtide.data.times import DAY
 from lowtide.modelling.past import Origin
-from lowtide.serving.workers import by_size, raise_if_cancelled
-from lowtide_gateway.forecasting.pipeline.covariate_runs import VALUES_PER_RUN, Runs
+from lowtide.serving.workers import raise_if_cancelled
+from lowtide_gateway.forecasting.pipeline.covariate_runs import Runs
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 
 _NOTED_HISTORY = 56 * DAY  # Older faults are gaps too, but bear on little more than a fit.
@@ -18,18 +17,13 @@ _NOTED_SURPRISES = 2 * DAY
 _SHARE_OF_JUMP = 0.5
 
 
-async def screen_aside(series: Series) -> Screened:
-    """`screen`, without holding the event loop for long, and only for as long as the caller waits."""
-    return await by_size(len(series.values) * (1 + len(series.mix)), screen, series, raise_if_cancelled)
-
-
-async def screened(task: ForecastTask) -> ForecastTask:
-    """The order on its trusted values. One screening serves all its issue times, as no mark rests on a later value."""
+def screened(task: ForecastTask) -> ForecastTask:
+    """The task on its trusted values. One screening serves all its issue times, as no mark rests on a later value."""
     if task.options.skip_screening:
         return task
-    result = await screen_aside(task.series)
+    result = screen(task.series, raise_if_cancelled)
     task = replace(task, series=result.trusted, findings=result.findings, surprises=result.surprises)
-    return await by_size(VALUES_PER_RUN * len(task.runs), _with_sound_runs, task) if task.runs else task
+    return _with_sound_runs(task) if task.runs else task
 
 
 def _with_sound_runs(task: ForecastTask) -> ForecastTask:
@@ -59,7 +53,7 @@ def suspect_notes(task: ForecastTask, issued: int, target: Origin) -> list[str]:
     ]
 
 
-def doubt(task: ForecastTask, target: Origin) -> float:
+def shift_margin(task: ForecastTask, target: Origin) -> float:
     """What to add to each side of the interval during a shift, which may yet be undone, and no hindcast has met."""
     margin = 0.0
     for shift in _known(task.surprises, target.start - task.series.step, target.start):

@@ -23,7 +23,7 @@ DEFAULT_COVERAGE = 0.95
 
 @dataclass
 class Progress:
-    """How far the work on an order has come, and what it cost."""
+    """How far the work on an task has come, and what it cost."""
 
     planned: int = 0  # Forecasts of the present round.
     done: int = 0
@@ -37,7 +37,7 @@ class Progress:
         return self._share_before + self._share_of_round * self.done / max(1, self.planned)
 
     def begin_round(self, share_before: float, share_of_round: float) -> None:
-        """Count afresh, for a round that is this share of the order."""
+        """Count afresh, for a round that is this share of the task."""
         self.planned = self.done = 0
         self._share_before = share_before
         self._share_of_round = share_of_round
@@ -59,7 +59,7 @@ class ForecastTask:
     runs: Runs
     issue_times: Sequence[int]
     options: pipeline_pb2.ForecastOptions  # With its defaults filled in.
-    record: CacheEntry | None = None  # None: reuse nothing and keep nothing.
+    cache: CacheEntry | None = None  # None: reuse nothing and keep nothing.
     progress: Progress = field(default_factory=Progress)
     findings: Sequence[Finding] = ()  # What screening has taken out of the series.
     surprises: Sequence[Finding] = ()  # What it has left in, and tells of.

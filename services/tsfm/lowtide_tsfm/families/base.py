@@ -26,7 +26,7 @@ Output = tuple[Tensor, dict[float, Tensor]]  # [series, step]: the point forecas
 class Foundation(BatchForecaster):
     """A published torch model as a forecaster. `max_context` is the most steps of history that it can take."""
 
-    lane = "torch"  # One at a time, as they share a device and some are not thread-safe.
+    worker_pool = "torch"  # One at a time, as they share a device and some are not thread-safe.
 
     def __init__(
         self, checkpoint: Checkpoint, compute: Compute, module: nn.Module, max_context: int, covariates: bool = False

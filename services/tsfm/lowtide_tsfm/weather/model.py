@@ -36,7 +36,7 @@ _CARD = ModelSpec(
 class WeatherForecaster(BatchForecaster):
     """Corrects the forecast of lowtide-mini by what the covariates tell. Without any, it is that forecast."""
 
-    lane = "weather"  # It takes ten times as long as lowtide-mini, which should not wait for it.
+    worker_pool = "weather"  # It takes ten times as long as lowtide-mini, which should not wait for it.
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.mini = MiniForecaster(Checkpoint.open(BUNDLED_MINI))

@@ -5,7 +5,7 @@ import threading
 import pytest
 
 from lowtide import InvalidInputError, LowtideError, OverloadedError
-from lowtide.serving.batching.batcher import Batcher
+from lowtide.serving.model_queue import ModelQueue
 from lowtide.serving.usage import Meter
 
 
@@ -27,10 +27,10 @@ class Model:
 
 
 async def behind_a_busy_worker(model, *requests, max_queued=99, key=lambda _: "k", **options):
-    batcher = Batcher("test", model, workers=1, max_batch=4, max_queued=max_queued, meter=Meter(), **options)
+    queue = ModelQueue("test", model, workers=1, max_batch=4, max_queued=max_queued, meter=Meter(), **options)
 
     async def ask(items):
-        return [result for result, _ in await batcher.submit([(key(item), item) for item in items])]
+        return [result for result, _ in await queue.submit([(key(item), item) for item in items])]
 
     calls = [asyncio.create_task(ask([0]))]
     await asyncio.sleep(0)
@@ -58,19 +58,22 @@ def test_what_queues_meanwhile_runs_together():
     assert model.batches == [[0], [1, 2, 3, 4], [5]]
 
 
-def test_a_relief_worker_takes_only_full_batches():
-    model = Model()
+def test_a_busy_pool_does_not_hold_up_another():
+    slow = Model()
 
     async def scenario():
-        calls, ask = await behind_a_busy_worker(model, [1, 2, 3], relief_workers=1)
-        model.entered.clear()
-        assert not await asyncio.to_thread(model.entered.wait, 0.1)
-        calls.append(asyncio.create_task(ask([4, 5])))
-        assert await asyncio.to_thread(model.entered.wait, 10)
-        return await finish(model, calls)
+        def model(key, items):
+            return slow(key, items) if key == "slow" else items
 
-    assert asyncio.run(scenario()) == [[2, 4, 6], [8, 10]]
-    assert sorted(model.batches) == [[0], [1, 2, 3, 4], [5]]
+        queue = ModelQueue("test", model, workers=1, max_batch=4, max_queued=9, meter=Meter(), pool_of=str)
+        waiting = asyncio.create_task(queue.submit([("slow", 1)]))
+        await asyncio.to_thread(slow.entered.wait, 10)
+        [(result, _)] = await queue.submit([("quick", 2)])
+        assert (result, slow.batches) == (2, [])
+        slow.go.set()
+        await waiting
+
+    asyncio.run(scenario())
 
 
 def test_keys_take_turns():
@@ -97,9 +100,9 @@ def test_a_model_that_does_not_give_one_result_for_each_item_fails_that_batch_al
         def model(key, items):
             return wrong(items) if key == "bad" else items
 
-        batcher = Batcher("test", model, workers=1, max_batch=4, max_queued=3, meter=Meter())
+        queue = ModelQueue("test", model, workers=1, max_batch=4, max_queued=3, meter=Meter())
         async with asyncio.timeout(30):
-            return [await batcher.submit([(key, item) for item in range(3)]) for key in ("bad", "good")]
+            return [await queue.submit([(key, item) for item in range(3)]) for key in ("bad", "good")]
 
     bad, good = asyncio.run(scenario())
     assert [type(result) for result, _ in bad] == [LowtideError] * 3

@@ -1,7 +1,7 @@
-"""How much work a request is, told before any of it is done."""
+"""What a batched request may ask for, checked before any of its work is done."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,11 +9,13 @@ import sqlalchemy as sa
 
 from lowtide.data.series import MAX_STEPS
 from lowtide.data.times import HOUR, MINUTE, steps_in
-from lowtide.errors import TOO_MANY_STEPS, OverloadedError, UnavailableError
+from lowtide.errors import TOO_MANY_STEPS, InvalidInputError, OverloadedError, UnavailableError
 from lowtide.serving.database import Database
-from lowtide.serving.turns import take_turn
+from lowtide.serving.limits import Quota
+from lowtide.serving.metrics import QUEUED_ITEMS
 from lowtide.settings import Limits
 from lowtide.v1 import common_pb2
+from lowtide.v1.pipeline_pb2 import ForecastInput, ImputeInput
 from lowtide_gateway.forecasting.inputs import is_stored, useful_history
 from lowtide_gateway.forecasting.pipeline.task import longest_horizon
 from lowtide_gateway.store import observations
@@ -51,27 +53,25 @@ def weight_of(steps_read: int, steps_ahead: int = 0) -> int:
     return max(1, steps_read // _ORDINARY_STEPS_IN, steps_ahead // ORDINARY_STEPS_OUT)
 
 
-class Sizer:
-    """Measures requests, and refuses those past the limits on steps."""
-
+class RequestLimits:
     def __init__(self, limits: Limits, database: Database, regions: Regions) -> None:
         self._limits = limits
         self._database = database
         self._regions = regions
+        self._queued = Quota("the gateway", limits.queued_series, "queued series")
+        QUEUED_ITEMS.labels("gateway").set_function(lambda: self._queued.used)
 
-    async def sizes(self, series: Sequence[common_pb2.Series]) -> list[Size]:
-        """A size for each. Only names of stored grids cause a read of the store."""
-        sizes: list[Size | str] = []
-        for one in series:
-            await take_turn()
-            sizes.append(one.grid if is_stored(one) else _of_sent(one))
-        stored = {}
-        if names := {one for one in sizes if isinstance(one, str)}:
-            with suppress(UnavailableError):  # Each of them then fails alone.
-                stored = await self._database.read(partial(self._of_stored, names=names))
-        return [stored.get(one, Size()) if isinstance(one, str) else one for one in sizes]
+    @asynccontextmanager
+    async def admit(self, inputs: Sequence[ForecastInput | ImputeInput]) -> AsyncIterator[list[Size]]:
+        """Hold places in the gateway's queue for a request's series, or refuse it. Gives each series' size."""
+        if not inputs:
+            raise InvalidInputError("the request holds no series")
+        if len(inputs) > self._limits.batch_series:
+            raise OverloadedError(f"a request holds at most {self._limits.batch_series:,} series, not {len(inputs):,}")
+        with self._queued.hold(len(inputs)):
+            yield await self._sizes([message.series for message in inputs])
 
-    def check(self, *, read: int = 0, answered: int = 0) -> None:
+    def check_steps(self, *, read: int = 0, answered: int = 0) -> None:
         """Raise `OverloadedError` if a call would read or answer with too many steps."""
         for count, limit, verb, setting in (
             (read, self._limits.read_steps, "read", "read_steps"),
@@ -81,6 +81,15 @@ class Sizer:
                 raise OverloadedError(
                     f"{TOO_MANY_STEPS}: it would {verb} {count:,}, and limits.{setting} is {limit:,}; split it"
                 )
+
+    async def _sizes(self, series: Sequence[common_pb2.Series]) -> list[Size]:
+        """Only names of stored grids cause a read of the store."""
+        sizes = [one.grid if is_stored(one) else _of_sent(one) for one in series]
+        stored = {}
+        if names := {one for one in sizes if isinstance(one, str)}:
+            with suppress(UnavailableError):  # Each of them then fails alone.
+                stored = await self._database.read(partial(self._of_stored, names=names))
+        return [stored.get(one, Size()) if isinstance(one, str) else one for one in sizes]
 
     def _of_stored(self, connection: sa.Connection, names: set[str]) -> dict[str, Size]:
         extents: dict[str, Extent] = observations.some(connection, names)

@@ -4,37 +4,17 @@ import time
 
 import pytest
 
-from lowtide.serving.calls import Call, current_call
-from lowtide.serving.turns import take_turn
+from lowtide import OverloadedError
+from lowtide.serving.limits import Quota, WeightedSemaphore
 from lowtide.serving.workers import raise_if_cancelled, run_in_worker
-from lowtide_gateway.forecasting.room import Room
 
 
-def burn(seconds):
-    until = time.thread_time() + seconds
-    while time.thread_time() < until:
+def test_a_quota_refuses_the_excess_and_gets_its_places_back():
+    quota = Quota("tsfm", 3, "series")
+    with quota.hold(2), pytest.raises(OverloadedError, match="tsfm is at its limit of 3 series"), quota.hold(2):
         pass
-
-
-def test_a_small_call_and_the_loop_get_their_turns_beside_a_large_call():
-    done = []
-
-    async def piece(call):
-        current_call.set(Call(call))
-        await take_turn()
-        burn(0.005)
-        done.append(call)
-
-    async def scenario():
-        large = asyncio.gather(*(piece("large") for _ in range(60)))
-        await asyncio.sleep(0)
-        seen_by_the_loop = len(done)
-        await piece("small")
-        await large
-        return seen_by_the_loop
-
-    assert asyncio.run(scenario()) <= 7
-    assert done.index("small") <= 10
+    with quota.hold(3):
+        assert quota.used == 3
 
 
 def test_work_on_a_thread_ends_when_its_caller_leaves():
@@ -59,11 +39,11 @@ def test_work_on_a_thread_ends_when_its_caller_leaves():
 
 
 @pytest.mark.parametrize("leaves_after", range(4))
-def test_room_is_shared_by_weight_and_none_is_lost_to_a_caller_who_leaves(leaves_after):
-    room, inside, most = Room(4), [], []
+def test_a_semaphore_is_shared_by_weight_and_none_is_lost_to_a_caller_who_leaves(leaves_after):
+    semaphore, inside, most = WeightedSemaphore(4), [], []
 
     async def stay(weight):
-        async with room.for_one(weight):
+        async with semaphore.hold(weight):
             inside.append(weight)
             most.append(sum(inside))
             try:
@@ -77,7 +57,7 @@ def test_room_is_shared_by_weight_and_none_is_lost_to_a_caller_who_leaves(leaves
             await asyncio.sleep(0)
         tasks[2].cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-        async with room.for_one(2), room.for_one(2):
+        async with semaphore.hold(2), semaphore.hold(2):
             pass
 
     asyncio.run(asyncio.wait_for(scenario(), 20))

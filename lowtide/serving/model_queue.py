@@ -1,0 +1,100 @@
+"""A model service's queue: batches across callers, run on threads of its own."""
+
+import asyncio
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Generic, TypeAlias, TypeVar
+
+from lowtide.errors import LowtideError, OverloadedError
+from lowtide.serving.batching import Batcher
+from lowtide.serving.interceptor import to_public_error
+from lowtide.serving.metrics import BATCH_SIZE, QUEUED_ITEMS
+from lowtide.serving.usage import Meter, Usage
+
+Key = TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Outcome: TypeAlias = tuple[Result | LowtideError, Usage]  # With the item's share of what its batch cost.
+
+
+class ModelQueue(Generic[Key, Item, Result]):
+    """`run` gives a result or an error for each item of a batch. The items of a batch share their key.
+
+    Each pool has its own `workers`, so that a slow model holds up only those in its pool.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        run: Callable[[Key, list[Item]], Sequence[Result | LowtideError]],
+        *,
+        workers: int,
+        max_batch: int,
+        max_queued: int,
+        meter: Meter,
+        runs_alone: Callable[[Key], bool] = lambda _: False,
+        pool_of: Callable[[Key], str] = lambda _: "",
+    ) -> None:
+        self._name = name
+        self._run = run
+        self._workers = workers
+        self._max_batch = max_batch
+        self._max_queued = max_queued
+        self._meter = meter
+        self._runs_alone = runs_alone
+        self._pool_of = pool_of
+        self._batchers: dict[str, Batcher[Key, Item, Outcome[Result]]] = {}
+        self._batch_sizes = BATCH_SIZE.labels(name)
+        QUEUED_ITEMS.labels(name).set_function(self._backlog)
+
+    async def submit(self, items: Sequence[tuple[Key, Item]]) -> list[Outcome[Result]]:
+        """Each item's outcome, in order. Raises `OverloadedError`, and queues none, if they do not all fit."""
+        if (held := self._backlog()) + len(items) > self._max_queued:
+            raise OverloadedError(f"{self._name} cannot queue {len(items)} more: it holds {held} of {self._max_queued}")
+        futures = [
+            self._batcher(self._pool_of(key)).submit(key, item, self._max_batch if self._runs_alone(key) else 1)
+            for key, item in items
+        ]
+        try:
+            return [await future for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def close(self) -> None:
+        for batcher in self._batchers.values():
+            batcher.close()
+
+    def _backlog(self) -> int:
+        return sum(batcher.backlog for batcher in list(self._batchers.values()))  # Prometheus reads on its own thread.
+
+    def _batcher(self, pool: str) -> Batcher[Key, Item, Outcome[Result]]:
+        if pool not in self._batchers:
+            threads = ThreadPoolExecutor(self._workers, self._name)
+
+            async def run(key: Key, items: list[Item]) -> list[Outcome[Result]]:
+                return await asyncio.get_running_loop().run_in_executor(threads, self._run_metered, key, items)
+
+            self._batchers[pool] = Batcher(run, max_size=self._max_batch, concurrency=self._workers)
+        return self._batchers[pool]
+
+    def _run_metered(self, key: Key, items: list[Item]) -> list[Outcome[Result]]:
+        self._batch_sizes.observe(len(items))
+        with self._meter.span() as spent:
+            results = self._run_or_bisect(key, items)
+        share = Usage(spent.cpu_seconds / len(items), None if spent.joules is None else spent.joules / len(items))
+        return [(result, share) for result in results]
+
+    def _run_or_bisect(self, key: Key, items: list[Item]) -> Sequence[Result | LowtideError]:
+        """A batch that fails, out of memory or on one bad item, is halved until the failure stands alone."""
+        try:
+            results = list(self._run(key, items))
+            if len(results) != len(items):
+                raise LowtideError(f"the model gave {len(results)} results for a batch of {len(items)}")
+            return results
+        except BaseException as error:  # Not even a library's `sys.exit` may end the service.
+            if len(items) == 1:
+                return [to_public_error(error)]
+        # Outside the handler, so that the failed attempt's memory is free again.
+        half = len(items) // 2
+        return [*self._run_or_bisect(key, items[:half]), *self._run_or_bisect(key, items[half:])]
