@@ -22,11 +22,7 @@ from lowtide_gateway.grids.backups import BackupHandler
 from lowtide_gateway.grids.outlooks import OutlookHandler
 from lowtide_gateway.grids.stored_data import GridHandler
 from lowtide_gateway.refresh_loop import RefreshLoop
-from lowtide_gateway.scheduling.batches import BatchScheduler
-from lowtide_gateway.scheduling.jobs import Jobs
-from lowtide_gateway.scheduling.moving import Mover
-from lowtide_gateway.scheduling.savings import Accountant
-from lowtide_gateway.scheduling.scheduler import Scheduler
+from lowtide_gateway.scheduling import BatchScheduler, JobHandler, Replanner, SavingsHandler, Scheduler
 from lowtide_gateway.store import retention
 from lowtide_gateway.store.regions import Regions
 from lowtide_gateway.store.tables import open_database
@@ -51,9 +47,9 @@ class GatewayService(GatewayRpcs):
         zones = ZoneHandler(settings, database, self._regions, fetcher)
         scheduler = Scheduler(settings, database, self._regions, forecasts)
         batch_scheduler = BatchScheduler(scheduler)
-        jobs = Jobs(database, self._regions, scheduler, background)
-        accountant = Accountant(settings, database, self._regions)
-        mover = Mover(database, scheduler)
+        jobs = JobHandler(database, self._regions, scheduler, background)
+        savings_handler = SavingsHandler(settings, database, self._regions)
+        replanner = Replanner(database, scheduler)
         undo = GridAdminHandler(settings, database, self._regions, backends)
         backups = BackupHandler(database, backends, background)
         super().__init__(
@@ -64,11 +60,13 @@ class GatewayService(GatewayRpcs):
             scheduler,
             batch_scheduler,
             jobs,
-            accountant,
+            savings_handler,
             undo,
             backups,
         )
-        self._refresher = RefreshLoop(settings, database, self._regions, fetcher, forecasts, background, mover.replan)
+        self._refresher = RefreshLoop(
+            settings, database, self._regions, fetcher, forecasts, background, replanner.replan
+        )
 
         self._cleanups = AsyncExitStack()
         self._cleanups.callback(feeds.close)

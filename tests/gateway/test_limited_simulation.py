@@ -35,7 +35,7 @@ def test_jobs_that_arrive_together_are_packed_together():
 
 @pytest.mark.parametrize(("trusted", "expected"), [(True, [1, 3, 2]), (False, [1, 4, 5])])
 def test_replanning_moves_only_waiting_jobs_and_only_by_the_rule(monkeypatch, trusted, expected):
-    monkeypatch.setattr(ForecastPolicy, "_witness_is_better", lambda *_: trusted)
+    monkeypatch.setattr(ForecastPolicy, "_proxy_ranks_better", lambda *_: trusted)
     policy = ForecastPolicy([0, 2 * HOUR], {"A": [hourly(0, [9, 1, 9, 9, 2, 3]), hourly(2, [1, 2, 9, 9])]}, {})
     jobs = [job(0, 6, power=9), job(0, 6, power=1), job(1, 6, power=2)]
     assert starts(policy.limited(["A"], jobs, Limit(1), replan=True)) == expected

@@ -69,12 +69,12 @@ def test_a_job_pauses_only_where_that_saves_something(values, minutes, expected)
     assert [(start / 60, end / 60) for start, end in slots] == expected
 
 
-@pytest.mark.parametrize(("witness_ranks_well", "realised"), [(True, 1.0), (False, 130.0)])
-def test_a_job_is_moved_only_if_newer_forecasts_have_ranked_better(witness_ranks_well, realised):
+@pytest.mark.parametrize(("proxy_ranks_well", "realised"), [(True, 1.0), (False, 130.0)])
+def test_a_job_is_moved_only_if_newer_forecasts_have_ranked_better(proxy_ranks_well, realised):
     values = np.where(np.arange(48) == 20, 1.0, 100 + np.arange(48.0))
     truth, wrong = Series("A", 0, HOUR, values), np.where(np.arange(48) == 30, 0, 500 - np.arange(48.0))
-    witness = values if witness_ranks_well else wrong
-    issued = [Curve(hour * HOUR, HOUR, forecast[hour:]) for hour, forecast in ((0, wrong), (6, witness), (12, values))]
+    proxy = values if proxy_ranks_well else wrong
+    issued = [Curve(hour * HOUR, HOUR, forecast[hour:]) for hour, forecast in ((0, wrong), (6, proxy), (12, values))]
     forecaster, demand = (
         ForecastPolicy([0, 6 * HOUR, 12 * HOUR], {"A": issued}, {"A": truth}),
         Demand(HOUR, 0, 40 * HOUR),

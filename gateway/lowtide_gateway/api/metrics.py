@@ -19,8 +19,7 @@ from lowtide.v1.grids_pb2 import Grid
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.forecasting import values_at
 from lowtide_gateway.grids.stored_data import describe_grids
-from lowtide_gateway.scheduling.planner import Curve
-from lowtide_gateway.scheduling.ranking import curve_of
+from lowtide_gateway.scheduling import Curve, curve_of
 from lowtide_gateway.store import forecasts
 
 _GAUGES = {

@@ -17,10 +17,7 @@ from lowtide_gateway.grids.admin import GridAdminHandler
 from lowtide_gateway.grids.backups import BackupHandler
 from lowtide_gateway.grids.outlooks import OutlookHandler
 from lowtide_gateway.grids.stored_data import GridHandler
-from lowtide_gateway.scheduling.batches import BatchScheduler
-from lowtide_gateway.scheduling.jobs import Jobs
-from lowtide_gateway.scheduling.savings import Accountant
-from lowtide_gateway.scheduling.scheduler import Scheduler
+from lowtide_gateway.scheduling import BatchScheduler, JobHandler, SavingsHandler, Scheduler
 
 
 class GatewayRpcs(Service):
@@ -42,8 +39,8 @@ class GatewayRpcs(Service):
         zones: ZoneHandler,
         scheduler: Scheduler,
         batch_scheduler: BatchScheduler,
-        jobs: Jobs,
-        accountant: Accountant,
+        jobs: JobHandler,
+        savings_handler: SavingsHandler,
         undo: GridAdminHandler,
         backups: BackupHandler,
     ) -> None:
@@ -54,7 +51,7 @@ class GatewayRpcs(Service):
         self._scheduler = scheduler
         self._batch_scheduler = batch_scheduler
         self._jobs = jobs
-        self._accountant = accountant
+        self._savings_handler = savings_handler
         self._undo = undo
         self._backups = backups
 
@@ -134,7 +131,7 @@ class GatewayRpcs(Service):
         return scheduling.RecordRunResponse(job=await self._jobs.record(request))
 
     async def ListSavings(self, request: savings.ListSavingsRequest) -> savings.ListSavingsResponse:
-        return await self._accountant.page(request)
+        return await self._savings_handler.page(request)
 
     async def DeleteGrid(self, request: upkeep.DeleteGridRequest) -> upkeep.DeleteGridResponse:
         return await self._undo.delete(request)

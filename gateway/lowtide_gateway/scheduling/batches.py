@@ -23,8 +23,8 @@ from lowtide_gateway.scheduling.ranking import (
     Candidate,
     check_same_basis,
     curve_to_plan_on,
-    described,
     notes_for_job,
+    plan_message,
     rank,
     shared_basis,
 )
@@ -32,8 +32,8 @@ from lowtide_gateway.scheduling.scheduler import Scheduler, default_start
 
 _MOST_JOBS = 10_000
 _MOST_CHOICES = 500_000  # Of a job and a grid that it may run on.
-_SOLVER_SECONDS = 30.0
-_solver = ThreadPoolExecutor(1, "solver")  # Its own, as a batch keeps it for many seconds.
+_PACKING_SECONDS = 30.0
+_packing_pool = ThreadPoolExecutor(1, "packing")  # Its own, as a batch keeps it for many seconds.
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class BatchScheduler:
         shared = ScheduleRequest(inputs=request.inputs, forecasts=request.forecasts, options=request.options)
         shared.job.grids.extend(request.grids)
         shared.job.use_upper_bound = any(entry.job.use_upper_bound for entry in request.jobs)
-        jobs, failures = await run_in_worker(lambda: _read_jobs(request, default_start(shared, now)))
+        jobs, failures = await run_in_worker(_read_jobs, request, await default_start(shared, now))
         if not jobs:
             raise _none_placed(failures)
         earliest = min(job.demand.earliest for job in jobs.values())
@@ -78,7 +78,7 @@ class BatchScheduler:
             candidates += await self._scheduler.candidates(stored, earliest, deadline, now)
 
         _check_choices(sum(len(job.locations) for job in jobs.values()))
-        return await run_in_pool(_solver, lambda: _plan(request, jobs, failures, _Grids(candidates)))
+        return await run_in_pool(_packing_pool, lambda: _plan(request, jobs, failures, _Grids(candidates)))
 
 
 class _Grids:
@@ -95,7 +95,7 @@ class _Grids:
                 self.errors[candidate.location] = about(candidate.location, error)
 
     def task(self, job: _Job) -> Task:
-        """The job as the solver takes it."""
+        """The job as `pack` takes it."""
         curves = {}
         for location in job.locations:
             if curve := self.curve(location, job.spec.use_upper_bound):
@@ -103,11 +103,11 @@ class _Grids:
         return Task(job.demand, curves, job.spec.power_kw if job.spec.HasField("power_kw") else 1.0)
 
     def plan(self, job: _Job, placement: Placement) -> Plan:
-        """The solver's answer as a message."""
+        """A placement as a message."""
         location = next(name for name in job.locations if self._grid_at(name) == placement.grid)
         home = self.curve(job.locations[0], False)
         baseline = home.mean(job.demand.at_once) if home else math.nan
-        return described(location, self.forecasts[location], placement.slots, job.spec, baseline)
+        return plan_message(location, self.forecasts[location], placement.slots, job.spec, baseline)
 
     def why_unplaced(self, job: _Job) -> LowtideError:
         """What the job would be told if it were alone, or else that the limits are the cause."""
@@ -198,7 +198,7 @@ def _plan(
     failures: Mapping[str, LowtideError],
     grids: _Grids,
 ) -> pb.ScheduleJobsResponse:
-    seconds = min(_SOLVER_SECONDS, this_call().time_left(math.inf) / 2)
+    seconds = min(_PACKING_SECONDS, this_call().time_left(math.inf) / 2)
     tasks = [grids.task(job) for job in jobs.values()]
     packing = pack(tasks, _limits(request, grids), seconds=seconds)
     plans = {}

@@ -26,7 +26,7 @@ _LARGEST_PAGE = 1000
 _KEPT_OTHERS = 10
 
 
-class Jobs:
+class JobHandler:
     """The job RPCs. Each job is returned with its present state."""
 
     def __init__(self, database: Database, regions: Regions, scheduler: Scheduler, background: Background) -> None:

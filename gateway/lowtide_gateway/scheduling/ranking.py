@@ -92,7 +92,7 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
     baseline = curve_of(home.forecast).mean(at_once.slots) if has_baseline else math.nan
 
     def plan_of(option: _Option) -> pb.Plan:
-        return described(option.location, option.forecast, option.slots, spec, baseline)
+        return plan_message(option.location, option.forecast, option.slots, spec, baseline)
 
     if not math.isnan(at_once.cost):
         schedule.run_now.CopyFrom(plan_of(at_once))
@@ -144,7 +144,7 @@ def check_same_basis(forecast: Forecast, first: Forecast) -> None:
     wanted = wire.decode_basis(first.basis)
     if basis != wanted:
         cause = f"it is {basis}, and cannot be ranked with {first.grid!r}, which is {wanted}"
-        raise InvalidInputError(f"{cause}; {_cure(forecast, first)}")
+        raise InvalidInputError(f"{cause}; {_basis_advice(forecast, first)}")
 
 
 def shared_basis(ranked: Sequence[Forecast]) -> tuple[Basis, list[str]]:
@@ -157,7 +157,7 @@ def shared_basis(ranked: Sequence[Forecast]) -> tuple[Basis, list[str]]:
     return basis, accounting_notes(accountings)
 
 
-def _cure(left_out: Forecast, first: Forecast) -> str:
+def _basis_advice(left_out: Forecast, first: Forecast) -> str:
     """What to do about two bases. A lifecycle zone can be fetched as direct, but not always the other way round."""
     bases = {forecast.grid: wire.decode_basis(forecast.basis) for forecast in (left_out, first)}
     for grid, basis in bases.items():
@@ -176,7 +176,7 @@ def _saving(cost: float, baseline: float) -> float | None:
     return 100 * (1 - cost / baseline) if baseline else 0.0
 
 
-def described(location: str, forecast: Forecast, slots: Slots, spec: pb.JobSpec, baseline: float) -> pb.Plan:
+def plan_message(location: str, forecast: Forecast, slots: Slots, spec: pb.JobSpec, baseline: float) -> pb.Plan:
     """The plan of running in these slots. `baseline` is the mean intensity of running at once, or NaN."""
     plan = pb.Plan(grid=forecast.grid, location=location, mean_intensity=curve_of(forecast).mean(slots))
     for start, end in slots:

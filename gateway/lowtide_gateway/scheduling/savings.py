@@ -29,7 +29,7 @@ from lowtide_gateway.store.regions import Regions
 _STRETCH = 28 * times.DAY  # Observations are read and screened by the stretch, which a page's jobs then share.
 
 
-class Accountant:
+class SavingsHandler:
     """The ListSavings RPC. Nothing is kept: a revised observation changes the figure."""
 
     def __init__(self, settings: Settings, database: Database, regions: Regions) -> None:

@@ -1,10 +1,8 @@
 """Finds each candidate's forecast, then ranks them."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import TypeVar
 
 import numpy as np
 import sqlalchemy as sa
@@ -18,8 +16,7 @@ from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotRe
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.database import Database
 from lowtide.serving.tasks import gather_or_cancel
-from lowtide.serving.turns import take_turn
-from lowtide.serving.workers import run_in_worker
+from lowtide.serving.workers import raise_if_cancelled, run_in_worker
 from lowtide.settings import Settings
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
@@ -31,22 +28,17 @@ from lowtide_gateway.store import forecasts, observations
 from lowtide_gateway.store.extents import Extent
 from lowtide_gateway.store.regions import Regions
 
-Result = TypeVar("Result")
-
 _RECENT = 4 * DAY  # Sent data that ended longer ago than this is history, and is planned on its own clock.
 _LONGEST_STEP = 366 * DAY
-# Up to these, a thread would cost more than the work.
-_QUICK_CANDIDATES = 16
-_QUICK_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
-class Holdings:
+class StoredCandidates:
     """The stored grids that a job may run on, by location."""
 
     current: Mapping[str, tuple[str, Forecast | None]]  # The grid's id, and its current forecast if it has one.
     stale: Mapping[str, LowtideError]  # Those that are not ranked, each with the reason.
-    stored: Container[str]  # Has those of these grids that are stored.
+    existing: Container[str]  # Those of these grids that are in the store.
 
     @property
     def left_out(self) -> list[Candidate]:
@@ -79,28 +71,29 @@ class Scheduler:
         if spec.HasField("earliest_start_time"):
             earliest = wire.instant(spec.earliest_start_time)
         else:
-            earliest = await _work_on(request, partial(default_start, request, now))
+            earliest = await default_start(request, now)
         demand = demand_of(spec, earliest)
         candidates = await self.candidates(request, demand.earliest, demand.deadline, now)
 
         def ranked() -> pb.Schedule:
             schedule = rank(candidates, spec, demand)
             if request.include_forecast:
-                schedule.forecast.CopyFrom(_behind(schedule.plan, candidates))
+                schedule.forecast.CopyFrom(_forecast_behind(schedule.plan, candidates))
             return schedule
 
-        return await _work_on(request, ranked, len(candidates))
+        return await run_in_worker(ranked)
 
     async def candidates(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:
         """The request's stored grids, sent series and own forecasts, each with a forecast for this range of time."""
         self._check_count(request)
         stored, sent = await gather_or_cancel(
-            self._stored(request, earliest, deadline, now) if _uses_store(request) else _none(),
+            self._stored(request, earliest, deadline, now),
             self._sent(request, earliest, deadline, now),
         )
-        return [*stored, *sent, *await _work_on(request, lambda: [_own(one) for one in request.forecasts])]
+        own = await run_in_worker(lambda: list(map(_own_candidate, request.forecasts))) if request.forecasts else []
+        return [*stored, *sent, *own]
 
-    async def lengthened(self, current: Forecast, deadline: int) -> Forecast:
+    async def extended(self, current: Forecast, deadline: int) -> Forecast:
         """A stored grid's current forecast made again, to reach the deadline. If that fails, the current one."""
         request = pb.ScheduleRequest(options=pipeline_pb2.ForecastOptions(coverage=self._settings.refresh.coverage))
         inputs = [ForecastInput(series=common_pb2.Series(grid=current.grid))]
@@ -110,13 +103,13 @@ class Scheduler:
             return current
         return current if isinstance(made, LowtideError) else made
 
-    def holdings(self, connection: sa.Connection, locations: Sequence[str], as_of: int) -> Holdings:
+    def stored_candidates(self, connection: sa.Connection, locations: Sequence[str], as_of: int) -> StoredCandidates:
         """What the store has for a job that names these locations. With none, for every stored grid."""
         if not locations:
             extents = observations.extents(connection)
             stale = self._stale(extents.values(), as_of)
             found = forecasts.current(connection)
-            return Holdings(
+            return StoredCandidates(
                 {grid: (grid, found.get(grid)) for grid in extents if grid not in stale}, stale, set(extents)
             )
         stored = observations.StoredGrids(connection)
@@ -126,7 +119,7 @@ class Scheduler:
         grids = {location: self._regions.resolve(location, stored) for location in locations}
         held = {grid for grid in grids.values() if grid in stored}
         found = forecasts.current(connection, held)
-        return Holdings({location: (grid, found.get(grid)) for location, grid in grids.items()}, {}, held)
+        return StoredCandidates({location: (grid, found.get(grid)) for location, grid in grids.items()}, {}, held)
 
     def is_stale(self, connection: sa.Connection, grid: str, as_of: int) -> bool:
         """Whether a job that names no grid leaves this one out."""
@@ -151,52 +144,36 @@ class Scheduler:
 
         If that fails and no model was named, the current forecast stands in, with a note.
         """
-        holdings = await self._database.read(
-            partial(self.holdings, locations=request.job.grids, as_of=min(earliest, now)),
-            bulk=len(request.job.grids) != 1,
-        )
-        held = holdings.current
-        if not (held or holdings.stale):
-            raise NotFoundError("no grid is stored; import or fetch one first")
-        # A current forecast will do if it spans the job and a refresh could not have been missed.
+        if not _uses_store(request):
+            return []
+        issued = min(earliest, now)
         needed_until = min(deadline, now + MAX_HORIZON)
-        fresh_since = now - 2 * max(HOUR, self._settings.refresh.every)
-        options = request.options
+        fresh_since = now - 2 * max(HOUR, self._settings.refresh.every)  # With an older one, a refresh was missed.
 
-        def will_do(forecast: Forecast) -> bool:
-            if options.model or options.mode or options.skip_screening:
-                return False
-            if request.job.use_upper_bound and options.coverage not in (0, forecast.interval.coverage):
-                return False
-            spans_job = forecast.start_time.seconds <= earliest and end_of(forecast) >= needed_until
-            return spans_job and forecast.issue_time.seconds >= fresh_since
+        def read(connection: sa.Connection) -> tuple[StoredCandidates, list[str]]:
+            stored = self.stored_candidates(connection, request.job.grids, issued)
+            lacking = [
+                grid
+                for grid, current in dict(stored.current.values()).items()
+                if not (current and _is_reusable(current, request, earliest, needed_until, fresh_since))
+            ]
+            return stored, lacking
 
-        found: dict[str, Forecast | LowtideError] = {}
-        for grid, forecast in held.values():
-            await take_turn()
-            if forecast and will_do(forecast):
-                found[grid] = forecast
-        lacking = list(dict.fromkeys(grid for grid, _ in held.values() if grid not in found))
+        stored, lacking = await self._database.read(read, bulk=len(request.job.grids) != 1)
+        if not (stored.current or stored.stale):
+            raise NotFoundError("no grid is stored; import or fetch one first")
+        made: dict[str, Forecast | LowtideError] = {}
         if lacking:
             inputs = [ForecastInput(series=common_pb2.Series(grid=grid)) for grid in lacking]
-            made = await self._forecast(request, inputs, min(earliest, now), deadline, stateless=False)
-            found |= dict(zip(lacking, made, strict=True))
-        candidates = []
-        for location, (grid, current) in held.items():
-            await take_turn()
-            usable = found[grid]
-            if isinstance(usable, LowtideError) and current and not options.model:
-                age = format_age(now - current.issue_time.seconds)
-                current.notes.append(f"fallback, on the stored forecast from {age} ago: {usable}")
-                usable = current
-            candidates.append(Candidate(location, usable))
-        return candidates + holdings.left_out
+            results = await self._forecast(request, inputs, issued, deadline, stateless=False)
+            made = dict(zip(lacking, results, strict=True))
+        return await run_in_worker(_as_candidates, stored, made, now, may_fall_back=not request.options.model)
 
     async def _sent(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:
         """The series sent with the request as candidates, each forecast without storing anything."""
         if not request.inputs:
             return []
-        data_end = max(await _work_on(request, partial(_data_ends, request.inputs)), default=earliest)
+        data_end = max(await run_in_worker(_data_ends, request.inputs), default=earliest)
         is_recent = data_end <= now < data_end + _RECENT
         present = now if is_recent else data_end
         # A job that starts before then is forecast from its start, which hides the later data.
@@ -216,22 +193,37 @@ class Scheduler:
         return [wire.decode_error(result.error) if result.HasField("error") else result.forecast for result in results]
 
 
-async def _work_on(request: pb.ScheduleRequest, work: Callable[[], Result], candidates: int = 0) -> Result:
-    """Work that grows with a request's data or its candidates: here if those are few, and otherwise on a thread."""
-    count = max(candidates, len(request.inputs) + len(request.forecasts))
-    if count > _QUICK_CANDIDATES or request.ByteSize() > _QUICK_BYTES:
-        return await run_in_worker(work)
-    await take_turn()
-    return work()
+def _is_reusable(forecast: Forecast, request: pb.ScheduleRequest, earliest: int, until: int, fresh_since: int) -> bool:
+    """Whether a current forecast is of the kind asked for, spans the job and is fresh."""
+    options = request.options
+    if options.model or options.mode or options.skip_screening:
+        return False
+    if request.job.use_upper_bound and options.coverage not in (0, forecast.interval.coverage):
+        return False
+    spans_job = forecast.start_time.seconds <= earliest and end_of(forecast) >= until
+    return spans_job and forecast.issue_time.seconds >= fresh_since
 
 
-async def _none() -> list[Candidate]:
-    return []
+def _as_candidates(
+    stored: StoredCandidates, made: Mapping[str, Forecast | LowtideError], now: int, *, may_fall_back: bool
+) -> list[Candidate]:
+    """Each grid with the forecast that was `made` for it, or else with its current one."""
+    candidates = []
+    for location, (grid, current) in stored.current.items():
+        forecast = made.get(grid, current)
+        assert forecast is not None
+        if isinstance(forecast, LowtideError) and current and may_fall_back:
+            age = format_age(now - current.issue_time.seconds)
+            current.notes.append(f"fallback, on the stored forecast from {age} ago: {forecast}")
+            forecast = current
+        candidates.append(Candidate(location, forecast))
+    return candidates + stored.left_out
 
 
 def _data_ends(inputs: Sequence[ForecastInput]) -> list[int]:
     ends = []
     for one in inputs:
+        raise_if_cancelled()
         try:
             ends.append(usable_series(one.series, {}).trimmed().end)
         except LowtideError:
@@ -243,19 +235,23 @@ def _uses_store(request: pb.ScheduleRequest) -> bool:
     return bool(request.job.grids) or not (request.inputs or request.forecasts)
 
 
-def _behind(plan: pb.Plan, candidates: Sequence[Candidate]) -> Forecast:
+def _forecast_behind(plan: pb.Plan, candidates: Sequence[Candidate]) -> Forecast:
     """The forecast that a plan was made on. A stored grid and a sent series may share a name."""
     named = [one.forecast for one in candidates if one.location == plan.location and isinstance(one.forecast, Forecast)]
     return next(one for one in named if curve_of(one).mean(slots_of(plan)) == plan.mean_intensity)
 
 
-def default_start(request: pb.ScheduleRequest, now: int) -> int:
+async def default_start(request: pb.ScheduleRequest, now: int) -> int:
     """The earliest start of a job that names none.
 
     That is now, unless all its data is sent and does not bear on the present. Then it is where its forecasts begin.
     """
     if _uses_store(request):
         return now
+    return await run_in_worker(_start_for_sent_data, request, now)
+
+
+def _start_for_sent_data(request: pb.ScheduleRequest, now: int) -> int:
     data_ends = _data_ends(request.inputs)
     starts = data_ends + [forecast.start_time.seconds for forecast in request.forecasts]
     ends = [end + _RECENT for end in data_ends] + [end_of(forecast) for forecast in request.forecasts]
@@ -263,7 +259,7 @@ def default_start(request: pb.ScheduleRequest, now: int) -> int:
     return now if first <= now < max(ends, default=0) else first
 
 
-def _own(forecast: Forecast) -> Candidate:
+def _own_candidate(forecast: Forecast) -> Candidate:
     """A caller's forecast, checked."""
     try:
         check_grid_id(forecast.grid)

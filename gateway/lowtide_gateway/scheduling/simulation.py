@@ -13,7 +13,7 @@ from lowtide.data.slots import Slots
 from lowtide.errors import NotReadyError
 from lowtide_gateway.scheduling.packing import Commitment, Limit, Placement, Task, pack
 from lowtide_gateway.scheduling.planner import Curve, Demand, cheapest_slots, place
-from lowtide_gateway.scheduling.replanning import WITNESS_AGE, newer_ranks_better, promises_less
+from lowtide_gateway.scheduling.replan_rule import PROXY_AGE, newer_ranks_better, promises_less
 
 _CACHED_PLACEMENTS = 65_536
 _PACKING_SECONDS = 600.0  # Ample, so that a result does not depend on the machine's speed.
@@ -45,7 +45,7 @@ class ForecastPolicy:
         self._curves = curves
         self._truth = truth
         self._place = lru_cache(_CACHED_PLACEMENTS)(self._place_on)
-        self._may_move = cache(self._witness_is_better)
+        self._may_move = cache(self._proxy_ranks_better)
 
     def realised(self, grids: Sequence[str], demand: Demand, *, replan: bool = False) -> float:
         """The true mean intensity of where the job ends up, or NaN if it cannot be placed or scored.
@@ -107,14 +107,14 @@ class ForecastPolicy:
         slots = _try_placing(curve, demand)
         return _Placement(grid, slots, curve.mean(slots), issue) if slots else None
 
-    def _witness_is_better(self, grid: str, planned_at: int, issue: int) -> bool:
+    def _proxy_ranks_better(self, grid: str, planned_at: int, issue: int) -> bool:
         now = self._issue_times[issue]
-        witnessed_at = bisect_right(self._issue_times, now - WITNESS_AGE) - 1
+        proxy_issue = bisect_right(self._issue_times, now - PROXY_AGE) - 1
         planned_on = self._curves[grid][planned_at]
-        witness = self._curves[grid][witnessed_at]
-        if witnessed_at <= planned_at or not (planned_on and witness):
+        proxy = self._curves[grid][proxy_issue]
+        if proxy_issue <= planned_at or not (planned_on and proxy):
             return False
-        return newer_ranks_better(planned_on, witness, self._truth[grid].between(witness.start, now))
+        return newer_ranks_better(planned_on, proxy, self._truth[grid].between(proxy.start, now))
 
 
 class _Bookings:

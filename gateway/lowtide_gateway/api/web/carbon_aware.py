@@ -25,8 +25,7 @@ from lowtide_gateway.api.web.fields import FieldError, Fields
 from lowtide_gateway.api.web.locations import Location, Locations
 from lowtide_gateway.api.web.parsing import LongObject, parse_json
 from lowtide_gateway.api.web.printing import Batches, respond, slices
-from lowtide_gateway.scheduling.planner import Curve
-from lowtide_gateway.scheduling.ranking import curve_of
+from lowtide_gateway.scheduling import Curve, curve_of
 
 Json = dict[str, Any]
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]

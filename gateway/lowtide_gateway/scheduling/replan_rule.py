@@ -1,7 +1,7 @@
 """LiteCast's rule for moving a job: the new forecast must rank hours better, and promise lower emissions.
 
-A forecast that has just been issued has no observed hours to be judged on. So a witness stands in
-for it: the latest forecast that is old enough to have some. If the witness has ranked those hours
+A forecast that has just been issued has no observed hours to be judged on. So a proxy stands in
+for it: the latest forecast that is old enough to have some. If the proxy has ranked those hours
 better than the forecast behind the plan did, newer forecasts are trusted to move the job.
 """
 
@@ -12,17 +12,17 @@ from lowtide.data.series import Series, take
 from lowtide.data.times import HOUR
 from lowtide_gateway.scheduling.planner import Curve
 
-WITNESS_AGE = 6 * HOUR  # Before the last observation.
+PROXY_AGE = 6 * HOUR  # Before the last observation.
 _MIN_GAIN = 1e-6  # Relative. Rounding must not move a job.
 
 
-def newer_ranks_better(planned_on: Curve, witness: Curve, observed: Series) -> bool:
-    """Whether `witness` ordered the observed steps that both cover better than `planned_on` did.
+def newer_ranks_better(planned_on: Curve, proxy: Curve, observed: Series) -> bool:
+    """Whether `proxy` ordered the observed steps that both cover better than `planned_on` did.
 
     `observed` ends at the present.
     """
-    known = observed.between(max(planned_on.start, witness.start), min(planned_on.end, witness.end))
-    old, new = (take(curve.values, (known.times - curve.start) // curve.step) for curve in (planned_on, witness))
+    known = observed.between(max(planned_on.start, proxy.start), min(planned_on.end, proxy.end))
+    old, new = (take(curve.values, (known.times - curve.start) // curve.step) for curve in (planned_on, proxy))
     return bool(np.greater(concordance(new, known.values), concordance(old, known.values)))
 
 

@@ -1,4 +1,4 @@
-"""Moving waiting jobs as new forecasts arrive, by the rule in `replanning`."""
+"""Moving waiting jobs as new forecasts arrive, by the rule in `replan_rule`."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -16,7 +16,6 @@ from lowtide.errors import LowtideError, NotFoundError
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.database import Database
 from lowtide.serving.tasks import gather_or_cancel
-from lowtide.serving.turns import take_turn
 from lowtide.serving.workers import run_in_worker
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
@@ -25,14 +24,15 @@ from lowtide_gateway.scheduling.demands import demand_of
 from lowtide_gateway.scheduling.jobs import abridged
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
 from lowtide_gateway.scheduling.ranking import Candidate, curve_of, rank, slots_of
-from lowtide_gateway.scheduling.replanning import WITNESS_AGE, newer_ranks_better, promises_less
-from lowtide_gateway.scheduling.scheduler import Holdings, Scheduler
+from lowtide_gateway.scheduling.replan_rule import PROXY_AGE, newer_ranks_better, promises_less
+from lowtide_gateway.scheduling.scheduler import Scheduler, StoredCandidates
 from lowtide_gateway.store import forecasts, jobs, observations, suspects
 from lowtide_gateway.store.paging import pages
 
 _Locations: TypeAlias = tuple[str, ...]  # Those that a job names.
 
 _JOBS_AT_ONCE = 200
+_GRIDS_AT_ONCE = 64
 _SETTLED_SECONDS = 5  # This close to its start a plan stands, whatever another replica's clock says.
 
 
@@ -41,48 +41,48 @@ class _Movable:
     """A waiting job that the rule lets move."""
 
     job: pb.Job
-    is_founded: bool  # False if its forecast was deleted, or its grid has gone stale: it has nothing to defend.
+    is_plan_valid: bool  # False if its forecast was deleted, or its grid has gone stale. Then any new plan is taken.
 
 
 @dataclass
-class _Known:
+class _Cache:
     """What the jobs of one re-planning share, so that each thing is read or worked out once."""
 
-    holdings: dict[_Locations, Holdings] = field(default_factory=dict)
-    verdicts: dict[tuple[str, int, str], bool | None] = field(default_factory=dict)  # By the forecast behind a plan.
+    stored: dict[_Locations, StoredCandidates] = field(default_factory=dict)
+    may_move: dict[tuple[str, int, str], bool | None] = field(default_factory=dict)  # By the forecast behind a plan.
     stale: dict[str, bool] = field(default_factory=dict)
-    lengthened: set[str] = field(default_factory=set)
+    extended: set[str] = field(default_factory=set)
 
 
-class Mover:
+class Replanner:
     """Re-plans the stored jobs. Replicas may do so at once: a job that changed meanwhile is left alone."""
 
     def __init__(self, database: Database, scheduler: Scheduler) -> None:
         self._database = database
         self._scheduler = scheduler
-        self._lengthened: dict[str, tuple[Forecast, Forecast]] = {}  # By grid: a current forecast, and it made longer.
+        self._extended: dict[str, tuple[Forecast, Forecast]] = {}  # By grid: a current forecast, and its extension.
 
     async def replan(self, grids: Collection[str] | None = None) -> None:
         """Move each waiting job that the newest forecasts can place better: of all, or of those that follow `grids`."""
-        known = _Known()
+        cache = _Cache()
         waiting = await self._database.read(partial(jobs.waiting_ids, now=_soonest(), grids=grids))
         for ids in pages(waiting, _JOBS_AT_ONCE):
-            movable = await self._database.read(partial(self._find_movable, ids=ids, known=known), bulk=True)
+            movable = await self._database.read(partial(self._find_movable, ids=ids, cache=cache), bulk=True)
             for locations, alike in movable.items():
-                await self._move_all(alike, known.holdings[locations], known)
+                await self._move_all(alike, cache.stored[locations], cache)
         if grids is None:
-            self._lengthened = {grid: made for grid, made in self._lengthened.items() if grid in known.lengthened}
+            self._extended = {grid: made for grid, made in self._extended.items() if grid in cache.extended}
 
-    async def _move_all(self, movable: Sequence[_Movable], holdings: Holdings, known: _Known) -> None:
+    async def _move_all(self, movable: Sequence[_Movable], stored: StoredCandidates, cache: _Cache) -> None:
         """These jobs name the same grids."""
         deadline = max(one.job.spec.deadline_time.seconds for one in movable)
-        prospects = _Prospects(await self._reaching(deadline, holdings, known))
+        prefilter = _Prefilter(await self._extend(deadline, stored, cache))
         for one in movable:
-            if moved := await run_in_worker(_moved, one, prospects):
+            if moved := await run_in_worker(_moved, one, prefilter):
                 await self._database.write(partial(_move, seen=one.job, moved=moved))
 
     def _find_movable(
-        self, connection: sa.Connection, ids: Collection[str], known: _Known
+        self, connection: sa.Connection, ids: Collection[str], cache: _Cache
     ) -> dict[_Locations, list[_Movable]]:
         now = math.ceil(times.now())
         movable: dict[_Locations, list[_Movable]] = {}
@@ -93,16 +93,16 @@ class Mover:
             if plan.slots[0].start_time.seconds <= _soonest():
                 continue
             behind = (plan.grid, plan.forecast_issue_time.seconds, plan.model.id)
-            if behind not in known.verdicts:
-                known.verdicts[behind] = self._may_move(connection, *behind)
+            if behind not in cache.may_move:
+                cache.may_move[behind] = self._may_move(connection, *behind)
             locations = tuple(job.spec.grids)
-            if not locations and plan.grid not in known.stale:
-                known.stale[plan.grid] = self._scheduler.is_stale(connection, plan.grid, now)
-            is_founded = known.verdicts[behind] is not None and bool(locations or not known.stale[plan.grid])
-            if known.verdicts[behind] or not is_founded:
-                if locations not in known.holdings:
-                    known.holdings[locations] = self._scheduler.holdings(connection, locations, now)
-                movable.setdefault(locations, []).append(_Movable(job, is_founded))
+            if not locations and plan.grid not in cache.stale:
+                cache.stale[plan.grid] = self._scheduler.is_stale(connection, plan.grid, now)
+            is_plan_valid = cache.may_move[behind] is not None and bool(locations or not cache.stale[plan.grid])
+            if cache.may_move[behind] or not is_plan_valid:
+                if locations not in cache.stored:
+                    cache.stored[locations] = self._scheduler.stored_candidates(connection, locations, now)
+                movable.setdefault(locations, []).append(_Movable(job, is_plan_valid))
         return movable
 
     def _may_move(self, connection: sa.Connection, grid: str, issued: int, model: str) -> bool | None:
@@ -114,63 +114,58 @@ class Mover:
         if not extent:
             return False
         until = min(extent.stop, int(times.now()))
-        witness = forecasts.latest(connection, grid, issued + 1, until - WITNESS_AGE)
-        if not witness:
+        proxy = forecasts.latest(connection, grid, issued + 1, until - PROXY_AGE)
+        if not proxy:
             return False
-        since = witness.start_time.seconds
-        until = min(until, end_of(witness))
+        since = proxy.start_time.seconds
+        until = min(until, end_of(proxy))
         observed = suspects.trusted(connection, extent, since, until, screening=self._scheduler.screens(grid))
-        return newer_ranks_better(curve_of(planned_on), curve_of(witness), observed)
+        return newer_ranks_better(curve_of(planned_on), curve_of(proxy), observed)
 
-    async def _reaching(self, deadline: int, holdings: Holdings, known: _Known) -> Holdings:
-        """The holdings with a longer forecast wherever the current one ends before the deadline."""
-        needed: dict[str, tuple[Forecast, int]] = {}
-        for grid, current in holdings.current.values():
-            await take_turn()
-            if current and end_of(current) < (until := min(deadline, current.issue_time.seconds + MAX_HORIZON)):
-                needed[grid] = (current, until)
+    async def _extend(self, deadline: int, stored: StoredCandidates, cache: _Cache) -> StoredCandidates:
+        """The candidates with a longer forecast wherever the current one ends before the deadline."""
+        too_short = await run_in_worker(_too_short, stored, deadline)
+        extended: dict[str, Forecast] = {}
+        for grids in pages(too_short, _GRIDS_AT_ONCE):
+            made = await gather_or_cancel(*(self._extension(*too_short[grid]) for grid in grids))
+            extended.update(zip(grids, made, strict=True))
+        cache.extended.update(extended)
+        newest = {location: (grid, extended.get(grid, own)) for location, (grid, own) in stored.current.items()}
+        return replace(stored, current=newest)
 
-        async def lengthen(current: Forecast, until: int) -> tuple[Forecast, Forecast]:
-            await take_turn()
-            # Another grid's news brings a job here too, so this one's work is often done.
-            earlier = self._lengthened.get(current.grid)
-            if earlier and earlier[0] == current and end_of(earlier[1]) >= until:
-                return earlier
-            return current, await self._scheduler.lengthened(current, until)
-
-        made = await gather_or_cancel(*(lengthen(current, until) for current, until in needed.values()))
-        self._lengthened.update(zip(needed, made, strict=True))
-        known.lengthened.update(needed)
-        newest = {
-            location: (grid, self._lengthened[grid][1] if grid in needed else own)
-            for location, (grid, own) in holdings.current.items()
-        }
-        return replace(holdings, current=newest)
+    async def _extension(self, current: Forecast, until: int) -> Forecast:
+        # Another grid's news brings a job here too, so this one's work is often done.
+        earlier = self._extended.get(current.grid)
+        if earlier and earlier[0] == current and end_of(earlier[1]) >= until:
+            return earlier[1]
+        extended = await self._scheduler.extended(current, until)
+        self._extended[current.grid] = (current, extended)
+        return extended
 
 
-class _Prospects:
-    """Tells whether any grid could better a plan, at a fraction of the cost of ranking them all."""
+class _Prefilter:
+    """Tells whether any grid could improve on a plan, at a fraction of the cost of ranking them all."""
 
-    def __init__(self, holdings: Holdings) -> None:
-        self.holdings = holdings
+    def __init__(self, stored: StoredCandidates) -> None:
+        self.stored = stored
         self._curves: dict[bool, list[tuple[float, Curve]]] = {}
 
-    def could_better(self, standing: float, demand: Demand, upper: bool) -> bool:
+    def could_improve(self, present_mean: float, demand: Demand, upper: bool) -> bool:
         for lowest, curve in self._cleanest_first(upper):
-            if not promises_less(standing, lowest):
+            if not promises_less(present_mean, lowest):
                 break
             with suppress(LowtideError):
-                if promises_less(standing, curve.mean(place(curve, demand))):
+                if promises_less(present_mean, curve.mean(place(curve, demand))):
                     return True
         return False
 
     def _cleanest_first(self, upper: bool) -> list[tuple[float, Curve]]:
         """Each grid's lowest value, which no plan on it can beat, and its curve."""
         if upper not in self._curves:
-            held = (forecast for _, forecast in self.holdings.current.values() if forecast)
+            held = (forecast for _, forecast in self.stored.current.values() if forecast)
             curves = [curve_of(forecast, upper) for forecast in held if forecast.interval.upper or not upper]
-            floors = [(float(np.fmin.reduce(curve.values, initial=np.inf)), curve) for curve in curves]
-            self._curves[upper] = sorted(floors, key=lambda floor: floor[0])
+            by_lowest = [(float(np.fmin.reduce(curve.values, initial=np.inf)), curve) for curve in curves]
+            self._curves[upper] = sorted(by_lowest, key=lambda pair: pair[0])
         return self._curves[upper]
 
 
@@ -178,12 +173,21 @@ def _soonest() -> int:
     return math.ceil(times.now()) + _SETTLED_SECONDS
 
 
-def _moved(one: _Movable, prospects: _Prospects) -> pb.Job | None:
+def _too_short(stored: StoredCandidates, deadline: int) -> dict[str, tuple[Forecast, int]]:
+    """By grid, each current forecast that ends before the deadline, and the later time that it could reach."""
+    found = {}
+    for grid, current in stored.current.values():
+        if current and end_of(current) < (until := min(deadline, current.issue_time.seconds + MAX_HORIZON)):
+            found[grid] = (current, until)
+    return found
+
+
+def _moved(one: _Movable, prefilter: _Prefilter) -> pb.Job | None:
     """The job with its new schedule, if it should move."""
     job = one.job
     try:
         demand = demand_of(job.spec, max(job.spec.earliest_start_time.seconds, _soonest()))
-        schedule = _better(job, demand, prospects) if one.is_founded else _afresh(job, demand, prospects.holdings)
+        schedule = _better(job, demand, prefilter) if one.is_plan_valid else _afresh(job, demand, prefilter.stored)
     except LowtideError:
         return None  # No grid can take it now, so its plan stands.
     if not schedule:
@@ -193,41 +197,41 @@ def _moved(one: _Movable, prospects: _Prospects) -> pb.Job | None:
     return abridged(moved)
 
 
-def _better(job: pb.Job, demand: Demand, prospects: _Prospects) -> pb.Schedule | None:
+def _better(job: pb.Job, demand: Demand, prefilter: _Prefilter) -> pb.Schedule | None:
     """A schedule on the current forecasts, or None unless it promises less than the job's plan does on them."""
     plan = job.schedule.plan
     upper = job.spec.use_upper_bound
-    _, newest = prospects.holdings.current.get(plan.location, ("", None))
+    _, newest = prefilter.stored.current.get(plan.location, ("", None))
     if not newest:
         return None
-    standing = curve_of(newest, upper).mean(slots_of(plan))
-    if not prospects.could_better(standing, demand, upper):
+    present_mean = curve_of(newest, upper).mean(slots_of(plan))
+    if not prefilter.could_improve(present_mean, demand, upper):
         return None
-    schedule = _ranked(job, demand, prospects.holdings)
+    schedule = _ranked(job, demand, prefilter.stored)
     promised = schedule.plan.upper_intensity if upper else schedule.plan.mean_intensity
-    return schedule if promises_less(standing, promised) else None
+    return schedule if promises_less(present_mean, promised) else None
 
 
-def _afresh(job: pb.Job, demand: Demand, holdings: Holdings) -> pb.Schedule | None:
+def _afresh(job: pb.Job, demand: Demand, stored: StoredCandidates) -> pb.Schedule | None:
     """A schedule on the current forecasts, or None while the plan's own grid is about to get one."""
-    grid, newest = holdings.current.get(job.schedule.plan.location, ("", None))
-    if grid in holdings.stored and not newest:
+    grid, newest = stored.current.get(job.schedule.plan.location, ("", None))
+    if grid in stored.existing and not newest:
         return None
-    return _ranked(job, demand, holdings)
+    return _ranked(job, demand, stored)
 
 
-def _ranked(job: pb.Job, demand: Demand, holdings: Holdings) -> pb.Schedule:
+def _ranked(job: pb.Job, demand: Demand, stored: StoredCandidates) -> pb.Schedule:
     basis = wire.decode_basis(job.schedule.basis)
     same_basis = []
     others = []
-    for location, (_, forecast) in holdings.current.items():
+    for location, (_, forecast) in stored.current.items():
         candidate = Candidate(location, forecast or NotFoundError("it has no current forecast"))
         if forecast and wire.decode_basis(forecast.basis) == basis:
             same_basis.append(candidate)
         else:
             others.append(candidate)
     # The first grid sets the ranking's basis, which has to stay the plan's.
-    candidates = same_basis + others + holdings.left_out
+    candidates = same_basis + others + stored.left_out
     if not candidates:
         raise NotFoundError("no grid is stored")
     return rank(candidates, job.spec, demand)
