@@ -12,10 +12,10 @@ from benchmarks.common import data_argument, report, series_in
 from lowtide.data.times import DAY, HOUR, MINUTE, parse_time
 from lowtide_cli.main import run
 from lowtide_gateway.scheduling.packing import Limit, Placement, Task, pack
-from lowtide_gateway.scheduling.packing.layout import Layout
-from lowtide_gateway.scheduling.packing.load import Load
-from lowtide_gateway.scheduling.packing.pricing import Market
-from lowtide_gateway.scheduling.packing.search import fill
+from lowtide_gateway.scheduling.packing.capacity import CapacityProfile
+from lowtide_gateway.scheduling.packing.relaxation import LagrangianRelaxation
+from lowtide_gateway.scheduling.packing.search import greedy
+from lowtide_gateway.scheduling.packing.solution import Solution
 from lowtide_gateway.scheduling.planner import Curve, Demand
 from lowtide_gateway.scheduling.simulation import true_curve
 
@@ -89,9 +89,9 @@ def _tasks(curves: Mapping[str, Curve], count: int, grid_count: int) -> list[Tas
 
 def _first_come_first_served(tasks: Sequence[Task], limits: Mapping[str, Limit]) -> list[Placement | None]:
     """Each job in order of arrival takes the cleanest room left."""
-    layout = Layout(tasks, {grid: Load(limit) for grid, limit in limits.items()})
-    tariff = Market(tasks, layout.loads).tariff({})
-    return fill(layout, lambda task: (task.demand.earliest,), tariff).placements
+    solution = Solution(tasks, {grid: CapacityProfile(limit) for grid, limit in limits.items()})
+    unpriced = LagrangianRelaxation(tasks, solution.profiles).duals({})
+    return greedy(solution, lambda task: (task.demand.earliest,), unpriced).placements
 
 
 def _total(tasks: Sequence[Task], placements: Sequence[Placement | None]) -> float:

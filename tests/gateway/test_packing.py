@@ -19,14 +19,14 @@ from lowtide_gateway.scheduling.packing import (
     Packing,
     Placement,
     Task,
+    milp_solver,
     pack,
-    pricing,
+    relaxation,
     search,
-    solving,
 )
-from lowtide_gateway.scheduling.packing.joining import join_slots
-from lowtide_gateway.scheduling.packing.layout import Layout
-from lowtide_gateway.scheduling.packing.load import Load
+from lowtide_gateway.scheduling.packing.capacity import CapacityProfile
+from lowtide_gateway.scheduling.packing.pause_removal import remove_pauses
+from lowtide_gateway.scheduling.packing.solution import Solution
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
 
 T0 = 1_700_002_800  # On the hour.
@@ -174,7 +174,7 @@ def test_interruptible_and_mixed_jobs_equal_brute_force(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_fallback_states_a_true_gap(seed, monkeypatch):
-    monkeypatch.setattr(solving, "_MOST_TASKS", 0)
+    monkeypatch.setattr(milp_solver, "_MOST_TASKS", 0)
     tasks, limits, committed = random_case(seed, count=5, span=10, longest=4, steps=[2, 3], pausing=0.3)
     packing = pack(tasks, limits, committed=committed, seconds=AMPLE)
     placed, total = checked(tasks, limits, packing, committed)
@@ -237,10 +237,10 @@ def test_jobs_do_not_take_turns_for_nothing(limits):
 def test_a_jobs_slots_close_up_past_several_others():
     curves = {"a": Curve(T0, HOUR, np.array([120.0, 100, 130, 110]))}
     tasks = [Task(Demand(hours * HOUR, T0, T0 + 4 * HOUR, hours > 1), curves) for hours in (2, 1, 1)]
-    layout = Layout(tasks, {"a": Load(Limit(1))})
+    solution = Solution(tasks, {"a": CapacityProfile(Limit(1))})
     for index, hours in enumerate([(0, 3), (1,), (2,)]):
-        layout.put(index, Placement("a", tuple((T0 + hour * HOUR, T0 + (hour + 1) * HOUR) for hour in hours)))
-    placements = join_slots(layout, AMPLE).placements
+        solution.put(index, Placement("a", tuple((T0 + hour * HOUR, T0 + (hour + 1) * HOUR) for hour in hours)))
+    placements = remove_pauses(solution, AMPLE).placements
     assert checked(tasks, {"a": Limit(1)}, Packing(placements, "optimal", 0)) == (3, 460 * HOUR)
     assert [len(one.slots) for one in placements] == [1, 1, 1]
 
@@ -271,8 +271,8 @@ def test_odd_tasks_and_limits():
 @pytest.mark.parametrize(("seed", "count"), [(0, 8), (4, 14), (5, 60)])
 def test_limits_hold_at_every_second_for_ragged_jobs(seed, count, monkeypatch):
     monkeypatch.setattr(search, "_MOST_WORK", 300)
-    monkeypatch.setattr(solving, "_MOST_TASKS", 20)
-    monkeypatch.setattr(pricing, "_SAMPLE_CHOICES", 3_000)
+    monkeypatch.setattr(milp_solver, "_MOST_TASKS", 20)
+    monkeypatch.setattr(relaxation, "_SAMPLE_CHOICES", 3_000)
     case = random_case(seed, count=count, span=DAY, longest=2 * HOUR, steps=[15 * MINUTE, HOUR], pausing=0.3, room=3)
     tasks, limits, committed = case
     packing = pack(tasks, limits, committed=committed, seconds=AMPLE)
@@ -283,8 +283,8 @@ def test_limits_hold_at_every_second_for_ragged_jobs(seed, count, monkeypatch):
 
 
 def test_a_problem_too_large_for_prices_still_gets_a_plan_and_a_true_gap(monkeypatch):
-    monkeypatch.setattr(pricing, "_MOST_CHOICES", 0)
-    monkeypatch.setattr(solving, "_MOST_TASKS", 0)
+    monkeypatch.setattr(relaxation, "_MOST_CHOICES", 0)
+    monkeypatch.setattr(milp_solver, "_MOST_TASKS", 0)
     tasks, limits, committed = random_case(1, count=5, span=28, longest=8, steps=[5], pausing=0)
     packing = pack(tasks, limits, committed=committed, seconds=AMPLE)
     placed, total = checked(tasks, limits, packing, committed)

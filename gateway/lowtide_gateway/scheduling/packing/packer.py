@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from lowtide_gateway.scheduling.packing import search
-from lowtide_gateway.scheduling.packing.joining import join_slots
-from lowtide_gateway.scheduling.packing.layout import Layout
-from lowtide_gateway.scheduling.packing.load import Load
-from lowtide_gateway.scheduling.packing.menus import Tariff
-from lowtide_gateway.scheduling.packing.pricing import Market
+from lowtide_gateway.scheduling.packing.capacity import CapacityProfile
+from lowtide_gateway.scheduling.packing.cost_tables import DualPrices
+from lowtide_gateway.scheduling.packing.milp_solver import Incumbent, MilpSolver
+from lowtide_gateway.scheduling.packing.pause_removal import remove_pauses
 from lowtide_gateway.scheduling.packing.problem import Commitment, Limit, Packing, Task
-from lowtide_gateway.scheduling.packing.solving import Solver, Standing
+from lowtide_gateway.scheduling.packing.relaxation import LagrangianRelaxation
+from lowtide_gateway.scheduling.packing.solution import Solution
 
 
 def pack(
@@ -26,69 +26,81 @@ def pack(
     a first plan is always finished. Last, the pauses that save next to nothing are taken out.
     """
     deadline = time.monotonic() + seconds
-    loads = {
-        grid: Load(limit, [job for job in committed if job.placement.grid == grid]) for grid, limit in limits.items()
+    profiles = {
+        grid: CapacityProfile(limit, [job for job in committed if job.placement.grid == grid])
+        for grid, limit in limits.items()
     }
-    market = Market(tasks, loads)
-    free = market.tariff({})
-    empty = Layout(tasks, loads)
-    joining_seconds = max(1.0, seconds / 2)
-    if own_plans := _each_alone(Layout(tasks, {}), empty, free):
-        return Packing(join_slots(own_plans, joining_seconds).placements, "unconstrained", 0.0)
-    if own_plans := _each_alone(empty, empty, free):
-        return Packing(join_slots(own_plans, joining_seconds).placements, "optimal", 0.0)
+    relaxation = LagrangianRelaxation(tasks, profiles)
+    unpriced = relaxation.duals({})
+    empty = Solution(tasks, profiles)
+    tidying_seconds = max(1.0, seconds / 2)
+    if own_plans := _each_alone(Solution(tasks, {}), empty, unpriced):
+        return Packing(remove_pauses(own_plans, tidying_seconds).placements, "unconstrained", 0.0)
+    if own_plans := _each_alone(empty, empty, unpriced):
+        return Packing(remove_pauses(own_plans, tidying_seconds).placements, "optimal", 0.0)
 
-    layout = search.fill(empty, search.hungriest_first, free, deadline)
-    most_placed = _most_placed(layout, empty, free, deadline)
+    first, most_placed = _first_solution(empty, unpriced, deadline)
+    searched, priced = _search_with_prices(first, empty, relaxation, unpriced, deadline)
+
+    solver = MilpSolver(empty, priced, deadline)
+    incumbent = Incumbent(searched, most_placed, -np.inf)
+    if not incumbent.places_most:
+        incumbent = solver.place_more(incumbent)
+    count = incumbent.solution.placed
+    incumbent = replace(incumbent, least_total=max(relaxation.bound(priced, count), relaxation.bound(unpriced, count)))
+    if not incumbent.is_cheapest:
+        incumbent = solver.cost_less(incumbent, relaxation.cutoffs(priced, count, incumbent.solution.score.total))
+    if incumbent.solution is not searched:
+        # The solver takes any of equal plans, and this the earliest.
+        search.reinsert_each(incumbent.solution, unpriced, deadline)
+    return _packing(incumbent, remove_pauses(incumbent.solution, tidying_seconds))
+
+
+def _first_solution(empty: Solution, unpriced: DualPrices, deadline: float) -> tuple[Solution, int]:
+    """The best of a few greedy solutions, and the most tasks that any solution could place."""
+    solution = search.greedy(empty, search.highest_power_first, unpriced, deadline)
+    left_out = (index for index, placement in enumerate(solution.placements) if not placement)
+    may_fit_alone = sum(time.monotonic() > deadline or bool(empty.cheapest(index, unpriced)) for index in left_out)
+    most_placed = solution.placed + may_fit_alone
     for order in (search.most_urgent_first, search.smallest_first):
-        if layout.placed < most_placed:
-            tight = search.fill_early(empty, order, deadline)
-            search.settle(tight, free, deadline)
-            layout = search.better(layout, tight)
-    priced = free
+        if solution.placed < most_placed:
+            tight = search.greedy_earliest_finish(empty, order, deadline)
+            search.reinsert_each(tight, unpriced, deadline)
+            solution = search.better(solution, tight)
+    return solution, most_placed
+
+
+def _search_with_prices(
+    solution: Solution, empty: Solution, relaxation: LagrangianRelaxation, unpriced: DualPrices, deadline: float
+) -> tuple[Solution, DualPrices]:
+    """A solution at least as good as this one, and the prices that guided the search for it."""
+    priced = unpriced
     if time.monotonic() < deadline:
         halfway = (time.monotonic() + deadline) / 2  # Prices are of no use without the time to act on them.
-        priced = market.tariff(market.prices(layout.placed, layout.score.total, halfway))
-        by_cost = market.costs(priced).argsort(kind="stable").tolist()
-        guided = search.fill_guided(empty, priced, free, by_cost, layout.placed, deadline)
-        if guided.placed < layout.placed:
-            search.improve(guided, empty, free, priced, deadline)  # It is often far cheaper, and only a few jobs short.
-        layout = search.better(layout, guided)
-    search.improve(layout, empty, free, priced, deadline)
-
-    solver = Solver(empty, priced, deadline)
-    standing = Standing(layout, most_placed, -np.inf)
-    if not standing.is_full:
-        standing = solver.place_more(standing)
-    count = standing.layout.placed
-    standing = replace(standing, least_total=max(market.bound(priced, count), market.bound(free, count)))
-    if not standing.is_cheapest:
-        standing = solver.cost_less(standing, market.ceilings(priced, count, standing.layout.score.total))
-    if standing.layout is not layout:
-        search.settle(standing.layout, free, deadline)  # The solver takes any of equal plans, and this the earliest.
-    return _packing(standing, join_slots(standing.layout, joining_seconds))
+        priced = relaxation.duals(relaxation.best_prices(solution.placed, solution.score.total, halfway))
+        by_cost = relaxation.costs(priced).argsort(kind="stable").tolist()
+        guided = search.greedy_priced(empty, priced, unpriced, by_cost, solution.placed, deadline)
+        if guided.placed < solution.placed:  # It is often far cheaper, and only a few jobs short.
+            search.ruin_and_recreate(guided, empty, unpriced, priced, deadline)
+        solution = search.better(solution, guided)
+    search.ruin_and_recreate(solution, empty, unpriced, priced, deadline)
+    return solution, priced
 
 
-def _each_alone(room: Layout, empty: Layout, free: Tariff) -> Layout | None:
-    """The layout in which each task has its best plan in `room`, or None if together they break a limit."""
-    layout = empty.copy()
-    for index in range(len(layout.tasks)):
-        placement = room.cheapest(index, free)
-        if placement and not layout.fits(index, placement):
+def _each_alone(room: Solution, empty: Solution, unpriced: DualPrices) -> Solution | None:
+    """The solution in which each task has its best plan in `room`, or None if together they break a limit."""
+    solution = empty.copy()
+    for index in range(len(solution.tasks)):
+        placement = room.cheapest(index, unpriced)
+        if placement and not solution.fits(index, placement):
             return None
-        layout.put(index, placement)
-    return layout
+        solution.put(index, placement)
+    return solution
 
 
-def _most_placed(layout: Layout, empty: Layout, free: Tariff, deadline: float) -> int:
-    """No layout places more tasks than this, since the others would not fit even alone."""
-    left_out = (index for index, placement in enumerate(layout.placements) if not placement)
-    return layout.placed + sum(time.monotonic() > deadline or bool(empty.cheapest(index, free)) for index in left_out)
-
-
-def _packing(standing: Standing, layout: Layout) -> Packing:
-    """`layout` is the standing's, with fewer pauses."""
-    if standing.is_cheapest:
-        return Packing(layout.placements, "optimal" if standing.is_full else "approximate", 0.0)
-    gap = layout.score.total / standing.least_total - 1 if standing.least_total > 0 else None
-    return Packing(layout.placements, "approximate", gap)
+def _packing(incumbent: Incumbent, solution: Solution) -> Packing:
+    """`solution` is the incumbent's, with fewer pauses."""
+    if incumbent.is_cheapest:
+        return Packing(solution.placements, "optimal" if incumbent.places_most else "approximate", 0.0)
+    gap = solution.score.total / incumbent.least_total - 1 if incumbent.least_total > 0 else None
+    return Packing(solution.placements, "approximate", gap)

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lowtide.data.series import Floats, Ints
-from lowtide_gateway.scheduling.packing.load import POWER, RUNNING
+from lowtide_gateway.scheduling.packing.capacity import POWER, RUNNING
 from lowtide_gateway.scheduling.packing.problem import Task
 from lowtide_gateway.scheduling.planner import Curve
 
@@ -20,15 +20,15 @@ from lowtide_gateway.scheduling.planner import Curve
 Prices: TypeAlias = Mapping[str, Floats]
 
 LEAST_POWER = 1e-12  # Stands in for none, so that a price per job can be given per kW.
-_MOST_ENTRIES = 500_000  # In one menu, to bound memory.
+_MOST_ENTRIES = 500_000  # In one cost table, to bound memory.
 
 
 @dataclass(frozen=True, slots=True)
-class Tariff:
-    """Prices, and `floors[task, n]`: the least that the task's mean intensity with them can be on its nth grid."""
+class DualPrices:
+    """Prices on the grids' room, and what each task pays at least with them."""
 
     prices: Prices
-    floors: Floats
+    lower_bounds: Floats  # [task, n]: of its mean intensity with the prices, on its nth grid.
 
     def curve(self, task: Task, grid: str) -> Curve:
         """The task's curve with the prices added."""
@@ -41,8 +41,8 @@ class Tariff:
 
 
 @dataclass(frozen=True, slots=True)
-class Section:
-    """Tasks that can share a menu: they have one grid and curve, one kind, and windows of about one width."""
+class TaskGroup:
+    """Tasks that can share a cost table: they have one grid and curve, one kind, and windows of about one width."""
 
     grid: str
     curve: Curve
@@ -53,15 +53,15 @@ class Section:
 
     @property
     def size(self) -> int:
-        """How many numbers its menu holds at most, which is also a measure of the work in it."""
+        """How many numbers its cost table holds at most, which is also a measure of the work in it."""
         return self.width * len(self.indices)
 
 
-def sections_of(tasks: Sequence[Task]) -> list[Section]:
-    """Each pair of a task and one of its grids, in exactly one section."""
+def group_tasks(tasks: Sequence[Task]) -> list[TaskGroup]:
+    """Each pair of a task and one of its grids, in exactly one group."""
     distinct: dict[tuple[int, int, bytes], Curve] = {}
     same_as: dict[int, Curve] = {}  # By identity, so that a curve that tasks share is read once.
-    members = defaultdict(list)
+    rows_by_key = defaultdict(list)
     for index, task in enumerate(tasks):
         demand = task.demand
         window = demand.deadline - demand.earliest
@@ -73,25 +73,25 @@ def sections_of(tasks: Sequence[Task]) -> list[Section]:
             if not demand.interruptible and demand.duration % curve.step:
                 width *= 2
             key = (grid, id(same_as[id(curve)]), demand.interruptible, width.bit_length())
-            members[key].append((index, position, width))
-    sections = []
-    for (grid, curve_id, interruptible, _), rows in members.items():
+            rows_by_key[key].append((index, position, width))
+    groups = []
+    for (grid, curve_id, interruptible, _), rows in rows_by_key.items():
         indices, positions, widths = np.array(rows).T
         width = int(widths.max())
         count = max(1, _MOST_ENTRIES // max(1, width))
         for first in range(0, len(rows), count):
             part = slice(first, first + count)
-            sections.append(Section(grid, same_as[curve_id], interruptible, width, indices[part], positions[part]))
-    return sections
+            groups.append(TaskGroup(grid, same_as[curve_id], interruptible, width, indices[part], positions[part]))
+    return groups
 
 
-class Menu(ABC):
-    """The choices of a section's tasks, a row for each. Times count from the start of the curve."""
+class CostTable(ABC):
+    """The choices of a group's tasks, a row for each. Times count from the start of the curve."""
 
-    def __init__(self, section: Section, tasks: Sequence[Task]) -> None:
-        self.section = section
-        own = [tasks[index] for index in section.indices.tolist()]
-        curve = section.curve
+    def __init__(self, group: TaskGroup, tasks: Sequence[Task]) -> None:
+        self.group = group
+        own = [tasks[index] for index in group.indices.tolist()]
+        curve = group.curve
         self._step = curve.step
         self._edges = curve.step * np.arange(len(curve.values) + 1)
         self._values = curve.values.astype(np.float64)
@@ -128,7 +128,7 @@ class Menu(ABC):
         return matrix
 
 
-class _Windows(Menu):
+class _ContinuousTable(CostTable):
     """Continuous tasks. A choice is a start at which either end meets an edge, or the end of a stretch."""
 
     def _list_choices(self, rows: Ints, starts: Ints, ends: Ints) -> None:
@@ -174,7 +174,7 @@ class _Windows(Menu):
         return np.asarray(sums / self._durations[:, None])
 
 
-class _Steps(Menu):
+class _InterruptibleTable(CostTable):
     """Interruptible tasks. A choice is the part of a step that lies in a stretch, and a task takes several."""
 
     def _list_choices(self, rows: Ints, starts: Ints, ends: Ints) -> None:
@@ -201,9 +201,9 @@ class _Steps(Menu):
         return self._summed(self._steps.take(self._order[rows]), self._used[rows], self._powers[rows, None])
 
 
-def menus_of(sections: Sequence[Section], tasks: Sequence[Task]) -> Iterator[Menu]:
-    """A menu for each section, made only when it is asked for."""
-    return ((_Steps if section.interruptible else _Windows)(section, tasks) for section in sections)
+def cost_tables(groups: Sequence[TaskGroup], tasks: Sequence[Task]) -> Iterator[CostTable]:
+    """A cost table for each group, made only when it is asked for."""
+    return ((_InterruptibleTable if group.interruptible else _ContinuousTable)(group, tasks) for group in groups)
 
 
 def _edges_around(firsts: Ints, lasts: Ints, step: int) -> tuple[Ints, Ints]:

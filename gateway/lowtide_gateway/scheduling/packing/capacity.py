@@ -1,4 +1,4 @@
-"""What runs on one grid, second by second."""
+"""The capacity that is left on one grid, second by second."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _FOREVER = 2**62
 RUNNING, POWER = 0, 1  # The two things that a job takes up, as indices.
 
 
-class Load:
+class CapacityProfile:
     """The room left on a grid: `room[RUNNING, n]` jobs and `room[POWER, n]` kW from `edges[n]` to `edges[n + 1]`."""
 
     def __init__(self, limit: Limit, committed: Sequence[Commitment] = ()) -> None:
@@ -32,8 +32,8 @@ class Load:
         changes = [np.bincount(at, amounts, len(self.edges) - 1) for amounts in (signs, signs * powers.repeat(2))]
         self.room: Floats = self.limits[:, None] - np.cumsum(changes, axis=1)
 
-    def copy(self) -> "Load":
-        """A load that can change without changing this one."""
+    def copy(self) -> "CapacityProfile":
+        """A profile that can change without changing this one."""
         other = copy(self)
         other.room = self.room.copy()  # The edges are only ever replaced.
         return other
