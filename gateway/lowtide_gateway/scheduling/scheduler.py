@@ -193,7 +193,9 @@ class Scheduler:
         return [wire.decode_error(result.error) if result.HasField("error") else result.forecast for result in results]
 
 
-def _is_reusable(forecast: Forecast, request: pb.ScheduleRequest, earliest: int, until: int, fresh_since: int) -> bool:
+def _is_reusable(
+    forecast: Forecast, request: pb.ScheduleRequest, earliest: int, until: int, fresh_since: float
+) -> bool:
     """Whether a current forecast is of the kind asked for, spans the job and is fresh."""
     options = request.options
     if options.model or options.mode or options.skip_screening:
