@@ -104,13 +104,13 @@ def check_coverage(coverage: float) -> None:
 
 
 def encode_error(error: LowtideError) -> pb.Error:
-    """An error as its gRPC status number and its text, to travel inside a reply."""
-    return pb.Error(code=error.code.value[0], message=str(error))
+    """An error as its gRPC status number, text and reason, to travel inside a reply."""
+    return pb.Error(code=error.code.value[0], message=str(error), reason=error.reason)
 
 
 def decode_error(error: pb.Error) -> LowtideError:
     """The error of the class that the message's status stands for. It is returned, not raised."""
-    return error_for(error.code, error.message)
+    return error_for(error.code, error.message, error.reason)
 
 
 def encode_basis(basis: Basis) -> pb.Basis:

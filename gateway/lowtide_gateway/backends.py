@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import grpc
 from google.protobuf.descriptor import FileDescriptor
 
-from lowtide.errors import DeadlineError, LowtideError, UnavailableError
+from lowtide.errors import LowtideError, Reason, UnavailableError
 from lowtide.serving.calls import REQUEST_ID_KEY, this_call
 from lowtide.serving.channels import PINGS, channel_options, from_status, service_config, target_of
 from lowtide.serving.security import channel_credentials
@@ -81,15 +81,14 @@ class Backend(Generic[Stub]):
 
     def _explain(self, failure: grpc.aio.AioRpcError) -> LowtideError:
         peer = f"the {self.name} service"
+        if failure.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
+            message = f"{peer} is unavailable: it did not answer before the deadline"
+            return UnavailableError(message, reason=Reason.SERVICE_TIMEOUT)
         error = from_status(failure, peer)
         # These, like silence, would read as if the caller's own token or call were at fault.
         misread = (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED, grpc.StatusCode.CANCELLED)
-        if (
-            isinstance(error, DeadlineError)
-            or failure.code() in misread
-            or failure.code() is grpc.StatusCode.UNIMPLEMENTED
-        ):
-            return UnavailableError(f"{peer} is unavailable: {str(error).replace(peer, 'it')}")
+        if failure.code() in misread or failure.code() is grpc.StatusCode.UNIMPLEMENTED:
+            return UnavailableError(f"{peer} is unavailable: {error}", reason=Reason.SERVICE_UNAVAILABLE)
         return error
 
 

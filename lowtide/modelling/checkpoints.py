@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from lowtide.errors import NotReadyError
+from lowtide.errors import NotReadyError, Reason
 from lowtide.modelling.interfaces import ModelSpec, UnavailableModel, missing_extra
 
 Task: TypeAlias = Literal["forecast", "impute"]
@@ -206,7 +206,9 @@ def _locate(source: str) -> Path:
         )
     except Exception as error:
         if offline:
-            raise NotReadyError(f"{source} is no folder and is not cached, and Lowtide is offline") from error
+            raise NotReadyError(
+                f"{source} is no folder and is not cached, and Lowtide is offline", reason=Reason.OFFLINE
+            ) from error
         raise NotReadyError(f"{source} is no folder, and the hub did not supply it: {error}") from error
 
 

@@ -9,7 +9,7 @@ from lowtide.data.covariates import Covariates
 from lowtide.data.mix import emission_factors
 from lowtide.data.series import MAX_INTENSITY, Floats, Series
 from lowtide.data.times import HOUR, format_duration, format_step_start, format_time, steps_in
-from lowtide.errors import InvalidInputError, NotReadyError
+from lowtide.errors import InvalidInputError, NotReadyError, Reason
 from lowtide.modelling.discontinuities import pull_to_last_value
 from lowtide.modelling.interfaces import MAX_HORIZON, Learner, ModelSpec, Parameters, Prediction
 from lowtide.modelling.past import Options, Origin, Past, scaled, view, visible
@@ -70,7 +70,8 @@ def too_short_for(model_id: str, need: int, have: int, before: int, step: int) -
     """The error for a series with this step that has `have` seconds of history where the model needs `need`."""
     return InvalidInputError(
         f"too short for {model_id}, which needs {format_duration(need)} of history "
-        f"before {format_step_start(before, step)} and has {format_duration(have)}"
+        f"before {format_step_start(before, step)} and has {format_duration(have)}",
+        reason=Reason.HISTORY_TOO_SHORT,
     )
 
 

@@ -12,7 +12,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
-from lowtide.errors import NotReadyError, OverloadedError
+from lowtide.errors import NotReadyError, OverloadedError, Reason
 from lowtide.settings import Compute
 
 WEIGHTS = "model.safetensors"
@@ -38,7 +38,9 @@ class Placement:
         try:
             torch.zeros(1, device=name)
         except (RuntimeError, AssertionError, ImportError) as error:
-            raise NotReadyError(f"the device {name!r} cannot be used: {str(error).splitlines()[0]}") from error
+            raise NotReadyError(
+                f"the device {name!r} cannot be used: {str(error).splitlines()[0]}", reason=Reason.DEVICE_UNUSABLE
+            ) from error
         return cls(torch.device(name), getattr(torch, compute.dtype))
 
     @contextmanager

@@ -1,14 +1,21 @@
-"""How every Lowtide client connects: round robin over healthy replicas, with bounded retries."""
+"""How every Lowtide client connects, with round robin and bounded retries, and how an error crosses the channel."""
 
 import json
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import grpc
 from google.protobuf.descriptor import ServiceDescriptor
+from google.protobuf.message import DecodeError
+from google.rpc import error_details_pb2, status_pb2
 
-from lowtide.errors import LowtideError, error_for
+from lowtide.errors import LowtideError, Reason, error_for
 
+_ERROR_DOMAIN = "lowtide"
+_STATUS_DETAILS_KEY = "grpc-status-details-bin"
+# A message is sent twice, percent-encoded and in the details. Past 8 kB in all, gRPC would hide the real code.
+_MAX_MESSAGE_BYTES = 1700
 _RETRY = {
     "maxAttempts": 4,
     "initialBackoff": "0.05s",
@@ -61,12 +68,36 @@ def channel_options(config: Mapping[str, Any]) -> list[tuple[str, Any]]:
     ]
 
 
+def set_status(context: "grpc.aio.ServicerContext[Any, Any]", error: LowtideError) -> None:
+    """End a call with this error, and its reason as a `google.rpc.ErrorInfo` in the status details."""
+    message = str(error).encode()[:_MAX_MESSAGE_BYTES].decode(errors="ignore")
+    status = status_pb2.Status(code=error.code.value[0], message=message)
+    status.details.add().Pack(error_details_pb2.ErrorInfo(reason=error.reason, domain=_ERROR_DOMAIN))
+    # Not `abort`: its exception would keep the request alive in a reference cycle.
+    context.set_code(error.code)
+    context.set_details(message)
+    context.set_trailing_metadata(((_STATUS_DETAILS_KEY, status.SerializeToString()),))
+
+
 def from_status(error: grpc.RpcError, peer: str) -> LowtideError:
-    """The `LowtideError` for a failed call. An outage or timeout names `peer`, unless it names a culprit already."""
+    """The `LowtideError` for a failed call. A timeout names `peer`, and so does an outage that it did not report."""
     code = error.code()
-    details = error.details() or ""
-    if code is grpc.StatusCode.UNAVAILABLE and "unavailable" not in details:
-        details = f"{peer} is unavailable: {details.rsplit('last error: ', 1)[-1]}"
-    elif code is grpc.StatusCode.DEADLINE_EXCEEDED and "did not answer" not in details:
-        details = f"{peer} did not answer before the deadline"
-    return error_for(code.value[0], details)
+    message = error.details() or ""
+    reason = _reason_of(error)
+    if code is grpc.StatusCode.UNAVAILABLE and not reason:
+        message = f"{peer} is unavailable: {message.rsplit('last error: ', 1)[-1]}"
+        reason = Reason.SERVICE_UNAVAILABLE
+    elif code is grpc.StatusCode.DEADLINE_EXCEEDED:
+        message = f"{peer} did not answer before the deadline"
+    return error_for(code.value[0], message, reason)
+
+
+def _reason_of(error: grpc.RpcError) -> str:
+    """Empty if the status comes from gRPC itself, from a proxy or from a release before 0.3.0."""
+    trailers: dict[str, Any] = dict(iter(error.trailing_metadata() or ()))
+    info = error_details_pb2.ErrorInfo()
+    with suppress(DecodeError):
+        for detail in status_pb2.Status.FromString(trailers.get(_STATUS_DETAILS_KEY, b"")).details:
+            if detail.Unpack(info) and info.domain == _ERROR_DOMAIN:
+                return info.reason
+    return ""

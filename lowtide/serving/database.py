@@ -18,7 +18,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
 from lowtide.data.series import Floats
-from lowtide.errors import NotReadyError, UnavailableError
+from lowtide.errors import NotReadyError, Reason, UnavailableError
 from lowtide.serving.database_urls import parse_url
 from lowtide.serving.metrics import WRITES_FAILING
 from lowtide.serving.schema import Schema
@@ -172,7 +172,9 @@ class Database:
             if isinstance(error, sa.exc.IntegrityError | sa.exc.ProgrammingError | sa.exc.DataError):
                 raise
             cause = str(getattr(error, "orig", error)).strip().splitlines()[0]
-            raise UnavailableError(f"the {self.schema.owner} database is unavailable: {cause}") from error
+            raise UnavailableError(
+                f"the {self.schema.owner} database is unavailable: {cause}", reason=Reason.DATABASE_UNAVAILABLE
+            ) from error
 
     def _create_engine(self) -> sa.Engine:
         if self._url.get_backend_name() == "sqlite":

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-from lowtide.errors import LowtideError, OverloadedError, PermissionDeniedError
+from lowtide.errors import LowtideError, OverloadedError, PermissionDeniedError, Reason
 from lowtide.serving.calls import Call, current_call, request_id
 from lowtide.serving.logs import get_logger, log_routine
 from lowtide.serving.metrics import CALL_SECONDS
@@ -56,7 +56,9 @@ class CallInterceptor:
                 call = Call(call.id, call.deadline, may_write=False)
                 current_call.set(call)
             if self._open[kind] > self._limits[kind]:
-                raise OverloadedError(f"{self._service} is at its limit of {self._limits[kind]} open {kind}")
+                raise OverloadedError(
+                    f"{self._service} is at its limit of {self._limits[kind]} open {kind}", reason=Reason.QUEUE_FULL
+                )
             yield call
         except (asyncio.CancelledError, GeneratorExit):
             code = "CANCELLED"

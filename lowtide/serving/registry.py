@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Generic, Protocol, TypeVar
 
 from lowtide import wire
-from lowtide.errors import InvalidInputError, NotReadyError
+from lowtide.errors import InvalidInputError, NotReadyError, Reason
 from lowtide.modelling.checkpoints import FAILED, Failed
 from lowtide.modelling.interfaces import ModelSpec, UnavailableModel
 from lowtide.v1 import common_pb2 as pb
@@ -29,9 +29,12 @@ class Registry(Generic[Model]):
         """The model of this id. Raises `InvalidInputError` if it is unknown, and `NotReadyError` if it is absent."""
         model = self._models.get(model_id)
         if model is None:
-            raise InvalidInputError(f"unknown model {model_id!r}; {self._service} has {', '.join(self._models)}")
+            raise InvalidInputError(
+                f"unknown model {model_id!r}; {self._service} has {', '.join(self._models)}",
+                reason=Reason.UNKNOWN_MODEL,
+            )
         if isinstance(model, UnavailableModel):
-            raise NotReadyError(f"model {model_id} is not ready: {model.reason}")
+            raise NotReadyError(f"model {model_id} is not ready: {model.reason}", reason=Reason.MODEL_NOT_READY)
         return model
 
     def failures(self) -> str:

@@ -14,12 +14,11 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from lowtide.errors import InvalidInputError, LowtideError
 from lowtide.serving.calls import REQUEST_ID_KEY, Call
-from lowtide.serving.channels import PING_MILLISECONDS
+from lowtide.serving.channels import PING_MILLISECONDS, set_status
 from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.logs import get_logger
 from lowtide.serving.reflection import enable_reflection
 from lowtide.serving.security import check_exposure, server_credentials
-from lowtide.serving.turns import loop_turns
 from lowtide.settings import Settings
 
 if TYPE_CHECKING:
@@ -27,13 +26,10 @@ if TYPE_CHECKING:
 
 LIVE = "live"
 READY = "ready"
-_MAX_DETAIL = 2000  # Longer status details overflow gRPC's metadata limit and hide the real code.
 _log = get_logger("server")
 
 
 class Service:
-    """Has one method per RPC, named as in the proto, that takes the request and returns or yields responses."""
-
     name: str
     descriptor: ClassVar[ServiceDescriptor]
     # The RPCs that a read-only token may call, and that then write nothing. Every other one needs a write token.
@@ -180,10 +176,8 @@ class Server:
         answer: Callable[[Any], Any] = getattr(self._service, method.name)
         request_type = GetMessageClass(method.input_type)
         writes = method.name not in self._service.reading
-        turns = loop_turns()
 
         def admit(context: "grpc.aio.ServicerContext[bytes, Message]") -> AbstractContextManager[Call]:
-            turns.count_arrival()
             metadata = dict(context.invocation_metadata() or ())
             return self._interceptor.admit(
                 method.name,
@@ -205,24 +199,22 @@ class Server:
             try:
                 with admit(context):
                     await self._started.wait()
-                    await turns.take()
                     return await answer(
                         (parse(part) async for part in payload) if method.client_streaming else parse(payload)
                     )
             except LowtideError as error:
-                _refuse(context, error)
+                set_status(context, error)
                 return None
 
         async def stream(payload: bytes, context: "grpc.aio.ServicerContext[bytes, Message]") -> AsyncIterator[Any]:
             try:
                 with admit(context):
                     await self._started.wait()
-                    await turns.take()
                     async with aclosing(answer(parse(payload))) as responses:
                         async for response in responses:
                             yield response
             except LowtideError as error:
-                _refuse(context, error)
+                set_status(context, error)
 
         serialize = GetMessageClass(method.output_type).SerializeToString
         if method.server_streaming:
@@ -230,12 +222,6 @@ class Server:
         if method.client_streaming:
             return grpc.stream_unary_rpc_method_handler(unary, response_serializer=serialize)
         return grpc.unary_unary_rpc_method_handler(unary, response_serializer=serialize)
-
-
-def _refuse(context: "grpc.aio.ServicerContext[bytes, Message]", error: LowtideError) -> None:
-    # Not `abort`: its exception would keep the request alive in a reference cycle.
-    context.set_code(error.code)
-    context.set_details(str(error).encode()[:_MAX_DETAIL].decode(errors="ignore"))
 
 
 def _try_binding(host: str, port: int) -> None:

@@ -108,7 +108,7 @@ class _IntervalMethodEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Interv
     INTERVAL_METHOD_CARBONX: _IntervalMethod.ValueType  # 2
     """CarbonX's method as published: each lead's residual quantiles over 75 days. It under-covers."""
     INTERVAL_METHOD_NONE: _IntervalMethod.ValueType  # 3
-    """No interval, and no replay to calibrate one."""
+    """No interval, and no hindcast to calibrate one."""
 
 class IntervalMethod(_IntervalMethod, metaclass=_IntervalMethodEnumTypeWrapper):
     """How residuals become an interval."""
@@ -120,7 +120,7 @@ INTERVAL_METHOD_ADAPTIVE: IntervalMethod.ValueType  # 1
 INTERVAL_METHOD_CARBONX: IntervalMethod.ValueType  # 2
 """CarbonX's method as published: each lead's residual quantiles over 75 days. It under-covers."""
 INTERVAL_METHOD_NONE: IntervalMethod.ValueType  # 3
-"""No interval, and no replay to calibrate one."""
+"""No interval, and no hindcast to calibrate one."""
 Global___IntervalMethod: _TypeAlias = IntervalMethod  # noqa: Y015
 
 @_typing.final
@@ -230,7 +230,9 @@ class Series(_message.Message):
 
     @_builtins.property
     def suspect(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
-        """Output only, in a stored grid's history: true where screening doubts the value. Empty if it doubts none."""
+        """Output only, in a stored grid's history: true where screening flags the value as an outlier or a fault
+        (suspect). Empty if it flags none.
+        """
 
     def __init__(
         self,
@@ -303,19 +305,25 @@ class Error(_message.Message):
 
     CODE_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
     code: _builtins.int
     """A gRPC status code, such as 3 for INVALID_ARGUMENT."""
     message: _builtins.str
-    """The series and the cause."""
+    """The series and the cause, in words for a person."""
+    reason: _builtins.str
+    """The cause for a program to act on, such as HISTORY_TOO_SHORT. Reasons are stable, and releases may add to them.
+    A call that fails as a whole has its reason in a google.rpc.ErrorInfo, of the domain "lowtide".
+    """
     def __init__(
         self,
         *,
         code: _builtins.int = ...,
         message: _builtins.str = ...,
+        reason: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "message", b"message"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "message", b"message", "reason", b"reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -399,13 +407,13 @@ class Model(_message.Message):
     auto_coarse_only: _builtins.bool
     """Whether `auto` includes it only at steps longer than an hour."""
     auto_expected_error: _builtins.float
-    """Its error as a share of a typical member's, which `auto` goes by while a series has few replays.
+    """Its error as a share of a typical ensemble member's, which `auto` goes by while a series has few hindcasts.
     Zero: nothing is known beforehand.
     """
     auto_needs_covariates: _builtins.bool
     """Whether `auto` includes it only once covariates have been issued."""
     reads_gaps: _builtins.bool
-    """Whether it takes gaps as they are, so that at steps of an hour or more no fill bears on its forecast."""
+    """Whether it takes gaps as they are, so that at steps of an hour or more no imputed value bears on its forecast."""
     @_builtins.property
     def min_history(self) -> _duration_pb2.Duration:
         """The least history that it accepts."""

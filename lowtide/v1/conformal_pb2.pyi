@@ -23,8 +23,8 @@ DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
 class ReplaySet(_message.Message):
-    """Names some replays of one model. They start on a fixed calendar: at the first step of each UTC day, or for
-    steps of a day or more, of each seasonal cycle since the Unix epoch.
+    """Names some hindcasts (replays) of one model. They start on a fixed calendar: at the first step of each UTC day,
+    or for steps of a day or more, of each seasonal cycle since the Unix epoch.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -34,16 +34,16 @@ class ReplaySet(_message.Message):
     FINGERPRINTS_FIELD_NUMBER: _builtins.int
     STEP_COUNT_FIELD_NUMBER: _builtins.int
     model: _builtins.str
-    """The model's key within the record."""
+    """The model's key, within the series' cache key."""
     step_count: _builtins.int
-    """A held replay with fewer steps does not count."""
+    """A cached hindcast with fewer steps does not count."""
     @_builtins.property
     def start_unix_seconds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """When each begins, in seconds since the Unix epoch."""
 
     @_builtins.property
     def fingerprints(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """One per replay: a digest of all that it is made from. A held replay with another digest does not count."""
+        """One per hindcast: a digest of all that it is made from. A cached one with another digest does not count."""
 
     def __init__(
         self,
@@ -63,14 +63,14 @@ Global___ReplaySet: _TypeAlias = ReplaySet  # noqa: Y015
 
 @_typing.final
 class FindReplaysTask(_message.Message):
-    """The replays that one series needs."""
+    """The hindcasts that one series needs."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     RECORD_FIELD_NUMBER: _builtins.int
     WANTED_FIELD_NUMBER: _builtins.int
     record: _builtins.str
-    """The series' key."""
+    """The series' cache key."""
     @_builtins.property
     def wanted(self) -> _containers.RepeatedCompositeFieldContainer[Global___ReplaySet]:
         """One set per model."""
@@ -127,7 +127,7 @@ class FindReplaysResult(_message.Message):
 
     @_builtins.property
     def held(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
-        """One per wanted replay, set after set."""
+        """Whether it is cached: one per wanted hindcast, set after set."""
 
     def __init__(
         self,
@@ -169,7 +169,7 @@ Global___FindReplaysResponse: _TypeAlias = FindReplaysResponse  # noqa: Y015
 
 @_typing.final
 class BlendMember(_message.Message):
-    """One model's part in a blend."""
+    """An ensemble member: one model's part in a blend."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -177,14 +177,14 @@ class BlendMember(_message.Message):
     NEW_REPLAYS_FIELD_NUMBER: _builtins.int
     EXPECTED_ERROR_FIELD_NUMBER: _builtins.int
     expected_error: _builtins.float
-    """Its error as a share of a typical member's, to go by while there are few replays. Zero: not known."""
+    """Its error as a share of a typical member's, to go by while there are few hindcasts. Zero: not known."""
     @_builtins.property
     def replays(self) -> Global___ReplaySet:
-        """Every replay that counts, held or new."""
+        """Every hindcast that counts, cached or new."""
 
     @_builtins.property
     def new_replays(self) -> _containers.RepeatedCompositeFieldContainer[Global___PointForecast]:
-        """The values of those that are not held."""
+        """The values of those that are not cached."""
 
     def __init__(
         self,
@@ -203,7 +203,7 @@ Global___BlendMember: _TypeAlias = BlendMember  # noqa: Y015
 
 @_typing.final
 class BlendTarget(_message.Message):
-    """The members' forecasts from one moment."""
+    """The ensemble members' forecasts from one moment."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -245,16 +245,16 @@ class BlendTask(_message.Message):
     COVERAGE_FIELD_NUMBER: _builtins.int
     METHOD_FIELD_NUMBER: _builtins.int
     record: _builtins.str
-    """The key that replays are held under. Empty: all replays are new."""
+    """The cache key of the series' hindcasts. Empty: all hindcasts are new."""
     keep: _builtins.bool
-    """Whether to keep the new replays under `record`."""
+    """Whether to cache the new hindcasts under `record`."""
     coverage: _builtins.float
     """Above 0 and below 1. Needed for an interval."""
     method: _common_pb2.IntervalMethod.ValueType
     """How to compute the intervals, if at all."""
     @_builtins.property
     def observed(self) -> _common_pb2.Series:
-        """True values since the oldest replay began, with NaN for gaps. They are not kept."""
+        """True values since the oldest hindcast began, with NaN for gaps. They are not kept."""
 
     @_builtins.property
     def members(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendMember]:
@@ -262,7 +262,7 @@ class BlendTask(_message.Message):
 
     @_builtins.property
     def targets(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendTarget]:
-        """Each is judged by the replays of the 75 days before it."""
+        """Each is judged by the hindcasts of the 75 days before it."""
 
     def __init__(
         self,
@@ -318,7 +318,7 @@ class BlendedForecast(_message.Message):
     INTERVAL_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The weighted mean of the target's forecasts. Where the replays show such a mean to stay too near the usual
+        """The weighted mean of the target's forecasts. Where the hindcasts show such a mean to stay too near the usual
         day, it is moved away from that by up to a fifth.
         """
 
@@ -355,7 +355,7 @@ class BlendResult(_message.Message):
     FORECASTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def error(self) -> _common_pb2.Error:
-        """Set if this task failed. NOT_FOUND if a replay is neither new nor held any more: send it and call again."""
+        """Set if this task failed. NOT_FOUND if a hindcast is neither new nor still cached: send it and call again."""
 
     @_builtins.property
     def forecasts(self) -> _containers.RepeatedCompositeFieldContainer[Global___BlendedForecast]:
@@ -430,292 +430,8 @@ class PointForecast(_message.Message):
 Global___PointForecast: _TypeAlias = PointForecast  # noqa: Y015
 
 @_typing.final
-class TrackRecordQuery(_message.Message):
-    """Which track record to read."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    RECORD_FIELD_NUMBER: _builtins.int
-    MODEL_FIELD_NUMBER: _builtins.int
-    START_TIME_FIELD_NUMBER: _builtins.int
-    STEP_COUNT_FIELD_NUMBER: _builtins.int
-    INCLUDE_VALUES_FIELD_NUMBER: _builtins.int
-    STEP_FIELD_NUMBER: _builtins.int
-    record: _builtins.str
-    """The series' key."""
-    model: _builtins.str
-    """The model's key within it."""
-    step_count: _builtins.int
-    """Leave out forecasts with fewer steps."""
-    include_values: _builtins.bool
-    """Whether to return the forecasts' values as well as their start times."""
-    @_builtins.property
-    def start_time(self) -> _timestamp_pb2.Timestamp:
-        """The start of the forecast that is about to be calibrated."""
-
-    @_builtins.property
-    def step(self) -> _duration_pb2.Duration:
-        """The series' step."""
-
-    def __init__(
-        self,
-        *,
-        record: _builtins.str = ...,
-        model: _builtins.str = ...,
-        start_time: _timestamp_pb2.Timestamp | None = ...,
-        step_count: _builtins.int = ...,
-        include_values: _builtins.bool = ...,
-        step: _duration_pb2.Duration | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time", "step", b"step"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["include_values", b"include_values", "model", b"model", "record", b"record", "start_time", b"start_time", "step", b"step", "step_count", b"step_count"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___TrackRecordQuery: _TypeAlias = TrackRecordQuery  # noqa: Y015
-
-@_typing.final
-class GetTrackRecordsRequest(_message.Message):
-    """A batch of queries."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    QUERIES_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def queries(self) -> _containers.RepeatedCompositeFieldContainer[Global___TrackRecordQuery]:
-        """Answered in order."""
-
-    def __init__(
-        self,
-        *,
-        queries: _abc.Iterable[Global___TrackRecordQuery] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["queries", b"queries"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___GetTrackRecordsRequest: _TypeAlias = GetTrackRecordsRequest  # noqa: Y015
-
-@_typing.final
-class TrackRecord(_message.Message):
-    """The forecasts held for one query."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    ERROR_FIELD_NUMBER: _builtins.int
-    START_UNIX_SECONDS_FIELD_NUMBER: _builtins.int
-    VALUES_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def error(self) -> _common_pb2.Error:
-        """Set if this query failed."""
-
-    @_builtins.property
-    def start_unix_seconds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """When each begins, in seconds since the Unix epoch, oldest first."""
-
-    @_builtins.property
-    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """If asked for: the first `step_count` values of each forecast, one forecast after another."""
-
-    def __init__(
-        self,
-        *,
-        error: _common_pb2.Error | None = ...,
-        start_unix_seconds: _abc.Iterable[_builtins.int] | None = ...,
-        values: _abc.Iterable[_builtins.float] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "start_unix_seconds", b"start_unix_seconds", "values", b"values"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___TrackRecord: _TypeAlias = TrackRecord  # noqa: Y015
-
-@_typing.final
-class GetTrackRecordsResponse(_message.Message):
-    """One record per query."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    RESULTS_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___TrackRecord]:
-        """In the order of the queries."""
-
-    def __init__(
-        self,
-        *,
-        results: _abc.Iterable[Global___TrackRecord] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___GetTrackRecordsResponse: _TypeAlias = GetTrackRecordsResponse  # noqa: Y015
-
-@_typing.final
-class ModelForecasts(_message.Message):
-    """One model's forecasts of one series."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    MODEL_FIELD_NUMBER: _builtins.int
-    REPLAYS_FIELD_NUMBER: _builtins.int
-    TARGETS_FIELD_NUMBER: _builtins.int
-    model: _builtins.str
-    """The model's key. Residuals are kept apart by it."""
-    @_builtins.property
-    def replays(self) -> _containers.RepeatedCompositeFieldContainer[Global___PointForecast]:
-        """Earlier forecasts, to learn from."""
-
-    @_builtins.property
-    def targets(self) -> _containers.RepeatedCompositeFieldContainer[Global___PointForecast]:
-        """Forecasts to put an interval around. Each is judged by residuals from before its start alone."""
-
-    def __init__(
-        self,
-        *,
-        model: _builtins.str = ...,
-        replays: _abc.Iterable[Global___PointForecast] | None = ...,
-        targets: _abc.Iterable[Global___PointForecast] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "replays", b"replays", "targets", b"targets"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___ModelForecasts: _TypeAlias = ModelForecasts  # noqa: Y015
-
-@_typing.final
-class CalibrateTask(_message.Message):
-    """The work for one series."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    RECORD_FIELD_NUMBER: _builtins.int
-    OBSERVED_FIELD_NUMBER: _builtins.int
-    MODELS_FIELD_NUMBER: _builtins.int
-    COVERAGE_FIELD_NUMBER: _builtins.int
-    METHOD_FIELD_NUMBER: _builtins.int
-    record: _builtins.str
-    """The key to read and keep residuals under. Empty: use this task's data alone and keep nothing."""
-    coverage: _builtins.float
-    """Above 0 and below 1. Needed if there are targets."""
-    method: _common_pb2.IntervalMethod.ValueType
-    """How to compute the intervals."""
-    @_builtins.property
-    def observed(self) -> _common_pb2.Series:
-        """True values, with NaN for anything imputed. A value replaces the one held for its time."""
-
-    @_builtins.property
-    def models(self) -> _containers.RepeatedCompositeFieldContainer[Global___ModelForecasts]:
-        """May be empty, to record observations alone."""
-
-    def __init__(
-        self,
-        *,
-        record: _builtins.str = ...,
-        observed: _common_pb2.Series | None = ...,
-        models: _abc.Iterable[Global___ModelForecasts] | None = ...,
-        coverage: _builtins.float = ...,
-        method: _common_pb2.IntervalMethod.ValueType = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["observed", b"observed"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["coverage", b"coverage", "method", b"method", "models", b"models", "observed", b"observed", "record", b"record"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___CalibrateTask: _TypeAlias = CalibrateTask  # noqa: Y015
-
-@_typing.final
-class CalibrateRequest(_message.Message):
-    """A batch of tasks."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    TASKS_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def tasks(self) -> _containers.RepeatedCompositeFieldContainer[Global___CalibrateTask]:
-        """Each succeeds or fails alone."""
-
-    def __init__(
-        self,
-        *,
-        tasks: _abc.Iterable[Global___CalibrateTask] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["tasks", b"tasks"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___CalibrateRequest: _TypeAlias = CalibrateRequest  # noqa: Y015
-
-@_typing.final
-class CalibrateResult(_message.Message):
-    """The answer for one series."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    ERROR_FIELD_NUMBER: _builtins.int
-    INTERVALS_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def error(self) -> _common_pb2.Error:
-        """Set if this task failed; nothing of it is then stored."""
-
-    @_builtins.property
-    def intervals(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Interval]:
-        """One per target, in order."""
-
-    def __init__(
-        self,
-        *,
-        error: _common_pb2.Error | None = ...,
-        intervals: _abc.Iterable[_common_pb2.Interval] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "intervals", b"intervals"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___CalibrateResult: _TypeAlias = CalibrateResult  # noqa: Y015
-
-@_typing.final
-class CalibrateResponse(_message.Message):
-    """One result per task."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    RESULTS_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___CalibrateResult]:
-        """In the order of the tasks."""
-
-    def __init__(
-        self,
-        *,
-        results: _abc.Iterable[Global___CalibrateResult] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___CalibrateResponse: _TypeAlias = CalibrateResponse  # noqa: Y015
-
-@_typing.final
 class FillTrial(_message.Message):
-    """A copy of a series with more values hidden, and what the imputer made of it."""
+    """A copy of a series with more values masked, and what the imputer made of it."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -723,7 +439,7 @@ class FillTrial(_message.Message):
     FILLS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def hidden_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Positions of the observed values that were hidden, rising."""
+        """Positions of the observed values that were masked, rising."""
 
     @_builtins.property
     def fills(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -761,7 +477,7 @@ class CalibrateFillsTask(_message.Message):
 
     @_builtins.property
     def fills(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """One value per gap, oldest first."""
+        """The imputed values: one per gap, oldest first."""
 
     @_builtins.property
     def trials(self) -> _containers.RepeatedCompositeFieldContainer[Global___FillTrial]:
@@ -863,13 +579,13 @@ Global___CalibrateFillsResponse: _TypeAlias = CalibrateFillsResponse  # noqa: Y0
 
 @_typing.final
 class ListRecordsRequest(_message.Message):
-    """Which records to find."""
+    """Which cache keys (records) to list."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     KEY_SUFFIX_FIELD_NUMBER: _builtins.int
     key_suffix: _builtins.str
-    """Those whose key ends with this."""
+    """Those that end with this."""
     def __init__(
         self,
         *,
@@ -885,7 +601,7 @@ Global___ListRecordsRequest: _TypeAlias = ListRecordsRequest  # noqa: Y015
 
 @_typing.final
 class ListRecordsResponse(_message.Message):
-    """The records that were found."""
+    """The cache keys that were found."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -912,7 +628,7 @@ class ListRecordsResponse(_message.Message):
     REPLAY_COUNTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def replay_counts(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """By key, how many replays and forecasts each holds."""
+        """By key, how many hindcasts and forecasts each holds."""
 
     def __init__(
         self,
@@ -929,14 +645,14 @@ Global___ListRecordsResponse: _TypeAlias = ListRecordsResponse  # noqa: Y015
 
 @_typing.final
 class DeleteRecordsRequest(_message.Message):
-    """Records to delete, all or none."""
+    """Cache keys (records) to delete, all or none."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     RECORDS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def records(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Their keys. One that holds nothing is skipped."""
+        """One that holds nothing is skipped."""
 
     def __init__(
         self,
@@ -970,7 +686,7 @@ Global___DeleteRecordsResponse: _TypeAlias = DeleteRecordsResponse  # noqa: Y015
 
 @_typing.final
 class RenameRecordsRequest(_message.Message):
-    """Records to rename, all or none."""
+    """Cache keys (records) to rename, all or none."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1110,3 +826,290 @@ class ImportRecordsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ImportRecordsResponse: _TypeAlias = ImportRecordsResponse  # noqa: Y015
+
+@_typing.final
+class TrackRecordQuery(_message.Message):
+    """The rest is for the deprecated RPCs alone.
+
+    Which past forecasts (track record) to read.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RECORD_FIELD_NUMBER: _builtins.int
+    MODEL_FIELD_NUMBER: _builtins.int
+    START_TIME_FIELD_NUMBER: _builtins.int
+    STEP_COUNT_FIELD_NUMBER: _builtins.int
+    INCLUDE_VALUES_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    record: _builtins.str
+    """The series' cache key."""
+    model: _builtins.str
+    """The model's key within it."""
+    step_count: _builtins.int
+    """Leave out forecasts with fewer steps."""
+    include_values: _builtins.bool
+    """Whether to return the forecasts' values as well as their start times."""
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """The start of the forecast that is about to be calibrated."""
+
+    @_builtins.property
+    def step(self) -> _duration_pb2.Duration:
+        """The series' step."""
+
+    def __init__(
+        self,
+        *,
+        record: _builtins.str = ...,
+        model: _builtins.str = ...,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+        step_count: _builtins.int = ...,
+        include_values: _builtins.bool = ...,
+        step: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time", "step", b"step"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["include_values", b"include_values", "model", b"model", "record", b"record", "start_time", b"start_time", "step", b"step", "step_count", b"step_count"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TrackRecordQuery: _TypeAlias = TrackRecordQuery  # noqa: Y015
+
+@_typing.final
+class GetTrackRecordsRequest(_message.Message):
+    """A batch of queries."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    QUERIES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def queries(self) -> _containers.RepeatedCompositeFieldContainer[Global___TrackRecordQuery]:
+        """Answered in order."""
+
+    def __init__(
+        self,
+        *,
+        queries: _abc.Iterable[Global___TrackRecordQuery] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["queries", b"queries"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetTrackRecordsRequest: _TypeAlias = GetTrackRecordsRequest  # noqa: Y015
+
+@_typing.final
+class TrackRecord(_message.Message):
+    """The past forecasts that are stored for one query."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ERROR_FIELD_NUMBER: _builtins.int
+    START_UNIX_SECONDS_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def error(self) -> _common_pb2.Error:
+        """Set if this query failed."""
+
+    @_builtins.property
+    def start_unix_seconds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """When each begins, in seconds since the Unix epoch, oldest first."""
+
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If asked for: the first `step_count` values of each forecast, one forecast after another."""
+
+    def __init__(
+        self,
+        *,
+        error: _common_pb2.Error | None = ...,
+        start_unix_seconds: _abc.Iterable[_builtins.int] | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "start_unix_seconds", b"start_unix_seconds", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TrackRecord: _TypeAlias = TrackRecord  # noqa: Y015
+
+@_typing.final
+class GetTrackRecordsResponse(_message.Message):
+    """One result per query."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___TrackRecord]:
+        """In the order of the queries."""
+
+    def __init__(
+        self,
+        *,
+        results: _abc.Iterable[Global___TrackRecord] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetTrackRecordsResponse: _TypeAlias = GetTrackRecordsResponse  # noqa: Y015
+
+@_typing.final
+class ModelForecasts(_message.Message):
+    """One model's forecasts of one series."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    REPLAYS_FIELD_NUMBER: _builtins.int
+    TARGETS_FIELD_NUMBER: _builtins.int
+    model: _builtins.str
+    """The model's key. Residuals are kept apart by it."""
+    @_builtins.property
+    def replays(self) -> _containers.RepeatedCompositeFieldContainer[Global___PointForecast]:
+        """Earlier forecasts, to learn from."""
+
+    @_builtins.property
+    def targets(self) -> _containers.RepeatedCompositeFieldContainer[Global___PointForecast]:
+        """Forecasts to put an interval around. Each is judged by residuals from before its start alone."""
+
+    def __init__(
+        self,
+        *,
+        model: _builtins.str = ...,
+        replays: _abc.Iterable[Global___PointForecast] | None = ...,
+        targets: _abc.Iterable[Global___PointForecast] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["model", b"model", "replays", b"replays", "targets", b"targets"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ModelForecasts: _TypeAlias = ModelForecasts  # noqa: Y015
+
+@_typing.final
+class CalibrateTask(_message.Message):
+    """The work for one series."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RECORD_FIELD_NUMBER: _builtins.int
+    OBSERVED_FIELD_NUMBER: _builtins.int
+    MODELS_FIELD_NUMBER: _builtins.int
+    COVERAGE_FIELD_NUMBER: _builtins.int
+    METHOD_FIELD_NUMBER: _builtins.int
+    record: _builtins.str
+    """The cache key to read and keep residuals under. Empty: use this task's data alone and keep nothing."""
+    coverage: _builtins.float
+    """Above 0 and below 1. Needed if there are targets."""
+    method: _common_pb2.IntervalMethod.ValueType
+    """How to compute the intervals."""
+    @_builtins.property
+    def observed(self) -> _common_pb2.Series:
+        """True values, with NaN for anything imputed. A value replaces the one held for its time."""
+
+    @_builtins.property
+    def models(self) -> _containers.RepeatedCompositeFieldContainer[Global___ModelForecasts]:
+        """May be empty, to store observations alone."""
+
+    def __init__(
+        self,
+        *,
+        record: _builtins.str = ...,
+        observed: _common_pb2.Series | None = ...,
+        models: _abc.Iterable[Global___ModelForecasts] | None = ...,
+        coverage: _builtins.float = ...,
+        method: _common_pb2.IntervalMethod.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["observed", b"observed"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coverage", b"coverage", "method", b"method", "models", b"models", "observed", b"observed", "record", b"record"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CalibrateTask: _TypeAlias = CalibrateTask  # noqa: Y015
+
+@_typing.final
+class CalibrateRequest(_message.Message):
+    """A batch of tasks."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TASKS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def tasks(self) -> _containers.RepeatedCompositeFieldContainer[Global___CalibrateTask]:
+        """Each succeeds or fails alone."""
+
+    def __init__(
+        self,
+        *,
+        tasks: _abc.Iterable[Global___CalibrateTask] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["tasks", b"tasks"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CalibrateRequest: _TypeAlias = CalibrateRequest  # noqa: Y015
+
+@_typing.final
+class CalibrateResult(_message.Message):
+    """The answer for one series."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ERROR_FIELD_NUMBER: _builtins.int
+    INTERVALS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def error(self) -> _common_pb2.Error:
+        """Set if this task failed; nothing of it is then stored."""
+
+    @_builtins.property
+    def intervals(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Interval]:
+        """One per target, in order."""
+
+    def __init__(
+        self,
+        *,
+        error: _common_pb2.Error | None = ...,
+        intervals: _abc.Iterable[_common_pb2.Interval] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "intervals", b"intervals"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CalibrateResult: _TypeAlias = CalibrateResult  # noqa: Y015
+
+@_typing.final
+class CalibrateResponse(_message.Message):
+    """One result per task."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESULTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___CalibrateResult]:
+        """In the order of the tasks."""
+
+    def __init__(
+        self,
+        *,
+        results: _abc.Iterable[Global___CalibrateResult] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["results", b"results"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CalibrateResponse: _TypeAlias = CalibrateResponse  # noqa: Y015

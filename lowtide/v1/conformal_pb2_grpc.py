@@ -26,8 +26,11 @@ if _version_not_supported:
 
 
 class ConformalServiceStub:
-    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
-    weights and intervals. Every write is idempotent and safe from several replicas.
+    """Caches hindcasts, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    ensemble weights and conformal intervals. Every write is idempotent and safe from several replicas.
+
+    In the names here, a "replay" is a hindcast, a "record" is a cache key, a "member" is an ensemble member, and a
+    "fill" is an imputed value.
     """
 
     def __init__(self, channel):
@@ -45,16 +48,6 @@ class ConformalServiceStub:
                 '/lowtide.v1.ConformalService/Blend',
                 request_serializer=lowtide_dot_v1_dot_conformal__pb2.BlendRequest.SerializeToString,
                 response_deserializer=lowtide_dot_v1_dot_conformal__pb2.BlendResponse.FromString,
-                _registered_method=True)
-        self.GetTrackRecords = channel.unary_unary(
-                '/lowtide.v1.ConformalService/GetTrackRecords',
-                request_serializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.SerializeToString,
-                response_deserializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsResponse.FromString,
-                _registered_method=True)
-        self.Calibrate = channel.unary_unary(
-                '/lowtide.v1.ConformalService/Calibrate',
-                request_serializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateRequest.SerializeToString,
-                response_deserializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateResponse.FromString,
                 _registered_method=True)
         self.CalibrateFills = channel.unary_unary(
                 '/lowtide.v1.ConformalService/CalibrateFills',
@@ -86,65 +79,63 @@ class ConformalServiceStub:
                 request_serializer=lowtide_dot_v1_dot_conformal__pb2.ImportRecordsRequest.SerializeToString,
                 response_deserializer=lowtide_dot_v1_dot_conformal__pb2.ImportRecordsResponse.FromString,
                 _registered_method=True)
+        self.GetTrackRecords = channel.unary_unary(
+                '/lowtide.v1.ConformalService/GetTrackRecords',
+                request_serializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsResponse.FromString,
+                _registered_method=True)
+        self.Calibrate = channel.unary_unary(
+                '/lowtide.v1.ConformalService/Calibrate',
+                request_serializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateResponse.FromString,
+                _registered_method=True)
 
 
 class ConformalServiceServicer:
-    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
-    weights and intervals. Every write is idempotent and safe from several replicas.
+    """Caches hindcasts, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    ensemble weights and conformal intervals. Every write is idempotent and safe from several replicas.
+
+    In the names here, a "replay" is a hindcast, a "record" is a cache key, a "member" is an ensemble member, and a
+    "fill" is an imputed value.
     """
 
     def FindReplays(self, request, context):
-        """Tells which replays are held, so that the caller makes only the rest.
+        """Tells which hindcasts (replays) are cached, so that the caller makes only the rest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Blend(self, request, context):
-        """Weighs the members' forecasts by their replays, and puts an interval around the blend.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def GetTrackRecords(self, request, context):
-        """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day.
-        """
-        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
-        context.set_details('Method not implemented!')
-        raise NotImplementedError('Method not implemented!')
-
-    def Calibrate(self, request, context):
-        """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
-        key to name one series. The gateway uses Blend instead.
+        """Weighs the ensemble members' forecasts by their hindcasts, and puts an interval around the blend.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def CalibrateFills(self, request, context):
-        """Puts intervals around imputed values, from trials on hidden observations. Stores nothing.
+        """Puts intervals around imputed values (fills), from trials on masked observations. Stores nothing.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ListRecords(self, request, context):
-        """Finds the records that hold anything.
+        """Lists the cache keys (records) that hold anything.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DeleteRecords(self, request, context):
-        """Deletes all that some records hold.
+        """Deletes all that is cached under some keys.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RenameRecords(self, request, context):
-        """Gives records other keys.
+        """Renames cache keys.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -164,6 +155,22 @@ class ConformalServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetTrackRecords(self, request, context):
+        """Deprecated: use FindReplays. Finds the past forecasts (the track record) that Calibrate has stored for the days
+        before a moment, at its time of day.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Calibrate(self, request, context):
+        """Deprecated: use Blend, as the gateway does. Stores a caller's own observations and forecasts, and puts intervals
+        around them. It trusts the caller's key to name one series.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ConformalServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -176,16 +183,6 @@ def add_ConformalServiceServicer_to_server(servicer, server):
                     servicer.Blend,
                     request_deserializer=lowtide_dot_v1_dot_conformal__pb2.BlendRequest.FromString,
                     response_serializer=lowtide_dot_v1_dot_conformal__pb2.BlendResponse.SerializeToString,
-            ),
-            'GetTrackRecords': grpc.unary_unary_rpc_method_handler(
-                    servicer.GetTrackRecords,
-                    request_deserializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.FromString,
-                    response_serializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsResponse.SerializeToString,
-            ),
-            'Calibrate': grpc.unary_unary_rpc_method_handler(
-                    servicer.Calibrate,
-                    request_deserializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateRequest.FromString,
-                    response_serializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateResponse.SerializeToString,
             ),
             'CalibrateFills': grpc.unary_unary_rpc_method_handler(
                     servicer.CalibrateFills,
@@ -217,6 +214,16 @@ def add_ConformalServiceServicer_to_server(servicer, server):
                     request_deserializer=lowtide_dot_v1_dot_conformal__pb2.ImportRecordsRequest.FromString,
                     response_serializer=lowtide_dot_v1_dot_conformal__pb2.ImportRecordsResponse.SerializeToString,
             ),
+            'GetTrackRecords': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetTrackRecords,
+                    request_deserializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsResponse.SerializeToString,
+            ),
+            'Calibrate': grpc.unary_unary_rpc_method_handler(
+                    servicer.Calibrate,
+                    request_deserializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_conformal__pb2.CalibrateResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'lowtide.v1.ConformalService', rpc_method_handlers)
@@ -226,8 +233,11 @@ def add_ConformalServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ConformalService:
-    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
-    weights and intervals. Every write is idempotent and safe from several replicas.
+    """Caches hindcasts, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    ensemble weights and conformal intervals. Every write is idempotent and safe from several replicas.
+
+    In the names here, a "replay" is a hindcast, a "record" is a cache key, a "member" is an ensemble member, and a
+    "fill" is an imputed value.
     """
 
     @staticmethod
@@ -274,60 +284,6 @@ class ConformalService:
             '/lowtide.v1.ConformalService/Blend',
             lowtide_dot_v1_dot_conformal__pb2.BlendRequest.SerializeToString,
             lowtide_dot_v1_dot_conformal__pb2.BlendResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def GetTrackRecords(request,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.unary_unary(
-            request,
-            target,
-            '/lowtide.v1.ConformalService/GetTrackRecords',
-            lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.SerializeToString,
-            lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsResponse.FromString,
-            options,
-            channel_credentials,
-            insecure,
-            call_credentials,
-            compression,
-            wait_for_ready,
-            timeout,
-            metadata,
-            _registered_method=True)
-
-    @staticmethod
-    def Calibrate(request,
-            target,
-            options=(),
-            channel_credentials=None,
-            call_credentials=None,
-            insecure=False,
-            compression=None,
-            wait_for_ready=None,
-            timeout=None,
-            metadata=None):
-        return grpc.experimental.unary_unary(
-            request,
-            target,
-            '/lowtide.v1.ConformalService/Calibrate',
-            lowtide_dot_v1_dot_conformal__pb2.CalibrateRequest.SerializeToString,
-            lowtide_dot_v1_dot_conformal__pb2.CalibrateResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -490,6 +446,60 @@ class ConformalService:
             '/lowtide.v1.ConformalService/ImportRecords',
             lowtide_dot_v1_dot_conformal__pb2.ImportRecordsRequest.SerializeToString,
             lowtide_dot_v1_dot_conformal__pb2.ImportRecordsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetTrackRecords(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.ConformalService/GetTrackRecords',
+            lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsRequest.SerializeToString,
+            lowtide_dot_v1_dot_conformal__pb2.GetTrackRecordsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Calibrate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.ConformalService/Calibrate',
+            lowtide_dot_v1_dot_conformal__pb2.CalibrateRequest.SerializeToString,
+            lowtide_dot_v1_dot_conformal__pb2.CalibrateResponse.FromString,
             options,
             channel_credentials,
             insecure,

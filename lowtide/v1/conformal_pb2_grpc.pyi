@@ -7,6 +7,7 @@ from collections import abc as _abc
 from grpc import aio as _aio
 from lowtide.v1 import conformal_pb2 as _conformal_pb2
 import abc as _abc_1
+import builtins as _builtins
 import grpc as _grpc
 import sys
 import typing as _typing
@@ -15,6 +16,11 @@ if sys.version_info >= (3, 11):
     from typing import Self as _Self
 else:
     from typing_extensions import Self as _Self
+
+if sys.version_info >= (3, 13):
+    from warnings import deprecated as _deprecated
+else:
+    from typing_extensions import deprecated as _deprecated
 
 _T = _typing.TypeVar("_T")
 
@@ -27,8 +33,11 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ConformalServiceStub:
-    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
-    weights and intervals. Every write is idempotent and safe from several replicas.
+    """Caches hindcasts, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    ensemble weights and conformal intervals. Every write is idempotent and safe from several replicas.
+
+    In the names here, a "replay" is a hindcast, a "record" is a cache key, a "member" is an ensemble member, and a
+    "fill" is an imputed value.
     """
 
     @_typing.overload
@@ -36,61 +45,79 @@ class ConformalServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ConformalServiceAsyncStub: ...
     FindReplays: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.FindReplaysRequest, _conformal_pb2.FindReplaysResponse]
-    """Tells which replays are held, so that the caller makes only the rest."""
+    """Tells which hindcasts (replays) are cached, so that the caller makes only the rest."""
     Blend: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.BlendRequest, _conformal_pb2.BlendResponse]
-    """Weighs the members' forecasts by their replays, and puts an interval around the blend."""
-    GetTrackRecords: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.GetTrackRecordsRequest, _conformal_pb2.GetTrackRecordsResponse]
-    """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day."""
-    Calibrate: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateRequest, _conformal_pb2.CalibrateResponse]
-    """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
-    key to name one series. The gateway uses Blend instead.
-    """
+    """Weighs the ensemble members' forecasts by their hindcasts, and puts an interval around the blend."""
     CalibrateFills: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateFillsRequest, _conformal_pb2.CalibrateFillsResponse]
-    """Puts intervals around imputed values, from trials on hidden observations. Stores nothing."""
+    """Puts intervals around imputed values (fills), from trials on masked observations. Stores nothing."""
     ListRecords: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.ListRecordsRequest, _conformal_pb2.ListRecordsResponse]
-    """Finds the records that hold anything."""
+    """Lists the cache keys (records) that hold anything."""
     DeleteRecords: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.DeleteRecordsRequest, _conformal_pb2.DeleteRecordsResponse]
-    """Deletes all that some records hold."""
+    """Deletes all that is cached under some keys."""
     RenameRecords: _grpc.UnaryUnaryMultiCallable[_conformal_pb2.RenameRecordsRequest, _conformal_pb2.RenameRecordsResponse]
-    """Gives records other keys."""
+    """Renames cache keys."""
     ExportRecords: _grpc.UnaryStreamMultiCallable[_conformal_pb2.ExportRecordsRequest, _conformal_pb2.ExportRecordsResponse]
     """Streams this service's section of a backup."""
     ImportRecords: _grpc.StreamUnaryMultiCallable[_conformal_pb2.ImportRecordsRequest, _conformal_pb2.ImportRecordsResponse]
     """Makes this service hold what such a section does: all of it, or on any error none."""
+    @_builtins.property
+    @_deprecated("""This method has been marked as deprecated using proto method options.""")
+    def GetTrackRecords(self) -> _grpc.UnaryUnaryMultiCallable[_conformal_pb2.GetTrackRecordsRequest, _conformal_pb2.GetTrackRecordsResponse]:
+        """Deprecated: use FindReplays. Finds the past forecasts (the track record) that Calibrate has stored for the days
+        before a moment, at its time of day.
+        """
+    @_builtins.property
+    @_deprecated("""This method has been marked as deprecated using proto method options.""")
+    def Calibrate(self) -> _grpc.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateRequest, _conformal_pb2.CalibrateResponse]:
+        """Deprecated: use Blend, as the gateway does. Stores a caller's own observations and forecasts, and puts intervals
+        around them. It trusts the caller's key to name one series.
+        """
 
 @_typing.type_check_only
 class ConformalServiceAsyncStub(ConformalServiceStub):
-    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
-    weights and intervals. Every write is idempotent and safe from several replicas.
+    """Caches hindcasts, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    ensemble weights and conformal intervals. Every write is idempotent and safe from several replicas.
+
+    In the names here, a "replay" is a hindcast, a "record" is a cache key, a "member" is an ensemble member, and a
+    "fill" is an imputed value.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     FindReplays: _aio.UnaryUnaryMultiCallable[_conformal_pb2.FindReplaysRequest, _conformal_pb2.FindReplaysResponse]  # type: ignore[assignment]
-    """Tells which replays are held, so that the caller makes only the rest."""
+    """Tells which hindcasts (replays) are cached, so that the caller makes only the rest."""
     Blend: _aio.UnaryUnaryMultiCallable[_conformal_pb2.BlendRequest, _conformal_pb2.BlendResponse]  # type: ignore[assignment]
-    """Weighs the members' forecasts by their replays, and puts an interval around the blend."""
-    GetTrackRecords: _aio.UnaryUnaryMultiCallable[_conformal_pb2.GetTrackRecordsRequest, _conformal_pb2.GetTrackRecordsResponse]  # type: ignore[assignment]
-    """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day."""
-    Calibrate: _aio.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateRequest, _conformal_pb2.CalibrateResponse]  # type: ignore[assignment]
-    """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
-    key to name one series. The gateway uses Blend instead.
-    """
+    """Weighs the ensemble members' forecasts by their hindcasts, and puts an interval around the blend."""
     CalibrateFills: _aio.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateFillsRequest, _conformal_pb2.CalibrateFillsResponse]  # type: ignore[assignment]
-    """Puts intervals around imputed values, from trials on hidden observations. Stores nothing."""
+    """Puts intervals around imputed values (fills), from trials on masked observations. Stores nothing."""
     ListRecords: _aio.UnaryUnaryMultiCallable[_conformal_pb2.ListRecordsRequest, _conformal_pb2.ListRecordsResponse]  # type: ignore[assignment]
-    """Finds the records that hold anything."""
+    """Lists the cache keys (records) that hold anything."""
     DeleteRecords: _aio.UnaryUnaryMultiCallable[_conformal_pb2.DeleteRecordsRequest, _conformal_pb2.DeleteRecordsResponse]  # type: ignore[assignment]
-    """Deletes all that some records hold."""
+    """Deletes all that is cached under some keys."""
     RenameRecords: _aio.UnaryUnaryMultiCallable[_conformal_pb2.RenameRecordsRequest, _conformal_pb2.RenameRecordsResponse]  # type: ignore[assignment]
-    """Gives records other keys."""
+    """Renames cache keys."""
     ExportRecords: _aio.UnaryStreamMultiCallable[_conformal_pb2.ExportRecordsRequest, _conformal_pb2.ExportRecordsResponse]  # type: ignore[assignment]
     """Streams this service's section of a backup."""
     ImportRecords: _aio.StreamUnaryMultiCallable[_conformal_pb2.ImportRecordsRequest, _conformal_pb2.ImportRecordsResponse]  # type: ignore[assignment]
     """Makes this service hold what such a section does: all of it, or on any error none."""
+    @_builtins.property
+    @_deprecated("""This method has been marked as deprecated using proto method options.""")
+    def GetTrackRecords(self) -> _aio.UnaryUnaryMultiCallable[_conformal_pb2.GetTrackRecordsRequest, _conformal_pb2.GetTrackRecordsResponse]:  # type: ignore[override]
+        """Deprecated: use FindReplays. Finds the past forecasts (the track record) that Calibrate has stored for the days
+        before a moment, at its time of day.
+        """
+    @_builtins.property
+    @_deprecated("""This method has been marked as deprecated using proto method options.""")
+    def Calibrate(self) -> _aio.UnaryUnaryMultiCallable[_conformal_pb2.CalibrateRequest, _conformal_pb2.CalibrateResponse]:  # type: ignore[override]
+        """Deprecated: use Blend, as the gateway does. Stores a caller's own observations and forecasts, and puts intervals
+        around them. It trusts the caller's key to name one series.
+        """
 
 class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Keeps replays, which are a model's out-of-sample forecasts from past days, and turns their residuals into
-    weights and intervals. Every write is idempotent and safe from several replicas.
+    """Caches hindcasts, which are a model's out-of-sample forecasts from past days, and turns their residuals into
+    ensemble weights and conformal intervals. Every write is idempotent and safe from several replicas.
+
+    In the names here, a "replay" is a hindcast, a "record" is a cache key, a "member" is an ensemble member, and a
+    "fill" is an imputed value.
     """
 
     @_abc_1.abstractmethod
@@ -99,7 +126,7 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.FindReplaysRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.FindReplaysResponse, _abc.Awaitable[_conformal_pb2.FindReplaysResponse]]:
-        """Tells which replays are held, so that the caller makes only the rest."""
+        """Tells which hindcasts (replays) are cached, so that the caller makes only the rest."""
 
     @_abc_1.abstractmethod
     def Blend(
@@ -107,25 +134,7 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.BlendRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.BlendResponse, _abc.Awaitable[_conformal_pb2.BlendResponse]]:
-        """Weighs the members' forecasts by their replays, and puts an interval around the blend."""
-
-    @_abc_1.abstractmethod
-    def GetTrackRecords(
-        self,
-        request: _conformal_pb2.GetTrackRecordsRequest,
-        context: _ServicerContext,
-    ) -> _typing.Union[_conformal_pb2.GetTrackRecordsResponse, _abc.Awaitable[_conformal_pb2.GetTrackRecordsResponse]]:
-        """Finds the forecasts that Calibrate holds for the days before a moment, at its time of day."""
-
-    @_abc_1.abstractmethod
-    def Calibrate(
-        self,
-        request: _conformal_pb2.CalibrateRequest,
-        context: _ServicerContext,
-    ) -> _typing.Union[_conformal_pb2.CalibrateResponse, _abc.Awaitable[_conformal_pb2.CalibrateResponse]]:
-        """Records a caller's own observations and forecasts, and puts intervals around them. It trusts the caller's
-        key to name one series. The gateway uses Blend instead.
-        """
+        """Weighs the ensemble members' forecasts by their hindcasts, and puts an interval around the blend."""
 
     @_abc_1.abstractmethod
     def CalibrateFills(
@@ -133,7 +142,7 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.CalibrateFillsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.CalibrateFillsResponse, _abc.Awaitable[_conformal_pb2.CalibrateFillsResponse]]:
-        """Puts intervals around imputed values, from trials on hidden observations. Stores nothing."""
+        """Puts intervals around imputed values (fills), from trials on masked observations. Stores nothing."""
 
     @_abc_1.abstractmethod
     def ListRecords(
@@ -141,7 +150,7 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.ListRecordsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.ListRecordsResponse, _abc.Awaitable[_conformal_pb2.ListRecordsResponse]]:
-        """Finds the records that hold anything."""
+        """Lists the cache keys (records) that hold anything."""
 
     @_abc_1.abstractmethod
     def DeleteRecords(
@@ -149,7 +158,7 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.DeleteRecordsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.DeleteRecordsResponse, _abc.Awaitable[_conformal_pb2.DeleteRecordsResponse]]:
-        """Deletes all that some records hold."""
+        """Deletes all that is cached under some keys."""
 
     @_abc_1.abstractmethod
     def RenameRecords(
@@ -157,7 +166,7 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _conformal_pb2.RenameRecordsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.RenameRecordsResponse, _abc.Awaitable[_conformal_pb2.RenameRecordsResponse]]:
-        """Gives records other keys."""
+        """Renames cache keys."""
 
     @_abc_1.abstractmethod
     def ExportRecords(
@@ -174,5 +183,27 @@ class ConformalServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_conformal_pb2.ImportRecordsResponse, _abc.Awaitable[_conformal_pb2.ImportRecordsResponse]]:
         """Makes this service hold what such a section does: all of it, or on any error none."""
+
+    @_deprecated("""Deprecated: use FindReplays. Finds the past forecasts (the track record) that Calibrate has stored for the days\nbefore a moment, at its time of day.""")
+    @_abc_1.abstractmethod
+    def GetTrackRecords(
+        self,
+        request: _conformal_pb2.GetTrackRecordsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_conformal_pb2.GetTrackRecordsResponse, _abc.Awaitable[_conformal_pb2.GetTrackRecordsResponse]]:
+        """Deprecated: use FindReplays. Finds the past forecasts (the track record) that Calibrate has stored for the days
+        before a moment, at its time of day.
+        """
+
+    @_deprecated("""Deprecated: use Blend, as the gateway does. Stores a caller's own observations and forecasts, and puts intervals\naround them. It trusts the caller's key to name one series.""")
+    @_abc_1.abstractmethod
+    def Calibrate(
+        self,
+        request: _conformal_pb2.CalibrateRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_conformal_pb2.CalibrateResponse, _abc.Awaitable[_conformal_pb2.CalibrateResponse]]:
+        """Deprecated: use Blend, as the gateway does. Stores a caller's own observations and forecasts, and puts intervals
+        around them. It trusts the caller's key to name one series.
+        """
 
 def add_ConformalServiceServicer_to_server(servicer: ConformalServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

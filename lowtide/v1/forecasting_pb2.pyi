@@ -63,7 +63,7 @@ Global___ListForecastersResponse: _TypeAlias = ListForecastersResponse  # noqa: 
 
 @_typing.final
 class Origin(_message.Message):
-    """A moment to forecast from. The model sees nothing that was unknown then."""
+    """A forecast origin, or cutoff: a moment to forecast from. The model sees nothing that was unknown then."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

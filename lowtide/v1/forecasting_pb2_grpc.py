@@ -71,7 +71,7 @@ class ForecastingServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Fit(self, request, context):
-        """Fits models that learn per grid. The caller keeps the artefacts.
+        """Fits models that learn per grid. The caller keeps the fitted models (artefacts).
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -38,7 +38,7 @@ class ForecastingServiceStub:
     Predict: _grpc.UnaryUnaryMultiCallable[_forecasting_pb2.PredictRequest, _forecasting_pb2.PredictResponse]
     """Forecasts each series from each of its origins."""
     Fit: _grpc.UnaryUnaryMultiCallable[_forecasting_pb2.FitRequest, _forecasting_pb2.FitResponse]
-    """Fits models that learn per grid. The caller keeps the artefacts."""
+    """Fits models that learn per grid. The caller keeps the fitted models (artefacts)."""
 
 @_typing.type_check_only
 class ForecastingServiceAsyncStub(ForecastingServiceStub):
@@ -50,7 +50,7 @@ class ForecastingServiceAsyncStub(ForecastingServiceStub):
     Predict: _aio.UnaryUnaryMultiCallable[_forecasting_pb2.PredictRequest, _forecasting_pb2.PredictResponse]  # type: ignore[assignment]
     """Forecasts each series from each of its origins."""
     Fit: _aio.UnaryUnaryMultiCallable[_forecasting_pb2.FitRequest, _forecasting_pb2.FitResponse]  # type: ignore[assignment]
-    """Fits models that learn per grid. The caller keeps the artefacts."""
+    """Fits models that learn per grid. The caller keeps the fitted models (artefacts)."""
 
 class ForecastingServiceServicer(metaclass=_abc_1.ABCMeta):
     """Point forecasts from named models. Keeps no state: any replica can take any call."""
@@ -77,6 +77,6 @@ class ForecastingServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _forecasting_pb2.FitRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_forecasting_pb2.FitResponse, _abc.Awaitable[_forecasting_pb2.FitResponse]]:
-        """Fits models that learn per grid. The caller keeps the artefacts."""
+        """Fits models that learn per grid. The caller keeps the fitted models (artefacts)."""
 
 def add_ForecastingServiceServicer_to_server(servicer: ForecastingServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -214,7 +214,7 @@ class GatewayServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Impute(self, request, context):
-        """Fills the gaps of each input, with intervals.
+        """Imputes the gaps of each input, with intervals.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -263,7 +263,7 @@ class GatewayServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ListOutlooks(self, request, context):
-        """Lists every grid's coming hours, with its names and the state of its data.
+        """Lists every grid's forecast summary (outlook): its coming hours, with its names and the state of its data.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

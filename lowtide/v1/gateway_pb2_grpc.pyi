@@ -46,7 +46,7 @@ class GatewayServiceStub:
     Backtest: _grpc.UnaryStreamMultiCallable[_pipeline_pb2.BacktestRequest, _pipeline_pb2.BacktestResponse]
     """Runs the same pipeline from many past issue times."""
     Impute: _grpc.UnaryUnaryMultiCallable[_pipeline_pb2.ImputeRequest, _pipeline_pb2.ImputeResponse]
-    """Fills the gaps of each input, with intervals."""
+    """Imputes the gaps of each input, with intervals."""
     ListModels: _grpc.UnaryUnaryMultiCallable[_pipeline_pb2.ListModelsRequest, _pipeline_pb2.ListModelsResponse]
     """Lists every model, whether it is ready, and why not."""
     SetDefaultModel: _grpc.UnaryUnaryMultiCallable[_pipeline_pb2.SetDefaultModelRequest, _pipeline_pb2.SetDefaultModelResponse]
@@ -60,7 +60,7 @@ class GatewayServiceStub:
     GetAccuracy: _grpc.UnaryUnaryMultiCallable[_grids_pb2.GetAccuracyRequest, _grids_pb2.GetAccuracyResponse]
     """Scores a past forecast."""
     ListOutlooks: _grpc.UnaryUnaryMultiCallable[_outlooks_pb2.ListOutlooksRequest, _outlooks_pb2.ListOutlooksResponse]
-    """Lists every grid's coming hours, with its names and the state of its data."""
+    """Lists every grid's forecast summary (outlook): its coming hours, with its names and the state of its data."""
     ListForecasts: _grpc.UnaryUnaryMultiCallable[_outlooks_pb2.ListForecastsRequest, _outlooks_pb2.ListForecastsResponse]
     """Lists a grid's past forecasts, with their scores."""
     PushObservations: _grpc.UnaryUnaryMultiCallable[_grids_pb2.PushObservationsRequest, _grids_pb2.PushObservationsResponse]
@@ -114,7 +114,7 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     Backtest: _aio.UnaryStreamMultiCallable[_pipeline_pb2.BacktestRequest, _pipeline_pb2.BacktestResponse]  # type: ignore[assignment]
     """Runs the same pipeline from many past issue times."""
     Impute: _aio.UnaryUnaryMultiCallable[_pipeline_pb2.ImputeRequest, _pipeline_pb2.ImputeResponse]  # type: ignore[assignment]
-    """Fills the gaps of each input, with intervals."""
+    """Imputes the gaps of each input, with intervals."""
     ListModels: _aio.UnaryUnaryMultiCallable[_pipeline_pb2.ListModelsRequest, _pipeline_pb2.ListModelsResponse]  # type: ignore[assignment]
     """Lists every model, whether it is ready, and why not."""
     SetDefaultModel: _aio.UnaryUnaryMultiCallable[_pipeline_pb2.SetDefaultModelRequest, _pipeline_pb2.SetDefaultModelResponse]  # type: ignore[assignment]
@@ -128,7 +128,7 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     GetAccuracy: _aio.UnaryUnaryMultiCallable[_grids_pb2.GetAccuracyRequest, _grids_pb2.GetAccuracyResponse]  # type: ignore[assignment]
     """Scores a past forecast."""
     ListOutlooks: _aio.UnaryUnaryMultiCallable[_outlooks_pb2.ListOutlooksRequest, _outlooks_pb2.ListOutlooksResponse]  # type: ignore[assignment]
-    """Lists every grid's coming hours, with its names and the state of its data."""
+    """Lists every grid's forecast summary (outlook): its coming hours, with its names and the state of its data."""
     ListForecasts: _aio.UnaryUnaryMultiCallable[_outlooks_pb2.ListForecastsRequest, _outlooks_pb2.ListForecastsResponse]  # type: ignore[assignment]
     """Lists a grid's past forecasts, with their scores."""
     PushObservations: _aio.UnaryUnaryMultiCallable[_grids_pb2.PushObservationsRequest, _grids_pb2.PushObservationsResponse]  # type: ignore[assignment]
@@ -197,7 +197,7 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _pipeline_pb2.ImputeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_pipeline_pb2.ImputeResponse, _abc.Awaitable[_pipeline_pb2.ImputeResponse]]:
-        """Fills the gaps of each input, with intervals."""
+        """Imputes the gaps of each input, with intervals."""
 
     @_abc_1.abstractmethod
     def ListModels(
@@ -253,7 +253,7 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _outlooks_pb2.ListOutlooksRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_outlooks_pb2.ListOutlooksResponse, _abc.Awaitable[_outlooks_pb2.ListOutlooksResponse]]:
-        """Lists every grid's coming hours, with its names and the state of its data."""
+        """Lists every grid's forecast summary (outlook): its coming hours, with its names and the state of its data."""
 
     @_abc_1.abstractmethod
     def ListForecasts(

@@ -141,7 +141,9 @@ class Grid(_message.Message):
     future_count: _builtins.int
     """Values dated in the future, which an older release stored. No other field counts them."""
     suspect_count: _builtins.int
-    """How many values of its last 28 days cannot be true. `observed_count` includes them."""
+    """How many values of its last 28 days screening flags as outliers or faults (suspect). `observed_count`
+    includes them.
+    """
     @_builtins.property
     def basis(self) -> _common_pb2.Basis:
         """Fixed by its first observations."""

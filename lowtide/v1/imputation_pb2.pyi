@@ -63,7 +63,7 @@ Global___ListImputersResponse: _TypeAlias = ListImputersResponse  # noqa: Y015
 
 @_typing.final
 class FillTask(_message.Message):
-    """One series to fill."""
+    """One series to impute."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -78,7 +78,7 @@ class FillTask(_message.Message):
 
     @_builtins.property
     def wanted_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The positions of the gaps to fill, rising. Empty: all of them."""
+        """The positions of the gaps to impute, rising. Empty: all of them."""
 
     def __init__(
         self,
@@ -139,11 +139,11 @@ class FillResult(_message.Message):
 
     @_builtins.property
     def fills(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """One value per wanted gap, oldest first. Finite and never negative."""
+        """One imputed value per wanted gap, oldest first. Finite and never negative."""
 
     @_builtins.property
     def tuned_until_time(self) -> _timestamp_pb2.Timestamp:
-        """Set if the model was tuned on this grid. A forecast that is issued earlier must not use these fills."""
+        """Set if the model was tuned on this grid. A forecast that is issued earlier must not use these values."""
 
     def __init__(
         self,

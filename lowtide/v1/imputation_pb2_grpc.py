@@ -26,7 +26,8 @@ if _version_not_supported:
 
 
 class ImputationServiceStub:
-    """Fills gaps. Keeps no state: any replica can take any call.
+    """Imputes gaps. In the names here, to "fill" is to impute, and a "fill" is an imputed value.
+    Keeps no state: any replica can take any call.
     """
 
     def __init__(self, channel):
@@ -48,7 +49,8 @@ class ImputationServiceStub:
 
 
 class ImputationServiceServicer:
-    """Fills gaps. Keeps no state: any replica can take any call.
+    """Imputes gaps. In the names here, to "fill" is to impute, and a "fill" is an imputed value.
+    Keeps no state: any replica can take any call.
     """
 
     def ListImputers(self, request, context):
@@ -59,7 +61,7 @@ class ImputationServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Fill(self, request, context):
-        """Fills every gap of each series.
+        """Imputes every gap of each series.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -87,7 +89,8 @@ def add_ImputationServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ImputationService:
-    """Fills gaps. Keeps no state: any replica can take any call.
+    """Imputes gaps. In the names here, to "fill" is to impute, and a "fill" is an imputed value.
+    Keeps no state: any replica can take any call.
     """
 
     @staticmethod

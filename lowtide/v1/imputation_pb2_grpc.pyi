@@ -27,7 +27,9 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ImputationServiceStub:
-    """Fills gaps. Keeps no state: any replica can take any call."""
+    """Imputes gaps. In the names here, to "fill" is to impute, and a "fill" is an imputed value.
+    Keeps no state: any replica can take any call.
+    """
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -36,20 +38,24 @@ class ImputationServiceStub:
     ListImputers: _grpc.UnaryUnaryMultiCallable[_imputation_pb2.ListImputersRequest, _imputation_pb2.ListImputersResponse]
     """Lists every model of this service, ready or not."""
     Fill: _grpc.UnaryUnaryMultiCallable[_imputation_pb2.FillRequest, _imputation_pb2.FillResponse]
-    """Fills every gap of each series."""
+    """Imputes every gap of each series."""
 
 @_typing.type_check_only
 class ImputationServiceAsyncStub(ImputationServiceStub):
-    """Fills gaps. Keeps no state: any replica can take any call."""
+    """Imputes gaps. In the names here, to "fill" is to impute, and a "fill" is an imputed value.
+    Keeps no state: any replica can take any call.
+    """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     ListImputers: _aio.UnaryUnaryMultiCallable[_imputation_pb2.ListImputersRequest, _imputation_pb2.ListImputersResponse]  # type: ignore[assignment]
     """Lists every model of this service, ready or not."""
     Fill: _aio.UnaryUnaryMultiCallable[_imputation_pb2.FillRequest, _imputation_pb2.FillResponse]  # type: ignore[assignment]
-    """Fills every gap of each series."""
+    """Imputes every gap of each series."""
 
 class ImputationServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Fills gaps. Keeps no state: any replica can take any call."""
+    """Imputes gaps. In the names here, to "fill" is to impute, and a "fill" is an imputed value.
+    Keeps no state: any replica can take any call.
+    """
 
     @_abc_1.abstractmethod
     def ListImputers(
@@ -65,6 +71,6 @@ class ImputationServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _imputation_pb2.FillRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_imputation_pb2.FillResponse, _abc.Awaitable[_imputation_pb2.FillResponse]]:
-        """Fills every gap of each series."""
+        """Imputes every gap of each series."""
 
 def add_ImputationServiceServicer_to_server(servicer: ImputationServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -48,7 +48,7 @@ Global___ListOutlooksRequest: _TypeAlias = ListOutlooksRequest  # noqa: Y015
 
 @_typing.final
 class Outlook(_message.Message):
-    """A grid's coming hours, what it is called, and whether its data can be relied on."""
+    """A grid's forecast summary (outlook): its coming hours, what it is called, and whether its data can be relied on."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -64,7 +64,7 @@ class Outlook(_message.Message):
     stale: _builtins.bool
     """Whether its trusted data is so old that a job which names no grid leaves it out."""
     suspect: _builtins.bool
-    """Whether screening doubts its newest observation."""
+    """Whether screening flags its newest observation as an outlier or a fault."""
     @_builtins.property
     def grid(self) -> _grids_pb2.Grid:
         """As ListGrids gives it."""

@@ -72,7 +72,7 @@ class ForecastOptions(_message.Message):
     interval_method: _common_pb2.IntervalMethod.ValueType
     """How to compute the interval."""
     imputer: _builtins.str
-    """The model that fills gaps first. Empty: the imputation service's default."""
+    """The model that imputes gaps first. Empty: the imputation service's default."""
     include_quantiles: _builtins.bool
     """Also return the model's own quantiles, if it has any."""
     skip_screening: _builtins.bool
@@ -142,7 +142,7 @@ Global___ForecastInput: _TypeAlias = ForecastInput  # noqa: Y015
 
 @_typing.final
 class Weight(_message.Message):
-    """A member's part in an `auto` forecast."""
+    """An ensemble member's part in an `auto` forecast."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -150,7 +150,7 @@ class Weight(_message.Message):
     SHARES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def model(self) -> _common_pb2.ModelVersion:
-        """The member."""
+        """The ensemble member."""
 
     @_builtins.property
     def shares(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -256,7 +256,7 @@ class Forecast(_message.Message):
 
     @_builtins.property
     def weights(self) -> _containers.RepeatedCompositeFieldContainer[Global___Weight]:
-        """For `auto`, the members and their shares."""
+        """For `auto`, the ensemble members and their weights."""
 
     @_builtins.property
     def mix(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Column]:
@@ -345,7 +345,7 @@ class ForecastRequest(_message.Message):
     ISSUE_TIME_FIELD_NUMBER: _builtins.int
     STATELESS_FIELD_NUMBER: _builtins.int
     stateless: _builtins.bool
-    """Neither read nor keep anything under these grid ids: fits, replays, or what earlier calls sent of
+    """Neither read nor keep anything under these grid ids: fits, hindcasts, or what earlier calls sent of
     the same series. The answer then rests on the sent or stored data alone, and is slower.
     """
     @_builtins.property
@@ -532,9 +532,11 @@ class ImputeRequest(_message.Message):
     coverage: _builtins.float
     """The share of true values that the interval should hold. Unset: 0.95."""
     replace_suspect: _builtins.bool
-    """Impute suspect values too. Otherwise they come back as reported, with a note, and shape no fill."""
+    """Also impute the values that screening flags as outliers or faults (suspect). Otherwise they come back as
+    reported, with a note, and bear on no imputed value.
+    """
     skip_screening: _builtins.bool
-    """Look for no suspect values."""
+    """Flag no values as outliers or faults."""
     @_builtins.property
     def inputs(self) -> _containers.RepeatedCompositeFieldContainer[Global___ImputeInput]:
         """Each succeeds or fails alone."""

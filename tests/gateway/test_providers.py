@@ -113,6 +113,7 @@ def test_keys_reach_no_error_and_no_log(providers, name, caplog):
     providers.next_replies.extend([None] * 4)
     with pytest.raises(UnavailableError) as dropped:
         fetch(providers, name, END - DAY)
+    assert (refused.value.reason, dropped.value.reason) == ("PROVIDER_REFUSED", "PROVIDER_UNAVAILABLE")
     said = caplog.text + "".join(
         line for error in (refused, dropped) for line in traceback.format_exception(error.value)
     )

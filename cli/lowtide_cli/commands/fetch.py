@@ -15,7 +15,7 @@ from lowtide.data.mix import FactorTable, with_intensity
 from lowtide.data.series import IMPORTS_IN_WORDS, Accounting, Series
 from lowtide.data.times import format_time
 from lowtide.data.zones import suggestion
-from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError, Reason
 from lowtide.sdk.client.fetching import ask_to_fetch
 from lowtide.sdk.client.stored import history_table
 from lowtide.sdk.files.writing import write_table
@@ -110,7 +110,7 @@ def fetch(
 def _fetch_by_name(connection: Connection, name: str, options: dict[str, Any]) -> bool:
     """Have the gateway fetch a zone, so that later commands keep it fresh. Gives whether it took that on."""
     if connection.settings.offline:
-        raise NotReadyError("nothing is fetched, because Lowtide is set to be offline")
+        raise NotReadyError("nothing is fetched, because Lowtide is set to be offline", reason=Reason.OFFLINE)
     with connection.open() as client:
         rows, _ = ask_to_fetch(client, [name], at_once=True, **options)
         if not rows:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from lowtide.errors import InvalidInputError, LowtideError
+from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.batches import EVERY_GRID, Timetable
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.job_lists import for_other_files, read_jobs
@@ -198,7 +198,7 @@ def plan(
         show(plans.local_table(table.dropna(axis="columns", how="all"), hints.timezone))
     for line in _about(timetable):
         tell(line)
-    fail_if_any({job_id: LowtideError(f"job {job_id!r}: {error}") for job_id, error in timetable.errors.items()})
+    fail_if_any({job_id: error.with_message(f"job {job_id!r}: {error}") for job_id, error in timetable.errors.items()})
 
 
 def _about(timetable: Timetable) -> list[str]:

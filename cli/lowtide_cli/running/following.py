@@ -9,7 +9,7 @@ from typing import Any
 from lowtide.data import times
 from lowtide.data.mix import with_intensity
 from lowtide.data.times import format_age
-from lowtide.errors import DeadlineError, LowtideError, NotReadyError, UnavailableError
+from lowtide.errors import DeadlineError, LowtideError, NotReadyError, Reason, UnavailableError
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.planning import Plan, Schedule
 from lowtide.sdk.files.hints import Hints
@@ -108,4 +108,4 @@ def _check_fresh(client: Client, found: Candidates) -> None:
         named = stored[stored.index.isin([regions.resolve(name, stored.index) for name in found.names])]
         ages += [(grid.data_age.total_seconds(), grid.step.total_seconds()) for _, grid in named.iterrows()]
     if ages and all(settings.refresh.is_stale(age, step) for age, step in ages):
-        raise NotReadyError(f"the data is stale: it is {format_age(min(ages)[0])} old")
+        raise NotReadyError(f"the data is stale: it is {format_age(min(ages)[0])} old", reason=Reason.STALE_DATA)

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from lowtide import wire
 from lowtide.data import times
 from lowtide.data.series import check_grid_id
-from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError
+from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, Reason
 from lowtide.serving.database import Database
 from lowtide.serving.tasks import gather_or_cancel
 from lowtide.settings import Settings
@@ -63,7 +63,7 @@ class ZoneHandler:
 
     def _check(self, names: Sequence[str], start: int | None) -> None:
         if self._settings.offline:
-            raise NotReadyError("nothing is fetched, because the gateway is set to be offline")
+            raise NotReadyError("nothing is fetched, because the gateway is set to be offline", reason=Reason.OFFLINE)
         if not names:
             raise InvalidInputError("the request names no zone")
         if len(names) > self._settings.limits.batch_series:

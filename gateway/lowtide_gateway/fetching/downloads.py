@@ -14,7 +14,7 @@ from lowtide.data.storage import mix_of
 from lowtide.data.times import HOUR, WEEK
 from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import caveat
-from lowtide.errors import UnavailableError
+from lowtide.errors import Reason, UnavailableError
 from lowtide.settings import GridSettings, Settings
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Provider, whole_steps
 from lowtide_gateway.store.resampling import reported, until_now
@@ -112,7 +112,7 @@ def _computed(provider: MixProvider, place: Place, method: Method, start: int, e
     if not is_traced:
         return Download(place, method, replace(series, values=own[wanted]), notes)
     if not report.is_island and all(np.isnan(flow).all() for flow in report.imports.values()):
-        raise UnavailableError(f"{provider.name} has given no flows")
+        raise UnavailableError(f"{provider.name} has given no flows", reason=Reason.PROVIDER_UNAVAILABLE)
     balance = Balance(total_generation(fuels, HOUR), own, report.imports, report.is_metered)
     [traced] = trace({place.grid: balance}, {}, partial(typical_intensity, scope=scope), HOUR).values()
     return Download(

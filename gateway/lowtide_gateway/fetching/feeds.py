@@ -138,7 +138,8 @@ class Feeds:
         ways_out = [self._way_out(places)]
         if isinstance(provider, MixProvider) and method.accounting == "consumption":
             ways_out.append("if only the flows fail, `lowtide fetch` with `--accounting generation` goes without them")
-        raise kind("; ".join([*map(str, failures), *ways_out]))
+        reason = next((error.reason for error in failures if isinstance(error, kind)), "")
+        raise kind("; ".join([*map(str, failures), *ways_out]), reason=reason)
 
     def no_data(self, places: Sequence[Place]) -> NotFoundError:
         """The error for a grid of which `download` has found nothing."""

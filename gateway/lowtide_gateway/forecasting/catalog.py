@@ -12,7 +12,7 @@ from typing import Any
 from google.protobuf.message import Message
 
 from lowtide import wire
-from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, OverloadedError, UnavailableError
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, OverloadedError, Reason, UnavailableError
 from lowtide.modelling.checkpoints import MINI, displaced
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.calls import this_call
@@ -48,7 +48,10 @@ class Listing:
         if model is None:
             if self.outages:
                 raise self.outages[0]
-            raise InvalidInputError(f"unknown model {model_id!r}; the models are {', '.join([AUTO, *self.models])}")
+            raise InvalidInputError(
+                f"unknown model {model_id!r}; the models are {', '.join([AUTO, *self.models])}",
+                reason=Reason.UNKNOWN_MODEL,
+            )
         if mode == pipeline_pb2.MODE_ZERO_SHOT and model.base_model:
             model = self.resolve(model.base_model, pipeline_pb2.MODE_UNSPECIFIED, grid)
             if model.base_model:
@@ -56,7 +59,7 @@ class Listing:
         if mode == pipeline_pb2.MODE_FINE_TUNED and not model.base_model:
             model = self._tuned_from(model_id, grid)
         if not model.ready:
-            raise NotReadyError(f"model {model.id} is not ready: {model.reason}")
+            raise NotReadyError(f"model {model.id} is not ready: {model.reason}", reason=Reason.MODEL_NOT_READY)
         return model
 
     def ensemble(self) -> list[common_pb2.Model]:
@@ -85,7 +88,10 @@ class Listing:
         tuned = [model for model in self.models.values() if model.base_model == base and model.ready]
         tuned.sort(key=lambda model: model.tuned_until_time.seconds, reverse=True)
         if not tuned:
-            raise NotReadyError(f"no fine-tuned checkpoint of {base} is served; make one with `lowtide finetune`")
+            raise NotReadyError(
+                f"no fine-tuned checkpoint of {base} is served; make one with `lowtide finetune`",
+                reason=Reason.MODEL_NOT_READY,
+            )
         own = [model for model in tuned if grid in model.tuned_grids]
         return min(own, key=lambda m: len(m.tuned_grids)) if own else max(tuned, key=lambda m: len(m.tuned_grids))
 
@@ -142,7 +148,9 @@ class Catalog:
         models: dict[str, common_pb2.Model] = {}
         outages = []
         for service in self._backends.forecasters:
-            silent = UnavailableError(f"the {service} service is unavailable: it does not answer")
+            silent = UnavailableError(
+                f"the {service} service is unavailable: it does not answer", reason=Reason.SERVICE_UNAVAILABLE
+            )
             _, listed = self._known.get(service, (0.0, silent))
             if isinstance(listed, LowtideError):
                 outages.append(listed)
@@ -164,7 +172,9 @@ class Catalog:
         except UnavailableError as error:
             self._known[service] = time.monotonic(), error
         except LowtideError as error:
-            outage = UnavailableError(f"the {service} service is unavailable: {error}")
+            outage = UnavailableError(
+                f"the {service} service is unavailable: {error}", reason=Reason.SERVICE_UNAVAILABLE
+            )
             self._known.setdefault(service, (time.monotonic(), outage))
         self._listing = self._combine()
 

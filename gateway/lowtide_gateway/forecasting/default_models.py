@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from lowtide import wire
 from lowtide.data.series import check_grid_id
-from lowtide.errors import LowtideError, UnavailableError
+from lowtide.errors import LowtideError, Reason, UnavailableError
 from lowtide.serving.database import Database
 from lowtide.serving.logs import get_logger
 from lowtide.settings import Settings
@@ -66,7 +66,9 @@ class DefaultModels:
             if reading.done():
                 return reading.result()
             self._overdue = reading
-        raise UnavailableError("the gateway database is unavailable: it does not answer")
+        raise UnavailableError(
+            "the gateway database is unavailable: it does not answer", reason=Reason.DATABASE_UNAVAILABLE
+        )
 
     async def _last_known(self) -> dict[str, pb.DefaultModel]:
         configured = await _configured_models(self._settings, self._catalog)

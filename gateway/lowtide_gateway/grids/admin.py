@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from lowtide import wire
 from lowtide.data.series import check_grid_id
 from lowtide.data.zones import zone_with_id
-from lowtide.errors import InvalidInputError, NotFoundError, UnavailableError
+from lowtide.errors import InvalidInputError, NotFoundError, Reason, UnavailableError
 from lowtide.serving.database import Database
 from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import conformal_pb2
@@ -154,7 +154,7 @@ class GridAdminHandler:
         stored = await self._database.read(observations.ids)
         meant = [*observations.lookalikes(grid, stored), self._regions.resolve(grid, stored)]
         hint = f"; did you mean {meant[0]!r}?" if meant[0] in stored - {grid} else ""
-        return NotFoundError(f"no grid {grid!r} is stored{hint}")
+        return NotFoundError(f"no grid {grid!r} is stored{hint}", reason=Reason.GRID_NOT_FOUND)
 
     def _consequences(self, target: Target, losses: Losses) -> list[str]:
         grid = target.grid

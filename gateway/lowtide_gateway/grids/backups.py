@@ -65,7 +65,7 @@ class BackupHandler:
                 try:
                     await self._restore_conformal(as_it_was, offset=0, replace=True)
                 except LowtideError as error:
-                    raise type(error)(
+                    raise error.with_message(
                         f"{to_public_error(failure)}; "
                         "the conformal service's part was restored and could not be undone "
                         f"({error}), so restore again with `replace` (--replace)"

@@ -11,7 +11,7 @@ from lowtide.data import times
 from lowtide.data.series import UNIT, Floats
 from lowtide.data.times import HOUR
 from lowtide.data.zones import zone_with_id
-from lowtide.errors import TOO_MANY_STEPS, InvalidInputError, OverloadedError
+from lowtide.errors import TOO_MANY_STEPS, InvalidInputError, OverloadedError, Reason
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.database import Database
 from lowtide.settings import Settings
@@ -107,7 +107,8 @@ class OutlookHandler:
         if steps > most:
             raise OverloadedError(
                 f"{TOO_MANY_STEPS}: the answer would hold {steps:,}, and limits.answer_steps is {most:,}; "
-                f"ask for {cure}"
+                f"ask for {cure}",
+                reason=Reason.TOO_MANY_STEPS,
             )
 
 

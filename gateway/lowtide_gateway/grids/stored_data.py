@@ -25,6 +25,7 @@ from lowtide.errors import (
     NotFoundError,
     NotReadyError,
     OverloadedError,
+    Reason,
     concerning,
 )
 from lowtide.serving.database import Database
@@ -198,7 +199,8 @@ class GridHandler:
             size = f"{steps:,} steps" + (f" in each of {columns} columns" if columns > 1 else "")
             raise OverloadedError(
                 f"{TOO_MANY_STEPS}: that range holds {size}, and an answer at most {most:,} values "
-                "(five times limits.answer_steps); ask for a shorter one"
+                "(five times limits.answer_steps); ask for a shorter one",
+                reason=Reason.TOO_MANY_STEPS,
             )
 
     def _history(
@@ -255,7 +257,7 @@ class GridHandler:
         dated = request.HasField("issue_time")
         check_grid_id(request.grid)
         if not request.model.isprintable():
-            raise InvalidInputError(f"unknown model {request.model!r}")
+            raise InvalidInputError(f"unknown model {request.model!r}", reason=Reason.UNKNOWN_MODEL)
         current = {} if dated or request.model else forecasts.current(connection, [request.grid])
         if current:
             return current[request.grid]
@@ -277,7 +279,7 @@ class GridHandler:
             message += f" issued by {format_time(last)}"
         if dated and first:
             message += f" and since {format_time(first)}"
-        raise NotFoundError(message)
+        raise NotFoundError(message, reason=Reason.FORECAST_NOT_FOUND)
 
 
 def describe_grids(connection: sa.Connection, current: Mapping[str, Forecast], settings: Settings) -> Sequence[pb.Grid]:

@@ -256,4 +256,4 @@ def _least_mean(curve: Curve, demand: Demand) -> float:
 
 
 def _none_placed(errors: Mapping[str, LowtideError]) -> LowtideError:
-    return summarised([type(error)(f"job {job_id!r}: {error}") for job_id, error in errors.items()])
+    return summarised([error.with_message(f"job {job_id!r}: {error}") for job_id, error in errors.items()])

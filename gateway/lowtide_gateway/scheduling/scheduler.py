@@ -12,7 +12,7 @@ from lowtide.data import times
 from lowtide.data.arrays import round_up
 from lowtide.data.series import check_grid_id
 from lowtide.data.times import DAY, HOUR, format_age
-from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError, OverloadedError
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError, OverloadedError, Reason
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.database import Database
 from lowtide.serving.tasks import gather_or_cancel
@@ -136,7 +136,7 @@ class Scheduler:
             if self._settings.refresh.is_stale(age, extent.step):
                 data = "data" if age == as_of - extent.stop else "last value that is not suspect"
                 reason = f"it is stale: its {data} is {format_age(age)} old; name it to have it ranked"
-                stale[extent.grid] = NotReadyError(reason)
+                stale[extent.grid] = NotReadyError(reason, reason=Reason.STALE_DATA)
         return stale
 
     async def _stored(self, request: pb.ScheduleRequest, earliest: int, deadline: int, now: int) -> list[Candidate]:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 import sqlalchemy as sa
 
-from lowtide.errors import InvalidInputError, NotFoundError
+from lowtide.errors import InvalidInputError, NotFoundError, Reason
 from lowtide.serving.database import lock
 from lowtide.v1.scheduling_pb2 import JOB_STATE_CANCELLED, Job, JobSpec
 from lowtide_gateway.store.observations import could_be_grid_id
@@ -34,7 +34,7 @@ def get(connection: sa.Connection, job_id: str, *, for_update: bool = False) -> 
         lock(connection, f"job {job_id}")
     if job := some(connection, [job_id], for_update=for_update).get(job_id):
         return job
-    raise NotFoundError(f"there is no job {job_id!r}")
+    raise NotFoundError(f"there is no job {job_id!r}", reason=Reason.JOB_NOT_FOUND)
 
 
 def some(connection: sa.Connection, ids: Collection[str], *, for_update: bool = False) -> dict[str, Job]:

@@ -21,7 +21,7 @@ from lowtide.data.series import (
     check_step,
 )
 from lowtide.data.times import WEEK, format_time
-from lowtide.errors import InvalidInputError, NotFoundError, OverloadedError, concerning
+from lowtide.errors import InvalidInputError, NotFoundError, OverloadedError, Reason, concerning
 from lowtide.serving.database import lock, put
 from lowtide.settings import Settings
 from lowtide_gateway.store import blocks, resampling, suspects
@@ -108,7 +108,7 @@ def require(connection: sa.Connection, grid: str) -> Extent:
 
 
 def not_stored(grid: str) -> NotFoundError:
-    return NotFoundError(f"no grid {grid!r} is stored; import or fetch it first")
+    return NotFoundError(f"no grid {grid!r} is stored; import or fetch it first", reason=Reason.GRID_NOT_FOUND)
 
 
 def write(connection: sa.Connection, named: Collection[str], batch: Iterable[Series], settings: Settings) -> Changes:

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 import sqlalchemy as sa
 
-from lowtide.errors import UnavailableError
+from lowtide.errors import Reason, UnavailableError
 from lowtide.serving.database import Database
 from lowtide.serving.tasks import Background
 
@@ -40,7 +40,9 @@ class Watcher(Generic[Value]):
                 asked, snapshot = await asyncio.shield(self._background.start(self, self._poll))
                 if asked.issuperset(keys):  # Otherwise the poll began before this stream did.
                     yield snapshot
-            raise UnavailableError("this gateway is unavailable: it is shutting down; watch again")
+            raise UnavailableError(
+                "this gateway is unavailable: it is shutting down; watch again", reason=Reason.SERVICE_UNAVAILABLE
+            )
         finally:
             self._keys -= Counter(keys)
 

@@ -17,7 +17,7 @@ from lowtide.data.frames import at_step, check_finer_step, to_seconds
 from lowtide.data.mix import FactorTable, with_intensity
 from lowtide.data.series import Accounting, Basis, Series
 from lowtide.data.times import DAY, HOUR
-from lowtide.errors import TOO_MANY_STEPS, InvalidInputError, LowtideError, NotFoundError, OverloadedError, summarised
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, OverloadedError, Reason, summarised
 from lowtide.sdk.client import requests, results, stored, upkeep
 from lowtide.sdk.client.covariates import covariate_notes, covariate_tables
 from lowtide.sdk.client.jobs import JobCalls
@@ -398,7 +398,7 @@ class AsyncClient(JobCalls):
         except OverloadedError as error:
             start = request.start_time.seconds
             end = request.end_time.seconds or wire.LATEST_TIME - 1
-            if not str(error).startswith(TOO_MANY_STEPS) or end - start <= HOUR:
+            if error.reason != Reason.TOO_MANY_STEPS or end - start <= HOUR:
                 raise
         pages = []
         for first, stop in pairwise(map(wire.timestamp, (start, (start + end) // 2, end))):
@@ -420,7 +420,7 @@ class AsyncClient(JobCalls):
             try:
                 outcomes += (await self._gateway.call(method, request)).results
             except LowtideError as error:
-                if len(batch) > 1 and str(error).startswith(TOO_MANY_STEPS):
+                if len(batch) > 1 and error.reason == Reason.TOO_MANY_STEPS:
                     batches.extendleft([batch[len(batch) // 2 :], batch[: len(batch) // 2]])
                 elif len(batch) == len(inputs):
                     raise

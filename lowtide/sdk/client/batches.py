@@ -63,7 +63,7 @@ class Timetable:
 
     def _repr_html_(self) -> str:
         heading = f"{len(self.plans):,} of {len(self.plans) + len(self.errors):,} jobs placed"
-        unplaced = {job_id: LowtideError(f"job {job_id!r}: {error}") for job_id, error in self.errors.items()}
+        unplaced = {job_id: error.with_message(f"job {job_id!r}: {error}") for job_id, error in self.errors.items()}
         return display.as_html(heading, [f"{self.unit}, {self.basis}", *display.error_lines(unplaced)], self.table)
 
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lowtide.data.zones import find_zone, suggestion
-from lowtide.errors import LowtideError, NotFoundError, NotReadyError, PermissionDeniedError, summarised
+from lowtide.errors import LowtideError, NotFoundError, NotReadyError, PermissionDeniedError, Reason, summarised
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.notices import give_credit, progress_bar, tell
 from lowtide.settings import GridSettings, Settings
 
+# Where advice goes in a message, which may tell of several grids. Only the wording depends on it.
 _NOT_STORED = re.compile(r"no grid '([^']+)' is stored; import or fetch it first")
 
 
@@ -31,16 +32,15 @@ class Fetched:
         """
         if not isinstance(error, NotFoundError):
             return error
-        text = _NOT_STORED.sub(self._with_obstacle, str(error))
-        for name in self.names:
-            if f"no grid {name!r}" in text and not self._is_fetchable(name):
-                return NotFoundError(text + suggestion(name))
-        return NotFoundError(text)
+        return error.with_message(_NOT_STORED.sub(self._with_advice, str(error)))
 
-    def _with_obstacle(self, found: re.Match[str]) -> str:
-        if self.obstacle and self._is_fetchable(found[1]):
-            return f"no grid {found[1]!r} is stored, and it cannot be fetched because {self.obstacle}"
-        return found[0]
+    def _with_advice(self, sentence: re.Match[str]) -> str:
+        grid = sentence[1]
+        if not self._is_fetchable(grid):
+            return sentence[0] + (suggestion(grid) if grid in self.names else "")
+        if self.obstacle:
+            return f"no grid {grid!r} is stored, and it cannot be fetched because {self.obstacle}"
+        return sentence[0]
 
     def _is_fetchable(self, name: str) -> bool:
         return bool(find_zone(name) or self.settings.grids.get(name, GridSettings()).provider)
@@ -62,7 +62,9 @@ def fetching_due(client: Client, settings: Settings, names: Sequence[str]) -> It
         if row["error"] and row["has_data"]:
             tell(f"note: {row['grid']}: going on with the stored history: {row['error']}")
         elif row["error"]:
-            fetched.failures[row["name"]] = type(row["error"])(f"{row['grid']} cannot be fetched: {row['error']}")
+            fetched.failures[row["name"]] = row["error"].with_message(
+                f"{row['grid']} cannot be fetched: {row['error']}"
+            )
     try:
         yield fetched
     except NotFoundError as error:
@@ -89,7 +91,8 @@ def ask_to_fetch(client: Client, names: Sequence[str], **options: Any) -> tuple[
         except PermissionDeniedError:
             return [], "the token is read-only"
         except NotReadyError as error:
-            return [], "the gateway is set to be offline" if "offline" in str(error) else "the gateway is too old"
+            is_too_old = error.reason == Reason.GATEWAY_TOO_OLD
+            return [], "the gateway is too old" if is_too_old else "the gateway is set to be offline"
         if table["has_data"].any():
             progress(1.0)
     rows = table.to_dict("records")

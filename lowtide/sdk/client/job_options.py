@@ -8,7 +8,7 @@ from typing import Required, TypedDict
 from lowtide import wire
 from lowtide.data.allowed_times import parse_hours, parse_weekdays
 from lowtide.data.local_time import instant_of, time_of_day, time_zone
-from lowtide.errors import InvalidInputError, NotReadyError
+from lowtide.errors import InvalidInputError, NotReadyError, Reason
 from lowtide.sdk.client.requests import Span, Time, check_keywords, duration, timestamp
 from lowtide.v1 import scheduling_pb2 as pb
 
@@ -84,4 +84,7 @@ def check_answer(spec: pb.JobSpec, plan: pb.Plan) -> None:
     if spec.allowed_hours or spec.allowed_weekdays:
         slots = [(slot.start_time.seconds, slot.end_time.seconds) for slot in plan.slots]
         if any(wire.decode_allowed_times(spec).between(*slot) != (slot,) for slot in slots):
-            raise NotReadyError("the gateway ignored the allowed hours and weekdays; it may be of an older release")
+            raise NotReadyError(
+                "the gateway ignored the allowed hours and weekdays; it may be of an older release",
+                reason=Reason.GATEWAY_TOO_OLD,
+            )

@@ -6,7 +6,7 @@ from lowtide.data.frames import to_seconds
 from lowtide.data.mix import with_intensity
 from lowtide.data.series import Series
 from lowtide.data.times import format_age
-from lowtide.errors import LowtideError, NotReadyError, about
+from lowtide.errors import LowtideError, NotReadyError, Reason, about
 from lowtide.sdk.client.requests import Time
 from lowtide.settings import Refresh
 
@@ -22,5 +22,5 @@ def stale_among(candidates: Sequence[Series | str], refresh: Refresh, start: Tim
     for series, end in zip(sent, ends, strict=True):
         if refresh.is_stale(newest - end, series.step):
             reason = f"it is stale: it ends {format_age(newest - end)} before the others; name it to have it ranked"
-            stale[series.grid] = about(series.grid, NotReadyError(reason))
+            stale[series.grid] = about(series.grid, NotReadyError(reason, reason=Reason.STALE_DATA))
     return stale

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import grpc
 from google.protobuf.message import Message
 
-from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, UnavailableError
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, Reason, UnavailableError
 from lowtide.serving.channels import PINGS, channel_options, from_status, service_config, target_of
 from lowtide.serving.security import channel_credentials
 from lowtide.v1 import gateway_pb2
@@ -129,5 +129,7 @@ class Transport:
 
     def _explain(self, error: grpc.RpcError, method: str) -> LowtideError:
         if error.code() is grpc.StatusCode.UNIMPLEMENTED:
-            return NotReadyError(f"{self._peer} has no {method}; it may be of an older release")
+            return NotReadyError(
+                f"{self._peer} has no {method}; it may be of an older release", reason=Reason.GATEWAY_TOO_OLD
+            )
         return from_status(error, self._peer)

@@ -2,8 +2,6 @@
 
 import asyncio
 import threading
-import time
-from collections import Counter
 
 import grpc
 import pytest
@@ -12,8 +10,8 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 from lowtide import InvalidInputError
 from lowtide.serving.calls import this_call
+from lowtide.serving.channels import from_status
 from lowtide.serving.server import Server, Service
-from lowtide.serving.turns import Turns
 from lowtide.settings import Settings
 from lowtide.v1 import imputation_pb2 as pb
 from lowtide.v1.imputation_pb2_grpc import ImputationServiceStub
@@ -42,24 +40,9 @@ class Gated(Service):
         raise InvalidInputError("é" * 50_000) if request.tasks else KeyError("a secret")
 
 
-def burn(seconds):
-    until = time.thread_time() + seconds
-    while time.thread_time() < until:
-        pass
-
-
-class Busy(Gated):
-    """Works on the event loop itself, so that no call is open while gRPC hands over the next."""
-
-    async def ListImputers(self, request):
-        self.finish.wait(30)
-        burn(0.01)
-        return pb.ListImputersResponse()
-
-
 class Running:
-    def __init__(self, loaded=True, kind=Gated, **changes):
-        self.service = kind()
+    def __init__(self, loaded=True, **changes):
+        self.service = Gated()
         self.server = Server(self.service, Settings().with_changes(**changes))
         self.starting = threading.Thread(target=on_service_loop, args=[self.server.start(0)])
         self.starting.start()
@@ -98,7 +81,9 @@ def test_it_is_live_before_it_is_ready():
 
 def test_errors_become_status_codes_and_bugs_keep_their_details():
     with Running() as running:
-        assert failure(running.stub.Fill, pb.FillRequest(tasks=[{}]))[0] is grpc.StatusCode.INVALID_ARGUMENT
+        # Past its soft limit on metadata, gRPC drops a status at random.
+        codes = {failure(running.stub.Fill, pb.FillRequest(tasks=[{}]))[0] for _ in range(100)}
+        assert codes == {grpc.StatusCode.INVALID_ARGUMENT}
         code, details = failure(running.stub.Fill, pb.FillRequest())
         assert code is grpc.StatusCode.INTERNAL
         assert "secret" not in details
@@ -123,47 +108,11 @@ def test_beyond_its_limit_it_refuses_calls_but_answers_health_checks():
         assert failure(running.stub.Fill, huge)[0] is grpc.StatusCode.RESOURCE_EXHAUSTED
         held = [running.stub.ListImputers.future(pb.ListImputersRequest()) for _ in range(2)]
         eventually(lambda: len(running.service.calls) == len(held))
-        assert failure(running.stub.ListImputers, pb.ListImputersRequest())[0] is grpc.StatusCode.RESOURCE_EXHAUSTED
+        with pytest.raises(grpc.RpcError) as raised:
+            running.stub.ListImputers(pb.ListImputersRequest())
+        refusal = from_status(raised.value, "it")
+        assert (refusal.code, refusal.reason) == (grpc.StatusCode.RESOURCE_EXHAUSTED, "QUEUE_FULL")
         assert running.health("live") == SERVING
-
-
-@pytest.mark.parametrize(("limits", "refuses"), [({"calls": 8}, True), ({}, False)], ids=["tight", "default"])
-def test_calls_that_wait_behind_a_busy_event_loop_count_towards_the_limit(limits, refuses):
-    with Running(kind=Busy, limits=limits) as running:
-        calls = [running.stub.ListImputers.future(pb.ListImputersRequest()) for _ in range(214)]
-        running.service.finish.set()
-        codes = Counter(call.code() for call in calls)
-    assert codes.pop(grpc.StatusCode.OK) >= 8
-    assert list(codes) == [grpc.StatusCode.RESOURCE_EXHAUSTED] * refuses
-
-
-def arrivals_in_a_pause(at_work, gap):
-    """After `at_work` calls in a slice of work, more come `gap` seconds apart. One of two waiting callers leaves."""
-
-    async def scenario():
-        turns, arrivals = Turns(), 0
-        for _ in range(at_work):
-            turns.count_arrival()
-        burn(0.03)
-        impatient, patient = (asyncio.create_task(turns.take()) for _ in range(2))
-        await asyncio.sleep(0)
-        impatient.cancel()
-        while not patient.done():
-            turns.count_arrival()
-            arrivals += 1
-            await asyncio.sleep(gap)
-        await patient
-        return arrivals
-
-    return asyncio.run(asyncio.wait_for(scenario(), 60))
-
-
-def test_work_goes_on_under_a_flood_that_never_lets_up():
-    assert arrivals_in_a_pause(at_work=0, gap=0) > 100
-
-
-def test_steady_light_calls_are_not_taken_for_a_backlog():
-    assert arrivals_in_a_pause(at_work=1000, gap=0.0005) < 20
 
 
 def test_draining_finishes_running_calls():

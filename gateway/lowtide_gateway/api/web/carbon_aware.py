@@ -15,7 +15,7 @@ from lowtide import wire
 from lowtide.data import times
 from lowtide.data.series import Basis, Floats, Series
 from lowtide.data.times import DAY, HOUR, MINUTE, format_time
-from lowtide.errors import NotFoundError, OverloadedError
+from lowtide.errors import NotFoundError, OverloadedError, Reason
 from lowtide.serving.turns import take_turn
 from lowtide.settings import Settings
 from lowtide.v1 import grids_pb2
@@ -164,8 +164,8 @@ class CarbonAware:
                 )
             except NotFoundError as error:
                 if requested:
-                    raise FieldError("requestedAt", str(error)) from None
-                raise FieldError("location", str(error), status=501) from None
+                    raise FieldError("requestedAt", str(error), reason=error.reason) from None
+                raise FieldError("location", str(error), status=501, reason=error.reason) from None
             now = int(times.now()) if requested is None else requested
             windows = _windows(curve_of(reply.forecast), fields, now)
             self._check_records(count := count + len(windows.starts))
@@ -230,12 +230,18 @@ class CarbonAware:
     def _check_reading(self, spans: Sequence[_Span]) -> None:
         most = self._settings.limits.read_steps
         if (steps := sum(span.steps for span in spans)) > most:
-            raise OverloadedError(f"this would read {steps:,} steps, and a call reads at most {most:,}; split it")
+            raise OverloadedError(
+                f"this would read {steps:,} steps, and a call reads at most {most:,}; split it",
+                reason=Reason.TOO_MANY_STEPS,
+            )
 
     def _check_records(self, count: int) -> None:
         most = self._settings.limits.answer_steps // _RECORD_STEPS
         if count > most:
-            raise OverloadedError(f"an answer holds at most {most:,} records; ask for less time or fewer locations")
+            raise OverloadedError(
+                f"an answer holds at most {most:,} records; ask for less time or fewer locations",
+                reason=Reason.TOO_MANY_STEPS,
+            )
 
 
 def _lack_of_imports(ranked: Sequence[Location]) -> dict[str, str]:

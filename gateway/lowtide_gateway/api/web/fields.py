@@ -14,8 +14,8 @@ _MAX_MINUTES_DIGITS = 8
 class FieldError(InvalidInputError):
     """A fault in one field of a request, and the HTTP status to answer it with."""
 
-    def __init__(self, field: str, message: str, status: int = 400) -> None:
-        super().__init__(message)
+    def __init__(self, field: str, message: str, status: int = 400, *, reason: str = "") -> None:
+        super().__init__(message, reason=reason)
         self.field = field
         self.status = status
 

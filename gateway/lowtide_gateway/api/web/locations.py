@@ -8,6 +8,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from lowtide.data.series import Series
+from lowtide.errors import Reason
 from lowtide.serving.database import Database
 from lowtide.settings import Settings
 from lowtide_gateway.api.web.fields import FieldError
@@ -83,7 +84,7 @@ class Locations:
             grid = self._regions.resolve(name, known)
             if found := known.get(grid) or any_case.get(grid.lower()):
                 return found
-            raise FieldError("location", f"Unknown Location: {name!r} not found")
+            raise FieldError("location", f"Unknown Location: {name!r} not found", reason=Reason.GRID_NOT_FOUND)
 
         extents = observations.some(connection, set(map(grid_of, names)))
         ends = {grid: self._data_end(connection, extent) for grid, extent in extents.items()}

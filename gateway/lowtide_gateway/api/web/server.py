@@ -1,4 +1,4 @@
-"""The HTTP server. Every route that touches data passes the same gate as the RPCs."""
+"""The HTTP server. Every route that touches data passes the same interceptor as the RPCs."""
 
 import asyncio
 import json
@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
 from http import HTTPStatus
-from typing import Any
 
 import grpc
 from aiohttp import web
@@ -19,7 +18,6 @@ from lowtide.serving.calls import REQUEST_ID_KEY, this_call
 from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.security import https_context, is_loopback
 from lowtide.serving.server import port_taken
-from lowtide.serving.turns import loop_turns, take_turn
 from lowtide.settings import Limits, Settings
 from lowtide_gateway.api.rpcs import GatewayRpcs
 from lowtide_gateway.api.web.bodies import json_text
@@ -80,9 +78,8 @@ def _application(
     security = settings.security
     is_open = is_loopback(settings.host) and not (security.read_tokens or security.write_tokens or security.tls_cert)
 
-    def gated(name: str, handler: Handler, *, writes: bool) -> Handler:
+    def intercepted(name: str, handler: Handler, *, writes: bool) -> Handler:
         async def handle(request: web.Request) -> web.StreamResponse:
-            loop_turns().count_arrival()
             authorization = request.headers.get("Authorization")
             offered_id = request.headers.get(REQUEST_ID_KEY)
             try:
@@ -98,7 +95,6 @@ def _application(
                         raise PermissionDeniedError(
                             "without tokens, only loopback host names are served; see --allow-insecure"
                         )
-                    await take_turn()
                     response = await handler(request)
             except LowtideError as error:
                 response = _problem(error)
@@ -131,7 +127,7 @@ def _application(
 
     assert service.database
     routes = CarbonAware(service, Locations(service.database, regions, settings), settings).routes()
-    sdk_routes = {(verb, path): gated(path, handler, writes=False) for verb, path, handler in routes}
+    sdk_routes = {(verb, path): intercepted(path, handler, writes=False) for verb, path, handler in routes}
 
     @web.middleware
     async def as_asp_net(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -142,12 +138,14 @@ def _application(
     application = web.Application(middlewares=[as_asp_net])
     application.on_response_prepare.append(harden)
     application.add_routes([*dashboard_routes(), web.get("/health", health)])
-    application.router.add_get("/metrics", gated("/metrics", metrics, writes=False))
+    application.router.add_get("/metrics", intercepted("/metrics", metrics, writes=False))
     application.router.add_get("/openapi.json", openapi)
     for path, method in rpcs.items():
         transcoded = _transcoded(service, method, settings.limits)
-        application.router.add_post(path, gated(method.name, transcoded, writes=method.name not in service.reading))
-    application.router.add_post("/api/{name}", gated("/api", _not_served(service.descriptor), writes=False))
+        application.router.add_post(
+            path, intercepted(method.name, transcoded, writes=method.name not in service.reading)
+        )
+    application.router.add_post("/api/{name}", intercepted("/api", _not_served(service.descriptor), writes=False))
     for (verb, path), handler in sdk_routes.items():
         application.router.add_route(verb, path, handler)
     return application
@@ -182,9 +180,15 @@ def _not_served(contract: ServiceDescriptor) -> Handler:
 
 
 def _problem(error: LowtideError) -> web.Response:
-    """RFC 9457, with the fields that the Carbon Aware SDK adds."""
+    """RFC 9457, with the error's reason and the fields that the Carbon Aware SDK adds."""
     status = error.status if isinstance(error, FieldError) else _STATUSES.get(error.code, 500)
-    body: dict[str, Any] = {"title": HTTPStatus(status).phrase, "status": status, "detail": str(error)}
-    body |= {"traceId": this_call().id, "errors": {error.field: [str(error)]} if isinstance(error, FieldError) else {}}
+    body = {
+        "title": HTTPStatus(status).phrase,
+        "status": status,
+        "detail": str(error),
+        "reason": error.reason,
+        "traceId": this_call().id,
+        "errors": {error.field: [str(error)]} if isinstance(error, FieldError) else {},
+    }
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
     return web.json_response(body, status=status, content_type="application/problem+json", headers=headers)

@@ -13,7 +13,7 @@ from lowtide.data.series import Accounting, Basis, Floats, Ints, Series
 from lowtide.data.storage import Plant
 from lowtide.data.times import HOUR
 from lowtide.data.zones import zone_with_id, zone_with_source
-from lowtide.errors import NotReadyError
+from lowtide.errors import NotReadyError, Reason
 from lowtide.settings import GridSettings, ProviderSettings
 from lowtide_gateway.fetching.providers.http import Http, RefusedError
 from lowtide_gateway.fetching.providers.pacing import Ledger, Pace, RateLimit
@@ -75,7 +75,7 @@ class Provider:
     def key(self) -> str:
         """Its API key. If it needs one and has none, raises NotReadyError, which says how to get and set one."""
         if self.lacks_key:
-            raise NotReadyError(f"{self.name} needs a key; {self.how_to_set_key}")
+            raise NotReadyError(f"{self.name} needs a key; {self.how_to_set_key}", reason=Reason.PROVIDER_KEY_MISSING)
         return self.http.key
 
     def code(self, place: Place) -> str:

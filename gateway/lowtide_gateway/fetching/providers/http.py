@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote, quote_plus
 
 from lowtide.data.times import format_age
-from lowtide.errors import LowtideError, NotReadyError, UnavailableError, printable
+from lowtide.errors import LowtideError, NotReadyError, Reason, UnavailableError, printable
 from lowtide.settings import ProviderSettings
 from lowtide_gateway.fetching.providers.pacing import Pace
 
@@ -36,7 +36,7 @@ class RefusedError(NotReadyError):
     """The provider answered with a status that trying again will not change."""
 
     def __init__(self, message: str, status: int = 0, body: str = "") -> None:
-        super().__init__(message)
+        super().__init__(message, reason=Reason.PROVIDER_REFUSED)
         self.status = status
         self.body = body
 
@@ -77,7 +77,9 @@ class Http:
         failure is a RefusedError, and so is a redirect: following it would take the key along.
         """
         if self._offline:
-            raise NotReadyError(f"{self._name} is not called, because Lowtide is set to be offline")
+            raise NotReadyError(
+                f"{self._name} is not called, because Lowtide is set to be offline", reason=Reason.OFFLINE
+            )
         import requests
         import urllib3
 
@@ -107,7 +109,7 @@ class Http:
             is_last = attempt + 1 == _ATTEMPTS or time.monotonic() + wait > give_up
             if is_last or self._closed.wait(wait):
                 break
-        raise UnavailableError(f"{self._name} is unavailable: {cause}")
+        raise UnavailableError(f"{self._name} is unavailable: {cause}", reason=Reason.PROVIDER_UNAVAILABLE)
 
     def json(self, path: str, params: Any = None, headers: Mapping[str, str] | None = None, **options: Any) -> Any:
         """`get` for JSON. A body that is empty or `null` gives `{}`."""
@@ -131,11 +133,13 @@ class Http:
         try:
             yield
         except RefusedError as error:
-            raise NotReadyError(str(error)) from None
+            raise NotReadyError(str(error), reason=error.reason) from None
         except LowtideError as error:
-            raise type(error)(self.redact(str(error))) from None
+            raise error.with_message(self.redact(str(error))) from None
         except Exception as error:
-            raise UnavailableError(f"{self._name} is unavailable: {self._unreadable(error)}") from None
+            raise UnavailableError(
+                f"{self._name} is unavailable: {self._unreadable(error)}", reason=Reason.PROVIDER_UNAVAILABLE
+            ) from None
 
     def close(self) -> None:
         """Stop retrying: a call that is waiting to try again fails at once."""
@@ -164,4 +168,7 @@ class Http:
     def _wait_for_turn(self, cost: float, route: str) -> None:
         wait = self._pace.reserve(cost, _LONGEST_QUEUE, route)
         if wait > _LONGEST_QUEUE or (wait > 0 and self._closed.wait(wait)):
-            raise UnavailableError(f"{self._name} is unavailable: its rate limit is used up for {format_age(wait)}")
+            raise UnavailableError(
+                f"{self._name} is unavailable: its rate limit is used up for {format_age(wait)}",
+                reason=Reason.PROVIDER_UNAVAILABLE,
+            )

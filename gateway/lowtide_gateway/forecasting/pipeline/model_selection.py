@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lowtide.data.times import HOUR
-from lowtide.errors import LowtideError, NotReadyError
+from lowtide.errors import LowtideError, NotReadyError, Reason
 from lowtide.v1 import common_pb2
 from lowtide_gateway.forecasting.catalog import AUTO, Listing, check_mode
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask, check_horizon, longest_horizon
@@ -49,7 +49,11 @@ def select_models(listing: Listing, task: ForecastTask) -> ModelSelection:
     check_mode(options.model, options.mode)
     members = [_as_member(model, task) for model in listing.ensemble() if _suits(model, task)]
     if not members:
-        raise listing.outages[0] if listing.outages else NotReadyError("no member of auto is ready")
+        raise (
+            listing.outages[0]
+            if listing.outages
+            else NotReadyError("no member of auto is ready", reason=Reason.MODEL_NOT_READY)
+        )
     return ModelSelection(listing.auto, members, listing.outages)
 
 

@@ -2,7 +2,7 @@
 
 from lowtide.data.arrays import round_up
 from lowtide.data.times import format_step_start, steps_in
-from lowtide.errors import InvalidInputError
+from lowtide.errors import InvalidInputError, Reason
 from lowtide.modelling.past import Origin, visible
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 
@@ -30,4 +30,6 @@ def origin_for(task: ForecastTask, issued: int) -> Origin | None:
 
 def no_history(issued: int, step: int) -> InvalidInputError:
     """The error for an issue time that has no origin."""
-    return InvalidInputError(f"it has no observation before {format_step_start(issued, step)}")
+    return InvalidInputError(
+        f"it has no observation before {format_step_start(issued, step)}", reason=Reason.HISTORY_TOO_SHORT
+    )

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from lowtide.errors import Reason
+
 Json = dict[str, Any]
 
 TEXT: Json = {"type": "string"}
 TIME: Json = {"type": "string", "format": "date-time"}
 INTEGER: Json = {"type": "integer"}
+_REASONS = "".join(f"\n- `{reason}`: {reason.meaning}" for reason in Reason)
 _STATUSES = (
     "Why there is no answer: 400 for input that is wrong or not enough, 401 or 403 for the token, 404 for what is not "
     "stored, 429 for a limit, 503 for an outage, which is worth another try, and 504 for a deadline."
@@ -47,6 +50,7 @@ PROBLEM = record(  # As in RFC 9457.
     title=TEXT | {"description": "The name of the HTTP status."},
     status=INTEGER | {"description": "Its number."},
     detail=TEXT | {"description": "The cause, in words for a person."},
+    reason=TEXT | {"description": f"The cause, for a program to act on. Releases may add to these.{_REASONS}"},
     traceId=TEXT | {"description": "The call's id in the gateway's logs."},
     errors=map_of(list_of(TEXT)) | {"description": "On the Carbon Aware SDK's routes, the causes by field."},
 )
