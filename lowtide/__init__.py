@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         UnauthenticatedError,
         UnavailableError,
     )
+    from lowtide.sdk.client.admin import Deleted
     from lowtide.sdk.client.asynchronous import AsyncClient
     from lowtide.sdk.client.batches import Timetable
     from lowtide.sdk.client.blocking import Client
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from lowtide.sdk.client.results import BacktestResult, Result
     from lowtide.sdk.client.savings import Savings
     from lowtide.sdk.client.stored import Stored
-    from lowtide.sdk.client.upkeep import Deleted
     from lowtide.sdk.local.functions import backtest, forecast, impute, read, schedule, wait
 
 __all__ = [
@@ -68,7 +68,7 @@ _HOMES = (
     "data.series",
     "sdk.client.results",
     "sdk.client.stored",
-    "sdk.client.upkeep",
+    "sdk.client.admin",
     "sdk.client.planning",
     "sdk.client.batches",
     "sdk.client.savings",

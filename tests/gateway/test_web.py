@@ -107,7 +107,7 @@ def test_averages_weigh_each_step_by_its_overlap_and_locations_are_listed(site):
 def test_errors_have_the_sdks_shape(site, path, query, status, field):
     reply = get(site, f"/emissions/{path}", **query)
     assert (reply.status_code, reply.json()["status"], list(reply.json()["errors"])) == (status, status, [field])
-    assert set(reply.json()) == {"title", "status", "detail", "traceId", "errors"}
+    assert set(reply.json()) == {"title", "status", "detail", "reason", "traceId", "errors"}
 
 
 def test_the_rpcs_as_json_need_the_same_rights(site):

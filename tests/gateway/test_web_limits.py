@@ -2,14 +2,17 @@ import gzip
 import json
 import threading
 import zlib
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pandas as pd
 import pytest
 import requests
 import sqlalchemy as sa
 
-from lowtide_gateway.api.web import carbon_aware
+from lowtide_gateway.api.web import carbon_aware, server
 from lowtide_gateway.api.web.locations import Locations
+from lowtide_gateway.api.web.parsing import parse_message
 from tests.support.hosting import eventually, hosted
 from tests.support.tables import plain
 
@@ -105,6 +108,35 @@ def test_a_body_is_limited_by_its_values(site):
     body = json.dumps({"series": [{"grid": "C", "values": [1] * 130_000}]})
     reply = requests.post(f"{site.url}/api/PushObservations", body, headers=JSON)
     assert (reply.status_code, "120,000 values" in reply.text) == (429, True)
+
+
+@pytest.mark.parametrize("extra", [[0] * 9000, "x" * 9000], ids=["list", "text"])
+def test_an_item_of_a_batch_is_limited_by_its_length(site, extra):
+    item = {"location": "A", "startTime": at(-5), "endTime": at(-1)}
+    url = f"{site.url}/emissions/average-carbon-intensity/batch"
+    assert requests.post(url, json=[item | {"extra": extra[:9]}]).ok
+    assert "a few short fields" in requests.post(url, json=[item | {"extra": extra}]).json()["detail"]
+
+
+def test_a_large_body_that_is_being_parsed_holds_up_no_small_one(monkeypatch):
+    parsing, may_end = threading.Event(), threading.Event()
+
+    def slow(kind, text):
+        if len(text) > 100:
+            parsing.set()
+            may_end.wait(60)
+        return parse_message(kind, text)
+
+    monkeypatch.setattr(server, "parse_message", slow)
+    with hosted(http_port=0) as cluster, ThreadPoolExecutor(4) as callers:
+        post = partial(requests.post, f"{cluster.url}/api/ListGrids", headers=JSON, timeout=30)
+        large = [callers.submit(post, " " * 2_000_000 + "{}") for _ in range(4)]
+        try:
+            assert parsing.wait(60)
+            assert post("{}").ok
+        finally:
+            may_end.set()
+        assert all(reply.result().ok for reply in large)
 
 
 def test_one_locations_forecast_reads_no_other_grid(site):

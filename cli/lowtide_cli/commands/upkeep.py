@@ -8,7 +8,7 @@ import click
 
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.client.upkeep import Deleted
+from lowtide.sdk.client.admin import Deleted
 from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection

@@ -18,7 +18,8 @@ from lowtide.data.mix import FactorTable, with_intensity
 from lowtide.data.series import Accounting, Basis, Series
 from lowtide.data.times import DAY, HOUR
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, OverloadedError, Reason, summarised
-from lowtide.sdk.client import requests, results, stored, upkeep
+from lowtide.sdk.client import admin, requests, results, stored
+from lowtide.sdk.client.admin import Deleted
 from lowtide.sdk.client.covariates import covariate_notes, covariate_tables
 from lowtide.sdk.client.jobs import JobCalls
 from lowtide.sdk.client.periods import backtest_period
@@ -26,7 +27,6 @@ from lowtide.sdk.client.requests import CovariateTables, Data, ForecastOptions, 
 from lowtide.sdk.client.results import BacktestResult, Result
 from lowtide.sdk.client.stored import Stored
 from lowtide.sdk.client.transport import Transport
-from lowtide.sdk.client.upkeep import Deleted
 from lowtide.serving.usage import Usage
 from lowtide.v1 import common_pb2, grids_pb2, pipeline_pb2, upkeep_pb2
 
@@ -89,7 +89,7 @@ class AsyncClient(JobCalls):
         series = requests.as_series(data, basis)
         tables = covariate_tables(covariates)
         inputs = list(requests.forecast_inputs(series, tables, requests.horizon_of(options)))
-        outcomes = await self._in_batches("Forecast", request, inputs, pipeline_pb2.ForecastResult)
+        outcomes = await self._call_in_batches("Forecast", request, inputs, pipeline_pb2.ForecastResult)
         forecasts, errors = results.split_outcomes(outcomes)
         return results.with_observed(results.forecast_result(forecasts, errors, notes=covariate_notes(tables)), series)
 
@@ -118,7 +118,7 @@ class AsyncClient(JobCalls):
         request = pipeline_pb2.ImputeRequest(model=model or "", step=requests.duration(step), coverage=coverage)
         request.replace_suspect = replace_suspect
         request.skip_screening = not screening
-        outcomes = await self._in_batches("Impute", request, inputs, pipeline_pb2.ImputeResult)
+        outcomes = await self._call_in_batches("Impute", request, inputs, pipeline_pb2.ImputeResult)
         return results.imputation_result(
             *results.split_outcomes(outcomes), {s.grid: s for s in series if not isinstance(s, str)}
         )
@@ -165,7 +165,7 @@ class AsyncClient(JobCalls):
                 stride=requests.duration(stride),
             )
             on_part = partial(_report, progress, sent / len(series), len(batch) / len(series))
-            for part in await self._gateway.gather("Backtest", request, on_part):
+            for part in await self._gateway.collect("Backtest", request, on_part):
                 outcomes += part.results
                 usage.add_message(part.usage)
             sent += len(batch)
@@ -259,7 +259,7 @@ class AsyncClient(JobCalls):
                 yield grids_pb2.ImportObservationsRequest(series=batch)
             yield grids_pb2.ImportObservationsRequest(last=True)
 
-        response = await self._gateway.repeating(lambda: self._gateway.call("ImportObservations", parts()))
+        response = await self._gateway.with_retries(lambda: self._gateway.call("ImportObservations", parts()))
         return stored.push_outcome(response)
 
     async def push_covariates(self, covariates: CovariateTables, *, grid: str | None = None) -> None:
@@ -311,7 +311,7 @@ class AsyncClient(JobCalls):
             if progress and not part.results:
                 progress(part.progress)
 
-        parts = await self._gateway.gather("FetchZones", request, on_part)
+        parts = await self._gateway.collect("FetchZones", request, on_part)
         return stored.fetch_table([outcome for part in parts for outcome in part.results])
 
     async def watch_forecasts(self, grids: str | Sequence[str] = ()) -> AsyncIterator[Result]:
@@ -323,7 +323,7 @@ class AsyncClient(JobCalls):
     async def covariates(self, grid: str) -> pd.DataFrame:
         """A grid's stored covariates, as the table that `push_covariates` takes."""
         request = upkeep_pb2.ExportCovariatesRequest(grid=grid)
-        return upkeep.covariate_table(await self._gateway.gather("ExportCovariates", request))
+        return admin.covariate_table(await self._gateway.collect("ExportCovariates", request))
 
     async def delete(
         self,
@@ -347,7 +347,7 @@ class AsyncClient(JobCalls):
             validate_only=validate_only,
             request_id=secrets.token_hex(16),
         )
-        return upkeep.deletion_of(await self._gateway.call("DeleteGrid", request))
+        return admin.deletion_of(await self._gateway.call("DeleteGrid", request))
 
     async def rename(self, grid: str, new_grid: str) -> list[str]:
         """Give a grid, with all that belongs to it, an id that is free. Returns notes on what did not move."""
@@ -358,15 +358,15 @@ class AsyncClient(JobCalls):
         """Write all that is stored to a file. An earlier backup there is replaced only once this one is whole."""
 
         async def write() -> None:
-            with upkeep.new_backup(Path(path)) as file:
+            with admin.new_backup(Path(path)) as file:
                 async for piece in self._gateway.stream("CreateBackup", upkeep_pb2.CreateBackupRequest()):
                     file.write(piece.data)
 
-        await self._gateway.repeating(write)
+        await self._gateway.with_retries(write)
 
     async def restore(self, path: str | os.PathLike[str], *, replace: bool = False) -> None:
         """Fill the store from a backup, all or none. It must be empty, unless `replace` discards what it holds."""
-        with upkeep.restore_requests(Path(path), replace) as pieces:
+        with admin.restore_requests(Path(path), replace) as pieces:
             await self._gateway.call("RestoreBackup", pieces)
 
     async def _backtest_period(
@@ -409,7 +409,9 @@ class AsyncClient(JobCalls):
             raise NotFoundError(f"grid {request.grid!r} has no observation in that range")
         return pages
 
-    async def _in_batches(self, method: str, template: Any, inputs: Sequence[Any], outcome: type[Any]) -> list[Any]:
+    async def _call_in_batches(
+        self, method: str, template: Any, inputs: Sequence[Any], outcome: type[Any]
+    ) -> list[Any]:
         """A batch with too many steps is halved. One that fails otherwise fails its own grids, unless it is alone."""
         outcomes = []
         batches = deque(requests.in_batches(inputs))

@@ -1,4 +1,4 @@
-"""What all of Lowtide's pictures share: colours, panels and labels."""
+"""What all of Lowtide's plots share: colours, panels and labels."""
 
 import io
 import math

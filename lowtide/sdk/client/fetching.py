@@ -23,7 +23,7 @@ class Fetched:
     settings: Settings
     names: Sequence[str]
     failures: dict[str, LowtideError] = field(default_factory=dict)  # Of the names that are left without any data.
-    obstacle: str = ""  # Why nothing at all could be fetched.
+    why_not_fetched: str = ""  # Why nothing at all could be fetched.
 
     def explain(self, error: LowtideError) -> LowtideError:
         """An error that says that a grid is not stored, with why it was not fetched or what may have been meant.
@@ -38,8 +38,8 @@ class Fetched:
         grid = sentence[1]
         if not self._is_fetchable(grid):
             return sentence[0] + (suggestion(grid) if grid in self.names else "")
-        if self.obstacle:
-            return f"no grid {grid!r} is stored, and it cannot be fetched because {self.obstacle}"
+        if self.why_not_fetched:
+            return f"no grid {grid!r} is stored, and it cannot be fetched because {self.why_not_fetched}"
         return sentence[0]
 
     def _is_fetchable(self, name: str) -> bool:
@@ -55,9 +55,9 @@ def fetching_due(client: Client, settings: Settings, names: Sequence[str]) -> It
     fetched = Fetched(settings, names)
     rows: list[dict[Hashable, Any]] = []
     if settings.offline:
-        fetched.obstacle = "Lowtide is set to be offline (by --offline, LOWTIDE_OFFLINE or the configuration)"
+        fetched.why_not_fetched = "Lowtide is set to be offline (by --offline, LOWTIDE_OFFLINE or the configuration)"
     elif names:
-        rows, fetched.obstacle = ask_to_fetch(client, names)
+        rows, fetched.why_not_fetched = ask_to_fetch(client, names)
     for row in rows:
         if row["error"] and row["has_data"]:
             tell(f"note: {row['grid']}: going on with the stored history: {row['error']}")

@@ -79,7 +79,7 @@ def time_in(moment: Time | None, zone: str | None) -> Time | None:
     raise InvalidInputError(f"{typed!r} is not a time such as 2021-07-01T06:00")
 
 
-def check_answer(spec: pb.JobSpec, plan: pb.Plan) -> None:
+def check_allowed_times(spec: pb.JobSpec, plan: pb.Plan) -> None:
     """Raise `NotReadyError` for a plan outside the allowed times, which an older gateway passes over in silence."""
     if spec.allowed_hours or spec.allowed_weekdays:
         slots = [(slot.start_time.seconds, slot.end_time.seconds) for slot in plan.slots]

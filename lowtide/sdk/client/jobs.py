@@ -12,7 +12,7 @@ from lowtide.errors import LowtideError, NotReadyError
 from lowtide.sdk.client import batches, planning, requests, savings
 from lowtide.sdk.client.batches import JobList, Timetable
 from lowtide.sdk.client.covariates import CovariateTables, covariate_notes, covariate_tables
-from lowtide.sdk.client.job_options import JobOptions, check_answer, job_spec, time_in
+from lowtide.sdk.client.job_options import JobOptions, check_allowed_times, job_spec, time_in
 from lowtide.sdk.client.planning import Job, Schedule
 from lowtide.sdk.client.requests import Data, Time
 from lowtide.sdk.client.savings import Savings
@@ -56,7 +56,7 @@ class JobCalls:
             include_forecast=True,
         )
         schedule = (await self._gateway.call("Schedule", request)).schedule
-        check_answer(request.job, schedule.plan)
+        check_allowed_times(request.job, schedule.plan)
         schedule.notes.extend(_notes_on(tables, sent))
         for grid, error in stale.items():
             schedule.errors.add(location=grid, error=wire.encode_error(error))
@@ -106,7 +106,7 @@ class JobCalls:
         spec = job_spec([grids] if isinstance(grids, str) else grids, job)
         response = await self._gateway.call("CreateJob", scheduling_pb2.CreateJobRequest(job=spec, id=job_id))
         try:
-            check_answer(spec, response.job.schedule.plan)
+            check_allowed_times(spec, response.job.schedule.plan)
         except NotReadyError:
             await self.cancel_job(response.job.id)
             raise

@@ -69,7 +69,7 @@ class Schedule:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """A matplotlib figure of the job on its grid's forecast. With a `path`, it is also saved there."""
-        from lowtide.sdk.client.plan_plots import plot_plan
+        from lowtide.sdk.client.plots import plot_plan
 
         message = getattr(self, "_message", None)
         if not message:

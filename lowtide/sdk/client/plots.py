@@ -1,4 +1,4 @@
-"""Pictures of forecasts, imputations and backtests."""
+"""Plots of forecasts, imputations, backtests, plans and savings."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,16 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from lowtide import wire
 from lowtide.data.frames import to_times
+from lowtide.data.local_time import time_zone
 from lowtide.data.mix import with_intensity
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, WEEK
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.client.drawing import ACCENT, ALERT, INK, grid_panels, interval_label, label_time_panel
+from lowtide.sdk.client.drawing import ACCENT, ALERT, INK, grid_panels, interval_label, label_time_panel, panels
+from lowtide.v1.scheduling_pb2 import Plan, Schedule, Slot
 
 _LEAST_STEPS_SHOWN = 24  # A week holds too few of a daily or monthly series.
+_MARGIN = pd.Timedelta(hours=12)
+_UNKNOWN = "#8a969e"
 
 
 def plot_result(
@@ -93,3 +99,74 @@ def _draw_interval(axes: Axes, rows: pd.DataFrame, about: "pd.Series[Any]", colo
     if rows["lower"].notna().any():
         label = interval_label(about.get("coverage", np.nan), calibrated=about["calibrated"])
         axes.fill_between(rows["time"], rows["lower"], rows["upper"], color=colour, alpha=0.18, lw=0, label=label)
+
+
+def plot_plan(schedule: Schedule, path: Path | None) -> Figure:
+    """The chosen grid's forecast, with the job's slots, and those of running at once if that is on the same grid."""
+    forecast = schedule.forecast
+    edges = to_times(forecast.start_time.seconds + forecast.step.seconds * np.arange(len(forecast.values) + 1))
+
+    def stepped(values: Sequence[float]) -> np.ndarray:
+        return np.append(wire.floats(values), values[-1])
+
+    with panels(path, 1, 1, (9, 3.2)) as [axes]:
+        axes.step(edges, stepped(forecast.values), where="post", color=INK, linewidth=1.3, label="forecast")
+        if forecast.interval.lower:
+            lower, upper = stepped(forecast.interval.lower), stepped(forecast.interval.upper)
+            label = interval_label(forecast.interval.coverage, calibrated=forecast.interval.calibrated)
+            axes.fill_between(edges, lower, upper, step="post", color=INK, alpha=0.1, linewidth=0, label=label)
+        _shade(axes, schedule.plan, ACCENT, "planned")
+        if schedule.run_now.grid == schedule.plan.grid and schedule.run_now.slots != schedule.plan.slots:
+            _shade(axes, schedule.run_now, ALERT, "at once")
+        label_time_panel(axes, forecast.grid, str(wire.decode_basis(schedule.basis)))
+    assert isinstance(axes.figure, Figure)
+    return axes.figure
+
+
+def _shade(axes: Axes, plan: Plan, colour: str, label: str) -> None:
+    for number, slot in enumerate(plan.slots):
+        legend = None if number else f"{label}: {plan.mean_intensity:.0f}"
+        axes.fill_between(
+            _ends(slot), 0, 1, transform=axes.get_xaxis_transform(), color=colour, alpha=0.3, label=legend
+        )
+
+
+def _ends(slot: Slot) -> np.ndarray:
+    return np.array([slot.start_time.seconds, slot.end_time.seconds], "datetime64[s]")
+
+
+def plot_savings(all_jobs: pd.DataFrame, zone: str | None, path: Path | None) -> Figure:
+    """A panel per basis with each job's saving or loss: a mass if all have a power, else a percentage."""
+    groups = list(all_jobs[all_jobs["basis"] != ""].groupby("basis")) or [("", all_jobs)]
+    rules = time_zone(zone)
+    with panels(path, len(groups), 1, (9, 3.6)) as all_axes:
+        for axes, (basis, jobs) in zip(all_axes, groups, strict=True):
+            _draw_savings(axes, jobs)
+            locator = AutoDateLocator(tz=rules)  # type: ignore[no-untyped-call]
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=rules))  # type: ignore[no-untyped-call]
+            about = "; ".join(filter(None, (str(basis), zone or "UTC")))
+            axes.set_title(f"Against starting at once ({about})", loc="left")
+    assert isinstance(axes.figure, Figure)
+    return axes.figure
+
+
+def _draw_savings(axes: Axes, jobs: pd.DataFrame) -> None:
+    if jobs.empty:
+        axes.text(0.5, 0.5, "No job has run yet", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
+    in_kg = jobs["power_kw"].notna().all()
+    saved = jobs["saved_kg" if in_kg else "saving_percent"]
+    axes.set_xlim(jobs["start"].min() - _MARGIN, jobs["start"].max() + _MARGIN)
+    axes.axhline(0, color=_UNKNOWN, linewidth=0.8)
+    for chosen, colour, label in ((saved >= 0, ACCENT, "saved"), (saved < 0, ALERT, "lost")):
+        if chosen.any():
+            axes.vlines(jobs["start"][chosen], 0, saved[chosen], color=colour, linewidth=1.5)
+            sum_in_words = f": {abs(saved[chosen].sum()):,.1f} kg" if in_kg else ""
+            axes.plot(jobs["start"][chosen], saved[chosen], "o", color=colour, markersize=4, label=label + sum_in_words)
+    if saved.isna().any():
+        unknown = jobs["start"][saved.isna()]
+        axes.plot(unknown, [0] * len(unknown), "o", color=_UNKNOWN, markerfacecolor="white", label="not yet known")
+    axes.set_ylabel("kgCO2eq saved" if in_kg else "% saved")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, fontsize="small")

@@ -58,7 +58,7 @@ class Savings:
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, timezone: str | None = None) -> "Figure":
         """A matplotlib figure of each job's saving or loss. With a `path`, it is also saved there."""
-        from lowtide.sdk.client.savings_plot import plot_savings
+        from lowtide.sdk.client.plots import plot_savings
 
         return plot_savings(self.jobs, timezone, Path(path) if path else None)
 

@@ -19,7 +19,7 @@ from lowtide.v1 import gateway_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
 
 _SERVICE = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
-# gRPC cannot repeat a stream that has begun, nor a large upload, so `Transport.repeating` sees to those.
+# gRPC cannot repeat a stream that has begun, nor a large upload, so `Transport.with_retries` sees to those.
 _STREAMS = [method.name for method in _SERVICE.methods if method.client_streaming or method.server_streaming]
 SERVICE_CONFIG = service_config(_SERVICE, never_retried=_STREAMS)
 _PAUSES_SECONDS = (0.05, 0.15, 0.45)
@@ -98,7 +98,7 @@ class Transport:
         finally:
             replies.cancel()
 
-    async def repeating(self, work: Callable[[], Awaitable[Result]]) -> Result:
+    async def with_retries(self, work: Callable[[], Awaitable[Result]]) -> Result:
         """Do work that streams, and begin it anew if the gateway is lost. It must be safe to repeat."""
         for pause in _PAUSES_SECONDS:
             with suppress(UnavailableError):
@@ -109,7 +109,7 @@ class Transport:
                 await asyncio.sleep(pause)
         return await work()
 
-    async def gather(self, method: str, request: Message, on_reply: Callable[[Any], None] | None = None) -> list[Any]:
+    async def collect(self, method: str, request: Message, on_reply: Callable[[Any], None] | None = None) -> list[Any]:
         """All the replies of a streaming RPC that is safe to repeat. `on_reply` sees each as it comes."""
 
         async def whole_stream() -> list[Any]:
@@ -120,7 +120,7 @@ class Transport:
                     on_reply(reply)
             return replies
 
-        return await self.repeating(whole_stream)
+        return await self.with_retries(whole_stream)
 
     async def close(self) -> None:
         closing = self._channel.close()

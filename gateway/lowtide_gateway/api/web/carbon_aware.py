@@ -3,8 +3,10 @@
 Each measures its work, reads arrays, and leaves the making of records to the printer, which takes them in batches.
 """
 
+import json
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 from urllib.parse import quote
 
@@ -15,15 +17,14 @@ from lowtide import wire
 from lowtide.data import times
 from lowtide.data.series import Basis, Floats, Series
 from lowtide.data.times import DAY, HOUR, MINUTE, format_time
-from lowtide.errors import NotFoundError, OverloadedError, Reason
-from lowtide.serving.turns import take_turn
+from lowtide.errors import InvalidInputError, NotFoundError, OverloadedError, Reason
+from lowtide.serving.workers import raise_if_cancelled, run_in_worker
 from lowtide.settings import Settings
 from lowtide.v1 import grids_pb2
 from lowtide_gateway.api.rpcs import GatewayRpcs
-from lowtide_gateway.api.web.bodies import json_text
 from lowtide_gateway.api.web.fields import FieldError, Fields
 from lowtide_gateway.api.web.locations import Location, Locations
-from lowtide_gateway.api.web.parsing import LongObject, parse_json
+from lowtide_gateway.api.web.parsing import parse_json, read_body
 from lowtide_gateway.api.web.printing import Batches, respond, slices
 from lowtide_gateway.scheduling import Curve, curve_of
 
@@ -33,6 +34,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _STALE_HEADER = "Lowtide-Stale-Locations"  # The SDK's body has no place for them.
 _WITHOUT_IMPORTS_HEADER = "Lowtide-Without-Imports"
 _LONGEST_HEADER = 3000  # Proxies refuse an answer whose headers pass 4 kB.
+_LONGEST_ITEM = 8192  # Characters of one object in a batch.
 _RECORD_STEPS = 6  # What one record of an answer counts as, against `limits.answer_steps`.
 _CLOCK_TOLERANCE = 5 * MINUTE
 _SEVENTH_DIGIT = 1e-6  # Values that are further apart than this share are printed differently.
@@ -69,7 +71,7 @@ class CarbonAware:
             ("POST", "/emissions/forecasts/batch", self._past_forecasts),
             ("GET", "/emissions/average-carbon-intensity", self._one_average),
             ("POST", "/emissions/average-carbon-intensity/batch", self._many_averages),
-            ("GET", "/locations", self._places),
+            ("GET", "/locations", self._list_locations),
         ]
 
     async def _observations(self, request: web.Request) -> web.StreamResponse:
@@ -146,10 +148,8 @@ class CarbonAware:
     async def _past_forecasts(self, request: web.Request) -> web.StreamResponse:
         items = await self._items(request)
         locations = await self._first_locations(items)
-        asked = []
-        for location, fields in zip(locations, items, strict=True):
-            await take_turn()
-            asked.append((location, fields, fields.required_time("requestedAt")))
+        requested = await run_in_worker(lambda: [fields.required_time("requestedAt") for fields in items])
+        asked = list(zip(locations, items, requested, strict=True))
         return await respond(request, await self._forecasts(asked), self._staleness(locations))
 
     async def _forecasts(self, asked: Sequence[tuple[Location, Fields, int | None]]) -> Iterator[Json]:
@@ -181,13 +181,7 @@ class CarbonAware:
 
     async def _averages(self, items: Sequence[Fields]) -> tuple[list[Json], dict[str, str]]:
         """The averages, and the answer's headers."""
-        ranges = []
-        for fields in items:
-            await take_turn()
-            start, end = fields.required_time("startTime"), fields.required_time("endTime")
-            if end <= start:
-                raise FieldError("startTime", "startTime must be before endTime")
-            ranges.append((start, end))
+        ranges = await run_in_worker(lambda: [_averaged_range(fields) for fields in items])
         spans = [_Span(one, *when) for one, when in zip(await self._first_locations(items), ranges, strict=True)]
         self._check_reading(spans)
         averages = [
@@ -196,7 +190,7 @@ class CarbonAware:
         ]
         return averages, self._staleness([span.location for span in spans])
 
-    async def _places(self, request: web.Request) -> web.StreamResponse:
+    async def _list_locations(self, request: web.Request) -> web.StreamResponse:
         places = {}
         for key, grid in (await self._locations.names()).items():
             entry = self._settings.grids.get(grid)
@@ -208,18 +202,14 @@ class CarbonAware:
         limits = self._settings.limits
         wanted = f"the body must be a JSON list of at most {limits.batch_series:,} objects"
         try:
-            items = await parse_json(await json_text(request, limits, request.charset or "utf-8"))
-        except ValueError as error:
+            items = await read_body(request, limits, parse_json, request.charset or "utf-8")
+        except InvalidInputError as error:
             raise FieldError("$", f"{wanted}; {error}") from None
         if not isinstance(items, list) or len(items) > limits.batch_series:
             raise FieldError("$", wanted)
-        found = []
-        for item in items:
-            await take_turn()
-            if not isinstance(item, dict) or isinstance(item, LongObject):
-                raise FieldError("$", f"{wanted}, each with a few short fields")
-            found.append(Fields(item.items()))
-        return found
+        if not await run_in_worker(all, map(_is_short_object, items)):
+            raise FieldError("$", f"{wanted}, each with a few short fields")
+        return await run_in_worker(lambda: [Fields(item.items()) for item in items])
 
     async def _first_locations(self, items: Sequence[Fields]) -> list[Location]:
         return await self._locations.find([fields.locations()[0] for fields in items])
@@ -265,6 +255,23 @@ def _range(fields: Fields) -> tuple[int | None, int | None]:
     if end is not None and (start is None or end < start):
         raise FieldError("time", "time is required with toTime, and must not be after it")
     return start, None if end == start else end
+
+
+def _averaged_range(fields: Fields) -> tuple[int, int]:
+    start, end = fields.required_time("startTime"), fields.required_time("endTime")
+    if end <= start:
+        raise FieldError("startTime", "startTime must be before endTime")
+    return start, end
+
+
+def _is_short_object(item: object) -> bool:
+    """Only as much of it is printed as it takes to tell."""
+    raise_if_cancelled()
+    pieces = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).iterencode(item)
+    try:
+        return isinstance(item, dict) and sum(map(len, islice(pieces, _LONGEST_ITEM + 1))) <= _LONGEST_ITEM
+    except RecursionError:
+        return False
 
 
 def _stored_count(location: Location) -> int:

@@ -1,4 +1,4 @@
-"""From values and messages to a JSON response, a piece at a time. A long one is sent while it is printed."""
+"""From values and messages to a JSON response. A long one is sent while it is printed, so it is never held whole."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,16 +12,16 @@ from google.protobuf.json_format import MessageToDict
 from google.protobuf.message import Message
 
 from lowtide.serving.calls import REQUEST_ID_KEY, this_call
-from lowtide.serving.turns import take_turn
+from lowtide.serving.workers import run_in_worker
 
 _BATCH_ITEMS = 500
 _PIECE_BYTES = 4096  # Of a message.
-_SENT_AT_ONCE = 1 << 18
+_CHUNK_CHARACTERS = 1 << 18
 
 
 @dataclass(frozen=True)
 class Batches:
-    """A list of plain values, which are made only as they are printed, some milliseconds' worth at a time."""
+    """A list of plain values, which are made only as they are printed, a batch at a time."""
 
     lists: Iterable[list[Any]]
 
@@ -34,8 +34,8 @@ def slices(count: int) -> Iterator[slice]:
 async def respond(request: web.Request, body: Any, headers: Mapping[str, str] | None = None) -> web.StreamResponse:
     """`body` may hold messages, `Batches`, and iterators in place of lists. They must not fail: it is too late."""
     pieces = _pieces(body)
-    text = await _next_stretch(pieces)
-    if len(text) < _SENT_AT_ONCE:
+    text = await run_in_worker(_next_chunk, pieces)
+    if len(text) < _CHUNK_CHARACTERS:
         return web.json_response(text=text, headers=headers)
     response = web.StreamResponse(headers={**(headers or {}), REQUEST_ID_KEY: this_call().id})
     response.content_type, response.charset = "application/json", "utf-8"
@@ -44,7 +44,7 @@ async def respond(request: web.Request, body: Any, headers: Mapping[str, str] | 
         try:
             while text:
                 await response.write(text.encode())
-                text = await _next_stretch(pieces)
+                text = await run_in_worker(_next_chunk, pieces)
         except BaseException:
             if request.transport:
                 request.transport.abort()  # So that a part cannot pass for the whole.
@@ -52,15 +52,14 @@ async def respond(request: web.Request, body: Any, headers: Mapping[str, str] | 
     return response
 
 
-async def _next_stretch(pieces: Iterator[str]) -> str:
+def _next_chunk(pieces: Iterator[str]) -> str:
     gathered = []
     length = 0
     for piece in pieces:
         gathered.append(piece)
         length += len(piece)
-        if length >= _SENT_AT_ONCE:
+        if length >= _CHUNK_CHARACTERS:
             break
-        await take_turn()
     return "".join(gathered)
 
 

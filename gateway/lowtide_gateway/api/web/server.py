@@ -4,8 +4,9 @@ import asyncio
 import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cache
+from functools import cache, partial
 from http import HTTPStatus
+from pathlib import Path
 
 import grpc
 from aiohttp import web
@@ -20,16 +21,15 @@ from lowtide.serving.security import https_context, is_loopback
 from lowtide.serving.server import port_taken
 from lowtide.settings import Limits, Settings
 from lowtide_gateway.api.rpcs import GatewayRpcs
-from lowtide_gateway.api.web.bodies import json_text
 from lowtide_gateway.api.web.carbon_aware import CarbonAware, Handler
-from lowtide_gateway.api.web.dashboard import dashboard_routes
 from lowtide_gateway.api.web.fields import FieldError
 from lowtide_gateway.api.web.locations import Locations
 from lowtide_gateway.api.web.openapi import describe
-from lowtide_gateway.api.web.parsing import parse_message
+from lowtide_gateway.api.web.parsing import parse_message, read_body
 from lowtide_gateway.api.web.printing import respond
 from lowtide_gateway.store.regions import Regions
 
+_STATIC = Path(__file__).parent / "static"
 _STATUSES = {
     grpc.StatusCode.INVALID_ARGUMENT: 400,
     grpc.StatusCode.FAILED_PRECONDITION: 400,
@@ -103,6 +103,9 @@ def _application(
 
         return handle
 
+    async def dashboard(_: web.Request) -> web.StreamResponse:
+        return web.FileResponse(_STATIC / "index.html")
+
     async def health(_: web.Request) -> web.StreamResponse:
         return web.Response(text="Healthy")
 
@@ -122,7 +125,7 @@ def _application(
     async def openapi(_: web.Request) -> web.StreamResponse:
         return web.json_response(text=description())
 
-    async def harden(_: web.Request, response: web.StreamResponse) -> None:
+    async def add_security_headers(_: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
 
     assert service.database
@@ -130,14 +133,15 @@ def _application(
     sdk_routes = {(verb, path): intercepted(path, handler, writes=False) for verb, path, handler in routes}
 
     @web.middleware
-    async def as_asp_net(request: web.Request, handler: Handler) -> web.StreamResponse:
-        """The SDK's paths match in any case, and with a slash at the end."""
+    async def match_sdk_paths(request: web.Request, handler: Handler) -> web.StreamResponse:
+        """The SDK's paths match as in ASP.NET: in any case, and with a slash at the end."""
         route = request.method, request.path.lower().removesuffix("/")
         return await (health if route == ("GET", "/health") else sdk_routes.get(route, handler))(request)
 
-    application = web.Application(middlewares=[as_asp_net])
-    application.on_response_prepare.append(harden)
-    application.add_routes([*dashboard_routes(), web.get("/health", health)])
+    application = web.Application(middlewares=[match_sdk_paths])
+    application.on_response_prepare.append(add_security_headers)
+    # These hold no data, so they need no token.
+    application.add_routes([web.get("/", dashboard), web.static("/static", _STATIC), web.get("/health", health)])
     application.router.add_get("/metrics", intercepted("/metrics", metrics, writes=False))
     application.router.add_get("/openapi.json", openapi)
     for path, method in rpcs.items():
@@ -163,7 +167,7 @@ def _transcoded(service: GatewayRpcs, method: MethodDescriptor, limits: Limits) 
         # Browsers send other types across origins without asking first.
         if request.content_type != "application/json":
             raise InvalidInputError("the Content-Type must be application/json")
-        message = await parse_message(await json_text(request, limits) or "{}", GetMessageClass(method.input_type)())
+        message = await read_body(request, limits, partial(parse_message, GetMessageClass(method.input_type)))
         return await respond(request, await getattr(service, method.name)(message))
 
     return handle
