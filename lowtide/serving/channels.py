@@ -8,7 +8,7 @@ from typing import Any
 import grpc
 from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.message import DecodeError
-from google.rpc import error_details_pb2, status_pb2
+from google.rpc import error_details_pb2, status_pb2  # type: ignore[import-untyped]
 
 from lowtide.errors import LowtideError, Reason, error_for
 
@@ -94,10 +94,11 @@ def from_status(error: grpc.RpcError, peer: str) -> LowtideError:
 
 def _reason_of(error: grpc.RpcError) -> str:
     """Empty if the status comes from gRPC itself, from a proxy or from a release before 0.3.0."""
-    trailers: dict[str, Any] = dict(iter(error.trailing_metadata() or ()))
+    trailers: Any = error.trailing_metadata() or ()
+    encoded = next((value for key, value in trailers if key == _STATUS_DETAILS_KEY), b"")
     info = error_details_pb2.ErrorInfo()
     with suppress(DecodeError):
-        for detail in status_pb2.Status.FromString(trailers.get(_STATUS_DETAILS_KEY, b"")).details:
+        for detail in status_pb2.Status.FromString(encoded).details:
             if detail.Unpack(info) and info.domain == _ERROR_DOMAIN:
-                return info.reason
+                return str(info.reason)
     return ""

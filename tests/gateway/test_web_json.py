@@ -8,6 +8,7 @@ from google.protobuf import json_format
 from google.protobuf.message_factory import GetMessageClass
 
 from lowtide import InvalidInputError
+from lowtide.v1.grids_pb2 import PushObservationsRequest
 from lowtide_gateway.api.rpcs import GatewayRpcs
 from lowtide_gateway.api.web import parsing, printing
 from tests.support.fuzzing import Fuzzer
@@ -40,3 +41,9 @@ def test_messages_are_read_and_printed_as_by_protobuf(monkeypatch):
 def test_a_repeated_name_is_refused():
     with pytest.raises(InvalidInputError, match="duplicate key 'grid'"):
         parsing.parse_json('{"grid": "a", "grid": "b"}', unique_names=True)
+
+
+@pytest.mark.parametrize("wrong", [[0] * 5000, [[0] * 5000], dict.fromkeys(range(5000), 0)])
+def test_a_long_value_in_the_wrong_place_is_not_printed(wrong):
+    with pytest.raises(InvalidInputError, match=r"[\[{]\.\.\.[\]}]"):
+        parsing.parse_message(PushObservationsRequest, json.dumps({"series": {"a": wrong}}))

@@ -8,7 +8,7 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 
-from lowtide import InvalidInputError
+from lowtide import InvalidInputError, UnavailableError
 from lowtide.serving.calls import this_call
 from lowtide.serving.channels import from_status
 from lowtide.serving.server import Server, Service
@@ -16,6 +16,7 @@ from lowtide.settings import Settings
 from lowtide.v1 import imputation_pb2 as pb
 from lowtide.v1.imputation_pb2_grpc import ImputationServiceStub
 from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_gateway.backends import Backend
 from tests.support.hosting import channel, eventually
 
 SERVING, NOT_SERVING = health_pb2.HealthCheckResponse.SERVING, health_pb2.HealthCheckResponse.NOT_SERVING
@@ -89,6 +90,19 @@ def test_errors_become_status_codes_and_bugs_keep_their_details():
         assert "secret" not in details
         garbage = running.channel.unary_unary("/lowtide.v1.ImputationService/Fill")
         assert failure(garbage, b"\xff\xff")[0] is grpc.StatusCode.INVALID_ARGUMENT
+
+
+def test_a_silent_backend_is_an_outage_with_a_reason_of_its_own():
+    async def call(port):
+        settings = Settings().with_changes(services={"imputation": f"127.0.0.1:{port}"})
+        backend = Backend("imputation", pb.DESCRIPTOR, ImputationServiceStub, settings)
+        async with backend.channel:
+            await backend.call(backend.stub.ListImputers, pb.ListImputersRequest(), cap=0.2)
+
+    with Running() as running, pytest.raises(UnavailableError) as raised:
+        on_service_loop(call(running.server.port))
+    assert str(raised.value) == "the imputation service is unavailable: it did not answer before the deadline"
+    assert raised.value.reason == "SERVICE_TIMEOUT"
 
 
 def test_the_deadline_and_a_plain_request_id_are_passed_on():

@@ -23,9 +23,10 @@ _CHUNK_BYTES = 1 << 18
 _PACKED_CHUNK_BYTES = 1 << 14  # What is left of one is copied at each piece that it unpacks to.
 _VALUES_PER_ANSWER_STEP = 2
 _CONTAINER_VALUES = 10  # An object or a list takes about as much time and memory as this many numbers.
-_LONGEST_CAUSE = 2000  # protobuf quotes a wrong value in full.
+_LONGEST_CAUSE = 2000  # Characters.
+_MOST_QUOTED = 1000  # Items of a list or an object.
 _LARGE_CHARACTERS = 1 << 20
-# The largest body takes some twenty seconds and 500 MB. So large ones go one at a time, and hold up no other work.
+# The largest body takes half a minute and 600 MB. So large ones go one at a time, and hold up no other work.
 _large_bodies = ThreadPoolExecutor(1, thread_name_prefix="json")
 
 
@@ -68,12 +69,34 @@ def _number(kind: Callable[[str], float], text: str) -> float:
     return kind(text)
 
 
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    members = {}
+class _JsonList(list[Any]):
+    """protobuf quotes a wrong value in its error. Printing millions of items would keep that lock for seconds."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return super().__repr__() if len(self) <= _MOST_QUOTED else "[...]"
+
+
+class _JsonObject(dict[str, Any]):
+    """As `_JsonList`."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return super().__repr__() if len(self) <= _MOST_QUOTED else "{...}"
+
+
+def _with_json_lists(value: Any) -> Any:
+    return _JsonList(map(_with_json_lists, value)) if isinstance(value, list) else value
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> _JsonObject:
+    members = _JsonObject()
     for name, value in pairs:
         if name in members:
             raise ValueError(f"duplicate key {name!r}")
-        members[name] = value
+        members[name] = _with_json_lists(value)
     return members
 
 
