@@ -34,7 +34,7 @@ from lowtide.v1 import pipeline_pb2
 from lowtide.v1.grids_pb2 import Accuracy
 from lowtide_gateway.fetching.fetcher import Fetcher
 from lowtide_gateway.fetching.history import Fetch
-from lowtide_gateway.forecasting import BatchingClient, ForecastHandler, OptionsByGrid, accuracy_of, outage_notes
+from lowtide_gateway.forecasting import BatchingClient, ForecastHandler, OptionsByGrid, accuracy_of, outages_of
 from lowtide_gateway.store import blocks, forecasts, observations, refreshes
 from lowtide_gateway.store.regions import Regions
 
@@ -193,8 +193,8 @@ class RefreshLoop:
         try:
             forecast = await self._forecast_handler.for_refresh(client, grid, options_for)
             accuracy = await client.read(_recent_accuracy, grid)
-            if outages := outage_notes(forecast):
-                problems += map(UnavailableError, outages)
+            if outages := outages_of(forecast):
+                problems += outages
                 if _is_no_worse(await client.read(_current, grid), forecast, self._settings.refresh.every):
                     forecast = None
         except NotFoundError:

@@ -79,8 +79,10 @@ class Batcher(Generic[Key, Item, Result]):
 
     def close(self) -> None:
         """Cancel all that is queued or running."""
-        for future in (*self._tasks, *self._unfinished):
-            future.cancel()
+        for task in self._tasks:
+            task.cancel()
+        for result in self._unfinished:
+            result.cancel()
 
     async def _drain(self, key: Key) -> None:
         queue = self._queues[key]

@@ -204,6 +204,6 @@ def _prepare_sqlite(connection: Any, _: object) -> None:
             connection.execute("PRAGMA journal_mode=WAL")
             return
         except sqlite3.OperationalError as error:
-            if not attempts_left or "locked" not in str(error):
+            if not attempts_left or error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
                 raise
             time.sleep(_WAL_RETRY_SECONDS)

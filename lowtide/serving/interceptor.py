@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-from lowtide.errors import LowtideError, OverloadedError, PermissionDeniedError, Reason
+from lowtide.errors import LowtideError, OverloadedError, PermissionDeniedError
 from lowtide.serving.calls import Call, current_call, request_id
+from lowtide.serving.limits import Quota
 from lowtide.serving.logs import get_logger, log_routine
 from lowtide.serving.metrics import CALL_SECONDS
 from lowtide.serving.security import may_write
@@ -22,9 +23,9 @@ class CallInterceptor:
     def __init__(self, service: str, settings: Settings) -> None:
         self._service = service
         self._security = settings.security
-        self._limits = {"calls": settings.limits.calls, "streams": settings.limits.streams}
+        self._calls = Quota(service, settings.limits.calls, "open calls")
+        self._streams = Quota(service, settings.limits.streams, "open streams")
         self._timer = cache(CALL_SECONDS.labels)
-        self._open = {"calls": 0, "streams": 0}
 
     @contextmanager
     def admit(
@@ -43,23 +44,18 @@ class CallInterceptor:
         is `watching` counts against the limit on streams instead of that on calls.
         """
         began = time.monotonic()
-        kind = "streams" if watching else "calls"
         code = "OK"
         detail = ""
         call = Call(request_id(offered_id), None if time_left is None else began + time_left)
         current_call.set(call)
-        self._open[kind] += 1
         try:
             if not may_write(self._security, authorization):
                 if writes:
                     raise PermissionDeniedError(f"{method} needs a read-write token")
                 call = Call(call.id, call.deadline, may_write=False)
                 current_call.set(call)
-            if self._open[kind] > self._limits[kind]:
-                raise OverloadedError(
-                    f"{self._service} is at its limit of {self._limits[kind]} open {kind}", reason=Reason.QUEUE_FULL
-                )
-            yield call
+            with (self._streams if watching else self._calls).hold():
+                yield call
         except (asyncio.CancelledError, GeneratorExit):
             code = "CANCELLED"
             raise
@@ -69,11 +65,10 @@ class CallInterceptor:
             detail = str(reported)
             raise reported from None
         finally:
-            self._open[kind] -= 1
             seconds = time.monotonic() - began
             self._timer(self._service, method, code).observe(seconds)
             fields = {"method": method, "code": code, "ms": round(seconds * 1000, 1)}
-            log_routine(_log, detail or "call", fields, may_wait=self._open["calls"] > 0)
+            log_routine(_log, detail or "call", fields, may_wait=self._calls.used > 0)
 
 
 def to_public_error(error: BaseException) -> LowtideError:

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import TypeVar
 
-from lowtide.errors import OverloadedError
+from lowtide.errors import OverloadedError, Reason
 from lowtide.serving.tasks import gather_or_cancel
 
 Result = TypeVar("Result")
@@ -23,7 +23,7 @@ class Quota:
     @contextmanager
     def hold(self, count: int = 1) -> Iterator[None]:
         if self.used + count > self._limit:
-            raise OverloadedError(self._refusal)
+            raise OverloadedError(self._refusal, reason=Reason.QUEUE_FULL)
         self.used += count
         try:
             yield

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeAlias, TypeVar
 
-from lowtide.errors import LowtideError, OverloadedError
+from lowtide.errors import LowtideError, OverloadedError, Reason
 from lowtide.serving.batching import Batcher
 from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.metrics import BATCH_SIZE, QUEUED_ITEMS
@@ -50,7 +50,10 @@ class ModelQueue(Generic[Key, Item, Result]):
     async def submit(self, items: Sequence[tuple[Key, Item]]) -> list[Outcome[Result]]:
         """Each item's outcome, in order. Raises `OverloadedError`, and queues none, if they do not all fit."""
         if (held := self._backlog()) + len(items) > self._max_queued:
-            raise OverloadedError(f"{self._name} cannot queue {len(items)} more: it holds {held} of {self._max_queued}")
+            raise OverloadedError(
+                f"{self._name} cannot queue {len(items)} more: it holds {held} of {self._max_queued}",
+                reason=Reason.QUEUE_FULL,
+            )
         futures = [
             self._batcher(self._pool_of(key)).submit(key, item, self._max_batch if self._runs_alone(key) else 1)
             for key, item in items

@@ -19,14 +19,14 @@ Model = TypeVar("Model", bound=_HasSpec)
 
 
 class Registry(Generic[Model]):
-    """A service's models by id, including those that are `Absent` and so cannot answer."""
+    """A service's models by id, including those that cannot answer."""
 
     def __init__(self, service: str, models: Mapping[str, Model | UnavailableModel]) -> None:
         self._service = service
         self._models = models
 
     def ready(self, model_id: str) -> Model:
-        """The model of this id. Raises `InvalidInputError` if it is unknown, and `NotReadyError` if it is absent."""
+        """The model of this id. Raises `InvalidInputError` if it is unknown, and `NotReadyError` if it cannot run."""
         model = self._models.get(model_id)
         if model is None:
             raise InvalidInputError(
@@ -47,9 +47,9 @@ class Registry(Generic[Model]):
 
     def describe(self) -> list[pb.Model]:
         """A listing of every model, ready or not."""
-        return [
-            wire.encode_model(
-                model_id, self._service, model.spec, model if isinstance(model, UnavailableModel) else None
-            )
-            for model_id, model in self._models.items()
-        ]
+        listing = []
+        for model_id, model in self._models.items():
+            unavailable = model if isinstance(model, UnavailableModel) else None
+            listing.append(wire.encode_model(model_id, self._service, model.spec, unavailable))
+            listing[-1].checkpoint_failed = isinstance(model, Failed)
+        return listing

@@ -212,6 +212,7 @@ class Forecast(_message.Message):
     MIX_FIELD_NUMBER: _builtins.int
     QUANTILES_FIELD_NUMBER: _builtins.int
     EMISSION_FACTORS_FIELD_NUMBER: _builtins.int
+    FALLBACKS_FIELD_NUMBER: _builtins.int
     grid: _builtins.str
     """The series' id."""
     unit: _builtins.str
@@ -270,6 +271,10 @@ class Forecast(_message.Message):
     def emission_factors(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The factors that stood in for the defaults: the call's, and those configured for the grid."""
 
+    @_builtins.property
+    def fallbacks(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Error]:
+        """The fallbacks among the notes, each with the code and the reason of its cause."""
+
     def __init__(
         self,
         *,
@@ -289,10 +294,11 @@ class Forecast(_message.Message):
         mix: _abc.Iterable[_common_pb2.Column] | None = ...,
         quantiles: _abc.Iterable[_common_pb2.Quantile] | None = ...,
         emission_factors: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        fallbacks: _abc.Iterable[_common_pb2.Error] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "interval", b"interval", "issue_time", b"issue_time", "model", b"model", "start_time", b"start_time", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "emission_factors", b"emission_factors", "grid", b"grid", "imputed_count", b"imputed_count", "interval", b"interval", "issue_time", b"issue_time", "mix", b"mix", "model", b"model", "notes", b"notes", "quantiles", b"quantiles", "start_time", b"start_time", "step", b"step", "unit", b"unit", "values", b"values", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "emission_factors", b"emission_factors", "fallbacks", b"fallbacks", "grid", b"grid", "imputed_count", b"imputed_count", "interval", b"interval", "issue_time", b"issue_time", "mix", b"mix", "model", b"model", "notes", b"notes", "quantiles", b"quantiles", "start_time", b"start_time", "step", b"step", "unit", b"unit", "values", b"values", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

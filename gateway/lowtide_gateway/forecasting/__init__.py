@@ -12,11 +12,11 @@ from lowtide_gateway.forecasting.backtests import BacktestHandler
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.catalog import Catalog
 from lowtide_gateway.forecasting.default_models import DefaultModels, OptionsByGrid
+from lowtide_gateway.forecasting.fallbacks import add_fallbacks, fallback, outages_of
 from lowtide_gateway.forecasting.forecasts import ForecastHandler
 from lowtide_gateway.forecasting.imputations import ImputationHandler
 from lowtide_gateway.forecasting.inputs import InputLoader, usable_series, useful_history
 from lowtide_gateway.forecasting.pipeline.flow import Pipeline
-from lowtide_gateway.forecasting.pipeline.presenting import outage_notes
 from lowtide_gateway.forecasting.request_limits import RequestLimits
 from lowtide_gateway.store.regions import Regions
 
@@ -26,8 +26,10 @@ __all__ = [
     "Forecasting",
     "OptionsByGrid",
     "accuracy_of",
+    "add_fallbacks",
     "end_of",
-    "outage_notes",
+    "fallback",
+    "outages_of",
     "usable_series",
     "useful_history",
     "values_at",

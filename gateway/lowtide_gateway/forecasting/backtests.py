@@ -8,7 +8,7 @@ from typing import Any
 
 from lowtide import wire
 from lowtide.data.times import DAY
-from lowtide.errors import InvalidInputError, OverloadedError
+from lowtide.errors import InvalidInputError, LowtideError, OverloadedError
 from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.limits import WeightedSemaphore, map_limited
 from lowtide.serving.usage import Usage
@@ -16,6 +16,7 @@ from lowtide.settings import Limits
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.default_models import DefaultModels, OptionsByGrid
+from lowtide_gateway.forecasting.fallbacks import add_fallbacks
 from lowtide_gateway.forecasting.inputs import InputLoader, is_stored, sent_data
 from lowtide_gateway.forecasting.pipeline.flow import Pipeline
 from lowtide_gateway.forecasting.pipeline.presenting import failure
@@ -50,7 +51,7 @@ class BacktestHandler:
     async def backtest(self, request: pb.BacktestRequest) -> AsyncIterator[pb.BacktestResponse]:
         """Each series' forecasts in one run of messages, and the progress meanwhile. It keeps pace with the reader."""
         issue_times = self._issue_times(request)
-        options_for, notes = await self._default_models.options_or_last_known(request.options, needs_store=False)
+        options_for, fallbacks = await self._default_models.options_or_last_known(request.options, needs_store=False)
         progresses: dict[int, Progress] = {}  # Of the series that have begun.
         parts = asyncio.Queue[pb.BacktestResponse](1)
         sending = asyncio.Lock()
@@ -68,7 +69,7 @@ class BacktestHandler:
                     if not is_sending:
                         await stack.enter_async_context(sending)
                         is_sending = True
-                    for part in _parts(results, progress, notes):
+                    for part in _parts(results, progress, fallbacks):
                         await parts.put(part)
 
         async with self._request_limits.admit(request.inputs) as sizes:
@@ -132,7 +133,7 @@ class BacktestHandler:
 
 
 def _parts(
-    results: Sequence[pb.ForecastResult], progress: Progress, notes: Sequence[str]
+    results: Sequence[pb.ForecastResult], progress: Progress, fallbacks: Sequence[LowtideError]
 ) -> Iterator[pb.BacktestResponse]:
     """A round's results in messages of bounded size. The first carries their cost, which `progress` then forgets."""
     part = pb.BacktestResponse(usage=progress.usage.encode())
@@ -144,7 +145,7 @@ def _parts(
             part = pb.BacktestResponse()
             size = 0
         if result.HasField("forecast"):
-            result.forecast.notes.extend(notes)
+            add_fallbacks(result.forecast, fallbacks)
         part.results.append(result)
         size += result.ByteSize()
     yield part

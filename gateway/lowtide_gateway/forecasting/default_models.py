@@ -13,6 +13,7 @@ from lowtide.serving.logs import get_logger
 from lowtide.settings import Settings
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_gateway.forecasting.catalog import AUTO, Catalog, check_mode
+from lowtide_gateway.forecasting.fallbacks import fallback
 from lowtide_gateway.forecasting.pipeline.task import with_defaults
 from lowtide_gateway.store import default_models
 
@@ -46,16 +47,16 @@ class DefaultModels:
 
     async def options_or_last_known(
         self, asked: pb.ForecastOptions, *, needs_store: bool
-    ) -> tuple[OptionsByGrid, list[str]]:
-        """The same. If the store is down and not needed, its choices are as last read, and a note says so."""
+    ) -> tuple[OptionsByGrid, list[LowtideError]]:
+        """The same. If the store is down and not needed, its choices are as last read, which is a fallback."""
         asked = with_defaults(asked)
         if asked.model or needs_store:
             return self._by_grid(asked, {} if asked.model else await self.in_force()), []
         try:
             return self._by_grid(asked, await self._in_force_promptly()), []
         except UnavailableError as outage:
-            note = f"fallback, on the default model as it was last known: {outage}"
-            return self._by_grid(asked, await self._last_known()), [note]
+            last_known = fallback("on the default model as it was last known", outage)
+            return self._by_grid(asked, await self._last_known()), [last_known]
 
     async def _in_force_promptly(self) -> dict[str, pb.DefaultModel]:
         """Raises `UnavailableError` if the store is silent. While one read is overdue, no call waits for another."""

@@ -13,6 +13,7 @@ from lowtide.v1 import common_pb2
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.default_models import DefaultModels, OptionsByGrid
+from lowtide_gateway.forecasting.fallbacks import add_fallbacks
 from lowtide_gateway.forecasting.inputs import GridData, InputLoader, is_stored, sent_data
 from lowtide_gateway.forecasting.pipeline.flow import Pipeline
 from lowtide_gateway.forecasting.pipeline.presenting import failure, raise_if_all_failed
@@ -57,7 +58,7 @@ class ForecastHandler:
         """One result per input, even if all are errors."""
         issued = wire.instant(request.issue_time) if request.HasField("issue_time") else None
         may_keep = this_call().may_write and not request.stateless
-        options_for, notes = await self._default_models.options_or_last_known(
+        options_for, fallbacks = await self._default_models.options_or_last_known(
             request.options, needs_store=not request.stateless
         )
 
@@ -78,7 +79,7 @@ class ForecastHandler:
             except Exception as error:
                 return failure(message.series.grid, to_public_error(error))
             if result.HasField("forecast"):
-                result.forecast.notes.extend(notes)
+                add_fallbacks(result.forecast, fallbacks)
             return result
 
         async with self._request_limits.admit(request.inputs) as sizes:

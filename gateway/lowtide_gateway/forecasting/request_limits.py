@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from lowtide.data.series import MAX_STEPS
 from lowtide.data.times import HOUR, MINUTE, steps_in
-from lowtide.errors import TOO_MANY_STEPS, InvalidInputError, OverloadedError, UnavailableError
+from lowtide.errors import TOO_MANY_STEPS, InvalidInputError, OverloadedError, Reason, UnavailableError
 from lowtide.serving.database import Database
 from lowtide.serving.limits import Quota
 from lowtide.serving.metrics import QUEUED_ITEMS
@@ -79,7 +79,8 @@ class RequestLimits:
         ):
             if count > limit:
                 raise OverloadedError(
-                    f"{TOO_MANY_STEPS}: it would {verb} {count:,}, and limits.{setting} is {limit:,}; split it"
+                    f"{TOO_MANY_STEPS}: it would {verb} {count:,}, and limits.{setting} is {limit:,}; split it",
+                    reason=Reason.TOO_MANY_STEPS,
                 )
 
     async def _sizes(self, series: Sequence[common_pb2.Series]) -> list[Size]:

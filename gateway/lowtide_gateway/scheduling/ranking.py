@@ -16,7 +16,7 @@ from lowtide.data.zones import zone_with_id
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, about, summarised
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.forecasting import outage_notes
+from lowtide_gateway.forecasting import outages_of
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
 
 _COVARIATES_COVER = re.compile(r"covariates cover (\d{1,9}) of the ")
@@ -41,7 +41,7 @@ class _Option:
 def curve_of(forecast: Forecast, upper: bool = False) -> Curve:
     """The forecast's values, or with `upper` its upper bound. Raises NotReadyError if it has no such bound."""
     if upper and not forecast.interval.upper:
-        raise NotReadyError("; ".join(["its forecast has no upper bound to plan on", *outage_notes(forecast)]))
+        raise NotReadyError("; ".join(["its forecast has no upper bound to plan on", *map(str, outages_of(forecast))]))
     values = wire.floats(forecast.interval.upper if upper else forecast.values)
     return Curve(forecast.start_time.seconds, forecast.step.seconds, values)
 

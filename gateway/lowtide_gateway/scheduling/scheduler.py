@@ -21,7 +21,7 @@ from lowtide.settings import Settings
 from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
-from lowtide_gateway.forecasting import ForecastHandler, end_of, usable_series
+from lowtide_gateway.forecasting import ForecastHandler, add_fallbacks, end_of, fallback, usable_series
 from lowtide_gateway.scheduling.demands import check_spec, demand_of
 from lowtide_gateway.scheduling.ranking import Candidate, curve_of, rank, slots_of
 from lowtide_gateway.store import forecasts, observations
@@ -216,7 +216,7 @@ def _as_candidates(
         assert forecast is not None
         if isinstance(forecast, LowtideError) and current and may_fall_back:
             age = format_age(now - current.issue_time.seconds)
-            current.notes.append(f"fallback, on the stored forecast from {age} ago: {forecast}")
+            add_fallbacks(current, [fallback(f"on the stored forecast from {age} ago", forecast)])
             forecast = current
         candidates.append(Candidate(location, forecast))
     return candidates + stored.left_out

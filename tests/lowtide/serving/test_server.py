@@ -2,6 +2,8 @@
 
 import asyncio
 import threading
+import time
+from collections import Counter
 
 import grpc
 import pytest
@@ -12,6 +14,7 @@ from lowtide import InvalidInputError, UnavailableError
 from lowtide.serving.calls import this_call
 from lowtide.serving.channels import from_status
 from lowtide.serving.server import Server, Service
+from lowtide.serving.workers import run_in_worker
 from lowtide.settings import Settings
 from lowtide.v1 import imputation_pb2 as pb
 from lowtide.v1.imputation_pb2_grpc import ImputationServiceStub
@@ -41,9 +44,23 @@ class Gated(Service):
         raise InvalidInputError("é" * 50_000) if request.tasks else KeyError("a secret")
 
 
+def burn(seconds):
+    until = time.thread_time() + seconds
+    while time.thread_time() < until:
+        pass
+
+
+class Busy(Gated):
+    """Its work is Python, which holds the interpreter that the event loop needs to take calls in."""
+
+    async def ListImputers(self, request):
+        await run_in_worker(burn, 0.01)
+        return pb.ListImputersResponse()
+
+
 class Running:
-    def __init__(self, loaded=True, **changes):
-        self.service = Gated()
+    def __init__(self, loaded=True, kind=Gated, **changes):
+        self.service = kind()
         self.server = Server(self.service, Settings().with_changes(**changes))
         self.starting = threading.Thread(target=on_service_loop, args=[self.server.start(0)])
         self.starting.start()
@@ -114,6 +131,15 @@ def test_the_deadline_and_a_plain_request_id_are_passed_on():
         assert (kept, capped) == ("abc", 3600)
         assert 50 < bounded < 101
         assert replaced.isalnum()
+
+
+@pytest.mark.parametrize(("limits", "refuses"), [({"calls": 8}, True), ({}, False)], ids=["tight", "default"])
+def test_calls_that_wait_behind_busy_workers_count_towards_the_limit(limits, refuses):
+    with Running(kind=Busy, limits=limits) as running:
+        calls = [running.stub.ListImputers.future(pb.ListImputersRequest()) for _ in range(214)]
+        codes = Counter(call.code() for call in calls)
+    assert codes.pop(grpc.StatusCode.OK) >= 8
+    assert list(codes) == [grpc.StatusCode.RESOURCE_EXHAUSTED] * refuses
 
 
 def test_beyond_its_limit_it_refuses_calls_but_answers_health_checks():

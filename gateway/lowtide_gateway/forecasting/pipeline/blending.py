@@ -18,6 +18,7 @@ from lowtide.serving.tasks import gather_or_cancel
 from lowtide.v1 import conformal_pb2, forecasting_pb2
 from lowtide.v1.conformal_pb2 import BlendedForecast
 from lowtide_gateway.forecasting.batching_client import BatchingClient
+from lowtide_gateway.forecasting.fallbacks import fallback
 from lowtide_gateway.forecasting.pipeline.hindcasts import MemberPlan
 from lowtide_gateway.forecasting.pipeline.predicting import Predictions
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
@@ -49,7 +50,7 @@ class Blend:
     """For one target. The weights of `forecast` are in the order of the members that answered."""
 
     forecast: BlendedForecast
-    notes: Sequence[str] = ()
+    fallbacks: Sequence[LowtideError] = ()
 
 
 async def blend(
@@ -71,8 +72,8 @@ async def blend(
     except UnavailableError as outage:
         if task.needs_interval:
             raise
-        note = f"fallback, with equal weights{' and no interval' * task.wants_interval}: {outage}"
-        return await client.compute(_plain_means, members, answered, note)
+        how = "with equal weights and no interval" if task.wants_interval else "with equal weights"
+        return await client.compute(_plain_means, members, answered, fallback(how, outage))
     forecasts = [forecast for result in results for forecast in result.forecasts]
     return {target: Blend(forecast) for target, forecast in zip(answered, forecasts, strict=True)}
 
@@ -115,8 +116,10 @@ def _member(forecasts: MemberForecasts, since: int, until: int) -> conformal_pb2
     return member
 
 
-def _plain_means(members: Sequence[MemberForecasts], targets: Sequence[Origin], *notes: str) -> dict[Origin, Blend]:
-    return {target: Blend(_plain_mean(members, target), notes) for target in targets}
+def _plain_means(
+    members: Sequence[MemberForecasts], targets: Sequence[Origin], *fallbacks: LowtideError
+) -> dict[Origin, Blend]:
+    return {target: Blend(_plain_mean(members, target), fallbacks) for target in targets}
 
 
 def _plain_mean(members: Sequence[MemberForecasts], target: Origin) -> BlendedForecast:

@@ -20,6 +20,7 @@ from lowtide.v1.pipeline_pb2 import ForecastResult
 from lowtide_gateway.backends import Backends
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.catalog import Catalog
+from lowtide_gateway.forecasting.fallbacks import add_fallbacks
 from lowtide_gateway.forecasting.pipeline.blending import MemberForecasts, blend
 from lowtide_gateway.forecasting.pipeline.fingerprints import Fingerprints
 from lowtide_gateway.forecasting.pipeline.fitting import BackgroundFitter, Fits
@@ -128,9 +129,9 @@ class _LaterSteps:
 
         # Step 4.
         starts = [starts_to_fill(task, plan.model, plan.targets, plan.new_hindcasts) for plan in plans]
-        fills, outage_notes = await impute_before(client, task, selection, set().union(*starts))
+        fills, fallbacks = await impute_before(client, task, selection, set().union(*starts))
         own_fills = [{start: fills[start] for start in own & fills.keys()} for own in starts]
-        if outage_notes and task.cache:  # Their fingerprints would not tell these hindcasts from proper ones.
+        if fallbacks and task.cache:  # Their fingerprints would not tell these hindcasts from proper ones.
             task = replace(task, cache=replace(task.cache, writable=False))
 
         # Step 5.
@@ -147,7 +148,7 @@ class _LaterSteps:
             for issued, target in targets.items():
                 results[issued] = present(task, selection, members, issued, target, blends.get(target))
                 if target.start in fills and results[issued].HasField("forecast"):
-                    results[issued].forecast.notes.extend(outage_notes)
+                    add_fallbacks(results[issued].forecast, fallbacks)
             return results
 
         return await client.compute(present_all)

@@ -8,11 +8,12 @@ import numpy as np
 from lowtide import wire
 from lowtide.data.arrays import interpolate
 from lowtide.data.times import DAY, HOUR
-from lowtide.errors import UnavailableError
+from lowtide.errors import LowtideError, UnavailableError
 from lowtide.modelling.past import Origin, visible_steps
 from lowtide.serving.tasks import gather_or_cancel
 from lowtide.v1 import common_pb2, imputation_pb2
 from lowtide_gateway.forecasting.batching_client import BatchingClient
+from lowtide_gateway.forecasting.fallbacks import fallback
 from lowtide_gateway.forecasting.pipeline.model_selection import ModelSelection
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 
@@ -43,23 +44,23 @@ def imputer_reach(task: ForecastTask, selection: ModelSelection) -> int:
 
 async def impute_before(
     client: BatchingClient, task: ForecastTask, selection: ModelSelection, starts: Collection[int]
-) -> tuple[Fills, list[str]]:
+) -> tuple[Fills, list[LowtideError]]:
     """Fill the gaps that the members will read, anew for each start: a later value must not shape a fill.
 
-    If the service is down, `auto` draws straight lines unless an imputer was named. The note on that is given too.
+    If the service is down, `auto` draws straight lines unless an imputer was named. That fallback is given too.
     """
     if not starts or not np.isnan(task.series.values).any():
         return {}, []
     messages = await client.compute(_fill_tasks, task, selection, starts)
-    notes = []
+    fallbacks = []
     try:
         results = await gather_or_cancel(*map(client.fill, messages.values()))
     except UnavailableError as outage:
         if task.options.imputer or not selection.is_auto:
             raise
-        notes.append(f"fallback, with straight lines across the gaps: {outage}")
+        fallbacks.append(fallback("with straight lines across the gaps", outage))
         results = await client.compute(_straight_lines, messages.values())
-    return dict(zip(messages, results, strict=True)), notes
+    return dict(zip(messages, results, strict=True)), fallbacks
 
 
 def _fill_tasks(

@@ -11,6 +11,7 @@ from lowtide.data.times import HOUR, WEEK, format_age, steps_in
 from lowtide.errors import LowtideError, NotReadyError, about, summarised
 from lowtide.modelling.past import Origin
 from lowtide.v1 import common_pb2, pipeline_pb2
+from lowtide_gateway.forecasting.fallbacks import add_fallbacks, fallback
 from lowtide_gateway.forecasting.pipeline.blending import Blend, MemberForecasts
 from lowtide_gateway.forecasting.pipeline.covariate_runs import Runs
 from lowtide_gateway.forecasting.pipeline.imputing import gaps_read
@@ -74,11 +75,11 @@ def present(
         for quantile in prediction.quantiles:
             forecast.quantiles.add(level=quantile.level, values=quantile.values[asked])
 
-    notes = [
-        *suspect_notes(task, issued, target),
-        *_member_notes(task, selection, members, target),
-        *blend.notes,
-    ]
+    forecast.notes.extend(suspect_notes(task, issued, target))
+    add_fallbacks(forecast, _missing_members(selection, members, target))
+    forecast.notes.extend(_member_notes(task, selection, members, target))
+    add_fallbacks(forecast, blend.fallbacks)
+    notes = []
     if stale_steps:
         ends_suspect = any(one.marked_from < issued and one.end > target.start for one in task.findings)
         notes.append(
@@ -104,11 +105,6 @@ def present(
     return result
 
 
-def outage_notes(forecast: pipeline_pb2.Forecast) -> list[str]:
-    """What an outage made it do without, so that it is worth making again soon."""
-    return [note for note in forecast.notes if note.startswith("fallback") and "unavailable" in note]
-
-
 def _version_of(model: common_pb2.Model) -> common_pb2.ModelVersion:
     return common_pb2.ModelVersion(id=model.id, version=model.version)
 
@@ -127,12 +123,18 @@ def _why_none(
     return errors[0] if errors else NotReadyError(f"no member of {selection.credited.id} could answer")
 
 
+def _missing_members(
+    selection: ModelSelection, members: Sequence[MemberForecasts], target: Origin
+) -> list[LowtideError]:
+    services = [fallback("without its models", outage) for outage in selection.outages]
+    return services + [fallback(f"without {name}", error) for name, error in _failures(members, target).items()]
+
+
 def _member_notes(
     task: ForecastTask, selection: ModelSelection, members: Sequence[MemberForecasts], target: Origin
 ) -> list[str]:
-    """Which members are missing and why, and what the others have to say."""
-    notes = [f"fallback, without its models: {outage}" for outage in selection.outages]
-    notes += [f"fallback, without {name}: {error}" for name, error in _failures(members, target).items()]
+    """What the members that answered have to say."""
+    notes: list[str] = []
     covariates_read = False
     for member in members:
         if prediction := member.at(target):
