@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOWEST ?= build/lowest
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-long test-lowest soak lint format stubs
+.PHONY: demo test test-long test-lowest soak lint format stubs release
 
 demo: .venv/.base  ## Run the five services on simulated grids. ARGS=--serve keeps them up.
 	$(BIN)/lowtide demo $(ARGS)
@@ -43,9 +43,12 @@ format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/buf format --write
 
-stubs: .venv/.dev  ## Regenerate the Python stubs, and add what is new in protos/ to the guarded contract.
+stubs: .venv/.dev  ## Regenerate the Python stubs, unless protos/ breaks the last release's contract.
 	$(BIN)/buf breaking --against protos/released.binpb
 	$(BIN)/python protos/generate.py
+
+release: lint  ## Cut a release: build the wheel, and freeze the contract that later ones must keep.
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 	$(BIN)/buf build --exclude-source-info --output protos/released.binpb
 
 $(BIN)/python:

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from lowtide.sdk.client.stored import Stored
     from lowtide.sdk.local.functions import backtest, forecast, impute, read, schedule, wait
 
+__version__ = "0.3.0"
+
 __all__ = [
     "AsyncClient",
     "BacktestResult",

@@ -7,6 +7,7 @@ import sys
 
 import click
 
+from lowtide import __version__
 from lowtide.errors import LowtideError, printable
 
 _EXIT_INTERRUPTED = 130  # As a shell reports Ctrl-C.
@@ -48,7 +49,7 @@ class _LazyGroup(click.Group):
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(package_name="lowtide")
+@click.version_option(__version__)
 def lowtide() -> None:
     """Forecast a grid's carbon intensity, and run jobs when and where it is lowest."""
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from lowtide import InvalidInputError, UnavailableError
+from lowtide import InvalidInputError, UnavailableError, __version__
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.data.zones import all_zones
 from lowtide.settings import Settings
@@ -74,7 +74,7 @@ def test_generation_and_flows_land_on_their_hours_with_imports_positive(provider
     expected = {other: [providers.imports(zone, hour)[other] for hour in HOURS] for other in providers.imports(zone, 0)}
     assert {other: flow.round(3).tolist() for other, flow in found.balance.imports.items()} == expected
     assert (found.series.basis.accounting, np.isnan(found.series.values).any()) == ("consumption", False)
-    assert all(request.headers["User-Agent"] == "Lowtide" for request in providers.requests)
+    assert all(request.headers["User-Agent"] == f"Lowtide/{__version__}" for request in providers.requests)
 
 
 @pytest.mark.parametrize(("name", "zone", "imports"), OTHERS)

@@ -4,12 +4,12 @@ import json
 import re
 from collections.abc import Iterable
 from functools import cache
-from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
 
 from google.protobuf.descriptor import Descriptor, FieldDescriptor, MethodDescriptor
 
+from lowtide import __version__
 from lowtide.errors import Reason
 
 Json = dict[str, Any]
@@ -75,7 +75,7 @@ def describe(methods: dict[str, MethodDescriptor]) -> Json:
     messages = [message for method in methods.values() for message in (method.input_type, method.output_type)]
     return {
         "openapi": "3.1.0",
-        "info": {"title": "Lowtide", "version": version("lowtide"), "description": _ABOUT},
+        "info": {"title": "Lowtide", "version": __version__, "description": _ABOUT},
         # The empty choice is for a gateway that has no tokens.
         "security": [{"token": []}, {}],
         "paths": {

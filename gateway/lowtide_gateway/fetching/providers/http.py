@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import quote, quote_plus
 
+from lowtide import __version__
 from lowtide.data.times import format_age
 from lowtide.errors import LowtideError, NotReadyError, Reason, UnavailableError, printable
 from lowtide.settings import ProviderSettings
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 Parsed = TypeVar("Parsed")
 
-_USER_AGENT = "Lowtide"
+_USER_AGENT = f"Lowtide/{__version__}"
 _ATTEMPTS = 4
 _CONNECTING = 5.0  # Seconds.
 _LONGEST_QUEUE = 300.0  # Rather than wait longer for its turn under a rate limit, a call fails.
