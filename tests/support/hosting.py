@@ -80,8 +80,8 @@ def eventually(check, seconds=60):
 class Served:
     """A `lowtide serve` process. Its log goes to a file, and its settings come through the environment."""
 
-    def __init__(self, arguments, log, environment=None):
-        self.log, self._arguments, self._environment = log, list(map(str, arguments)), environment or {}
+    def __init__(self, arguments, log, environment=None, program=LOWTIDE):
+        self.log, self._command, self._environment = log, list(map(str, [*program, *arguments])), environment or {}
         self.launch()
 
     def launch(self):
@@ -89,7 +89,7 @@ class Served:
         environment = os.environ | {"LOWTIDE_OFFLINE": "true"} | own
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
-                [*LOWTIDE, *self._arguments], stdout=subprocess.PIPE, stderr=log, text=True, env=environment
+                self._command, stdout=subprocess.PIPE, stderr=log, text=True, env=environment
             )
         self.address = None
         return self

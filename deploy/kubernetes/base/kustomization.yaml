@@ -15,9 +15,10 @@ configMapGenerator:
   - name: lowtide
     files: [lowtide.toml]
 
+# Put your registry in place of registry.invalid. A bare name would be pulled from a public one, and is not ours there.
 images:
-  - { name: lowtide/tsfm, newTag: 0.1.0 }
-  - { name: lowtide/statistical, newTag: 0.1.0 }
-  - { name: lowtide/imputation, newTag: 0.1.0 }
-  - { name: lowtide/conformal, newTag: 0.1.0 }
-  - { name: lowtide/gateway, newTag: 0.1.0 }
+  - { name: lowtide/tsfm, newName: registry.invalid/lowtide/tsfm, newTag: 0.3.0 }
+  - { name: lowtide/statistical, newName: registry.invalid/lowtide/statistical, newTag: 0.3.0 }
+  - { name: lowtide/imputation, newName: registry.invalid/lowtide/imputation, newTag: 0.3.0 }
+  - { name: lowtide/conformal, newName: registry.invalid/lowtide/conformal, newTag: 0.3.0 }
+  - { name: lowtide/gateway, newName: registry.invalid/lowtide/gateway, newTag: 0.3.0 }

@@ -3,9 +3,9 @@ kind: Kustomization
 
 resources: [../base]
 
-# Name your registry here too, with `newName`: the base's list does not reach this image.
+# Name your registry here too: the base's list does not reach this image.
 images:
-  - { name: lowtide/tsfm-cuda, newTag: 0.1.0 }
+  - { name: lowtide/tsfm-cuda, newName: registry.invalid/lowtide/tsfm-cuda, newTag: 0.3.0 }
 
 patches:
   - path: tsfm.yaml
