@@ -23,7 +23,7 @@ QUICK := tests/lowtide/sdk/files tests/lowtide/sdk/client tests/lowtide/test_set
 	tests/gateway/test_grids.py tests/gateway/test_providers.py tests/gateway/test_web.py tests/cli/test_commands.py \
 	tests/cli/test_doctor.py
 QUICK_FILTER := not prophet and not compare_at_coarse_steps and not 13_grid and not in_a_browser
-TEST_TOOLS := hypothesis nbclient nbformat openapi-spec-validator openpyxl playwright polars psutil pytest pytest-timeout pytest-xdist
+TEST_TOOLS := grpcio-status hypothesis nbclient nbformat openapi-spec-validator openpyxl playwright polars psutil pytest pytest-timeout pytest-xdist
 
 test-lowest: $(LOWEST)/.installed  ## Run the quick tests on the lowest versions that pyproject.toml allows.
 	PATH="$(abspath $(LOWEST))/bin:$$PATH" pytest -m "not long" -k "$(QUICK_FILTER)" $(QUICK) $(ARGS)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from lowtide import InvalidInputError, NotReadyError, OverloadedError, UnavailableError, wire
+from lowtide.data.frames import series_from_table
 from lowtide.modelling.interfaces import Prediction, UnavailableModel
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_statistical.models.ewma import Ewma
@@ -184,6 +185,18 @@ def test_with_every_foundation_model_down_auto_still_answers_and_says_so(warm):
         about = cluster.client.forecast(plain(31)).details.iloc[0]
     assert (list(about["weights"]), about["calibrated"]) == (["ewma"], True)
     assert re.match("fallback, without .*the tsfm service is unavailable", about["notes"][0])
+
+
+def test_each_fallback_is_listed_with_the_reason_of_its_cause():
+    [series] = series_from_table(with_gaps(plain(), (700, 703)), None)
+    request = pb.ForecastRequest(inputs=[{"series": wire.encode_series(series)}], stateless=True)
+    with hosted() as cluster:
+        assert not cluster.stub().Forecast(request).results[0].forecast.fallbacks
+        for service in ("tsfm", "imputation", "conformal"):
+            cluster.stop(service)
+        forecast = cluster.stub().Forecast(request).results[0].forecast
+    assert [fallback.reason for fallback in forecast.fallbacks] == ["SERVICE_UNAVAILABLE"] * 3
+    assert [fallback.message for fallback in forecast.fallbacks] == forecast.notes
 
 
 def test_limits_are_refused_clearly():
