@@ -76,8 +76,8 @@ class _FlowBlock(nn.Module):
         self.adaLN_modulation = nn.Sequential(nn.SiLU(), nn.Linear(width, 3 * width))
 
     def forward(self, state: Tensor, condition: Tensor) -> Tensor:
-        shift, scale, interceptor = self.adaLN_modulation(condition).chunk(3, -1)
-        output: Tensor = state + interceptor * self.mlp(self.in_ln(state) * (1 + scale) + shift)
+        shift, scale, gate = self.adaLN_modulation(condition).chunk(3, -1)
+        output: Tensor = state + gate * self.mlp(self.in_ln(state) * (1 + scale) + shift)
         return output
 
 

@@ -26,7 +26,7 @@ class _Experts(nn.Module):
         width = config["hidden_size"]
         inner = config["intermediate_size"]
         self._chosen = config["num_experts_per_tok"]
-        self.interceptor = nn.Linear(width, config["num_experts"], bias=False)
+        self.gate = nn.Linear(width, config["num_experts"], bias=False)
         self.experts = nn.ModuleList(GatedMlp(width, inner // self._chosen) for _ in range(config["num_experts"]))
         self.shared_expert = GatedMlp(width, inner)
         self.shared_expert_gate = nn.Linear(width, 1, bias=False)
@@ -34,7 +34,7 @@ class _Experts(nn.Module):
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """The output, and how unevenly the experts were used."""
         tokens = states.flatten(0, 1)
-        odds = self.interceptor(tokens).float().softmax(1)
+        odds = self.gate(tokens).float().softmax(1)
         weights, picks = odds.topk(self._chosen, 1)  # The published model does not renormalise these.
         output = (self.shared_expert_gate(tokens).sigmoid() * self.shared_expert(tokens)).float()
         for number, expert in enumerate(self.experts):
@@ -81,8 +81,8 @@ class _Backbone(nn.Module):
         """[series, step] to states [series, step, width], and the layers' mean imbalance."""
         values = scaled[..., None]
         imbalances = []
-        interceptor = functional.silu(self.embed_layer["gate_layer"](values))
-        states = (interceptor * self.embed_layer["emb_layer"](values)).float()
+        gate = functional.silu(self.embed_layer["gate_layer"](values))
+        states = (gate * self.embed_layer["emb_layer"](values)).float()
         for layer in self.layers:
             states, imbalance = layer(states, memory)
             imbalances.append(imbalance)
