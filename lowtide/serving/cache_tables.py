@@ -1,4 +1,4 @@
-"""Records: what a service keeps about a series under one key, for as long as it is used."""
+"""Tables in which a service keeps things about a series under a cache key, until the key goes unused."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -9,11 +9,11 @@ from lowtide.data.times import HOUR
 from lowtide.serving.database import Database, put, upsert
 
 _USE_PRECISION = HOUR  # Far below the shortest lifetime, and it spares most calls a write.
-_RECORDS_AT_ONCE = 100  # In one transaction, so that other writers get their turn.
+_DELETE_BATCH = 100  # In one transaction, so that other writers get their turn.
 
 
 class CacheTables:
-    """The `tables` have a column `record`. `uses` has that and `used`, the time of its last use.
+    """The `tables` have the cache key in their column `record`. `uses` has that and `used`, the time of its last use.
 
     A writer notes the use first. Its row then orders the write against an expiry on another replica.
     """
@@ -23,17 +23,17 @@ class CacheTables:
         self._tables = tables
 
     def unnoted(self, connection: sa.Connection, keys: Collection[str]) -> set[str]:
-        """Those of these records for which `note_use` would write."""
+        """Those of these keys for which `note_use` would write."""
         columns = self._uses.c
         recent = columns.used > int(times.now()) - _USE_PRECISION
         return set(keys) - set(connection.scalars(sa.select(columns.record).where(columns.record.in_(keys), recent)))
 
     def note_use(self, connection: sa.Connection, keys: Collection[str]) -> None:
-        """Put off the expiry of these records."""
+        """Put off the expiry of these keys."""
         put(connection, self._uses, _used_now(self.unnoted(connection, keys)))
 
     def ending_with(self, connection: sa.Connection, suffix: str) -> set[str]:
-        """The keys of the records that are known and end with this."""
+        """The known keys that end with this."""
         found: set[str] = set()
         for table in (self._uses, *self._tables):
             query = sa.select(table.c.record).where(table.c.record.endswith(suffix, autoescape=True))
@@ -41,12 +41,12 @@ class CacheTables:
         return {key for key in found if key.endswith(suffix)}  # SQLite's LIKE ignores case.
 
     def delete(self, connection: sa.Connection, keys: Collection[str]) -> None:
-        """Remove all that these records hold."""
+        """Remove all that is kept under these keys."""
         for table in (self._uses, *self._tables):
             connection.execute(table.delete().where(table.c.record.in_(keys)))
 
     def rename(self, connection: sa.Connection, new_keys: Mapping[str, str]) -> None:
-        """Move each record that is known to its new key, in place of what that held. Doing it twice is harmless."""
+        """Move what each known key holds to its new key, in place of what that held. Doing it twice is harmless."""
         for old, new in sorted(new_keys.items()):
             if old != new and self._is_known(connection, old):
                 self.delete(connection, [new])
@@ -54,28 +54,28 @@ class CacheTables:
                     connection.execute(table.update().where(table.c.record == old).values(record=new))
 
     async def expire(self, database: Database, lifetime: float) -> None:
-        """Delete the records that have not been used for `lifetime` seconds."""
-        if strays := await database.read(self._without_a_use, bulk=True):
-            await database.write(lambda connection: self._adopt(connection, strays))
+        """Delete what is under the keys that have not been used for `lifetime` seconds."""
+        if untracked := await database.read(self._untracked_keys, bulk=True):
+            await database.write(lambda connection: self._start_tracking(connection, untracked))
         unused_since = int(times.now() - lifetime)
-        while await database.write(lambda connection: self._delete_some(connection, unused_since)):
+        while await database.write(lambda connection: self._delete_batch(connection, unused_since)):
             pass
 
     def _is_known(self, connection: sa.Connection, key: str) -> bool:
         tables = (self._uses, *self._tables)
         return any(connection.scalar(sa.select(sa.exists().where(table.c.record == key))) for table in tables)
 
-    def _without_a_use(self, connection: sa.Connection) -> set[str]:
-        """Records that an older release wrote. Their lifetime begins when they are found."""
+    def _untracked_keys(self, connection: sa.Connection) -> set[str]:
+        """Keys that an older release wrote. Their lifetime begins when they are found."""
         held = {key for table in self._tables for key in connection.scalars(sa.select(table.c.record).distinct())}
         return held - set(connection.scalars(sa.select(self._uses.c.record)))
 
-    def _adopt(self, connection: sa.Connection, keys: Collection[str]) -> None:
+    def _start_tracking(self, connection: sa.Connection, keys: Collection[str]) -> None:
         connection.execute(upsert(connection, self._uses).on_conflict_do_nothing(), _used_now(keys))
 
-    def _delete_some(self, connection: sa.Connection, unused_since: int) -> int:
+    def _delete_batch(self, connection: sa.Connection, unused_since: int) -> int:
         columns = self._uses.c
-        query = sa.select(columns.record).where(columns.used < unused_since).limit(_RECORDS_AT_ONCE)
+        query = sa.select(columns.record).where(columns.used < unused_since).limit(_DELETE_BATCH)
         # A locked row is being used again, or deleted by another replica.
         keys = connection.scalars(query.with_for_update(skip_locked=True)).all()
         self.delete(connection, keys)

@@ -20,7 +20,7 @@ KEPT_BY_RECORD = ("artefacts", "sent_series", "record_uses", "conformal_replays"
 def sweep(cluster, **lifetimes):
     kept = Retention(**lifetimes)
     on_service_loop(retention.sweep(cluster.servers["gateway"]._service.database, kept))
-    on_service_loop(conformal_tables.records.expire(cluster.servers["conformal"]._service.database, kept.unused))
+    on_service_loop(conformal_tables.cache.expire(cluster.servers["conformal"]._service.database, kept.unused))
 
 
 def ids_with_records(db_url):

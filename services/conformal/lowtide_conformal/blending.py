@@ -13,37 +13,37 @@ from lowtide.data.times import HOUR, period_of
 from lowtide.modelling.hindcasts import hindcast_starts, steps_into_cycle
 from lowtide.serving.workers import raise_if_cancelled
 from lowtide.v1 import common_pb2
-from lowtide_conformal.contrast import with_contrast
-from lowtide_conformal.intervals import Bounds, bounds_by, log_offset
-from lowtide_conformal.residuals import Replayed, Replays, days_with_replays, residuals_of
-from lowtide_conformal.weights import blended, member_weights
-from lowtide_conformal.widths import pretrained_widths
-from lowtide_conformal.youth import as_if_made_now, with_covariates
+from lowtide_conformal.cold_start import narrow_for_covariates, shrink_early_errors
+from lowtide_conformal.interval_priors import interval_prior
+from lowtide_conformal.intervals import Bounds, interval_bounds, log_offset
+from lowtide_conformal.residuals import Hindcasts, MemberHindcasts, days_with_hindcasts, residuals_of
+from lowtide_conformal.variance_inflation import inflate_variance
+from lowtide_conformal.weights import member_weights, weighted_mean
 
-_VALUES_AT_ONCE = 70_000  # Of each member's hindcasts. Larger arrays fall out of the processor's cache.
+_BATCH_VALUES = 70_000  # Of each member's hindcasts. Larger arrays fall out of the processor's cache.
 
 
 @dataclass(frozen=True)
-class MemberEvidence:
-    """What one member is judged by."""
+class EnsembleMember:
+    """One model's hindcasts, from which its weight and the blend's interval come."""
 
-    replays: Replays
+    hindcasts: Hindcasts
     expected_error: float = 0.0  # As a share of a typical member's, or 0 if that is not known.
 
 
 @dataclass(frozen=True)
-class Blended:
+class BlendOutput:
     values: Floats
     weights: Floats  # [member, lead]
     bounds: Bounds | None
 
 
 @dataclass(frozen=True)
-class Case:
+class BlendInput:
     """One forecast to blend. Nothing observed from `start` on is read, whatever `observed` holds."""
 
     forecasts: Floats  # [member, lead]
-    members: Sequence[MemberEvidence]
+    members: Sequence[EnsembleMember]
     observed: Series
     start: int
     coverage: float
@@ -59,13 +59,13 @@ class Case:
         return self.known.between(hindcast_starts(self.start, self.known.step)[0], self.start).values
 
     @cached_property
-    def replays(self) -> Replayed:
-        replays = [member.replays for member in self.members]
-        return Replayed(replays, days_with_replays(replays, self.start, self.observed.step))
+    def hindcasts(self) -> MemberHindcasts:
+        hindcasts = [member.hindcasts for member in self.members]
+        return MemberHindcasts(hindcasts, days_with_hindcasts(hindcasts, self.start, self.observed.step))
 
 
-class _Shape(NamedTuple):
-    """What cases must have in common to go through the arithmetic as one array. None then bears on another."""
+class _BatchKey(NamedTuple):
+    """What inputs must have in common to be computed as one array. None affects another."""
 
     step: int
     steps: int
@@ -79,13 +79,13 @@ class _Shape(NamedTuple):
     method: int
 
     @classmethod
-    def of(cls, case: Case) -> "_Shape":
+    def of(cls, case: BlendInput) -> "_BatchKey":
         step = case.observed.step
         return cls(
             step,
             case.forecasts.shape[1],
             steps_into_cycle(case.start, step),
-            len(case.replays.midnights),
+            len(case.hindcasts.midnights),
             len(case.history),
             (case.start - case.known.end) // step if len(case.history) else 0,
             not np.isnan(case.history).all(),
@@ -95,57 +95,59 @@ class _Shape(NamedTuple):
         )
 
 
-def blend_each(cases: Sequence[Case]) -> list[Blended]:
+def blend_batch(cases: Sequence[BlendInput]) -> list[BlendOutput]:
     """Each case's blend, in order. Most of the time would go to NumPy's overhead if they went one by one."""
-    alike: dict[_Shape, list[int]] = defaultdict(list)
+    groups: dict[_BatchKey, list[int]] = defaultdict(list)
     for number, case in enumerate(cases):
-        alike[_Shape.of(case)].append(number)
-    blends: dict[int, Blended] = {}
-    for shape, numbers in alike.items():
-        at_once = max(1, _VALUES_AT_ONCE // (shape.days * shape.steps))
-        for first in range(0, len(numbers), at_once):
+        groups[_BatchKey.of(case)].append(number)
+    blends: dict[int, BlendOutput] = {}
+    for key, numbers in groups.items():
+        batch_size = max(1, _BATCH_VALUES // (key.days * key.steps))
+        for first in range(0, len(numbers), batch_size):
             raise_if_cancelled()
-            some = numbers[first : first + at_once]
-            blends.update(zip(some, _blend_alike([cases[number] for number in some], shape), strict=True))
+            batch = numbers[first : first + batch_size]
+            blends.update(zip(batch, _blend_group([cases[number] for number in batch], key), strict=True))
     return [blends[number] for number in range(len(cases))]
 
 
-def _blend_alike(cases: Sequence[Case], shape: _Shape) -> list[Blended]:
-    period = period_of(shape.step)
+def _blend_group(cases: Sequence[BlendInput], key: _BatchKey) -> list[BlendOutput]:
+    period = period_of(key.step)
     forecasts = np.array([case.forecasts for case in cases])
     truth = np.array([case.history for case in cases])
-    history = truth if shape.has_truth else forecasts[:, 0]
+    history = truth if key.has_truth else forecasts[:, 0]
     offset = log_offset(history)
-    widths = None
-    if shape.method != common_pb2.INTERVAL_METHOD_NONE:
-        widths = pretrained_widths(history, shape.step, offset, shape.steps, shape.coverage)
-        if not widths and shape.step <= HOUR and len(cases) > 1:  # Some may have widths, and others not.
-            return [blend for case in cases for blend in _blend_alike([case], shape)]
+    prior = None
+    if key.method != common_pb2.INTERVAL_METHOD_NONE:
+        prior = interval_prior(history, key.step, offset, key.steps, key.coverage)
+        if not prior and key.step <= HOUR and len(cases) > 1:  # Some may have a prior, and others not.
+            return [blend for case in cases for blend in _blend_group([case], key)]
 
-    until_start = np.hstack([truth, np.full((len(cases), shape.unobserved_steps), np.nan, np.float32)])
-    residuals = residuals_of([case.replays for case in cases], until_start, shape.cut, shape.steps, period, offset)
-    expected = np.array(shape.expected_errors)
+    until_start = np.hstack([truth, np.full((len(cases), key.unobserved_steps), np.nan, np.float32)])
+    residuals = residuals_of([case.hindcasts for case in cases], until_start, key.cut, key.steps, period, offset)
+    expected = np.array(key.expected_errors)
     if len(expected) == 1:
-        values, weights, past = forecasts[:, 0], np.ones_like(forecasts), residuals.replays[:, :, 0]
+        values, weights, past = forecasts[:, 0], np.ones_like(forecasts), residuals.hindcasts[:, :, 0]
     else:
-        each = map(partial(_weigh, expected), cases, residuals.replays, residuals.actual, offset)
+        each = map(partial(_combine_members, expected), cases, residuals.hindcasts, residuals.actual, offset)
         values, weights, past = map(np.array, zip(*each, strict=True))
-    if shape.method == common_pb2.INTERVAL_METHOD_NONE:
-        return [Blended(values[number], weights[number], None) for number in range(len(cases))]
+    if key.method == common_pb2.INTERVAL_METHOD_NONE:
+        return [BlendOutput(values[number], weights[number], None) for number in range(len(cases))]
 
-    if widths and shape.method != common_pb2.INTERVAL_METHOD_CARBONX:
-        past = as_if_made_now(past, residuals.actual, history.shape[1] / period, offset[:, None])
-        widths = with_covariates(widths, forecasts, (expected > 0) & (expected < 1), offset[:, None], period)
-    bounds = bounds_by(shape.method, values, past, residuals.actual, history, shape.coverage, period, widths)
-    return [Blended(values[number], weights[number], bounds[number]) for number in range(len(cases))]
+    if prior and key.method != common_pb2.INTERVAL_METHOD_CARBONX:
+        past = shrink_early_errors(past, residuals.actual, history.shape[1] / period, offset[:, None])
+        prior = narrow_for_covariates(prior, forecasts, (expected > 0) & (expected < 1), offset[:, None], period)
+    bounds = interval_bounds(key.method, values, past, residuals.actual, history, key.coverage, period, prior)
+    return [BlendOutput(values[number], weights[number], bounds[number]) for number in range(len(cases))]
 
 
-def _weigh(
-    expected: Floats, case: Case, replays: Floats, actual: Floats, offset: Floats
+def _combine_members(
+    expected: Floats, case: BlendInput, hindcasts: Floats, actual: Floats, offset: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The blend of a case's members, their weights, and the blend of their hindcasts."""
-    weights, replay_weights = member_weights(replays, actual, expected, period_of(case.observed.step))
+    weights, hindcast_weights = member_weights(hindcasts, actual, expected, period_of(case.observed.step))
     # The hindcasts are blended anew each time, so the interval is that of the members that answered.
-    past = blended(replays, replay_weights)
-    values, past = with_contrast(blended(case.forecasts, weights), past, actual, case.known, case.start, offset)
+    past = weighted_mean(hindcasts, hindcast_weights)
+    values, past = inflate_variance(
+        weighted_mean(case.forecasts, weights), past, actual, case.known, case.start, offset
+    )
     return values, weights, past

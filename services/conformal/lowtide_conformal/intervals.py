@@ -15,7 +15,7 @@ from lowtide.data.arrays import mean_known, round_up
 from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Mask
 from lowtide.modelling.discontinuities import cross_fade
 from lowtide.v1 import common_pb2
-from lowtide_conformal.widths import Widths
+from lowtide_conformal.interval_priors import IntervalPrior
 
 _MIN_DAYS = 7
 _HALF_LIFE_DAYS = 40
@@ -23,11 +23,11 @@ _PRIOR_DAYS = 2
 _LOG_OFFSET = 0.3  # Of the mean level. Errors do not shrink to nothing as the intensity does.
 _ADAPTATION_RATE = 0.06
 _OVERLAP_ALLOWANCE = 1.4
-_WIDTHS_WORTH_DAYS = 20  # Of residuals.
-_SELF_RELIANT_DAYS = 70  # With this many independent days of residuals, the pretrained widths have no say.
+_PRIOR_WORTH_DAYS = 20  # Of residuals.
+_PRIOR_ENDS_DAYS = 70  # With this many independent days of residuals, the prior has no weight.
 _WEATHER_DAYS = 4  # Further ahead than this, the hindcasts of neighbouring days share their errors.
-_RETURN_DAYS = 14  # From `_WEATHER_DAYS` until the bounds allow for a whole return to the usual level.
-_TIMES_THE_HIGHEST = 4
+_REVERSION_DAYS = 14  # From `_WEATHER_DAYS` until the bounds allow for a whole return to the usual level.
+_MAX_TIMES_PEAK = 4
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
 _MOST_LEADS_BY_MATRIX = 192  # Up to here, a product smooths quicker than running totals do.
 
@@ -48,7 +48,7 @@ class Bounds:
         return Bounds(self.lower[number], self.upper[number], self.calibrated[number])
 
 
-def bounds_by(
+def interval_bounds(
     method: int,
     forecast: Floats,
     past: Floats,
@@ -56,12 +56,12 @@ def bounds_by(
     history: Floats,
     coverage: float,
     period: int,
-    widths: Widths | None = None,
+    prior: IntervalPrior | None = None,
 ) -> Bounds:
     """By a `lowtide.v1.IntervalMethod`. `history` holds the recent true values, and a day has `period` steps."""
     if method == common_pb2.INTERVAL_METHOD_CARBONX:
         return carbonx(forecast, past, actual, history, coverage)
-    return adaptive(forecast, past, actual, history, coverage, period, widths)
+    return adaptive(forecast, past, actual, history, coverage, period, prior)
 
 
 def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float) -> Bounds:
@@ -70,7 +70,7 @@ def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, cov
     tail = (1 - coverage) / 2
     counts = (~np.isnan(residuals)).sum(-2)
     ordered = np.sort(residuals, axis=-2)
-    rough = rough_bounds(forecast, history, coverage)
+    fallback = fallback_bounds(forecast, history, coverage)
 
     def quantile(level: float) -> Floats:
         position = np.maximum(counts - 1, 0) * level
@@ -79,8 +79,8 @@ def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, cov
         return between
 
     enough = counts >= _MIN_DAYS
-    lower = np.where(enough, forecast + quantile(tail), rough.lower)
-    return Bounds.of(lower, np.where(enough, forecast + quantile(1 - tail), rough.upper), enough.all(-1))
+    lower = np.where(enough, forecast + quantile(tail), fallback.lower)
+    return Bounds.of(lower, np.where(enough, forecast + quantile(1 - tail), fallback.upper), enough.all(-1))
 
 
 def adaptive(
@@ -90,89 +90,91 @@ def adaptive(
     history: Floats,
     coverage: float,
     period: int,
-    widths: Widths | None = None,
+    prior: IntervalPrior | None = None,
 ) -> Bounds:
     """Split conformal on scaled log residuals, pooled by lead day, and widened after a run of misses.
 
     Each day's residuals are divided by a scale that rests on the days before it, so the scores include
     the surprise of errors growing with the season, and the new forecast is treated just as they were.
-    With pretrained `widths`, those are the start, and the residuals take over as they grow in number.
+    A `prior` gives the first widths, and the residuals take over as they grow in number.
     """
     offset = log_offset(history)
     residuals = np.log((actual + offset[..., None]) / (past + offset[..., None]))
     sizes = np.fmax(np.abs(residuals), 0)
     known = (~np.isnan(residuals)).astype(np.float32)
-    reach, own_share, calibrated = _own_reach(residuals, _scales(sizes, known, period), coverage, period)
-    if widths:
+    margin, residual_share, calibrated = _conformal_margins(residuals, _scales(sizes, known, period), coverage, period)
+    if prior:
         days = known.sum(-2)
-        own_share = np.minimum(own_share, _self_reliance(days, period))
-        room = _room_to_return(forecast, history, offset, period)
-        reach = reach + room
-        guessed = _guessed_reach(sizes.sum(-2), days, widths, period)
-        guess = _as_bounds(forecast, offset, np.array([-guessed, guessed]) + room)
+        residual_share = np.minimum(residual_share, _residual_weight(days, period))
+        reversion = _mean_reversion_margin(forecast, history, offset, period)
+        margin = margin + reversion
+        prior_margin = _prior_margin(sizes.sum(-2), days, prior, period)
+        prior_bounds = _as_bounds(forecast, offset, np.array([-prior_margin, prior_margin]) + reversion)
     else:
-        rough = rough_bounds(forecast, history, coverage)
-        guess = np.array([rough.lower, rough.upper])
-    lower, upper = own_share * _as_bounds(forecast, offset, reach) + (1 - own_share) * guess
+        fallback = fallback_bounds(forecast, history, coverage)
+        prior_bounds = np.array([fallback.lower, fallback.upper])
+    lower, upper = residual_share * _as_bounds(forecast, offset, margin) + (1 - residual_share) * prior_bounds
     # After a run of zeros the log residuals are huge, and say nothing of how high the grid can go.
     highest = np.maximum(forecast, np.fmax.reduce(history, -1, keepdims=True))
-    upper = np.minimum(upper, _TIMES_THE_HIGHEST * highest + offset)
+    upper = np.minimum(upper, _MAX_TIMES_PEAK * highest + offset)
     return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), calibrated)
 
 
-def _as_bounds(forecast: Floats, offset: Floats, reach: Floats) -> Floats:
-    bounds: Floats = (forecast + offset) * np.exp(np.minimum(reach, 20)) - offset
+def _as_bounds(forecast: Floats, offset: Floats, margin: Floats) -> Floats:
+    bounds: Floats = (forecast + offset) * np.exp(np.minimum(margin, 20)) - offset
     return bounds
 
 
-def _own_reach(residuals: Floats, scales: Floats, coverage: float, period: int) -> tuple[Floats, Floats, Mask]:
+def _conformal_margins(residuals: Floats, scales: Floats, coverage: float, period: int) -> tuple[Floats, Floats, Mask]:
     """From the residuals alone: the log bounds [2, lead], how far each lead has any, and whether all are calibrated."""
     steps = residuals.shape[-1]
     firsts = np.arange(0, steps, period)
     stops = np.minimum(firsts + period, steps)
-    by_day, has_reach, calibrated = _lead_days(residuals / scales[..., :-1, :], stops - firsts, coverage, period)
-    reach = np.zeros((2, *has_reach.shape[:-1], steps))
-    # Only the lead days that have a reach hand over to each other, and most forecasts have the same ones.
-    for pattern in set(map(tuple, has_reach.reshape(-1, len(firsts)).tolist())):
+    by_day, has_margin, calibrated = _lead_day_quantiles(
+        residuals / scales[..., :-1, :], stops - firsts, coverage, period
+    )
+    margin = np.zeros((2, *has_margin.shape[:-1], steps))
+    # Only the lead days that have a margin fade into each other, and most forecasts have the same ones.
+    for pattern in set(map(tuple, has_margin.reshape(-1, len(firsts)).tolist())):
         if any(pattern):
             chosen = np.array(pattern)
             faded = by_day[..., None, chosen] @ cross_fade(firsts[chosen], stops[chosen], steps)
-            np.copyto(reach, faded[..., 0, :], where=(has_reach == chosen).all(-1, keepdims=True))
+            np.copyto(margin, faded[..., 0, :], where=(has_margin == chosen).all(-1, keepdims=True))
     share = np.ones(steps, np.float32)
-    if not has_reach.all():
-        share = (has_reach[..., None, :] @ cross_fade(firsts, stops, steps))[..., 0, :]
-        share[has_reach.all(-1)] = 1
-    return reach * scales[..., -1, :], share, np.asarray(calibrated.all(-1))
+    if not has_margin.all():
+        share = (has_margin[..., None, :] @ cross_fade(firsts, stops, steps))[..., 0, :]
+        share[has_margin.all(-1)] = 1
+    return margin * scales[..., -1, :], share, np.asarray(calibrated.all(-1))
 
 
-def _self_reliance(days: Floats, period: int) -> Floats:
-    """By lead, from 0 to 1: how far so many days of residuals are enough to set their own quantiles."""
+def _residual_weight(days: Floats, period: int) -> Floats:
+    """By lead, from 0 to 1: the weight of these days of residuals against the prior."""
     lead_days = np.arange(days.shape[-1]) / period
     independent_days = _smooth(days, period // 2) / np.maximum(1, lead_days / _WEATHER_DAYS)
-    reliance: Floats = (independent_days / _SELF_RELIANT_DAYS).clip(max=1)
-    return reliance
+    weight: Floats = (independent_days / _PRIOR_ENDS_DAYS).clip(max=1)
+    return weight
 
 
-def _guessed_reach(total_size: Floats, days: Floats, widths: Widths, period: int) -> Floats:
-    """By lead: the pretrained width, moved towards the size of the residuals that there are."""
+def _prior_margin(total_size: Floats, days: Floats, prior: IntervalPrior, period: int) -> Floats:
+    """By lead: the prior's width, moved towards the size of the residuals that there are."""
     total_size, days = _smooth(total_size, period // 6), _smooth(days, period // 6)
-    reach: Floats = widths.multiple * (total_size + _WIDTHS_WORTH_DAYS * widths.errors) / (days + _WIDTHS_WORTH_DAYS)
-    return reach
+    margin: Floats = prior.multiple * (total_size + _PRIOR_WORTH_DAYS * prior.errors) / (days + _PRIOR_WORTH_DAYS)
+    return margin
 
 
-def _room_to_return(forecast: Floats, history: Floats, offset: Floats, period: int) -> Floats:
+def _mean_reversion_margin(forecast: Floats, history: Floats, offset: Floats, period: int) -> Floats:
     """[2, lead]: what far log bounds gain, on one side, when the forecast lies away from the history's level.
 
     An outage or a wet season can end within weeks, and the residuals may hold no such end.
     """
     leads = np.arange(forecast.shape[-1])
-    share = ((leads / period - _WEATHER_DAYS) / _RETURN_DAYS).clip(0, 1)
+    share = ((leads / period - _WEATHER_DAYS) / _REVERSION_DAYS).clip(0, 1)
     if not share.any():
         return np.zeros((2, *forecast.shape))
     level_so_far = np.log(forecast + offset).cumsum(-1) / (leads + 1)
     away = mean_known(np.log(history + offset), -1)[..., None] - level_so_far
-    room: Floats = np.array([away.clip(max=0), away.clip(min=0)]) * share
-    return room
+    reversion: Floats = np.array([away.clip(max=0), away.clip(min=0)]) * share
+    return reversion
 
 
 def log_offset(history: Floats) -> Floats:
@@ -180,7 +182,7 @@ def log_offset(history: Floats) -> Floats:
     return (_LOG_OFFSET * mean_known(history, -1)[..., None] + 1e-3).astype(np.float32)
 
 
-def _lead_days(scores: Floats, lengths: Ints, coverage: float, period: int) -> tuple[Floats, Mask, Mask]:
+def _lead_day_quantiles(scores: Floats, lengths: Ints, coverage: float, period: int) -> tuple[Floats, Mask, Mask]:
     """For each day of leads, which have these `lengths`: how far its bounds lie below and above the forecast.
 
     That is [2, lead day], in scales. The flags say which days have such bounds, and which are calibrated.
@@ -202,9 +204,9 @@ def _lead_days(scores: Floats, lengths: Ints, coverage: float, period: int) -> t
     # Far ahead, consecutive days' forecasts share their errors, and the window holds only a few weathers.
     overlap = 1 + _OVERLAP_ALLOWANCE * np.minimum(0.5, (np.arange(len(lengths)) - 3).clip(0) / days.clip(1))
     excess = np.maximum(scores / below[..., None, :, None], scores / above[..., None, :, None])
-    stretch = _stretch(excess, daily_counts, lengths, 2 * tail) * overlap
+    widening = _adaptive_widening(excess, daily_counts, lengths, 2 * tail) * overlap
     hours = counts * min(1, 24 / period)
-    return np.array([below, above]) * stretch, days >= _MIN_DAYS / 2, (days >= _MIN_DAYS) & (hours * tail >= 1)
+    return np.array([below, above]) * widening, days >= _MIN_DAYS / 2, (days >= _MIN_DAYS) & (hours * tail >= 1)
 
 
 def _at_rank(ordered: Floats, ranks: Ints, axis: int) -> Floats:
@@ -230,7 +232,7 @@ def _scales(sizes: Floats, known: Floats, period: int) -> Floats:
     recent_size, recent_known = np.empty((2, *forecasts, days + 1, leads), np.float32)
     for first in range(0, leads, period):
         part = slice(first, first + period)
-        weights = _recency(days, first // period)
+        weights = _recency_weights(days, first // period)
         np.matmul(weights, sizes[..., part], out=recent_size[..., part])
         np.matmul(weights, known[..., part], out=recent_known[..., part])
     scales: Floats = (recent_size + _PRIOR_DAYS * overall) / (recent_known + _PRIOR_DAYS)
@@ -238,52 +240,52 @@ def _scales(sizes: Floats, known: Floats, period: int) -> Floats:
 
 
 @lru_cache(512)
-def _recency(days: int, lead_day: int) -> Floats:
+def _recency_weights(days: int, lead_day: int) -> Floats:
     """[day, earlier day] weights. A lead day's residual is known only that many days later."""
     age = np.arange(days + 1)[:, None] - np.arange(days)
     known = age > lead_day
-    known[-1] = True  # The new forecast has NaN for what it cannot know, and this would only add a seam.
+    known[-1] = True  # The new forecast has NaN for what it cannot know, and this would only add a discontinuity.
     return np.asarray((0.5 ** (age.clip(0) / _HALF_LIFE_DAYS) * known).astype(np.float32))
 
 
-def _smooth(values: Floats, reach: int) -> Floats:
+def _smooth(values: Floats, radius: int) -> Floats:
     """A moving mean over neighbouring leads, narrower at first where errors grow quickly."""
     steps = values.shape[-1]
     if steps <= _MOST_LEADS_BY_MATRIX and values.ndim > 2:
-        return values @ _smoothing_matrix(steps, reach)
+        return values @ _smoothing_matrix(steps, radius)
     totals = np.zeros((*values.shape[:-1], steps + 1), np.float32)
     np.cumsum(values, -1, out=totals[..., 1:])
     leads = np.arange(steps)
-    reaches = np.minimum(reach, leads // 2)
-    first = leads - reaches
-    stop = np.minimum(leads + reaches + 1, steps)
+    radii = np.minimum(radius, leads // 2)
+    first = leads - radii
+    stop = np.minimum(leads + radii + 1, steps)
     mean: Floats = (totals.take(stop, -1) - totals.take(first, -1)) / (stop - first).astype(np.float32)
     return mean
 
 
 @lru_cache(32)
-def _smoothing_matrix(steps: int, reach: int) -> Floats:
-    return _smooth(np.eye(steps, dtype=np.float32), reach)
+def _smoothing_matrix(steps: int, radius: int) -> Floats:
+    return _smooth(np.eye(steps, dtype=np.float32), radius)
 
 
-def _stretch(excess: Floats, daily_counts: Floats, lengths: Ints, miss_rate: float) -> Floats:
-    """By lead day: hindcast the days, widening after too many misses and relaxing after too few (Gibbs and Candès).
+def _adaptive_widening(excess: Floats, daily_counts: Floats, lengths: Ints, miss_rate: float) -> Floats:
+    """By lead day: adaptive conformal inference (Gibbs and Candès), which widens after too many misses.
 
     `excess` is [day, lead day, step], and above 1 outside the plain interval. That is never narrowed: the scores that
-    set it would flatter it.
+    set it are in-sample.
     """
     rate = _ADAPTATION_RATE / math.sqrt(miss_rate / 0.05) / lengths
     allowed_misses = miss_rate * daily_counts
-    log_stretch = np.zeros_like(daily_counts[..., 0, :])
+    log_widening = np.zeros_like(daily_counts[..., 0, :])
     for day in range(excess.shape[-3]):
-        misses = (excess[..., day, :, :] > np.exp(log_stretch)[..., None]).sum(-1)
-        log_stretch = np.maximum(0, log_stretch + rate * (misses - allowed_misses[..., day, :]))
-    stretch: Floats = np.exp(np.minimum(1, log_stretch))
-    return stretch
+        misses = (excess[..., day, :, :] > np.exp(log_widening)[..., None]).sum(-1)
+        log_widening = np.maximum(0, log_widening + rate * (misses - allowed_misses[..., day, :]))
+    widening: Floats = np.exp(np.minimum(1, log_widening))
+    return widening
 
 
-def rough_bounds(forecast: Floats, history: Floats, coverage: float) -> Bounds:
-    """For want of residuals: as wide as the history's own spread, or a tenth of its level."""
+def fallback_bounds(forecast: Floats, history: Floats, coverage: float) -> Bounds:
+    """Without residuals: as wide as the history's own spread, or a tenth of its level."""
     spread = np.maximum(np.nanstd(history, -1, keepdims=True), 0.1 * np.nanmean(history, -1, keepdims=True))
-    reach = spread * math.sqrt(-2 * math.log(1 - coverage))
-    return Bounds.of(forecast - reach, forecast + reach, calibrated=np.zeros(forecast.shape[:-1], bool))
+    margin = spread * math.sqrt(-2 * math.log(1 - coverage))
+    return Bounds.of(forecast - margin, forecast + margin, calibrated=np.zeros(forecast.shape[:-1], bool))

@@ -13,19 +13,10 @@ from lowtide.serving.tasks import Background
 from lowtide.serving.workers import run_in_pool
 from lowtide.settings import Settings
 from lowtide.v1 import conformal_pb2 as pb
-from lowtide_conformal.handlers.fills import calibrate_fills
-from lowtide_conformal.handlers.hindcasts import blend_all, find_replays
-from lowtide_conformal.handlers.records import (
-    delete_records,
-    export_records,
-    import_records,
-    list_records,
-    rename_records,
-)
-from lowtide_conformal.handlers.track_records import calibrate, get_track_records
-from lowtide_conformal.store.tables import open_database, records
+from lowtide_conformal import admin, deprecated, handlers
+from lowtide_conformal.store.tables import cache, open_database
 
-_BLENDS_AT_ONCE = 6  # They wait for the database in part.
+_BLEND_THREADS = 6  # They wait for the database in part.
 
 
 class ConformalService(Service):
@@ -38,42 +29,44 @@ class ConformalService(Service):
         self.database = open_database(settings.db.get_secret_value())
         self._retention = settings.retention
         self._background = Background()
-        self._blenders = ThreadPoolExecutor(_BLENDS_AT_ONCE, "blend")
+        self._blenders = ThreadPoolExecutor(_BLEND_THREADS, "blend")
 
     async def start(self, interceptor: CallInterceptor) -> None:
         if self._retention.enabled:
-            expire = partial(records.expire, self.database, self._retention.unused)
+            expire = partial(cache.expire, self.database, self._retention.unused)
             self._background.start("sweep", partial(sweep_hourly, self.database, expire))
 
     async def close(self) -> None:
         await self._background.close()
 
     async def FindReplays(self, request: pb.FindReplaysRequest) -> pb.FindReplaysResponse:
-        return await asyncio.to_thread(find_replays, self.database, request)
+        return await asyncio.to_thread(handlers.find_hindcasts, self.database, request)
 
     async def Blend(self, request: pb.BlendRequest) -> pb.BlendResponse:
-        return await run_in_pool(self._blenders, partial(blend_all, self.database, request))
-
-    async def GetTrackRecords(self, request: pb.GetTrackRecordsRequest) -> pb.GetTrackRecordsResponse:
-        return await self.database.read(lambda connection: get_track_records(connection, request))
-
-    async def Calibrate(self, request: pb.CalibrateRequest) -> pb.CalibrateResponse:
-        return await asyncio.to_thread(calibrate, self.database, request)
+        return await run_in_pool(self._blenders, partial(handlers.blend_all, self.database, request))
 
     async def CalibrateFills(self, request: pb.CalibrateFillsRequest) -> pb.CalibrateFillsResponse:
-        return await asyncio.to_thread(calibrate_fills, request)
+        return await asyncio.to_thread(handlers.calibrate_fills, request)
 
     async def ListRecords(self, request: pb.ListRecordsRequest) -> pb.ListRecordsResponse:
-        return await self.database.read(lambda connection: list_records(connection, request))
+        return await self.database.read(lambda connection: admin.list_records(connection, request))
 
     async def DeleteRecords(self, request: pb.DeleteRecordsRequest) -> pb.DeleteRecordsResponse:
-        return await self.database.write(lambda connection: delete_records(connection, request))
+        return await self.database.write(lambda connection: admin.delete_records(connection, request))
 
     async def RenameRecords(self, request: pb.RenameRecordsRequest) -> pb.RenameRecordsResponse:
-        return await self.database.write(lambda connection: rename_records(connection, request))
+        return await self.database.write(lambda connection: admin.rename_records(connection, request))
 
     def ExportRecords(self, request: pb.ExportRecordsRequest) -> AsyncIterator[pb.ExportRecordsResponse]:
-        return export_records(self.database)
+        return admin.export_records(self.database)
 
     async def ImportRecords(self, requests: AsyncIterator[pb.ImportRecordsRequest]) -> pb.ImportRecordsResponse:
-        return await import_records(self.database, requests)
+        return await admin.import_records(self.database, requests)
+
+    # Deprecated: the gateway calls neither.
+
+    async def GetTrackRecords(self, request: pb.GetTrackRecordsRequest) -> pb.GetTrackRecordsResponse:
+        return await self.database.read(lambda connection: deprecated.get_track_records(connection, request))
+
+    async def Calibrate(self, request: pb.CalibrateRequest) -> pb.CalibrateResponse:
+        return await asyncio.to_thread(deprecated.calibrate, self.database, request)

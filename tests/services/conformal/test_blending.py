@@ -10,7 +10,7 @@ from lowtide.data.times import DAY, HOUR
 from lowtide.v1 import conformal_pb2 as pb
 from lowtide.v1.common_pb2 import INTERVAL_METHOD_ADAPTIVE
 from lowtide.v1.conformal_pb2_grpc import ConformalServiceStub
-from lowtide_conformal.blending import Case, MemberEvidence, blend_each
+from lowtide_conformal.blending import BlendInput, EnsembleMember, blend_batch
 
 T0 = 19_000 * DAY
 PERSISTENCE = 0.93
@@ -38,11 +38,13 @@ def replays_of(model, series):
 
 def case_at(series, replays, models, hour):
     forecasts = np.array([model(series, hour, 24) for model in models])
-    return Case(forecasts, list(map(MemberEvidence, replays)), series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE)
+    return BlendInput(
+        forecasts, list(map(EnsembleMember, replays)), series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE
+    )
 
 
 def blend_at(series, replays, models, hour):
-    [blended] = blend_each([case_at(series, replays, models, hour)])
+    [blended] = blend_batch([case_at(series, replays, models, hour)])
     return blended
 
 
@@ -55,8 +57,8 @@ def test_forecasts_that_are_blended_together_get_what_each_gets_alone(models):
         made = [case_at(series, replays, models, 24 * days - early) for early in (0, 10)]
         series.values[np.random.default_rng(seed).random(24 * days) < hidden] = np.nan
         cases += made
-    for case, together in zip(cases, blend_each(cases), strict=True):
-        [alone] = blend_each([case])
+    for case, together in zip(cases, blend_batch(cases), strict=True):
+        [alone] = blend_batch([case])
         assert together.bounds.calibrated == alone.bounds.calibrated
         for one, other in zip(_numbers(together), _numbers(alone), strict=True):
             assert np.isfinite(one).all()

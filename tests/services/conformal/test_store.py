@@ -9,9 +9,8 @@ from alembic.runtime.migration import MigrationContext
 from lowtide import NotReadyError
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
+from lowtide_conformal.deprecated import Track, TrackEntry, read_tracks, write_entries
 from lowtide_conformal.store import tables as conformal_tables
-from lowtide_conformal.store import track_records
-from lowtide_conformal.store.track_records import Track, TrackEntry
 from lowtide_gateway.store import tables
 
 T0 = 19_000 * DAY
@@ -23,15 +22,12 @@ def entry(day, observed=1.0, steps=48):
 
 
 def write(database, *entries):
-    return database.run(lambda connection: track_records.write_entries(connection, entries), writing=True)["A"]
+    return database.run(lambda connection: write_entries(connection, entries), writing=True)["A"]
 
 
 def held(database, today):
     track = Track("A", "m", T0 + today * DAY, HOUR)
-    return [
-        values
-        for _, values in sorted(database.run(lambda c: track_records.read_tracks(c, [track]), False)[track].values())
-    ]
+    return [values for _, values in sorted(database.run(lambda c: read_tracks(c, [track]), False)[track].values())]
 
 
 @pytest.fixture

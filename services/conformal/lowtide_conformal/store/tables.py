@@ -1,4 +1,7 @@
-"""The conformal service's tables. Times are seconds since the Unix epoch. A change here needs a migration."""
+"""The conformal service's tables. Times are seconds since the Unix epoch. A change here needs a migration.
+
+In stored names, a *replay* is a hindcast and `record` is a cache key.
+"""
 
 from pathlib import Path
 
@@ -10,7 +13,7 @@ from lowtide.serving.schema import BOOKKEEPING, Schema
 
 metadata = sa.MetaData()
 
-replays = sa.Table(
+hindcasts = sa.Table(
     "conformal_replays",
     metadata,
     sa.Column("record", sa.Text, primary_key=True),
@@ -20,8 +23,8 @@ replays = sa.Table(
     sa.Column("steps", sa.Integer, nullable=False),
     sa.Column("intensities", sa.LargeBinary, nullable=False),
 )
-# These two hold track records.
-observations = sa.Table(
+# Only the RPCs in `deprecated.py` write these two.
+track_observations = sa.Table(
     "conformal_observations",
     metadata,
     sa.Column("record", sa.Text, primary_key=True),
@@ -29,7 +32,7 @@ observations = sa.Table(
     sa.Column("step", sa.BigInteger, nullable=False),
     sa.Column("intensities", sa.LargeBinary, nullable=False),
 )
-forecasts = sa.Table(
+track_forecasts = sa.Table(
     "conformal_forecasts",
     metadata,
     sa.Column("record", sa.Text, primary_key=True),
@@ -40,7 +43,7 @@ forecasts = sa.Table(
     sa.Column("steps", sa.Integer, nullable=False),
     sa.Column("intensities", sa.LargeBinary, nullable=False),
 )
-record_uses = sa.Table(
+cache_key_uses = sa.Table(
     "conformal_record_uses",
     metadata,
     sa.Column("record", sa.Text, primary_key=True),
@@ -48,7 +51,7 @@ record_uses = sa.Table(
     info=BOOKKEEPING,
 )
 
-records = CacheTables(record_uses, [replays, observations, forecasts])
+cache = CacheTables(cache_key_uses, [hindcasts, track_observations, track_forecasts])
 
 
 def open_database(url: str) -> Database:

@@ -1,7 +1,7 @@
-"""Learns the widths that a young series' intervals start from: `python -m scripts.widths world/pretrain.parquet`.
+"""Learns the priors for interval widths: `python -m scripts.interval_priors world/pretrain.parquet`.
 
 lowtide-mini forecasts random windows of the training zones, and a gamma regression at each lead explains the size of
-its errors by the traits of the history that it saw.
+its errors by the features of the history that it saw.
 """
 
 import json
@@ -16,8 +16,8 @@ from lowtide.data.times import HOUR
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.past import Past
 from lowtide.training.corpus import read_zones
+from lowtide_conformal.interval_priors import TABLE, history_features
 from lowtide_conformal.intervals import log_offset
-from lowtide_conformal.widths import TABLE, traits_of
 from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster
 
 _LEAD_HOURS = np.array([1, 2, 4, 8, 16, 32, 64, 128, 256, 504])
@@ -28,12 +28,12 @@ _HORIZON = 504
 
 
 def _examples(zones: list[Series], count: int, seed: int) -> tuple[Floats, Floats]:
-    """[window, trait] and the absolute log residuals [window, lead], from windows without gaps."""
+    """[window, feature] and the absolute log residuals [window, lead], from windows without gaps."""
     rng = np.random.default_rng(seed)
     mini = MiniForecaster(Checkpoint.open(BUNDLED))
-    traits = []
+    features = []
     errors = []
-    while len(traits) < count:
+    while len(features) < count:
         zone = zones[rng.integers(len(zones))]
         back = int(24 * _LEAST_DAYS * (_MOST_DAYS / _LEAST_DAYS) ** rng.random())
         origin = int(rng.integers(back, len(zone.values) - _HORIZON))
@@ -44,9 +44,9 @@ def _examples(zones: list[Series], count: int, seed: int) -> tuple[Floats, Float
         end = zone.start + origin * HOUR
         [prediction] = mini.forecast_batch([Past(history, history, end, HOUR, end)], _HORIZON)
         offset = log_offset(history).item()
-        traits.append(traits_of(history, HOUR, offset))
+        features.append(history_features(history, HOUR, offset))
         errors.append(np.abs(np.log((truth + offset) / (prediction.values.clip(0) + offset)))[_LEAD_HOURS - 1])
-    return np.array(traits), np.array(errors)
+    return np.array(features), np.array(errors)
 
 
 @click.command()
@@ -56,12 +56,12 @@ def _examples(zones: list[Series], count: int, seed: int) -> tuple[Floats, Float
 @click.option("--seed", default=0, show_default=True)
 def main(zones_table: Path, output: Path, windows: int, seed: int) -> None:
     """Learn from a Parquet table of `grid, time, direct, lifecycle, estimated`."""
-    traits, errors = _examples(read_zones(zones_table), windows, seed)
+    features, errors = _examples(read_zones(zones_table), windows, seed)
     # A flat history that is followed by a jump says nothing about the rest, and would decide the fit alone.
-    sizes = errors.clip(1e-5, 20 * np.exp(traits[:, 3:4]))
-    fits = [GammaRegressor(alpha=1e-4, max_iter=500).fit(traits[:, 1:], column) for column in sizes.T]
+    sizes = errors.clip(1e-5, 20 * np.exp(features[:, 3:4]))
+    fits = [GammaRegressor(alpha=1e-4, max_iter=500).fit(features[:, 1:], column) for column in sizes.T]
     coefficients = np.array([[fit.intercept_, *fit.coef_] for fit in fits])
-    multiples = np.quantile(sizes / np.exp(traits @ coefficients.T), _COVERAGES)
+    multiples = np.quantile(sizes / np.exp(features @ coefficients.T), _COVERAGES)
     table = {"lead_hours": _LEAD_HOURS, "coefficients": coefficients, "coverages": _COVERAGES, "multiples": multiples}
     lines = [f'  "{name}": {json.dumps(values.round(3).tolist())}' for name, values in table.items()]
     output.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")

@@ -1,4 +1,7 @@
-"""The RPCs with which the gateway deletes, renames, backs up and restores what this service holds."""
+"""The RPCs with which the gateway deletes, renames, backs up and restores what this service holds.
+
+The contract calls a cache key, with what is kept under it, a *record*.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
@@ -11,27 +14,27 @@ from lowtide.serving.backups import sections
 from lowtide.serving.backups.uploads import gathered
 from lowtide.serving.database import Database
 from lowtide.v1 import conformal_pb2 as pb
-from lowtide_conformal.store.tables import forecasts, records, replays
+from lowtide_conformal.store.tables import cache, hindcasts, track_forecasts
 
 
 def list_records(connection: sa.Connection, request: pb.ListRecordsRequest) -> pb.ListRecordsResponse:
     _check_keys([request.key_suffix])
     response = pb.ListRecordsResponse()
-    for key in records.ending_with(connection, request.key_suffix):
-        counts = (sa.select(sa.func.count()).where(table.c.record == key) for table in (replays, forecasts))
+    for key in cache.ending_with(connection, request.key_suffix):
+        counts = (sa.select(sa.func.count()).where(table.c.record == key) for table in (hindcasts, track_forecasts))
         response.replay_counts[key] = sum(connection.execute(count).scalar_one() for count in counts)
     return response
 
 
 def delete_records(connection: sa.Connection, request: pb.DeleteRecordsRequest) -> pb.DeleteRecordsResponse:
     _check_keys(request.records)
-    records.delete(connection, list(request.records))
+    cache.delete(connection, list(request.records))
     return pb.DeleteRecordsResponse()
 
 
 def rename_records(connection: sa.Connection, request: pb.RenameRecordsRequest) -> pb.RenameRecordsResponse:
     _check_keys([*request.new_keys.keys(), *request.new_keys.values()])
-    records.rename(connection, request.new_keys)
+    cache.rename(connection, request.new_keys)
     return pb.RenameRecordsResponse()
 
 

@@ -1,7 +1,7 @@
-"""Gives a blend back the contrast that averaging takes from it.
+"""Variance inflation: gives an ensemble mean back the amplitude that averaging takes from it.
 
-Each member hedges towards the usual day for what it does not know. Together they know more than each alone, so their
-mean hedges too much. How much is learned from the hindcasts, and on many grids it is nothing.
+Each member shrinks towards the daily profile for what it does not know. Together they know more than each alone, so
+their mean shrinks too much. How much is learned from the hindcasts, and on many grids it is nothing.
 """
 
 import numpy as np
@@ -11,37 +11,37 @@ from lowtide.data.series import Floats, Series, take
 from lowtide.data.times import period_of
 from lowtide.modelling.discontinuities import seamless_cycle
 
-_USUAL_CYCLES = 7
+_PROFILE_CYCLES = 7
 _MOST_GAIN = 0.2
 _PRIOR_DAYS = 10  # Of evidence that no gain is needed.
 _FADE_IN_CYCLES = 0.25  # The first steps follow on from the last observation, and are left alone.
 
 
-def with_contrast(
-    forecast: Floats, replays: Floats, actual: Floats, known: Series, start: int, offset: Floats
+def inflate_variance(
+    forecast: Floats, hindcasts: Floats, actual: Floats, known: Series, start: int, offset: Floats
 ) -> tuple[Floats, Floats]:
-    """A blend from `start` and its hindcasts [day, lead], each moved further from the usual day before it.
+    """A blend from `start` and its hindcasts [day, lead], each moved further from the daily profile before it.
 
     The hindcasts lie one day apart and end a day before `start`. `offset` is added before logarithms are taken.
     """
     period = period_of(known.step)
     leads = np.arange(len(forecast))
-    blends = np.vstack([replays, forecast]) + offset
-    usual = _usual_days(known, start, len(blends))[:, leads % period] + offset
+    blends = np.vstack([hindcasts, forecast]) + offset
+    usual = _daily_profiles(known, start, len(blends))[:, leads % period] + offset
     departures = np.nan_to_num(np.log(blends / usual)) * (leads / (_FADE_IN_CYCLES * period)).clip(max=1)
     gain = _gain(departures[:-1], np.log((actual + offset) / blends[:-1]))
     moved = (blends * np.exp(gain * departures) - offset).clip(0).astype(np.float32)
     return moved[-1], moved[:-1]
 
 
-def _usual_days(known: Series, start: int, count: int) -> Floats:
+def _daily_profiles(known: Series, start: int, count: int) -> Floats:
     """[origin, step]: the mean day of the week before each of `count` origins, a day apart and ending with `start`."""
     period = period_of(known.step)
-    cycles = count - 1 + _USUAL_CYCLES
+    cycles = count - 1 + _PROFILE_CYCLES
     recent = take(known.values, (start - known.start) // known.step + np.arange(-cycles * period, 0))
-    weeks = np.lib.stride_tricks.sliding_window_view(recent.reshape(cycles, period), _USUAL_CYCLES, axis=0)
+    weeks = np.lib.stride_tricks.sliding_window_view(recent.reshape(cycles, period), _PROFILE_CYCLES, axis=0)
     usual = mean_known(weeks, 2)
-    # Only the last is part of an answer, and must not bring a seam into it.
+    # Only the last is part of an answer, and must not bring a discontinuity into it.
     usual[-1] = seamless_cycle(usual[-1], recent).clip(0)
     return usual
 

@@ -6,11 +6,11 @@ import pytest
 from click.testing import CliRunner
 
 from lowtide.data.times import DAY, HOUR
+from lowtide_conformal.cold_start import narrow_for_covariates, shrink_early_errors
+from lowtide_conformal.interval_priors import TABLE, IntervalPrior, interval_prior
 from lowtide_conformal.intervals import adaptive
 from lowtide_conformal.weights import member_weights
-from lowtide_conformal.widths import TABLE, Widths, pretrained_widths
-from lowtide_conformal.youth import as_if_made_now, with_covariates
-from scripts import widths as script
+from scripts import interval_priors as script
 from tests.support.tables import plain, windy
 
 
@@ -29,22 +29,22 @@ def test_a_young_series_gets_bounds_that_cover(client, days):
 
 
 def test_widths_grow_with_the_lead_the_coverage_and_the_series_unrest():
-    calm = pretrained_widths(history(), HOUR, 90, 504, 0.95)
+    calm = interval_prior(history(), HOUR, 90, 504, 0.95)
     restless = history() * np.random.default_rng(0).uniform(0.7, 1.3, 240)
     assert calm.errors[0] < calm.errors[12] < calm.errors[-1]
-    assert (pretrained_widths(restless, HOUR, 90, 504, 0.95).errors > calm.errors).all()
-    assert 0 < pretrained_widths(history(), HOUR, 90, 1, 0.5).multiple < calm.multiple
-    fine = pretrained_widths(history(step="5min"), 300, 90, 24, 0.95).errors
+    assert (interval_prior(restless, HOUR, 90, 504, 0.95).errors > calm.errors).all()
+    assert 0 < interval_prior(history(), HOUR, 90, 1, 0.5).multiple < calm.multiple
+    fine = interval_prior(history(step="5min"), 300, 90, 24, 0.95).errors
     assert fine[0] == pytest.approx(fine[11] / 12**0.5)
 
 
 def test_a_history_that_is_too_short_or_too_coarse_has_none():
-    assert pretrained_widths(history(1), HOUR, 90, 24, 0.95) is None
-    assert pretrained_widths(history(), DAY, 90, 24, 0.95) is None
+    assert interval_prior(history(1), HOUR, 90, 24, 0.95) is None
+    assert interval_prior(history(), DAY, 90, 24, 0.95) is None
 
 
 def test_the_residuals_take_over_as_they_grow_in_number():
-    past, far_too_wide = np.full((75, 24), 300.0), Widths(np.full(24, 0.2), 3.0)
+    past, far_too_wide = np.full((75, 24), 300.0), IntervalPrior(np.full(24, 0.2), 3.0)
     actual = past + np.random.default_rng(0).normal(0, 3, past.shape)
 
     def reach(days, widths):
@@ -60,7 +60,7 @@ def test_the_residuals_take_over_as_they_grow_in_number():
 def test_far_bounds_leave_room_for_a_return_to_the_usual_level(level, side):
     past = np.full((75, 504), float(level))
     actual = past + np.random.default_rng(0).normal(0, 3, past.shape)
-    widths = Widths(np.full(504, 0.01), 3.0)
+    widths = IntervalPrior(np.full(504, 0.01), 3.0)
     steady, away = (adaptive(past[0], past, actual, np.full(1800, usual), 0.95, 24, widths) for usual in (level, 300.0))
     assert away.lower[-1] < 300 < away.upper[-1]
     assert getattr(away, side)[:96] == pytest.approx(getattr(steady, side)[:96], rel=0.005)
@@ -70,17 +70,17 @@ def test_far_bounds_leave_room_for_a_return_to_the_usual_level(level, side):
 
 def test_replays_that_had_less_history_count_for_less_error_until_the_window_is_full():
     past, actual = np.full((75, 24), 330.0), np.full((75, 24), 300.0)
-    errors = (as_if_made_now(past, actual, 28, np.float32(90)) - actual)[-25:, 0]
+    errors = (shrink_early_errors(past, actual, 28, np.float32(90)) - actual)[-25:, 0]
     assert 22 < errors[0] < 25 < 29.5 < errors[-1] < 30
     assert (np.diff(errors) > 0).all()
-    np.testing.assert_array_equal(as_if_made_now(past, actual, 75, np.float32(90)), past)
+    np.testing.assert_array_equal(shrink_early_errors(past, actual, 75, np.float32(90)), past)
 
 
 def test_widths_narrow_only_where_covariates_tell_what_no_other_member_says():
-    widths, informed = Widths(np.full(96, 0.1), 3.0), np.array([False, False, True])
+    widths, informed = IntervalPrior(np.full(96, 0.1), 3.0), np.array([False, False, True])
     forecasts = np.outer([350, 300, 300], np.ones(96))
     forecasts[2, :24] = 250
-    narrowed = with_covariates(widths, forecasts, informed, np.float32(90), 24).errors
+    narrowed = narrow_for_covariates(widths, forecasts, informed, np.float32(90), 24).errors
     assert (narrowed[:24], narrowed[48:]) == (pytest.approx(0.082), pytest.approx(0.1))
 
 

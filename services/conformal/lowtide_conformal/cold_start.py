@@ -1,4 +1,4 @@
-"""Two reasons why a young series' evidence would make its intervals too wide, and the correction for each."""
+"""Cold start: two corrections for a series with a short history, whose intervals would otherwise be too wide."""
 
 from dataclasses import replace
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from lowtide.data.series import Floats, Mask
 from lowtide.modelling.hindcasts import WINDOW_CYCLES
-from lowtide_conformal.widths import Widths
+from lowtide_conformal.interval_priors import IntervalPrior
 
 _LEARNING_EXPONENT = 0.16  # At first, errors fall with this power of the history's length.
 _MOST_NARROWING = 0.18  # It is reached where covariates move the forecast by
-_TELLING_MOVE = 0.4  # this share of the usual error.
+_FULL_NARROWING_MOVE = 0.4  # this share of the usual error.
 
 
-def as_if_made_now(past: Floats, actual: Floats, history_days: float, offset: Floats) -> Floats:
+def shrink_early_errors(past: Floats, actual: Floats, history_days: float, offset: Floats) -> Floats:
     """Hindcasts [..., day, lead] with their errors shrunk, as each had less history to go by than the new forecast has.
 
     A history that fills the whole window of hindcasts may be far older still, and changes nothing.
@@ -27,17 +27,19 @@ def as_if_made_now(past: Floats, actual: Floats, history_days: float, offset: Fl
     return shrunk
 
 
-def with_covariates(widths: Widths, forecasts: Floats, informed: Mask, offset: Floats, period: int) -> Widths:
-    """Widths are learned from history alone, and narrow as far as covariates tell something new.
+def narrow_for_covariates(
+    prior: IntervalPrior, forecasts: Floats, uses_covariates: Mask, offset: Floats, period: int
+) -> IntervalPrior:
+    """The prior is learned from history alone, and narrows as far as covariates tell something new.
 
-    That shows in how far the `informed` members' forecasts, of [..., member, lead], lie from the nearest of the others.
-    Where the covariates are useless or have ended, one of those says the same.
+    That shows in how far the forecasts [..., member, lead] of the members that use covariates lie from the nearest
+    of the others. Where the covariates are useless or have ended, one of those says the same.
     """
-    if informed.all() or not informed.any():
-        return widths
+    if uses_covariates.all() or not uses_covariates.any():
+        return prior
     logs = np.log(forecasts + offset)
-    apart = np.abs(logs[..., ~informed, :] - logs[..., informed, :].mean(-2, keepdims=True))
-    totals = (apart / widths.errors[..., None, :]).cumsum(-1, np.float64)
+    apart = np.abs(logs[..., ~uses_covariates, :] - logs[..., uses_covariates, :].mean(-2, keepdims=True))
+    totals = (apart / prior.errors[..., None, :]).cumsum(-1, np.float64)
     over_last_day = np.concatenate([totals[..., :period], totals[..., period:] - totals[..., :-period]], -1)
     move = over_last_day.min(-2) / np.arange(1, forecasts.shape[-1] + 1).clip(max=period)
-    return replace(widths, errors=widths.errors * (1 - _MOST_NARROWING * (move / _TELLING_MOVE).clip(max=1)))
+    return replace(prior, errors=prior.errors * (1 - _MOST_NARROWING * (move / _FULL_NARROWING_MOVE).clip(max=1)))

@@ -1,6 +1,6 @@
-"""How wrong forecasts usually are, learned on other grids, for a series that has few residuals of its own.
+"""Priors for interval widths: error sizes learned on other grids, for a series with few residuals of its own.
 
-`python -m scripts.widths` writes `widths.json`.
+`python -m scripts.interval_priors` writes `interval_priors.json`.
 """
 
 import json
@@ -14,21 +14,21 @@ from lowtide.data.arrays import mean_known
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR
 
-TABLE = Path(__file__).parent / "widths.json"
+TABLE = Path(__file__).parent / "interval_priors.json"
 _RECENT_DAYS = 28
 _LEAST_CHANGE = 1e-4
 
 
 @dataclass(frozen=True)
-class Widths:
+class IntervalPrior:
     """Both are of log residuals."""
 
     errors: Floats  # The mean absolute one, by lead.
     multiple: float  # How many times that holds the wanted share of them.
 
 
-def traits_of(history: Floats, step: int, offset: Floats | float) -> Floats | None:
-    """What a history shows of how hard it is to forecast, or None if it is too short or too coarse to tell.
+def history_features(history: Floats, step: int, offset: Floats | float) -> Floats | None:
+    """Features that predict the error size, or None if it is too short or too coarse to tell.
 
     Several histories may come as rows. It is None if any of them cannot tell.
     """
@@ -47,18 +47,20 @@ def traits_of(history: Floats, step: int, offset: Floats | float) -> Floats | No
     return np.stack([np.ones_like(days), *np.log(np.array(sizes) + _LEAST_CHANGE), np.log(days)], -1)
 
 
-def pretrained_widths(history: Floats, step: int, offset: Floats | float, steps: int, coverage: float) -> Widths | None:
+def interval_prior(
+    history: Floats, step: int, offset: Floats | float, steps: int, coverage: float
+) -> IntervalPrior | None:
     """For a forecast of `steps` after `history`. `offset` is what is added to intensities before their logarithm."""
-    traits = traits_of(history, step, offset)
-    if traits is None:
+    features = history_features(history, step, offset)
+    if features is None:
         return None
     table = _table()
     hours = np.arange(1, steps + 1) * step / HOUR
     by_lead = np.array([np.interp(np.log(hours), np.log(table["lead_hours"]), one) for one in table["coefficients"].T])
-    errors = np.exp((traits[..., None] * by_lead).sum(-2))
+    errors = np.exp((features[..., None] * by_lead).sum(-2))
     errors *= np.sqrt(hours.clip(max=1))  # Within the first hour, as a random walk.
     multiple = np.interp(-np.log1p(-coverage), -np.log1p(-table["coverages"]), table["multiples"])
-    return Widths(errors.astype(np.float32), float(multiple))
+    return IntervalPrior(errors.astype(np.float32), float(multiple))
 
 
 @cache

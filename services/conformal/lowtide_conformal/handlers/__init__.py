@@ -1,1 +1,0 @@
-"""The RPCs: each converts, calls and converts back."""
