@@ -128,7 +128,7 @@ def load_checkpoints(
 ) -> dict[str, Model | UnavailableModel]:
     """The models for a task, by name: the `bundled` ones, and those in `sources` (name to folder or hub id).
 
-    `families` gives each family's loader. A family without weights is listed as `Absent`, and a checkpoint that
+    `families` gives each family's loader. A family without weights is listed as unavailable, and a checkpoint that
     fails to load as `Failed`, with the reason. If they are `required`, one failure unloads the rest of `sources`.
     """
     no_torch = missing_extra("tsfm", *TORCH_MODULES)

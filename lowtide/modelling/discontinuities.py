@@ -1,4 +1,4 @@
-"""Removes the steps that a forecast owes to how it was made, which a planner would take for real ones."""
+"""Removes the discontinuities that a forecast owes to how it was made, which a planner would take for real ones."""
 
 from functools import lru_cache
 
@@ -10,10 +10,10 @@ from lowtide.data.times import HOUR
 
 _HISTORY_CYCLES = 14
 _SHORTEST_PERIOD = 6  # With fewer steps a day, a step has no neighbours to be judged by.
-_LAST_VALUE_FADES_IN = 8 * HOUR
+_LAST_VALUE_DECAY = 8 * HOUR
 
 
-def close_seams(curves: Floats, period: int, history: Floats | None = None, fade: float = 1 / 3) -> Floats:
+def remove_day_jumps(curves: Floats, period: int, history: Floats | None = None, fade: float = 1 / 3) -> Floats:
     """`curves` [..., lead], with each day of `period` steps joined to the one before.
 
     A model that forecasts each time of day from the same time on past days jumps where the days meet: the step before
@@ -21,10 +21,10 @@ def close_seams(curves: Floats, period: int, history: Floats | None = None, fade
     way, for `fade` of a day. A jump that `history` makes every day at that time is real, and stays.
     Many series may come together, if the leading axes of `history` [..., step] match those of the curves.
     """
-    seams = np.arange(period, curves.shape[-1] - 1, period)
-    if period < _SHORTEST_PERIOD or not len(seams):
+    boundaries = np.arange(period, curves.shape[-1] - 1, period)
+    if period < _SHORTEST_PERIOD or not len(boundaries):
         return curves
-    jumps = _jumps(curves, seams)
+    jumps = _jumps(curves, boundaries)
     if history is not None:
         length = _HISTORY_CYCLES * period + 1
         recent = history if history.shape[-1] >= length else last(history, length)
@@ -35,19 +35,19 @@ def close_seams(curves: Floats, period: int, history: Floats | None = None, fade
         real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
         real_jump[np.isnan(real_jump)] = 0
         jumps = np.clip(jumps - real_jump, np.minimum(jumps, 0), np.maximum(jumps, 0))
-    return _spread(curves, seams, jumps, fade * period)
+    return _spread(curves, boundaries, jumps, fade * period)
 
 
-def seamless_cycle(mean_cycle: Floats, history: Floats) -> Floats:
-    """A mean of the last cycles of `history`, made so that it repeats without a seam.
+def continuous_cycle(mean_cycle: Floats, history: Floats) -> Floats:
+    """A mean of the last cycles of `history`, made so that it repeats without a jump.
 
-    Its first steps are a day older than its last, and closing the seam brings them up to date.
+    Its first steps are a day older than its last, and removing the jump brings them up to date.
     """
     period = len(mean_cycle)
-    return close_seams(np.tile(mean_cycle, 2), period, history, fade=1)[period:]
+    return remove_day_jumps(np.tile(mean_cycle, 2), period, history, fade=1)[period:]
 
 
-def glide(curve: Floats, leads: Ints, steps: int) -> Floats:
+def spread_jumps(curve: Floats, leads: Ints, steps: int) -> Floats:
     """The curve [..., lead] with its jump at each of `leads` spread over the next `steps`."""
     inner = leads[(leads >= 2) & (leads < curve.shape[-1] - 1)]
     return _spread(curve, inner, _jumps(curve, inner), steps)
@@ -68,7 +68,7 @@ def pull_to_last_value(curve: Floats, last_value: float, step: int) -> Floats:
     slope = (first_hour[-1] - first_hour[0]) / max(1, len(first_hour) - 1)
     miss = last_value - (curve[0] - slope)
     elapsed = step * np.arange(1, len(curve) + 1)
-    pull: Floats = miss * np.exp(-elapsed / _LAST_VALUE_FADES_IN)
+    pull: Floats = miss * np.exp(-elapsed / _LAST_VALUE_DECAY)
     return pull
 
 
@@ -81,12 +81,12 @@ def _jumps(curves: Floats, leads: Ints) -> Floats:
 
 
 def _spread(curves: Floats, leads: Ints, jumps: Floats, steps: float) -> Floats:
-    spread: Floats = curves - jumps @ _held_back(curves.shape[-1], tuple(leads.tolist()), steps, curves.dtype)
+    spread: Floats = curves - jumps @ _remaining_shares(curves.shape[-1], tuple(leads.tolist()), steps, curves.dtype)
     return spread
 
 
 @lru_cache(16)
-def _held_back(length: int, leads: tuple[int, ...], steps: float, kind: np.dtype[np.floating]) -> Floats:
+def _remaining_shares(length: int, leads: tuple[int, ...], steps: float, kind: np.dtype[np.floating]) -> Floats:
     """[jump, lead]: the share of each jump that is still to come."""
     since_jump = np.arange(length) - np.array(leads, int)[:, None]
     return np.where(since_jump >= 0, (1 - since_jump / steps).clip(0), 0).astype(kind)

@@ -31,6 +31,6 @@ class Tuning:
         return int(last - self.validation_share * (last - first))
 
 
-def too_little(what: str) -> InvalidInputError:
+def too_short_error(what: str) -> InvalidInputError:
     """The error to raise when there is too little data to tune on. `what` says what is lacking."""
     return InvalidInputError(f"too short to fine-tune on: {what}; give more history or change --validation-share")

@@ -39,7 +39,7 @@ class TrainingResult:
     interrupted: bool = False
 
 
-def only_training(module: nn.Module, parameters: Iterable[nn.Parameter]) -> None:
+def freeze_all_but(module: nn.Module, parameters: Iterable[nn.Parameter]) -> None:
     """Freeze all of a module but these parameters."""
     chosen = list(parameters)
     module.requires_grad_(False)

@@ -9,7 +9,7 @@ import numpy as np
 from lowtide.data.arrays import mean_known
 from lowtide.data.series import Floats, Series, take
 from lowtide.data.times import period_of
-from lowtide.modelling.discontinuities import seamless_cycle
+from lowtide.modelling.discontinuities import continuous_cycle
 
 _PROFILE_CYCLES = 7
 _MOST_GAIN = 0.2
@@ -42,7 +42,7 @@ def _daily_profiles(known: Series, start: int, count: int) -> Floats:
     weeks = np.lib.stride_tricks.sliding_window_view(recent.reshape(cycles, period), _PROFILE_CYCLES, axis=0)
     usual = mean_known(weeks, 2)
     # Only the last is part of an answer, and must not bring a discontinuity into it.
-    usual[-1] = seamless_cycle(usual[-1], recent).clip(0)
+    usual[-1] = continuous_cycle(usual[-1], recent).clip(0)
     return usual
 
 

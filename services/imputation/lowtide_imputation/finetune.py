@@ -13,10 +13,10 @@ from lowtide.data.times import period_of
 from lowtide.modelling.checkpoints import MINI, Checkpoint
 from lowtide.modelling.torch_runtime import Placement, save_published
 from lowtide.settings import Compute
-from lowtide.training.finetuning import Tuning, too_little
-from lowtide.training.loop import TrainingPlan, TrainingResult, only_training, train
+from lowtide.training.finetuning import Tuning, too_short_error
+from lowtide.training.loop import TrainingPlan, TrainingResult, freeze_all_but, train
 from lowtide.training.onnx_export import export_network, load_weights
-from lowtide_imputation.mini.examples import ExampleSampler
+from lowtide_imputation.mini.masking import MaskedExamples
 from lowtide_imputation.mini.model import WINDOW_DAYS
 from lowtide_imputation.mini.network import ImputerNetwork
 
@@ -37,20 +37,20 @@ def finetune(
     """
     torch.manual_seed(tuning.seed)
     cutoff = tuning.cutoff(series)
-    teaching = _enough([one.between(one.start, cutoff) for one in series], "training")
-    checking = _enough([one.between(cutoff, one.end) for one in series], "validation")
+    training = _enough([one.between(one.start, cutoff) for one in series], "training")
+    validation = _enough([one.between(cutoff, one.end) for one in series], "validation")
     tune = _tune_mini if checkpoint.family == MINI else _tune_moment
-    return tune(checkpoint, teaching, checking, tuning, Placement.of(compute), output)
+    return tune(checkpoint, training, validation, tuning, Placement.of(compute), output)
 
 
 def _enough(parts: list[Series], name: str) -> list[Series]:
     kept = [part for part in parts if (~np.isnan(part.values)).sum() >= _MIN_OBSERVED]
     if not kept:
-        raise too_little(f"the {name} period holds fewer than {_MIN_OBSERVED} values")
+        raise too_short_error(f"the {name} period holds fewer than {_MIN_OBSERVED} values")
     return kept
 
 
-def _stretches(
+def _random_windows(
     series: Sequence[Series], length: Callable[[int], int], rng: np.random.Generator
 ) -> Iterator[tuple[Floats, int]]:
     """Endless random stretches that hold observations, each with its step. `length` maps a step to their length."""
@@ -65,37 +65,43 @@ def _stretches(
 def _run(
     module: nn.Module, head: nn.Module, loss: Callable[[], Tensor], error: Callable[[], float], tuning: Tuning
 ) -> TrainingResult:
-    only_training(module, (head if tuning.mode == "head" else module).parameters())
+    freeze_all_but(module, (head if tuning.mode == "head" else module).parameters())
     rate = tuning.learning_rate or _LEARNING_RATES[tuning.mode]
     return train(module, loss, error, TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True))
 
 
 def _tune_mini(
-    checkpoint: Checkpoint, teaching: list[Series], checking: list[Series], tuning: Tuning, _: Placement, output: Path
+    checkpoint: Checkpoint, training: list[Series], validation: list[Series], tuning: Tuning, _: Placement, output: Path
 ) -> TrainingResult:
     network = ImputerNetwork()
     rng = np.random.default_rng(tuning.seed)
     load_weights(network, checkpoint.folder / "model.onnx")
 
-    def examples(series: list[Series], count: int) -> ExampleSampler:
-        stretches = _stretches(series, lambda step: WINDOW_DAYS * period_of(step), rng)
-        return ExampleSampler.hide_from((next(stretches) for _ in range(count)), rng)
+    def examples(series: list[Series], count: int) -> MaskedExamples:
+        windows = _random_windows(series, lambda step: WINDOW_DAYS * period_of(step), rng)
+        return MaskedExamples.from_windows((next(windows) for _ in range(count)), rng)
 
     # Drawn first, so that runs of any length are judged on the same gaps.
-    checks = examples(checking, _MINI_VALIDATION_WINDOWS)
-    lessons = examples(teaching, min(_MINI_MAX_TRAINING_WINDOWS, 4 * tuning.steps + 50))
+    validation_set = examples(validation, _MINI_VALIDATION_WINDOWS)
+    training_set = examples(training, min(_MINI_MAX_TRAINING_WINDOWS, 4 * tuning.steps + 50))
     rows = 32 * tuning.batch_size
     outcome = _run(
-        network, network.head, lambda: lessons.sample_loss(network, rows), lambda: checks.error(network), tuning
+        network,
+        network.head,
+        lambda: training_set.sample_loss(network, rows),
+        lambda: validation_set.error(network),
+        tuning,
     )
-    export_network(network, {"hints": checks.hints[:2], "facts": checks.facts[:2]}, output / "model.onnx")
+    export_network(
+        network, {"hints": validation_set.hints[:2], "facts": validation_set.facts[:2]}, output / "model.onnx"
+    )
     return outcome
 
 
 def _tune_moment(
     checkpoint: Checkpoint,
-    teaching: list[Series],
-    checking: list[Series],
+    training: list[Series],
+    validation: list[Series],
     tuning: Tuning,
     placement: Placement,
     output: Path,
@@ -107,8 +113,8 @@ def _tune_moment(
 
     def batch(series: list[Series]) -> tuple[Tensor, Tensor]:
         """Random stretches, and a mask of the patches to hide in them. Both are [batch, step]."""
-        stretches = _stretches(series, lambda _: moment.length, rng)
-        truth = np.stack([last(next(stretches)[0], moment.length) for _ in range(tuning.batch_size)])
+        windows = _random_windows(series, lambda _: moment.length, rng)
+        truth = np.stack([last(next(windows)[0], moment.length) for _ in range(tuning.batch_size)])
         patches = rng.random((len(truth), moment.length // moment.patch)) < rng.uniform(0.1, 0.6, (len(truth), 1))
         hidden = np.repeat(patches, moment.patch, 1)
         return torch.tensor(truth, device=placement.device), torch.tensor(hidden, device=placement.device)
@@ -121,11 +127,11 @@ def _tune_moment(
         errors = (rebuilt - truth.nan_to_num()) / (spread + 0.01 * mean)
         return (errors.square() * (known & hidden)).sum() / (known & hidden).sum().clamp(min=1)
 
-    checks = [batch(checking) for _ in range(_MOMENT_VALIDATION_BATCHES)]
+    validation_set = [batch(validation) for _ in range(_MOMENT_VALIDATION_BATCHES)]
 
     def error() -> float:
-        return float(torch.stack([loss(*check) for check in checks]).mean().sqrt())
+        return float(torch.stack([loss(*check) for check in validation_set]).mean().sqrt())
 
-    outcome = _run(moment, moment.head, lambda: loss(*batch(teaching)), error, tuning)
+    outcome = _run(moment, moment.head, lambda: loss(*batch(training)), error, tuning)
     save_published(moment, checkpoint.config, output)
     return outcome

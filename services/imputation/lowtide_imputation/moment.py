@@ -28,7 +28,7 @@ class MomentImputer(Imputer):
         self.module = Moment.load(checkpoint).to(self.placement.device)
         self.spec = checkpoint.describe(Imputer.spec)
 
-    def try_out(self) -> None:
+    def self_test(self) -> None:
         """Fill one small gap, or raise. Weights can load onto a device that then cannot run them."""
         values = 300 + 50 * np.sin(np.arange(48, dtype=np.float32))
         values[24] = np.nan

@@ -13,7 +13,7 @@ DEFAULT = MINI
 
 
 def load_models(settings: Settings) -> dict[str, Imputer | UnavailableModel]:
-    """Every imputer by name. One that cannot run is `Absent`, with the reason."""
+    """Every imputer by name. One that cannot run is unavailable, with the reason."""
     required = settings.require_checkpoints
 
     def moment(checkpoint: Checkpoint) -> Imputer:
@@ -21,7 +21,7 @@ def load_models(settings: Settings) -> dict[str, Imputer | UnavailableModel]:
 
         imputer = MomentImputer(checkpoint, settings.compute)
         if required:
-            imputer.try_out()
+            imputer.self_test()
         return imputer
 
     families: dict[str, Callable[[Checkpoint], Imputer]] = {MINI: MiniImputer, "moment": moment}

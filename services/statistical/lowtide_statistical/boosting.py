@@ -9,37 +9,36 @@ from lowtide.data.series import Floats
 from lowtide.modelling.artefacts import pack_text
 from lowtide.modelling.interfaces import BatchForecaster, Learner, Parameters, Prediction
 from lowtide.modelling.past import Past
-from lowtide_statistical.encoder import Encoder
-from lowtide_statistical.sampling import sample_cells
+from lowtide_statistical.encoder import FeatureEncoder, sample_cells
 
 _ROWS = 18_000
 
 
 class BoostedTrees(Learner):
     @abstractmethod
-    def grow(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
+    def train_trees(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
         """Train on one thread and return the library's own safe format. `target` has a mean magnitude of 1."""
 
     @abstractmethod
-    def restore(self, trees: bytes) -> Callable[[Floats], Floats]: ...
+    def load_trees(self, trees: bytes) -> Callable[[Floats], Floats]: ...
 
     def fit(self, past: Past) -> Parameters:
-        encoder, examples = Encoder.fit(past)
+        encoder, examples = FeatureEncoder.fit(past)
         table, cells, origins = sample_cells(examples, _ROWS)
         inputs = table.rows(cells)
         target = examples.target.take(cells)
         weights = examples.weights[origins]
         scale = np.abs(target).mean() + 1e-9
-        trees = self.grow(inputs, target / scale, weights)
+        trees = self.train_trees(inputs, target / scale, weights)
         return {**encoder.dump(), "scale": np.array([scale]), "trees": pack_text(trees)}
 
     def load(self, parameters: Parameters) -> BatchForecaster:
-        predict = self.restore(parameters["trees"].tobytes())
-        return _Fitted(Encoder.load(parameters), predict, float(parameters["scale"][0]))
+        predict = self.load_trees(parameters["trees"].tobytes())
+        return _Fitted(FeatureEncoder.load(parameters), predict, float(parameters["scale"][0]))
 
 
 class _Fitted(BatchForecaster):
-    def __init__(self, encoder: Encoder, predict: Callable[[Floats], Floats], scale: float) -> None:
+    def __init__(self, encoder: FeatureEncoder, predict: Callable[[Floats], Floats], scale: float) -> None:
         self._encoder = encoder
         self._predict = predict
         self._scale = scale

@@ -1,4 +1,4 @@
-"""What a fit fixes about a grid's inputs, and the examples that it learns from."""
+"""The feature encoder of one grid, which a fit fixes, and the training set that it makes."""
 
 import json
 from collections.abc import Sequence
@@ -12,14 +12,14 @@ from lowtide.data.series import Floats, Ints, Mask, take
 from lowtide.modelling.artefacts import pack_text, unpack_text
 from lowtide.modelling.interfaces import Parameters
 from lowtide.modelling.past import Past
-from lowtide_statistical import response
-from lowtide_statistical.features import Table, Tabulator
-from lowtide_statistical.steadying import LOOKAHEAD, steadied
+from lowtide_statistical import covariate_response
+from lowtide_statistical.features import OWN_SOURCE_INPUTS, FeatureBuilder, FeatureTable
+from lowtide_statistical.smoothing import LOOKAHEAD, smooth_forecast
 from lowtide_statistical.windows import (
     Windows,
+    concatenate_windows,
     covariate_reach,
     cut_windows,
-    joined,
     mean_cycle,
     training_origins,
 )
@@ -30,11 +30,12 @@ _TRAINING_LEADS = np.r_[0:4, 4:24:2, 25:96:5, 96:192:19, 192:504:53]
 _RESPONSE_HOURS = 24
 _HALF_LIFE_CYCLES = 365
 _MINOR_SHARE = 0.005
+_COVARIATE_DROPOUT = 0.05  # The share of origins.
 
 
 @dataclass(frozen=True)
-class Examples:
-    table: Table
+class TrainingSet:
+    table: FeatureTable
     target: Floats  # [lead, origin], NaN where the truth is missing or imputed.
     source_targets: Floats  # [source, lead, origin]
     weights: Floats  # Per origin: recent ones count for more.
@@ -45,7 +46,7 @@ class Examples:
 
 
 @dataclass(frozen=True)
-class Encoder:
+class FeatureEncoder:
     """Which inputs there are, their scales, and the grid's response to them."""
 
     offset: float  # Keeps the logarithm finite at zero.
@@ -58,7 +59,7 @@ class Encoder:
     responses: tuple[Floats, ...] = ()
 
     @classmethod
-    def fit(cls, past: Past) -> tuple["Encoder", Examples]:
+    def fit(cls, past: Past) -> tuple["FeatureEncoder", TrainingSet]:
         """An encoder for this grid, and the examples that its past gives a model to learn from."""
         reach = covariate_reach(past)
         means = {source: float(np.nanmean(amounts.clip(0))) for source, amounts in past.mix.items()}
@@ -84,27 +85,29 @@ class Encoder:
         covariates = encoder._standardised(windows)
         if reach:
             near = encoder._targets(past, history, origins, np.arange(_RESPONSE_HOURS))
-            responses = [response.fit_response(windows, tier, near, weights) for tier in encoder._tiers(covariates)]
+            responses = [
+                covariate_response.fit_response(windows, tier, near, weights) for tier in encoder._tiers(covariates)
+            ]
             encoder = replace(encoder, responses=tuple(responses))
         leads = _TRAINING_LEADS[len(past.values) - origins[0] > _TRAINING_LEADS]
         targets = encoder._targets(past, history, origins, leads)
-        table = encoder._tabulate(windows, history, covariates, leads)
-        return encoder, Examples(table, targets[0], targets[1:], weights)
+        table = encoder._build_table(windows, history, covariates, leads)
+        return encoder, TrainingSet(table, targets[0], targets[1:], weights)
 
-    def encode(self, pasts: Sequence[Past], steps: int) -> tuple[Table, list[list[str]]]:
+    def encode(self, pasts: Sequence[Past], steps: int) -> tuple[FeatureTable, list[list[str]]]:
         """The inputs of a forecast from each past, for `LOOKAHEAD` more than `steps`, and notes on what each lacks."""
         names = list(self.reach)
         ahead = self._ahead(self.reach)
         each = [cut_windows(past, np.array([len(past.values)]), self.sources, names, ahead) for past in pasts]
-        windows = joined(each)
+        windows = concatenate_windows(each)
         leads = np.arange(steps + LOOKAHEAD)
-        table = self._tabulate(windows, self._history(windows), self._standardised(windows), leads)
+        table = self._build_table(windows, self._history(windows), self._standardised(windows), leads)
         return table, [self._notes(past, own, steps) for past, own in zip(pasts, each, strict=True)]
 
-    def decode(self, past: Past, table: Table, origin: int, anomaly: Floats) -> Floats:
+    def decode(self, past: Past, table: FeatureTable, origin: int, anomaly: Floats) -> Floats:
         """Intensities for one origin of `table`, from a model's forecast of its target."""
         usual = table.base[:, origin].astype(np.float64)
-        logs = steadied(usual, anomaly.clip(-5, 5), np.log(past.values + self.offset), table, origin)
+        logs = smooth_forecast(usual, anomaly.clip(-5, 5), np.log(past.values + self.offset), table, origin)
         return np.asarray(np.exp(logs) - self.offset)
 
     def dump(self) -> Parameters:
@@ -120,7 +123,7 @@ class Encoder:
         }
 
     @classmethod
-    def load(cls, parameters: Parameters) -> "Encoder":
+    def load(cls, parameters: Parameters) -> "FeatureEncoder":
         offset, generation, sources, reach, tiers = json.loads(unpack_text(parameters["encoder"]))
         responses = tuple(parameters[f"response.{tier}"] for tier in range(tiers))
         return cls(
@@ -177,7 +180,26 @@ class Encoder:
         targets: Floats = np.array(truth, np.float32) - mean_cycle(history, past.period)[:, leads % past.period]
         return targets
 
-    def _tabulate(self, windows: Windows, history: Floats, covariates: Floats, leads: Ints) -> Table:
+    def _build_table(self, windows: Windows, history: Floats, covariates: Floats, leads: Ints) -> FeatureTable:
         tiers = zip(self._tiers(covariates) if self.responses else [], self.responses, strict=True)
-        responses = [response.expected(windows, tier, coefficients) for tier, coefficients in tiers]
-        return Tabulator(windows, leads, history, self.offset, self.factors).table(covariates, responses)
+        responses = [covariate_response.expected(windows, tier, coefficients) for tier, coefficients in tiers]
+        return FeatureBuilder(windows, leads, history, self.offset, self.factors).table(covariates, responses)
+
+
+def sample_cells(examples: TrainingSet, count: int) -> tuple[FeatureTable, Ints, Ints]:
+    """The table, up to `count` of its cells that have a known target, and the origin of each.
+
+    A sample will do, as neighbouring hours say much the same. Some origins lose their covariates in the table that
+    is returned, which teaches the model what to do when a run is missing.
+    """
+    rng = np.random.default_rng(0)
+    table = examples.table
+    origin_count = len(examples.weights)
+    # Adding this blanks those origins' values, and leaves the others as they are.
+    hidden = np.where(rng.random(origin_count) < _COVARIATE_DROPOUT, np.float32(np.nan), np.float32(0))
+    by_source = np.concatenate([table.by_source[:OWN_SOURCE_INPUTS], table.by_source[OWN_SOURCE_INPUTS:] + hidden])
+    table = replace(
+        table, expected=[tier + hidden for tier in table.expected], weather=table.weather + hidden, by_source=by_source
+    )
+    cells = np.sort(rng.permutation(np.flatnonzero(examples.known))[:count])
+    return table, cells, cells % origin_count

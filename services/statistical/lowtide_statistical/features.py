@@ -1,4 +1,4 @@
-"""The inputs that `linear`, `xgboost`, `lightgbm` and `dacf` share.
+"""The features that `linear`, `xgboost`, `lightgbm` and `dacf` share.
 
 Their target is the log intensity less its mean at the same time of day over the last week. Most
 inputs are likewise anomalies, so that zero means "as usual" and stands in well for a missing one.
@@ -14,7 +14,7 @@ from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY, HOUR, WEEK, YEAR
 from lowtide_statistical.windows import BASE_CYCLES, Windows, anomalies, harmonics, mean_cycle, smoothed
 
-OWN_SOURCE_INPUTS = 4  # Those of `Table.by_source` that do not rest on covariates.
+OWN_SOURCE_INPUTS = 4  # Those of `FeatureTable.by_source` that do not rest on covariates.
 _HALF_DAY_HOURS = 12
 
 
@@ -24,7 +24,7 @@ def where_known(values: Floats, reference: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Table:
+class FeatureTable:
     """Each array is [input, lead, origin]. What rests on covariates is NaN where they are missing."""
 
     step: int
@@ -52,8 +52,8 @@ def at_cells(values: Floats, cells: Ints) -> Floats:
     return values.reshape(*leading, leads * origins).take(cells, -1)
 
 
-class Tabulator:
-    """Builds the `Table` of some windows, at `leads` steps ahead.
+class FeatureBuilder:
+    """Builds the `FeatureTable` of some windows, at `leads` steps ahead.
 
     `history` is [output, step, origin] over the last week: the log intensity, then each source. `offset` is added
     to an intensity before its logarithm is taken, and `factors` are the sources' emission factors.
@@ -66,47 +66,47 @@ class Tabulator:
         self._factors = factors
         self._period = windows.period
         self._back = windows.back
-        self._usual = mean_cycle(history, self._period)
-        self._unusual = anomalies(history, self._back, self._period)
+        self._profile = mean_cycle(history, self._period)
+        self._anomalies = anomalies(history, self._back, self._period)
 
-    def table(self, covariates: Floats, responses: Sequence[Floats]) -> Table:
+    def table(self, covariates: Floats, responses: Sequence[Floats]) -> FeatureTable:
         """All inputs, given the standardised `covariates` [variable, step, origin].
 
         `responses` has an array [output, step, origin] for each tier of covariates: what that tier leads one to
         expect of `history`'s outputs.
         """
         times = self._windows.times(self._leads)
-        usual = self._repeated(self._usual)
+        profile = self._repeated(self._profile)
         effects = [anomalies(response, self._back, self._period) for response in responses]
-        outlooks = [self._outlook(effect) for effect in effects]
-        sources = self._lately(self._unusual[1:])
+        lagged_effects = [self._effect_and_residuals(effect) for effect in effects]
+        sources = self._lag_features(self._anomalies[1:])
         last_step, _, last_cycle, cycle_ago = sources
-        by_source = [*sources, *(part[1:] for outlook in outlooks for part in outlook)]
-        unrest = np.sqrt(self._mean_over_steps(self._unusual[:1] ** 2))
-        return Table(
+        by_source = [*sources, *(part[1:] for lagged in lagged_effects for part in lagged)]
+        volatility = np.sqrt(self._mean_over_steps(self._anomalies[:1] ** 2))
+        return FeatureTable(
             self._windows.step,
             self._leads,
-            usual[0],
+            profile[0],
             self._own(),
             self._stack(last_step, last_cycle, cycle_ago),
             self._weather(covariates),
-            [self._expected(effect, outlook) for effect, outlook in zip(effects, outlooks, strict=True)],
-            self._stack(unrest, harmonics(times, YEAR, (1,)), usual),
+            [self._expected(effect, lagged) for effect, lagged in zip(effects, lagged_effects, strict=True)],
+            self._stack(volatility, harmonics(times, YEAR, (1,)), profile),
             self._stack(np.log1p(self._leads)[None, :, None], harmonics(times, WEEK, (1, 2))),
             harmonics(times, DAY if self._windows.step <= HOUR else WEEK, (1, 2)),
-            usual[1:],
+            profile[1:],
             self._stack(*(part[None] for part in by_source)),
         )
 
     def _own(self) -> Floats:
         period = self._period
-        base = self._usual[:1]
-        deviation = self._unusual[:1]
+        base = self._profile[:1]
+        deviation = self._anomalies[:1]
         logs = np.log(self._windows.values + np.float32(self._offset))[None]
         profiles = [mean_cycle(logs[:, -cycles * period :], period) - base for cycles in (3, 14, 28)]
         weekly = mean_cycle(logs, self._back) - np.tile(base + profiles[-1], (1, BASE_CYCLES, 1))
         return self._stack(
-            *self._lately(deviation),
+            *self._lag_features(deviation),
             deviation[:, -1:] - deviation[:, -2:-1],
             self._repeated(deviation[:, -2 * period : -period]),
             *map(self._repeated, profiles),
@@ -116,44 +116,48 @@ class Tabulator:
         )
 
     def _weather(self, covariates: Floats) -> Floats:
-        odd = anomalies(covariates, self._back, self._period)
-        coming = self._coming(covariates)
-        last_day = self._mean_over_steps(odd[:, self._back - self._period : self._back])
-        return self._stack(self._coming(odd), self._coming_days(odd), where_known(last_day, coming), coming)
+        anomaly = anomalies(covariates, self._back, self._period)
+        at_leads = self._at_leads(covariates)
+        last_day = self._mean_over_steps(anomaly[:, self._back - self._period : self._back])
+        return self._stack(
+            self._at_leads(anomaly), self._day_means_at_leads(anomaly), where_known(last_day, at_leads), at_leads
+        )
 
-    def _outlook(self, effect: Floats) -> list[Floats]:
+    def _effect_and_residuals(self, effect: Floats) -> list[Floats]:
         """The effect ahead, then lags of what the effect failed to explain. All are NaN where the first is."""
-        ahead = self._coming(effect)
-        unexplained = self._unusual - effect[:, : self._back]
-        return [ahead, *(where_known(part, ahead[:1]) for part in self._lately(unexplained))]
+        ahead = self._at_leads(effect)
+        unexplained = self._anomalies - effect[:, : self._back]
+        return [ahead, *(where_known(part, ahead[:1]) for part in self._lag_features(unexplained))]
 
-    def _expected(self, effect: Floats, outlook: Sequence[Floats]) -> Floats:
+    def _expected(self, effect: Floats, lagged: Sequence[Floats]) -> Floats:
         """The inputs that come from one tier's effect: what it predicts, and how wrong it has lately been."""
-        ahead, *surprises = outlook
-        source_surprises = surprises[2][1:]  # Over the last cycle.
-        said = zeroed(effect[0, : self._back])
-        seen = zeroed(self._unusual[0])
+        ahead, *residuals = lagged
+        source_residuals = residuals[2][1:]  # Over the last cycle.
+        predicted = zeroed(effect[0, : self._back])
+        actual = zeroed(self._anomalies[0])
         # Whether the grid has lately responded more or less strongly than it was fitted to.
-        keenness = (said * (seen - said)).sum(0) / ((said**2).sum(0) + 0.3 * (seen**2).sum(0) + 1e-9)
-        surprise = (self._unusual[:1] - effect[:1, : self._back])[:, -3 * self._period :]
-        last_days = mean_cycle(surprise, self._period)
+        sensitivity = (predicted * (actual - predicted)).sum(0) / (
+            (predicted**2).sum(0) + 0.3 * (actual**2).sum(0) + 1e-9
+        )
+        residual = (self._anomalies[:1] - effect[:1, : self._back])[:, -3 * self._period :]
+        last_days = mean_cycle(residual, self._period)
         parts = [
             ahead,
-            self._coming_days(effect[:1]),
-            ahead[:1] * keenness,
-            *(part[:1] for part in surprises),
+            self._day_means_at_leads(effect[:1]),
+            ahead[:1] * sensitivity,
+            *(part[:1] for part in residuals),
             where_known(self._repeated(last_days), ahead[:1]),
             where_known(last_days.mean(1, keepdims=True), ahead[:1]),
-            source_surprises,
+            source_residuals,
         ]
         if len(self._factors):
-            usual = self._repeated(self._usual[1:])
-            mixes = np.maximum([usual, usual + ahead[1:], usual + ahead[1:] + source_surprises], 0)
+            profile = self._repeated(self._profile[1:])
+            mixes = np.maximum([profile, profile + ahead[1:], profile + ahead[1:] + source_residuals], 0)
             implied = (mixes * self._factors[:, None, None]).sum(1) / (mixes.sum(1) + 1e-6)
             parts.append(np.diff(np.log(implied + self._offset), axis=0))
         return self._stack(*parts)
 
-    def _lately(self, series: Floats) -> list[Floats]:
+    def _lag_features(self, series: Floats) -> list[Floats]:
         """Of the last week: the last step, the last quarter cycle, the last cycle, and a cycle before each lead."""
         period = self._period
         means = [self._mean_over_steps(series[:, -span:]) for span in (1, max(1, period // 4), period)]
@@ -164,18 +168,18 @@ class Tabulator:
         repeated: Floats = cycle.take(self._leads % cycle.shape[1], 1)
         return repeated
 
-    def _coming(self, series: Floats, origin_at: int | None = None) -> Floats:
+    def _at_leads(self, series: Floats, origin_at: int | None = None) -> Floats:
         """[variable, step, origin] at each lead, and NaN for a lead beyond its end."""
         steps = self._leads + (self._back if origin_at is None else origin_at)
         reached = steps[steps < series.shape[1]]
-        coming = np.full((len(series), len(steps), series.shape[2]), np.nan, np.float32)
-        coming[:, : len(reached)] = series[:, reached]
-        return coming
+        at_leads = np.full((len(series), len(steps), series.shape[2]), np.nan, np.float32)
+        at_leads[:, : len(reached)] = series[:, reached]
+        return at_leads
 
-    def _coming_days(self, series: Floats) -> Floats:
+    def _day_means_at_leads(self, series: Floats) -> Floats:
         """The mean of the day around each lead."""
         half_day = min(_HALF_DAY_HOURS, self._back)
-        return self._coming(smoothed(series[:, self._back - half_day :], half_day), origin_at=half_day)
+        return self._at_leads(smoothed(series[:, self._back - half_day :], half_day), origin_at=half_day)
 
     @staticmethod
     def _mean_over_steps(series: Floats) -> Floats:

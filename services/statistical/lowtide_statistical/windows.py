@@ -62,7 +62,7 @@ def cut_windows(past: Past, origins: Ints, sources: list[str], names: list[str],
     return Windows(starts, past.step, past.period, values, mix, np.ascontiguousarray(covariates.T))
 
 
-def joined(several: Sequence[Windows]) -> Windows:
+def concatenate_windows(several: Sequence[Windows]) -> Windows:
     """The origins of all, in order."""
     return replace(
         several[0],

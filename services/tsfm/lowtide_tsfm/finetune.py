@@ -13,8 +13,8 @@ from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
 from lowtide.modelling.checkpoints import MINI, Checkpoint
 from lowtide.settings import Compute
-from lowtide.training.finetuning import Tuning, too_little
-from lowtide.training.loop import TrainingPlan, TrainingResult, only_training, train
+from lowtide.training.finetuning import Tuning, too_short_error
+from lowtide.training.loop import TrainingPlan, TrainingResult, freeze_all_but, train
 from lowtide_tsfm.mini.shape import WEEK_HOURS
 from lowtide_tsfm.service import load_family
 from lowtide_tsfm.tunable import Tunable, TuningBatch
@@ -35,17 +35,17 @@ def finetune(
     torch.manual_seed(tuning.seed)
     rng = np.random.default_rng(tuning.seed)
     hourly = [as_hourly(one) for one in series]
-    teaching, checking = _origins(hourly, tuning.cutoff(hourly), tuning.horizon)
-    validation_error = _validator(model, hourly, checking, tuning)
+    training, validation = _origins(hourly, tuning.cutoff(hourly), tuning.horizon)
+    validation_error = _validator(model, hourly, validation, tuning)
 
     def next_loss() -> torch.Tensor:
         with model.placement.running():
-            return model.loss(_windows(hourly, rng.choice(teaching, tuning.batch_size), model, tuning.horizon))
+            return model.loss(_windows(hourly, rng.choice(training, tuning.batch_size), model, tuning.horizon))
 
     with torch.no_grad():
         zero_shot = validation_error()
     model.prepare(tuning.horizon)
-    only_training(model.module, model.head() if tuning.mode == "head" else model.module.parameters())
+    freeze_all_but(model.module, model.head() if tuning.mode == "head" else model.module.parameters())
     rate = tuning.learning_rate or model.learning_rates[tuning.mode]
     schedule = TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)
     outcome = train(model.module, next_loss, validation_error, schedule)
@@ -101,19 +101,19 @@ def as_hourly(series: Series) -> Series:
 
 def _origins(series: Sequence[Series], cutoff: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows of (series, position): those whose whole horizon lies before the cutoff, and those that start after it."""
-    teaching = []
-    checking = []
+    training = []
+    validation = []
     for number, one in enumerate(series):
         positions = np.arange(_MIN_HISTORY_HOURS, len(one.values) - horizon + 1)
         positions = positions[~np.isnan(one.values[positions - 1] + one.values[positions])]
         rows = np.column_stack([np.full(len(positions), number), positions])
         times = one.start + positions * HOUR
-        teaching.append(rows[times + horizon * HOUR <= cutoff])
-        checking.append(rows[times >= cutoff])
-    for part, name in ((teaching, "training"), (checking, "validation")):
+        training.append(rows[times + horizon * HOUR <= cutoff])
+        validation.append(rows[times >= cutoff])
+    for part, name in ((training, "training"), (validation, "validation")):
         if not sum(map(len, part)):
-            raise too_little(f"the {name} period holds no forecast of {horizon} h")
-    return np.concatenate(teaching), np.concatenate(checking)
+            raise too_short_error(f"the {name} period holds no forecast of {horizon} h")
+    return np.concatenate(training), np.concatenate(validation)
 
 
 def _windows(series: Sequence[Series], origins: np.ndarray, model: Tunable, horizon: int) -> TuningBatch:

@@ -29,12 +29,12 @@ FAMILIES = {
 }
 
 
-def load_family(compute: Compute, checkpoint: Checkpoint, *, try_out: bool = False) -> BatchForecaster:
+def load_family(compute: Compute, checkpoint: Checkpoint, *, self_test: bool = False) -> BatchForecaster:
     """Import the module of a checkpoint's family, which must be in `FAMILIES`, and load the checkpoint with it."""
     module = importlib.import_module(f"lowtide_tsfm.families.{FAMILIES[checkpoint.family]}")
     model: Foundation = module.load(checkpoint, compute)
-    if try_out:
-        model.try_out()
+    if self_test:
+        model.self_test()
     return model
 
 
@@ -42,7 +42,7 @@ def load_models(settings: Settings) -> dict[str, AnyForecaster]:
     """Every pretrained forecaster by name. One that cannot run is an `UnavailableModel`, with the reason."""
     loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: MiniForecaster, WEATHER: WeatherForecaster}
     required = settings.require_checkpoints
-    loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute, try_out=required))
+    loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute, self_test=required))
     return dict(load_checkpoints(settings.checkpoints, "forecast", loaders, BUNDLED, required=required))
 
 

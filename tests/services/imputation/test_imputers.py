@@ -12,7 +12,7 @@ from lowtide.modelling.onnx import Network
 from lowtide.settings import Compute
 from lowtide.training.onnx_export import load_weights
 from lowtide_imputation.interpolation import CubicSpline, LinearInterpolation, NearestDay
-from lowtide_imputation.mini.features import gather
+from lowtide_imputation.mini.features import gap_features
 from lowtide_imputation.mini.model import BUNDLED, MiniImputer
 from lowtide_imputation.mini.network import ImputerNetwork
 from lowtide_imputation.moment import MomentImputer
@@ -75,7 +75,7 @@ def test_moment_halves_the_windows_of_a_series_that_do_not_fit_in_memory(imputer
 
 def test_onnx_runtime_and_torch_agree():
     values = with_gaps(plain(), (100, 160))["carbon_intensity"].to_numpy()
-    found, network = gather(values, 3600, np.arange(100, 160)), ImputerNetwork()
+    found, network = gap_features(values, 3600, np.arange(100, 160)), ImputerNetwork()
     load_weights(network, BUNDLED / "model.onnx")
     expected = network(torch.tensor(found.hints), torch.tensor(found.facts)).detach()
     assert expected.abs().max() > 0.05

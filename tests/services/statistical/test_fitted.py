@@ -9,7 +9,7 @@ from lowtide.data.frames import runs_from_table, series_from_table
 from lowtide.data.times import DAY, HOUR
 from lowtide.modelling import inference
 from lowtide.modelling.past import Options, Origin
-from lowtide_statistical.perceptrons import Perceptrons
+from lowtide_statistical.mlp import StackedMlps
 from lowtide_statistical.ridge import ridge
 from lowtide_statistical.service import load_models
 from lowtide_statistical.windows import moving_means, smoothed
@@ -43,7 +43,7 @@ def test_each_network_learns_its_own_curve_despite_gaps():
     inputs = rng.normal(5, 2, (2, 3, 8000)).astype(np.float32)
     truth = np.array([100 * np.abs(inputs[0, 0] - 5), 0.01 * (inputs[1, 1] - inputs[1, 2])])
     gappy = np.where(rng.random(truth.shape) < 0.3, np.float32(np.nan), truth)
-    networks = Perceptrons.load(Perceptrons.fit(inputs, gappy, np.ones(8000)).dump())
+    networks = StackedMlps.load(StackedMlps.fit(inputs, gappy, np.ones(8000)).dump())
     assert ((networks.run(inputs) - truth).std(1) < 0.2 * truth.std(1)).all()
 
 

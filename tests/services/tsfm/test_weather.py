@@ -13,7 +13,7 @@ from lowtide.data.frames import runs_from_table, series_from_table
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide_tsfm.weather import network, pretrain
 from lowtide_tsfm.weather.corpus import BENCHMARK_UNTIL, training_mix
-from lowtide_tsfm.weather.examples import Lesson, example_of, excerpt_of
+from lowtide_tsfm.weather.examples import GridDataset, cut_window, make_example
 from lowtide_tsfm.weather.model import BUNDLED, WeatherForecaster
 from lowtide_tsfm.weather.training import TrainableWeather
 from tests.support.hosting import hosted
@@ -105,11 +105,11 @@ def test_one_placeholder_does_not_spoil_a_covariate(client):
 
 def test_numpy_and_torch_agree():
     model, [series] = WeatherForecaster(Checkpoint.open(BUNDLED)), series_from_table(TABLE, None)
-    lesson = Lesson(series, Covariates(runs_from_table(unrelated(2))["A"]))
-    example = example_of(excerpt_of(lesson, int(day(30).timestamp()), 30 * 24, 96), model.mini)
+    dataset = GridDataset(series, Covariates(runs_from_table(unrelated(2))["A"]))
+    example = make_example(cut_window(dataset, int(day(30).timestamp()), 30 * 24, 96), model.mini)
     with torch.no_grad():
         expected = TrainableWeather(model.weights)(example)
-    served = example.case.intensities(network.forecast(np, model.weights, example.case))
+    served = example.features.intensities(network.forecast(np, model.weights, example.features))
     np.testing.assert_allclose(served, expected, rtol=1e-3)
 
 
@@ -153,11 +153,11 @@ def write_corpus(folder):
 def test_pretraining_is_repeatable_and_never_reads_the_test_period_or_a_grid_left_out(tmp_path):
     write_corpus(tmp_path)
     mix = training_mix(tmp_path, ["B"])
-    assert ({one.series.grid for one in mix.lessons}, [one.series.grid for one in mix.validation]) == (
+    assert ({one.series.grid for one in mix.datasets}, [one.series.grid for one in mix.validation]) == (
         {"A", "Z"},
         ["B"],
     )
-    own = [one for one in mix.lessons if one.series.grid == "A"]
+    own = [one for one in mix.datasets if one.series.grid == "A"]
     assert max(max(one.series.end, one.covariates.runs[-1].issued) for one in own) == BENCHMARK_UNTIL
     for folder in ("first", "second"):
         run = CliRunner().invoke(pretrain.main, [".", "--steps", "3", "--output", folder])

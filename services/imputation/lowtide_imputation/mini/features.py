@@ -1,9 +1,9 @@
-"""What the imputer's network is told about each missing value.
+"""The features of each missing value.
 
-It starts from a base guess: the series' usual daily shape, pinned to both edges of the gap. The
-*hints* are signed departures from that guess which other evidence suggests, and the *facts* say how
-far each kind of evidence can be trusted here. All are free of units and of the step, so one network
-serves every grid from 5 to 60 minutes, and the work grows with the number of gaps.
+The baseline is the series' daily profile, pinned to both edges of the gap. The network has two inputs, whose names the
+ONNX file fixes: `hints` are candidate corrections to the baseline, and `facts` are context features that say how far
+each can be trusted here. All are free of units and of the step, so one network serves every grid from 5 to 60
+minutes, and the work grows with the number of gaps.
 """
 
 import math
@@ -23,11 +23,11 @@ _EDGE_STEPS = np.array([1, 2, 3, 4, 6, 9, 14])
 _LAGS = np.array([1, 2, 3, 4, 6, 8, 12, 18])
 _DAYS_AROUND = np.outer([1, 2, 7, *range(3, 7), *range(8, 29)], [-1, 1]).ravel()
 _NAMED_DAYS = 6  # The first few of the above get a hint each; the rest count only as look-alikes.
-_MAX_HINT = 50  # In units of `Evidence.scale`.
+_MAX_HINT = 50  # In units of `GapFeatures.scale`.
 
 
 @dataclass(frozen=True)
-class Evidence:
+class GapFeatures:
     """One row per missing value. The network's answer, times `scale`, is added to `base`."""
 
     base: Floats
@@ -36,8 +36,8 @@ class Evidence:
     facts: Floats
 
 
-def gather(values: Floats, step: int, missing: Ints) -> Evidence:
-    """The evidence on each of `missing`: hints as [missing, HINTS] and facts as [missing, FACTS].
+def gap_features(values: Floats, step: int, missing: Ints) -> GapFeatures:
+    """The features of each of `missing`: hints as [missing, HINTS] and facts as [missing, FACTS].
 
     `values` is one series, or several as rows, each with at least one observation. `missing` are positions of gaps in
     all the rows laid end to end. `step` is in seconds.
@@ -56,14 +56,14 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     span = np.maximum(right - left, 1)
     along = (missing - left) / span * (right > left)  # From 0 at the left edge to 1 at the right.
 
-    def bridged(curve: Floats, at: Ints = missing, start: Ints = left, end: Ints = right) -> Floats:
-        """How far a curve strays from the straight line between the gap's edges."""
-        strays: Floats = curve[..., at] - (1 - along) * curve[..., start] - along * curve[..., end]
-        return strays
+    def detrended(curve: Floats, at: Ints = missing, start: Ints = left, end: Ints = right) -> Floats:
+        """How far a curve deviates from the straight line between the gap's edges."""
+        deviations: Floats = curve[..., at] - (1 - along) * curve[..., start] - along * curve[..., end]
+        return deviations
 
-    # The base guess: the usual shape, plus a straight line through what that leaves unexplained.
-    shape_rows, unrest = _usual_shapes(rows, period, max(1, HOUR // step))
-    shapes, unrest = shape_rows.reshape(len(shape_rows), -1), unrest.ravel()
+    # The baseline: the daily profile, plus a straight line through what that leaves unexplained.
+    shape_rows, volatility = _seasonal_profiles(rows, period, max(1, HOUR // step))
+    shapes, volatility = shape_rows.reshape(len(shape_rows), -1), volatility.ravel()
     rest = _interpolated(rows.ravel() - shapes[0], known, count)
     filled = rest + shapes[0]
     rest_rows, filled_rows = rest.reshape(rows.shape), filled.reshape(rows.shape)
@@ -82,20 +82,20 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     sides = np.concatenate([left - _EDGE_STEPS[:, None], right + _EDGE_STEPS[:, None]]).clip(first, last)
     edges = np.repeat([left, right], len(_EDGE_STEPS), 0)
     closest = [0, 1, len(_EDGE_STEPS), len(_EDGE_STEPS) + 1]
-    strays = bridged(shapes)
-    unrest_before = np.where(right > left, unrest[missing] - unrest[left], 0)
-    unrest_across = np.abs(unrest[right] - unrest[left]) + 1e-12
+    deviations = detrended(shapes)
+    volatility_before = np.where(right > left, volatility[missing] - volatility[left], 0)
+    volatility_across = np.abs(volatility[right] - volatility[left]) + 1e-12
 
     # The same stretch on other days, as [day, missing]. Near, well observed and similar days count for more.
     shifts = _DAYS_AROUND[:, None] * period
     inside = (np.minimum(left, missing) + shifts >= first) & (np.maximum(right, missing) + shifts <= last)
     at, start, end = (position + shifts * inside for position in (missing, left, right))
     seen = observed[at] & inside
-    other_days = (bridged(filled, at, start, end) - strays[0]) * inside
-    unlike = (1 - along) * (filled[start] - filled[left]) ** 2 + along * (filled[end] - filled[right]) ** 2
-    unlike += (filled[end] - filled[start] - filled[right] + filled[left]) ** 2
-    trust = seen * (1.0 + observed[start] + observed[end]) / (1 + np.abs(_DAYS_AROUND[:, None]) / 7)
-    alike = trust / (1 + unlike / (2 * scale**2)) ** 2
+    other_days = (detrended(filled, at, start, end) - deviations[0]) * inside
+    distance = (1 - along) * (filled[start] - filled[left]) ** 2 + along * (filled[end] - filled[right]) ** 2
+    distance += (filled[end] - filled[start] - filled[right] + filled[left]) ** 2
+    day_weights = seen * (1.0 + observed[start] + observed[end]) / (1 + np.abs(_DAYS_AROUND[:, None]) / 7)
+    similarity = day_weights / (1 + distance / (2 * scale**2)) ** 2
     same_time = (filled[at] - base) * inside
 
     def average(hints: Floats, weights: Floats) -> Floats:
@@ -106,34 +106,38 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
     # How other days differed at the gap's edges, in level and in slope, and what that meant in between.
     inward = [filled[start] - filled[np.maximum(start - 2, first)], filled[end] - filled[np.minimum(end + 2, last)]]
     own = [filled[left] - filled[np.maximum(left - 2, first)], filled[right] - filled[np.minimum(right + 2, last)]]
-    contrasts = np.stack(
+    edge_differences = np.stack(
         [filled[start] - filled[left], filled[end] - filled[right], *np.subtract(inward, np.array(own)[:, None])]
     )
     regressed = [
-        _intercept(contrasts[:count] / scale, other_days, weights, penalty)
-        for count, weights, penalty in ((2, trust, 1.0), (4, trust, 2.0), (4, np.sqrt(alike * trust), 0.5))
+        _intercept(edge_differences[:count] / scale, other_days, weights, penalty)
+        for count, weights, penalty in (
+            (2, day_weights, 1.0),
+            (4, day_weights, 2.0),
+            (4, np.sqrt(similarity * day_weights), 0.5),
+        )
     ]
     levels = _local_means(rest_rows, observed_rows, missing, np.array([8, period, 4 * period])[:, None] + nearest)
     hints = np.vstack(
         [
-            strays[0],
-            strays[1:-1] - strays[0],
-            strays[-1],
+            deviations[0],
+            deviations[1:-1] - deviations[0],
+            deviations[-1],
             rest[sides] - rest[edges],
             filled[sides[closest]] - filled[edges[closest]],
             rest[right] - rest[left],
             filled[right] - filled[left],
-            (rest[right] - rest[left]) * (unrest_before / unrest_across - along),
+            (rest[right] - rest[left]) * (volatility_before / volatility_across - along),
             filled[left] - base,
             filled[right] - base,
             other_days[:_NAMED_DAYS],
             same_time[:2],
-            average(other_days, alike),
-            average(other_days, trust),
-            average(same_time, alike),
-            average(same_time, trust),
-            average((filled[start] - filled[left]) * inside, trust),
-            average((filled[end] - filled[right]) * inside, trust),
+            average(other_days, similarity),
+            average(other_days, day_weights),
+            average(same_time, similarity),
+            average(same_time, day_weights),
+            average((filled[start] - filled[left]) * inside, day_weights),
+            average((filled[end] - filled[right]) * inside, day_weights),
             *regressed,
             levels - rest[missing],
             np.fmin.reduce(rows, 1)[series] - base,
@@ -155,17 +159,17 @@ def gather(values: Floats, step: int, missing: Ints) -> Evidence:
             along,
             right == left,
             np.log(scale / unit),
-            np.log(unrest_across / span / (unrest[last] / count + 1e-12) + 0.05),
+            np.log(volatility_across / span / (volatility[last] / count + 1e-12) + 0.05),
             np.log(_local_means(movement, moved, missing, 12 + nearest) / variogram[0] + 0.05),
             observed[sides[[0, 1, 3, 5, 7, 8, 10, 12]]],
             seen[:_NAMED_DAYS],
-            np.log([alike.sum(0) + 0.1, trust.sum(0) + 0.1]),
-            np.log(np.sqrt(average((same_time - average(same_time, trust)) ** 2, trust)) / scale + 0.05),
-            np.log(np.sqrt(average(other_days**2, trust)) / scale + 0.05),
+            np.log([similarity.sum(0) + 0.1, day_weights.sum(0) + 0.1]),
+            np.log(np.sqrt(average((same_time - average(same_time, day_weights)) ** 2, day_weights)) / scale + 0.05),
+            np.log(np.sqrt(average(other_days**2, day_weights)) / scale + 0.05),
         ]
     )
     scaled_hints = (hints / scale).T.clip(-_MAX_HINT, _MAX_HINT)
-    return Evidence(base, scale, scaled_hints.astype(np.float32), facts.T.astype(np.float32))
+    return GapFeatures(base, scale, scaled_hints.astype(np.float32), facts.T.astype(np.float32))
 
 
 def _observations_around(gaps: Ints, known: Ints, count: int) -> tuple[Ints, Ints]:
@@ -185,8 +189,8 @@ def _interpolated(curve: Floats, known: Ints, count: int) -> Floats:
     return filled
 
 
-def _usual_shapes(values: Floats, period: int, per_hour: int) -> tuple[Floats, Floats]:
-    """Curves [curve, series, step] that change as each series usually does, and a running total of its unrest.
+def _seasonal_profiles(values: Floats, period: int, per_hour: int) -> tuple[Floats, Floats]:
+    """Curves [curve, series, step] that change as each series usually does, and a running total of its volatility.
 
     They are built from changes between observed neighbours, which a wandering level hardly disturbs.
     A day never counts towards its own shape. The curves are: the surrounding weeks, the nearest days,
@@ -210,13 +214,15 @@ def _usual_shapes(values: Floats, period: int, per_hour: int) -> tuple[Floats, F
     weeks = mean(within_weeks, changes, overall, 1.5)
     nearby = mean(within_days, changes, weeks, 0.3)
     weekday = mean(same_weekday, changes, weeks, 0.7)
-    surprise = (changes - weeks) * known
+    residual = (changes - weeks) * known
     by_hour = (series, -1, per_hour)
-    within_hour = surprise.reshape(by_hour).sum(1) / (known.reshape(by_hour).sum(1) + 3)
+    within_hour = residual.reshape(by_hour).sum(1) / (known.reshape(by_hour).sum(1) + 3)
     hourly = np.tile(within_hour - within_hour.mean(1, keepdims=True), days * period // per_hour).reshape(changes.shape)
-    squares = surprise**2
-    unrest = mean(everything, squares, squares.sum((1, 2), keepdims=True) / (known.sum((1, 2), keepdims=True) + 1), 1.0)
-    curves = np.stack([weeks, nearby, overall, weekday, hourly, unrest])
+    squares = residual**2
+    volatility = mean(
+        everything, squares, squares.sum((1, 2), keepdims=True) / (known.sum((1, 2), keepdims=True) + 1), 1.0
+    )
+    curves = np.stack([weeks, nearby, overall, weekday, hourly, volatility])
     curves[:-1] -= curves[:-1] @ np.full((period, 1), 1 / period)
     totals = curves.reshape(len(curves), series, -1)[..., :count].cumsum(2)
     return totals[:-1], totals[-1]

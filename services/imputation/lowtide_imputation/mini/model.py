@@ -11,7 +11,7 @@ from lowtide.data.times import period_of
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.onnx import Network
 from lowtide_imputation.imputer import Imputer
-from lowtide_imputation.mini.features import gather
+from lowtide_imputation.mini.features import gap_features
 
 BUNDLED = Path(__file__).parent / "weights"
 WINDOW_DAYS = 98
@@ -21,7 +21,7 @@ _MOST_GAPS = 1_000
 
 
 class MiniImputer(Imputer):
-    """The bundled imputer: a base guess for each gap, corrected by a small network."""
+    """The bundled imputer: a baseline for each gap, corrected by a small network."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._network = Network(checkpoint.folder / "model.onnx")
@@ -46,7 +46,7 @@ class MiniImputer(Imputer):
             start = max(0, min(first - (window - stretch) // 2, len(values) - window))
             around = values[start : start + window]
             if len(gaps[own]) and not np.isnan(around).all():
-                fills[own] = self._guess(around, step, gaps[own] - start)
+                fills[own] = self._predict(around, step, gaps[own] - start)
         unfilled = np.isnan(fills)
         if unfilled.any():
             return np.where(unfilled, interpolate(values)[gaps], fills)
@@ -62,8 +62,8 @@ class MiniImputer(Imputer):
             return self.fill_each(batch[:half], step) + self.fill_each(batch[half:], step)
         rows = np.array([values for values, _ in batch])
         missing = np.concatenate([gaps + row * count for row, (_, gaps) in enumerate(batch)])
-        return np.split(self._guess(rows, step, missing), np.cumsum(gap_counts[:-1]))
+        return np.split(self._predict(rows, step, missing), np.cumsum(gap_counts[:-1]))
 
-    def _guess(self, values: Floats, step: int, missing: Ints) -> Floats:
-        found = gather(values, step, missing)
+    def _predict(self, values: Floats, step: int, missing: Ints) -> Floats:
+        found = gap_features(values, step, missing)
         return found.base + found.scale * self._network(hints=found.hints, facts=found.facts)

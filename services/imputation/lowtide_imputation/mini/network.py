@@ -21,7 +21,7 @@ class ImputerNetwork(nn.Module):
         nn.init.zeros_(self.head.bias)
 
     def forward(self, hints: Tensor, facts: Tensor) -> Tensor:
-        """From [row, HINTS] and [row, FACTS], each row's correction to its base guess, in units of its scale."""
+        """From [row, HINTS] and [row, FACTS], each row's correction to its baseline, in units of its scale."""
         squashed = hints.sign() * hints.abs().log1p()
         state = self.embed(torch.cat([squashed, facts], 1))
         for block in self.blocks:

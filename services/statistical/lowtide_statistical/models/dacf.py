@@ -10,15 +10,14 @@ from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError
 from lowtide.modelling.interfaces import BatchForecaster, Learner, ModelSpec, Parameters, Prediction
 from lowtide.modelling.past import Past
-from lowtide_statistical.encoder import Encoder
-from lowtide_statistical.features import Table, at_cells
+from lowtide_statistical.encoder import FeatureEncoder, sample_cells
+from lowtide_statistical.features import FeatureTable, at_cells
 from lowtide_statistical.mix_forecast import generation, predict_from_mix
+from lowtide_statistical.mlp import StackedMlps
 from lowtide_statistical.models.ewma import smoothed_cycle
 from lowtide_statistical.models.persistence import repeat_last_cycle
-from lowtide_statistical.perceptrons import Perceptrons
 from lowtide_statistical.regressors import seasonal_forecast
-from lowtide_statistical.sampling import sample_cells
-from lowtide_statistical.steadying import steadied
+from lowtide_statistical.smoothing import smooth_forecast
 
 _ROWS = 12_000
 _COVARIATE = "covariate:"
@@ -42,10 +41,10 @@ class Dacf(Learner):
     )
 
     def fit(self, past: Past) -> Parameters:
-        encoder, examples = Encoder.fit(past)
+        encoder, examples = FeatureEncoder.fit(past)
         table, cells, origins = sample_cells(examples, _ROWS)
         targets = at_cells(examples.source_targets, cells)
-        networks = Perceptrons.fit(_inputs(table, cells), targets, examples.weights[origins])
+        networks = StackedMlps.fit(_inputs(table, cells), targets, examples.weights[origins])
         return {**encoder.dump(), **networks.dump(), "taught": np.isfinite(targets).sum(1) > 0}
 
     def load(self, parameters: Parameters) -> BatchForecaster:
@@ -54,9 +53,9 @@ class Dacf(Learner):
 
 class _Fitted(BatchForecaster):
     def __init__(self, parameters: Parameters) -> None:
-        self._encoder = Encoder.load(parameters)
-        self._networks = Perceptrons.load(parameters)
-        self._taught = parameters["taught"]
+        self._encoder = FeatureEncoder.load(parameters)
+        self._networks = StackedMlps.load(parameters)
+        self._has_network = parameters["taught"]
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         table, notes = self._encoder.encode(pasts, steps)
@@ -67,14 +66,14 @@ class _Fitted(BatchForecaster):
         ]
 
     def _prediction(
-        self, past: Past, steps: int, table: Table, origin: int, changes: Floats, notes: list[str]
+        self, past: Past, steps: int, table: FeatureTable, origin: int, changes: Floats, notes: list[str]
     ) -> Prediction:
         history = generation(past)
         scale = self._encoder.generation
         sources = self._encoder.sources
-        rows = [row for row, source in enumerate(sources) if self._taught[row] and source in history]
+        rows = [row for row, source in enumerate(sources) if self._has_network[row] and source in history]
         shares = np.array([history[sources[row]] for row in rows]).reshape(len(rows), len(past.values)) / scale
-        curves = scale * steadied(table.source_base[rows, :, origin], changes[rows], shares, table, origin)
+        curves = scale * smooth_forecast(table.source_base[rows, :, origin], changes[rows], shares, table, origin)
         learned = {sources[row]: curve for row, curve in zip(rows, curves, strict=True)}
         # Sources too small for a network of their own keep their usual day.
         mix = {
@@ -106,7 +105,7 @@ def _replacement(name: str, amounts: Floats, past: Past, steps: int) -> Floats:
     )
 
 
-def _inputs(table: Table, cells: Ints) -> Floats:
+def _inputs(table: FeatureTable, cells: Ints) -> Floats:
     """[source, input, cell]. The last input is the share of the others that is missing."""
     own = at_cells(np.concatenate([table.by_source, table.source_base[None]]), cells).swapaxes(0, 1)
     parts = [table.weather, *(tier[:1] for tier in table.expected), table.calendar, table.daily]

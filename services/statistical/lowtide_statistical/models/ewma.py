@@ -5,7 +5,7 @@ import numpy as np
 from lowtide.data.arrays import in_rows
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY
-from lowtide.modelling.discontinuities import seamless_cycle
+from lowtide.modelling.discontinuities import continuous_cycle
 from lowtide.modelling.interfaces import Forecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
 
@@ -17,7 +17,7 @@ def smoothed_cycle(values: Floats, period: int, steps: int) -> Floats:
     cycles = in_rows(values, period)
     weights = (1 - SMOOTHING) ** np.arange(len(cycles))[::-1, None] * ~np.isnan(cycles)
     mean_cycle = (np.nan_to_num(cycles) * weights).sum(0) / weights.sum(0)
-    return np.resize(seamless_cycle(mean_cycle, values), steps)
+    return np.resize(continuous_cycle(mean_cycle, values), steps)
 
 
 class Ewma(Forecaster):

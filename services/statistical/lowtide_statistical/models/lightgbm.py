@@ -27,14 +27,14 @@ _SETTINGS = {
 class Lightgbm(BoostedTrees):
     spec = ModelSpec(version="3", min_history=7 * DAY, fit_window=730 * DAY, uses_mix=True, uses_covariates=True)
 
-    def grow(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
+    def train_trees(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
         import lightgbm
 
         settings = _SETTINGS | {"min_data_in_leaf": min(100, len(target) // 20 + 1)}
         booster = lightgbm.train(settings, lightgbm.Dataset(inputs, target, weight=weights), _ROUNDS)
         return booster.model_to_string().encode()
 
-    def restore(self, trees: bytes) -> Callable[[Floats], Floats]:
+    def load_trees(self, trees: bytes) -> Callable[[Floats], Floats]:
         import lightgbm
 
         booster = lightgbm.Booster(model_str=trees.decode())

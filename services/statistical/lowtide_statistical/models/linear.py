@@ -10,8 +10,8 @@ from lowtide.data.times import DAY, HOUR
 from lowtide.modelling.discontinuities import cross_fade
 from lowtide.modelling.interfaces import MAX_HORIZON, BatchForecaster, Learner, ModelSpec, Parameters, Prediction
 from lowtide.modelling.past import Past
-from lowtide_statistical.encoder import Encoder
-from lowtide_statistical.features import Table
+from lowtide_statistical.encoder import FeatureEncoder
+from lowtide_statistical.features import FeatureTable
 from lowtide_statistical.ridge import ridge
 from lowtide_statistical.windows import products
 
@@ -32,13 +32,13 @@ class Linear(Learner):
     )
 
     def fit(self, past: Past) -> Parameters:
-        encoder, examples = Encoder.fit(past)
+        encoder, examples = FeatureEncoder.fit(past)
         table = examples.table
         parameters = encoder.dump()
         spacing = len(past.values) / past.period / len(examples.weights)
         target = zeroed(examples.target)
         edges = np.searchsorted(table.leads, [*_BAND_STARTS, _BAND_STOPS[-1]])
-        for tier, (inputs, usable) in enumerate(_designs(table)):
+        for tier, (inputs, usable) in enumerate(_design_matrices(table)):
             weights = examples.weights * (examples.known & usable)
             coefficients = np.full((len(_BAND_STARTS), len(inputs)), np.nan, np.float32)
             for band, leads in enumerate(map(slice, edges[:-1], edges[1:])):
@@ -55,13 +55,13 @@ class Linear(Learner):
 
 class _Fitted(BatchForecaster):
     def __init__(self, parameters: Parameters) -> None:
-        self._encoder = Encoder.load(parameters)
+        self._encoder = FeatureEncoder.load(parameters)
         self._parameters = parameters
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         table, notes = self._encoder.encode(pasts, steps)
         anomalies = np.zeros(table.base.shape)
-        for tier, (inputs, usable) in enumerate(_designs(table)):
+        for tier, (inputs, usable) in enumerate(_design_matrices(table)):
             coefficients = self._parameters[f"coefficients.{tier}"]
             fitted = ~np.isnan(coefficients[:, 0])  # Bands without enough examples have none.
             if fitted.any():
@@ -78,7 +78,7 @@ def _bands(leads: Ints) -> Ints:
     return np.searchsorted(_BAND_STARTS, leads, side="right") - 1
 
 
-def _designs(table: Table) -> list[tuple[Floats, Mask]]:
+def _design_matrices(table: FeatureTable) -> list[tuple[Floats, Mask]]:
     """Inputs without covariates, then with each further tier of them, and the rows that each can answer.
 
     Each has coefficients of its own, so that a forecast falls back gently where covariates run out.

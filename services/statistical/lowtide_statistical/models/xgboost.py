@@ -35,7 +35,7 @@ class Xgboost(BoostedTrees):
         uses_covariates=True,
     )
 
-    def grow(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
+    def train_trees(self, inputs: Floats, target: Floats, weights: Floats) -> bytes:
         import xgboost
 
         bins = xgboost.QuantileDMatrix(inputs[:: 1 + len(inputs) // _ROWS_FOR_BINS], max_bin=_BINS, nthread=1)
@@ -43,7 +43,7 @@ class Xgboost(BoostedTrees):
         settings = _SETTINGS | {"min_child_weight": min(20, len(target) / 50)}
         return bytes(xgboost.train(settings, rows, _ROUNDS).save_raw("ubj"))
 
-    def restore(self, trees: bytes) -> Callable[[Floats], Floats]:
+    def load_trees(self, trees: bytes) -> Callable[[Floats], Floats]:
         import xgboost
 
         booster = xgboost.Booster({"nthread": 1}, model_file=bytearray(trees))

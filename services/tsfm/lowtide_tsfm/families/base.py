@@ -51,7 +51,7 @@ class Foundation(BatchForecaster):
         No series may affect another's forecast. `seed` matters only to models that sample.
         """
 
-    def try_out(self) -> None:
+    def self_test(self) -> None:
         """Make one small forecast, or raise. Weights can load onto a device that then cannot run them."""
         context = 300 + 50 * torch.arange(48.0, device=self.placement.device).sin()
         with torch.inference_mode(), self.placement.running():
@@ -92,7 +92,7 @@ def to_predictions(output: Output) -> list[Prediction]:
     return predictions
 
 
-def quietly_from_folder(loader: Any, checkpoint: Checkpoint, **options: Any) -> Any:
+def from_local_folder(loader: Any, checkpoint: Checkpoint, **options: Any) -> Any:
     """`from_pretrained` with no remote code, no pickles, no network and no progress bars."""
     import transformers
 

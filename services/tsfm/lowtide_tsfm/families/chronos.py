@@ -22,7 +22,7 @@ from lowtide.modelling.interfaces import Prediction
 from lowtide.modelling.past import Past
 from lowtide.modelling.torch_runtime import missing_tensors, refuse_missing
 from lowtide.settings import Compute
-from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, quietly_from_folder, to_predictions
+from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, from_local_folder, to_predictions
 from lowtide_tsfm.tunable import TuningBatch
 
 # Defaults that would let one caller's series change another's forecast, or round it.
@@ -113,13 +113,13 @@ class _WithCovariates(_Chronos):
     takes_covariates = True
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
-        def is_informed(past: Past) -> bool:
+        def has_covariates(past: Past) -> bool:
             return bool(past.covariates.names) and past.step == HOUR
 
-        plain = iter(super().forecast_batch([past for past in pasts if not is_informed(past)], steps))
-        return [self._informed(past, steps) if is_informed(past) else next(plain) for past in pasts]
+        plain = iter(super().forecast_batch([past for past in pasts if not has_covariates(past)], steps))
+        return [self._forecast_with_covariates(past, steps) if has_covariates(past) else next(plain) for past in pasts]
 
-    def _informed(self, past: Past, steps: int) -> Prediction:
+    def _forecast_with_covariates(self, past: Past, steps: int) -> Prediction:
         """One series' forecast with its covariates, and notes on those that end early or were left out."""
         names = past.covariates.names
         target = past.values[-self.max_context :]
@@ -152,7 +152,7 @@ class _WithCovariates(_Chronos):
 
 def load(checkpoint: Checkpoint, compute: Compute) -> TunableFoundation:
     """The forecaster for the checkpoint's generation of Chronos. Raises NotReadyError if a tensor is missing."""
-    pipeline = quietly_from_folder(BaseChronosPipeline, checkpoint)
+    pipeline = from_local_folder(BaseChronosPipeline, checkpoint)
     # It warns of every forecast that rolls past the native horizon. Its older modules log under their file's path.
     for name in ("chronos", inspect.getfile(type(pipeline))):
         logging.getLogger(name).setLevel(logging.ERROR)

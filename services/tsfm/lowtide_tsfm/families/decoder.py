@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from lowtide.errors import NotReadyError
 
-Memory = dict[nn.Module, tuple[Tensor, Tensor]]  # One call's keys and values so far, by layer.
+KvCache = dict[nn.Module, tuple[Tensor, Tensor]]  # One call's keys and values so far, by layer.
 
 
 def check_activation(config: Mapping[str, Any]) -> None:
@@ -47,16 +47,16 @@ class CausalAttention(nn.Module):
         self.v_proj = nn.Linear(width, shared)
         self.o_proj = nn.Linear(width, width, bias=False)
 
-    def forward(self, states: Tensor, memory: Memory | None = None) -> Tensor:
+    def forward(self, states: Tensor, kv_cache: KvCache | None = None) -> Tensor:
         """Takes and gives [series, token, width].
 
-        With `memory`, the tokens follow those that it holds, and are added to it.
+        With `kv_cache`, the tokens follow those that it holds, and are added to it.
         """
         query, key, value = (
             project(states).unflatten(2, (-1, self._head_size)).transpose(1, 2)
             for project in (self.q_proj, self.k_proj, self.v_proj)
         )
-        earlier = memory.get(self) if memory else None
+        earlier = kv_cache.get(self) if kv_cache else None
         done = earlier[0].shape[2] if earlier else 0
         new = states.shape[1]
         query = self._rotate(query, done)
@@ -66,8 +66,8 @@ class CausalAttention(nn.Module):
             key = torch.cat([earlier[0], key], 2)
             value = torch.cat([earlier[1], value], 2)
             mask = torch.ones(new, done + new, dtype=torch.bool, device=states.device).tril(done)
-        if memory is not None:
-            memory[self] = key, value
+        if kv_cache is not None:
+            kv_cache[self] = key, value
         mixed = functional.scaled_dot_product_attention(
             query, key, value, mask, is_causal=mask is None, enable_gqa=key.shape[1] != query.shape[1]
         )
@@ -77,8 +77,8 @@ class CausalAttention(nn.Module):
     def _rotate(self, heads: Tensor, first_position: int) -> Tensor:
         # Computed on each call: tables kept as buffers are what a meta-device load leaves uninitialised.
         half = self._head_size // 2
-        speeds = self._rotary_base ** (-torch.arange(half, device=heads.device) / half)
-        angles = (first_position + torch.arange(heads.shape[2], device=heads.device))[:, None] * speeds
+        frequencies = self._rotary_base ** (-torch.arange(half, device=heads.device) / half)
+        angles = (first_position + torch.arange(heads.shape[2], device=heads.device))[:, None] * frequencies
         low = heads[..., :half]
         high = heads[..., half:]
         cos = angles.cos()

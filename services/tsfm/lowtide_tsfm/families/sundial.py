@@ -109,8 +109,8 @@ class _Flow(nn.Module):
         The conditioning is the same for all of a series' samples, so it is computed once.
         """
         half = _TIME_FEATURES // 2
-        speeds = torch.exp(-math.log(10_000) * torch.arange(half, device=noise.device) / half)
-        angles = (1000 * torch.arange(self._steps, device=noise.device) / self._steps)[:, None] * speeds
+        frequencies = torch.exp(-math.log(10_000) * torch.arange(half, device=noise.device) / half)
+        angles = (1000 * torch.arange(self._steps, device=noise.device) / self._steps)[:, None] * frequencies
         series = self.cond_embed(summary)[:, None]
         paths = noise.expand(len(summary), -1, -1)
         for time in self.time_embed["mlp"](torch.cat([angles.cos(), angles.sin()], 1)):

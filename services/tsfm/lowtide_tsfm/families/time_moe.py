@@ -13,7 +13,7 @@ from lowtide.modelling.inference import MAX_REACH
 from lowtide.modelling.torch_runtime import load_strictly, save_published
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation
-from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, Memory, check_activation
+from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, KvCache, check_activation
 from lowtide_tsfm.tunable import TuningBatch, mean_known
 
 _BALANCE_WEIGHT = 0.02  # Of the penalty for using the experts unevenly.
@@ -34,14 +34,14 @@ class _Experts(nn.Module):
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """The output, and how unevenly the experts were used."""
         tokens = states.flatten(0, 1)
-        odds = self.gate(tokens).float().softmax(1)
-        weights, picks = odds.topk(self._chosen, 1)  # The published model does not renormalise these.
+        probabilities = self.gate(tokens).float().softmax(1)
+        weights, picks = probabilities.topk(self._chosen, 1)  # The published model does not renormalise these.
         output = (self.shared_expert_gate(tokens).sigmoid() * self.shared_expert(tokens)).float()
         for number, expert in enumerate(self.experts):
             rows, ranks = torch.where(picks == number)
             output.index_add_(0, rows, expert(tokens[rows]) * weights[rows, ranks, None])
         load = torch.bincount(picks.flatten(), minlength=len(self.experts)) / len(tokens)
-        return output.view_as(states), len(self.experts) * (load * odds.mean(0)).sum()
+        return output.view_as(states), len(self.experts) * (load * probabilities.mean(0)).sum()
 
 
 class _Layer(nn.Module):
@@ -53,9 +53,9 @@ class _Layer(nn.Module):
         self.self_attn = CausalAttention(config)
         self.ffn_layer = GatedMlp(width, config["intermediate_size"]) if config.get("use_dense") else _Experts(config)
 
-    def forward(self, states: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor]:
+    def forward(self, states: Tensor, kv_cache: KvCache | None) -> tuple[Tensor, Tensor]:
         """The new states, and how unevenly the experts were used, which is zero for a dense layer."""
-        states = states + self.self_attn(self.input_layernorm(states), memory)
+        states = states + self.self_attn(self.input_layernorm(states), kv_cache)
         fed = self.ffn_layer(self.post_attention_layernorm(states))
         if not isinstance(fed, tuple):
             return states + fed, states.new_zeros(())
@@ -77,14 +77,14 @@ class _Backbone(nn.Module):
         self.layers = nn.ModuleList(_Layer(config) for _ in range(config["num_hidden_layers"]))
         self.norm = _norm(config)
 
-    def forward(self, scaled: Tensor, memory: Memory | None = None) -> tuple[Tensor, Tensor]:
+    def forward(self, scaled: Tensor, kv_cache: KvCache | None = None) -> tuple[Tensor, Tensor]:
         """[series, step] to states [series, step, width], and the layers' mean imbalance."""
         values = scaled[..., None]
         imbalances = []
         gate = functional.silu(self.embed_layer["gate_layer"](values))
         states = (gate * self.embed_layer["emb_layer"](values)).float()
         for layer in self.layers:
-            states, imbalance = layer(states, memory)
+            states, imbalance = layer(states, kv_cache)
             imbalances.append(imbalance)
         return self.norm(states), torch.stack(imbalances).mean()
 
@@ -111,12 +111,12 @@ class TimeMoeNetwork(nn.Module):
 
         Each round takes the longest head that fits the steps still needed.
         """
-        memory: Memory = {}
+        kv_cache: KvCache = {}
         rounds = [scaled]
         left = steps
         while left > 0:
             length = max((horizon for horizon in self.horizons if horizon <= left), default=min(self.horizons))
-            states, _ = self.model(rounds[-1], memory)
+            states, _ = self.model(rounds[-1], kv_cache)
             rounds.append(self.head(length)(states[:, -1]).float())
             left -= length
         return torch.cat(rounds[1:], 1)[:, :steps]

@@ -11,7 +11,7 @@ from lowtide.data.arrays import round_up
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.torch_runtime import refuse_missing, standardise
 from lowtide.settings import Compute
-from lowtide_tsfm.families.base import Output, TunableFoundation, quietly_from_folder
+from lowtide_tsfm.families.base import Output, TunableFoundation, from_local_folder
 from lowtide_tsfm.tunable import TuningBatch, mean_known
 
 
@@ -20,9 +20,7 @@ class TimesFm(TunableFoundation):
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
         # 2.5 renames tensors as it loads, so only the loader can tell which are missing.
-        self._model, report = quietly_from_folder(
-            AutoModelForTimeSeriesPrediction, checkpoint, output_loading_info=True
-        )
+        self._model, report = from_local_folder(AutoModelForTimeSeriesPrediction, checkpoint, output_loading_info=True)
         refuse_missing(report["missing_keys"])
         self._levels: list[float] = list(self._model.config.quantiles)
         super().__init__(checkpoint, compute, self._model, self._model.config.context_length)

@@ -9,7 +9,7 @@ import numpy as np
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.discontinuities import close_seams
+from lowtide.modelling.discontinuities import remove_day_jumps
 from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
 from lowtide.modelling.onnx import Network
 from lowtide.modelling.past import Past
@@ -20,13 +20,13 @@ _METHOD_VERSION = 3  # Of what is done with the network's output. The weights ha
 _PERIOD = DAY // HOUR
 _ROW_OF_LEVEL = {level: row for row, level in enumerate(QUANTILE_LEVELS, 1)}
 _GAP = np.float32(np.nan).tobytes()
-_CARD = ModelSpec(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True, reads_gaps=True)
+_SPEC = ModelSpec(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True, reads_gaps=True)
 
 
 class MiniForecaster(BatchForecaster):
     def __init__(self, checkpoint: Checkpoint) -> None:
         self._network = Network(checkpoint.folder / "model.onnx")
-        spec = checkpoint.describe(_CARD)
+        spec = checkpoint.describe(_SPEC)
         self.spec = replace(spec, version=f"{spec.version}.{_METHOD_VERSION}")
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
@@ -37,7 +37,7 @@ class MiniForecaster(BatchForecaster):
         if steps > HORIZON:  # Stale data. That far out only the weekly pattern is left, so it is repeated.
             last_week_again = HORIZON - WEEK_HOURS + np.arange(steps - HORIZON) % WEEK_HOURS
             output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
-        curves = close_seams(output[:, :, :steps], _PERIOD, history[:, None])
+        curves = remove_day_jumps(output[:, :, :steps], _PERIOD, history[:, None])
         return [Prediction(rows[0], _Quantiles(rows)) for rows in curves]
 
 

@@ -22,6 +22,8 @@ _RECENT_HOURS = 48
 _RECENT_DAYS = 8
 _WEEKS = CONTEXT_DAYS // 7
 _OUTPUTS = 1 + len(QUANTILE_LEVELS)
+_NEAR_HOURS = 96
+_FAR_WEIGHT = 0.12
 
 
 def level_and_spread(history: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +101,7 @@ class MiniEnsemble(nn.Module):
         """
         level, spread = level_and_spread(history)
         with torch.autocast(history.device.type, enabled=False):
-            by_hour, by_series, profile = _describe((history - level) / spread, level / spread, week_hour)
+            by_hour, by_series, profile = _features((history - level) / spread, level / spread, week_hour)
         changes = [member(by_hour, by_series) for member in self.members]
         change = sum(changes[1:], changes[0]).view(24, -1, _OUTPUTS, HORIZON_DAYS) / len(changes)
         scaled = change.permute(1, 2, 3, 0) + profile[:, None, None, :]
@@ -107,7 +109,7 @@ class MiniEnsemble(nn.Module):
         return forecast
 
 
-def _describe(scaled: Tensor, headroom: Tensor, week_hour: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _features(scaled: Tensor, headroom: Tensor, week_hour: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Inputs per hour of the day, inputs per series, and the daily profile that both refer to."""
     days = scaled.view(-1, CONTEXT_DAYS, 24)
     observed = (~torch.isnan(days)).float()
@@ -150,3 +152,24 @@ def _describe(scaled: Tensor, headroom: Tensor, week_hour: Tensor) -> tuple[Tens
     )
     by_series = torch.cat([recent, summary.mean(2), size, missing, profile, calendar[:, :, 0], floor], 1)
     return by_hour.permute(2, 0, 1), by_series, profile
+
+
+def forecast_loss(forecast: Tensor, history: Tensor, truth: Tensor) -> Tensor:
+    """Absolute error of the point forecast plus pinball loss of the quantiles, in units of spread.
+
+    `forecast` is what `MiniEnsemble` gave for `history`, and `truth` is [batch, hour] with NaN for gaps. Errors in
+    clean hours weigh more, as they do in MAPE and in choosing when to run a job. Hours past the fourth day weigh
+    less: there are many of them and little can be known.
+    """
+    level, spread = level_and_spread(history)
+    known = ~torch.isnan(truth)
+    truth = torch.where(known, truth, level)
+    error = (truth[:, None] - forecast[:, :, : truth.shape[1]]) / spread[:, None]
+    near = torch.where(torch.arange(truth.shape[1], device=truth.device) < _NEAR_HOURS, 1.0, _FAR_WEIGHT)
+    # A flat history followed by a jump would otherwise drown the rest of the batch.
+    jump = ((truth - level).abs() * known).mean(1, keepdim=True) / spread
+    weight = known * near / (jump / 3).clamp(min=1)
+    cleanness = ((level.abs() + 1e-3) / (truth.abs() + 0.05 * level.abs() + 1e-3)).clamp(max=5) ** 0.9
+    levels = torch.tensor(QUANTILE_LEVELS, device=truth.device)[:, None]
+    pinball = (error[:, 1:] * (levels - (error[:, 1:] < 0).float())).mean(1)
+    return ((error[:, 0].abs() * cleanness + pinball) * weight).sum() / (known * near).sum()

@@ -8,8 +8,7 @@ import torch
 from lowtide.data.series import Series
 from lowtide.training.corpus import read_zones
 from lowtide.training.loop import TrainingPlan, train
-from lowtide_tsfm.mini.loss import forecast_loss
-from lowtide_tsfm.mini.network import MEMBERS, MiniEnsemble, Mixer
+from lowtide_tsfm.mini.network import MEMBERS, MiniEnsemble, Mixer, forecast_loss
 from lowtide_tsfm.mini.tuning import export_forecaster
 from lowtide_tsfm.mini.windows import Batch, WindowSampler
 

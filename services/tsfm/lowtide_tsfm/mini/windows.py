@@ -22,7 +22,7 @@ _VALIDATION_STRIDE = 41  # Hours between origins, so that they fall on every tim
 _NEGATED_SHARE = 0.1
 _TIME_SHIFTED_SHARE = 0.5
 _SHORTENED_SHARE = 0.2
-_BROKEN_SHARE = 0.1
+_MASKED_SHARE = 0.1
 
 
 class WindowSampler:
@@ -37,13 +37,13 @@ class WindowSampler:
         hours = np.stack([zone.values for zone in zones])
         age = np.arange(hours.shape[1])[::-1] // _FORTNIGHT
         self._held_out = (age % _VALIDATION_EVERY == 1) & (age < _FORTNIGHTS_A_YEAR)
-        teaching = np.where(self._held_out, np.float32(np.nan), hours)
+        training = np.where(self._held_out, np.float32(np.nan), hours)
         self._history = sliding_window_view(np.pad(hours, ((0, 0), (CONTEXT, 0)), constant_values=np.nan), CONTEXT, 1)
-        self._teaching, self._truth = (
+        self._training_targets, self._truth = (
             sliding_window_view(np.pad(values, ((0, 0), (0, HORIZON)), constant_values=np.nan), HORIZON, 1)
-            for values in (teaching, hours)
+            for values in (training, hours)
         )
-        self._usable = np.argwhere(~np.isnan(hours[:, :-1] + teaching[:, 1:])) + np.array([0, 1])
+        self._usable = np.argwhere(~np.isnan(hours[:, :-1] + training[:, 1:])) + np.array([0, 1])
 
     def validation(self) -> Batch:
         """The same windows on every call: four days of held-out truth, with no gap in it or in the day before."""
@@ -61,32 +61,32 @@ class WindowSampler:
         windows = self._cut(zones, origins)
         # A grid is a sum of plants, so a blend of two grids at the same hour of the week is a plausible third.
         half = count // 2
-        zones, elsewhen = self._usable[rng.integers(len(self._usable), size=half)].T
-        same_week_hour = elsewhen - (elsewhen - origins[:half]) % WEEK_HOURS
+        zones, other_origins = self._usable[rng.integers(len(self._usable), size=half)].T
+        same_week_hour = other_origins - (other_origins - origins[:half]) % WEEK_HOURS
         others = self._cut(zones, same_week_hour.clip(0))
         blend = windows[:half] + others * rng.uniform(0, 1, (half, 1)) * _level(windows[:half]) / _level(others)
         gap_at_origin = np.isnan(blend[:, CONTEXT - 1 : CONTEXT + 1]).any(1, keepdims=True)
         windows[:half] = np.where(gap_at_origin, windows[:half], blend)
-        self._hide(windows[:, :CONTEXT])
+        self._mask_history(windows[:, :CONTEXT])
         windows[rng.random(count) < _NEGATED_SHARE] *= -1
         other_time_zone = rng.integers(-6, 7, count) * (rng.random(count) < _TIME_SHIFTED_SHARE)
         return self._batch(windows, origins + other_time_zone)
 
     def _cut(self, zones: Ints, origins: Ints) -> Floats:
-        return np.hstack([self._history[zones, origins], self._teaching[zones, origins]])
+        return np.hstack([self._history[zones, origins], self._training_targets[zones, origins]])
 
-    def _hide(self, history: Floats) -> None:
+    def _mask_history(self, history: Floats) -> None:
         """Cut short histories, outages and scattered gaps, in place. The last hour is left, as it is when serving."""
         rng = self._rng
         age = np.arange(CONTEXT, 0, -1)
         short = np.flatnonzero(rng.random(len(history)) < _SHORTENED_SHARE)
         kept = 24 * CONTEXT_DAYS ** np.sqrt(rng.random((len(short), 1)))
         history[short] = np.where(age > kept, np.nan, history[short])
-        broken = np.flatnonzero(rng.random(len(history)) < _BROKEN_SHARE)
-        outage_end = rng.integers(2, 400, (len(broken), 1))
-        hidden = (age >= outage_end) & (age < outage_end + rng.integers(1, 120, (len(broken), 1)))
-        hidden |= rng.random(hidden.shape) < rng.uniform(-0.3, 0.5, (len(broken), 1))
-        history[broken] = np.where(hidden & (age > 1), np.nan, history[broken])
+        masked = np.flatnonzero(rng.random(len(history)) < _MASKED_SHARE)
+        outage_end = rng.integers(2, 400, (len(masked), 1))
+        hidden = (age >= outage_end) & (age < outage_end + rng.integers(1, 120, (len(masked), 1)))
+        hidden |= rng.random(hidden.shape) < rng.uniform(-0.3, 0.5, (len(masked), 1))
+        history[masked] = np.where(hidden & (age > 1), np.nan, history[masked])
 
     def _batch(self, windows: Floats, origins: Ints) -> Batch:
         values = torch.from_numpy(windows)

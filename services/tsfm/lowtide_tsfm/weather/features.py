@@ -1,4 +1,4 @@
-"""What the network is told about one forecast. Nothing depends on a covariate's name, unit or place in the list."""
+"""The features of one forecast. Nothing depends on a covariate's name, unit or place in the list."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,13 +12,13 @@ from lowtide.data.series import Floats, Ints
 CONTEXT_HOURS = 56 * 24
 REACH_HOURS = 240  # No weather forecast tells more about the days after these.
 TRAINED_HOURS = 96
-LEAST_HOURS = 3 * 24
+MIN_HISTORY_HOURS = 3 * 24
 LOOKAHEAD = 2  # Hours of covariates past the horizon that smoothing reads, so that no value depends on the horizon.
 
 CHANNELS = 8
-COVARIATE_TRAITS = 17
-SERIES_TRAITS = 11
-LEAD_TRAITS = 4
+COVARIATE_STATS = 17
+SERIES_STATS = 11
+LEAD_FEATURES = 4
 
 # The hours of the history that are used, by age: the last week whole, then ever fewer, at every time of day.
 _AGES = np.concatenate(
@@ -27,12 +27,12 @@ _AGES = np.concatenate(
 _LOG_OFFSET = 0.3  # Of the mean level.
 _CHANGE_HOURS = (3, 8, 24)
 _LEAST_SHARED_HOURS = 24
-_GLIDE_HOURS = 72
+_FADE_HOURS = 72
 _ANOMALY_LASTS_HOURS = 24
 
 
 @dataclass(frozen=True)
-class Case:
+class Features:
     """Arrays of NumPy, or of torch for training. A *point* is an observed hour of the past, or a coming one.
 
     Intensities are standardised logarithms, which `intensities` turns back.
@@ -43,11 +43,11 @@ class Case:
     channels: Any  # [point, covariate, CHANNELS]
     missing: Any  # [point, covariate], 1 where its usual value stands in.
     weekend: Any  # [point, 2]
-    covariate_traits: Any  # [covariate, COVARIATE_TRAITS]
-    series_traits: Any  # [SERIES_TRAITS]
-    lead_traits: Any  # [lead, LEAD_TRAITS]
+    covariate_stats: Any  # [covariate, COVARIATE_TRAITS]
+    series_stats: Any  # [SERIES_TRAITS]
+    lead_features: Any  # [lead, LEAD_TRAITS]
     prior: Any  # [lead], the forecast from history alone.
-    say: Any  # [lead], from 1 down to 0 after the covariates end.
+    correction_weight: Any  # [lead], from 1 down to 0 after the covariates end.
     centre: float
     spread: float
     offset: float
@@ -65,8 +65,8 @@ def usable(history: Floats, covariates: Floats) -> np.ndarray:
     return np.asarray(overlaps & varies & ~np.isnan(covariates[len(history) :]).all(0))
 
 
-def describe(history: Floats, covariates: Floats, prior: Floats, week_hour: float) -> Case:
-    """The case for an hourly `history` with NaN for gaps, and a `prior` forecast of the hours after it.
+def build_features(history: Floats, covariates: Floats, prior: Floats, week_hour: float) -> Features:
+    """The features for an hourly `history` with NaN for gaps, and a `prior` forecast of the hours after it.
 
     `covariates` [hour, covariate] span both, or more, and are all `usable`. `week_hour` is the first forecast hour,
     counted from a Thursday 00:00 UTC.
@@ -77,40 +77,42 @@ def describe(history: Floats, covariates: Floats, prior: Floats, week_hour: floa
     centre = float(np.nanmean(logs))
     spread = float(np.nanstd(logs)) + 1e-4
     series = ((logs - centre) / spread)[:, None]
-    series_anomaly = series - _usual(series, back)
+    series_anomaly = series - _daily_profile(series, back)
 
     # Each column lies together in memory, because all that follows runs along the hours.
     centred = covariates.astype(np.float64, order="F")
     centred -= mean_known(centred[:back], 0)
     scaled = (centred / (np.sqrt(mean_known(centred[:back] ** 2, 0)) + 1e-30)).clip(-5, 5)
-    usual = _usual(scaled, back)
+    usual = _daily_profile(scaled, back)
     anomalies = scaled - usual
     missing = np.isnan(scaled)
 
     past_points = back - _AGES[back >= _AGES]
     past_points = past_points[~np.isnan(history[past_points])]
     points = np.append(past_points, back + np.arange(len(prior)))
-    covariate_traits, explained = _covariate_traits(series_anomaly[:, 0], scaled[:back], anomalies[:back])
+    covariate_stats, explained = _covariate_stats(series_anomaly[:, 0], scaled[:back], anomalies[:back])
     leads = np.arange(len(prior))
-    say = _say(missing[back : back + len(prior)].all(1))
-    return Case(
-        targets=_single(series[past_points, 0]),
+    correction_weight = _covariate_fade(missing[back : back + len(prior)].all(1))
+    return Features(
+        targets=_float32(series[past_points, 0]),
         hours_apart=_hours_apart(tuple((points - back).tolist()), len(past_points)),
-        channels=_single(_channels(usual, _carried_on(anomalies), back, points)),
-        missing=_single(missing[points]),
-        weekend=_single(_weekend(week_hour + points - back)),
-        covariate_traits=_single(covariate_traits),
-        series_traits=_single(_series_traits(series_anomaly[:, 0], spread, explained)),
-        lead_traits=_single(np.stack([*(np.exp(-leads / hours) for hours in (3, 12, 48)), say], 1)),
-        prior=_single((np.log(prior.clip(0) + offset) - centre) / spread),
-        say=_single(say * np.exp(-(leads - TRAINED_HOURS).clip(0) / TRAINED_HOURS) * _last_day_fades(leads)),
+        channels=_float32(_channels(usual, _fill_forward(anomalies), back, points)),
+        missing=_float32(missing[points]),
+        weekend=_float32(_weekend(week_hour + points - back)),
+        covariate_stats=_float32(covariate_stats),
+        series_stats=_float32(_series_stats(series_anomaly[:, 0], spread, explained)),
+        lead_features=_float32(np.stack([*(np.exp(-leads / hours) for hours in (3, 12, 48)), correction_weight], 1)),
+        prior=_float32((np.log(prior.clip(0) + offset) - centre) / spread),
+        correction_weight=_float32(
+            correction_weight * np.exp(-(leads - TRAINED_HOURS).clip(0) / TRAINED_HOURS) * _last_day_fades(leads)
+        ),
         centre=centre,
         spread=spread,
         offset=offset,
     )
 
 
-def _single(values: Any) -> Floats:
+def _float32(values: Any) -> Floats:
     return np.asarray(values, np.float32)
 
 
@@ -122,7 +124,7 @@ def _hours_apart(hours: tuple[int, ...], past: int) -> Ints:
     return apart
 
 
-def _usual(values: Floats, back: int) -> Floats:
+def _daily_profile(values: Floats, back: int) -> Floats:
     """For each row of [hour, column], the mean at its time of day over the first `back` hours."""
     columns = values.shape[1]
     padded = np.concatenate([np.full((columns, -back % 24), np.nan), values[:back].T], 1)
@@ -130,7 +132,7 @@ def _usual(values: Floats, back: int) -> Floats:
     return day.take((np.arange(len(values)) - back) % 24, 1).T
 
 
-def _carried_on(anomalies: Floats) -> Floats:
+def _fill_forward(anomalies: Floats) -> Floats:
     """[hour, covariate] without gaps: where one is missing, its last known departure from the usual fades away."""
     if not np.isnan(anomalies).any():
         return anomalies
@@ -164,29 +166,29 @@ def _weekend(week_hours: Floats) -> Floats:
     return soft
 
 
-def _covariate_traits(series: Floats, scaled: Floats, anomalies: Floats) -> tuple[Floats, list[float]]:
+def _covariate_stats(series: Floats, scaled: Floats, anomalies: Floats) -> tuple[Floats, list[float]]:
     """How each covariate moves and how the series moves with it; and how much of its changes they explain together."""
-    traits = []
+    stats = []
     explained = []
     strength = np.zeros(scaled.shape[1])
     for hours in _CHANGE_HOURS:
         effect: Floats = series[hours:] - series[:-hours]
         known = ~np.isnan(effect)
-        causes = _unit_length(zeroed(anomalies[hours:] - anomalies[:-hours]) * known[:, None])
+        predictors = _unit_length(zeroed(anomalies[hours:] - anomalies[:-hours]) * known[:, None])
         effect = _unit_length(zeroed(effect))
-        overlap = causes.T @ causes
-        correlations = effect @ causes
+        overlap = predictors.T @ predictors
+        correlations = effect @ predictors
         slopes = np.linalg.solve(overlap + 0.1 * np.eye(len(overlap)), correlations)
-        traits += [3 * np.abs(correlations), 3 * np.abs(slopes)]
+        stats += [3 * np.abs(correlations), 3 * np.abs(slopes)]
         explained.append(float(slopes @ correlations))
         # How far each slope stands out from what chance would give it.
         chance = np.sqrt(max(1 - explained[-1], 0.02) * hours / (known.sum() + 1))
-        traits.append(np.log(np.abs(slopes) / chance + 1) - 1)
+        stats.append(np.log(np.abs(slopes) / chance + 1) - 1)
         strength += slopes**2
     filled = zeroed(anomalies)
     unit = _unit_length(filled)
     known_hours = (~np.isnan(anomalies)).sum(0)
-    traits += [
+    stats += [
         np.log(strength / (strength.max() + 1e-12) + 0.01) / 2 + 1,  # Beside the strongest.
         np.log((overlap**2).sum(0) + 0.1),  # How many others say the same.
         np.sqrt((filled**2).sum(0) / known_hours),
@@ -196,10 +198,10 @@ def _covariate_traits(series: Floats, scaled: Floats, anomalies: Floats) -> tupl
         np.log(known_hours / 336),
         np.full(len(overlap), np.log(len(overlap) / 5)),
     ]
-    return np.stack(traits, 1), explained
+    return np.stack(stats, 1), explained
 
 
-def _series_traits(anomaly: Floats, spread: float, explained: list[float]) -> list[float]:
+def _series_stats(anomaly: Floats, spread: float, explained: list[float]) -> list[float]:
     known = ~np.isnan(anomaly)
     unit = _unit_length(zeroed(anomaly))
     persistence = [float(unit[hours:] @ unit[:-hours]) for hours in (6, 24, 48)]
@@ -221,10 +223,10 @@ def _unit_length(columns: Floats) -> Floats:
     return unit
 
 
-def _say(none_known: np.ndarray) -> Floats:
+def _covariate_fade(none_known: np.ndarray) -> Floats:
     leads = np.arange(len(none_known))
     last_known = np.maximum.accumulate(np.where(none_known, -1, leads))
-    fading: Floats = (1 - (leads - last_known) / _GLIDE_HOURS).clip(0)
+    fading: Floats = (1 - (leads - last_known) / _FADE_HOURS).clip(0)
     return fading
 
 

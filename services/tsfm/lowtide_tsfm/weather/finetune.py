@@ -11,11 +11,11 @@ from lowtide.data.series import Series
 from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.training.finetuning import Tuning, too_little
-from lowtide.training.loop import TrainingPlan, TrainingResult, only_training, train
+from lowtide.training.finetuning import Tuning, too_short_error
+from lowtide.training.loop import TrainingPlan, TrainingResult, freeze_all_but, train
 from lowtide_tsfm.finetune import as_hourly
-from lowtide_tsfm.weather.examples import Example, Lesson, example_of, excerpt_of
-from lowtide_tsfm.weather.features import CONTEXT_HOURS, LEAST_HOURS, REACH_HOURS
+from lowtide_tsfm.weather.examples import Example, GridDataset, cut_window, make_example
+from lowtide_tsfm.weather.features import CONTEXT_HOURS, MIN_HISTORY_HOURS, REACH_HOURS
 from lowtide_tsfm.weather.model import WeatherForecaster
 from lowtide_tsfm.weather.training import TrainableWeather
 
@@ -35,42 +35,44 @@ def finetune(
     if lacking:
         raise InvalidInputError(f"lowtide-weather learns from covariates; pass --covariates for {', '.join(lacking)}")
     model = WeatherForecaster(checkpoint)
-    lessons = [Lesson(as_hourly(one), covariates[one.grid]) for one in series]
-    cutoff = tuning.cutoff([lesson.series for lesson in lessons])
+    datasets = [GridDataset(as_hourly(one), covariates[one.grid]) for one in series]
+    cutoff = tuning.cutoff([dataset.series for dataset in datasets])
     horizon = min(tuning.horizon, REACH_HOURS)
     rng = np.random.default_rng(tuning.seed)
 
     def examples(period: str, earliest: float, latest: float, count: int) -> list[Example]:
         """From up to `count` origins whose whole horizon lies between the two times."""
         origins = [
-            (lesson, origin)
-            for lesson in lessons
-            for origin in range(lesson.series.start + LEAST_HOURS * HOUR, lesson.series.end - horizon * HOUR + 1, HOUR)
+            (dataset, origin)
+            for dataset in datasets
+            for origin in range(
+                dataset.series.start + MIN_HISTORY_HOURS * HOUR, dataset.series.end - horizon * HOUR + 1, HOUR
+            )
             if earliest <= origin <= latest - horizon * HOUR
         ]
         found = []
         for index in rng.permutation(len(origins))[:count]:
-            lesson, origin = origins[index]
-            back = min(CONTEXT_HOURS, (origin - lesson.series.start) // HOUR)
-            if example := example_of(excerpt_of(lesson, origin, back, horizon), model.mini):
+            dataset, origin = origins[index]
+            back = min(CONTEXT_HOURS, (origin - dataset.series.start) // HOUR)
+            if example := make_example(cut_window(dataset, origin, back, horizon), model.mini):
                 found.append(example)
         if not found:
-            raise too_little(f"the {period} period holds no forecast of {horizon} h with covariates")
+            raise too_short_error(f"the {period} period holds no forecast of {horizon} h with covariates")
         return found
 
-    teaching = examples("training", 0, cutoff, min(_TRAINING_EXAMPLES, tuning.steps * tuning.batch_size))
-    checking = examples("validation", cutoff, np.inf, _VALIDATION_EXAMPLES)
+    training = examples("training", 0, cutoff, min(_TRAINING_EXAMPLES, tuning.steps * tuning.batch_size))
+    validation = examples("validation", cutoff, np.inf, _VALIDATION_EXAMPLES)
     network = TrainableWeather(model.weights)
-    only_training(network, [w for name, w in network.named().items() if tuning.mode == "full" or ".head" in name])
+    freeze_all_but(network, [w for name, w in network.named().items() if tuning.mode == "full" or ".head" in name])
 
     def validation_error() -> float:
         errors = [
-            np.nanmean(np.abs(network(one).numpy() - one.truth)) / max(np.nanmean(one.truth), 1) for one in checking
+            np.nanmean(np.abs(network(one).numpy() - one.truth)) / max(np.nanmean(one.truth), 1) for one in validation
         ]
         return 100 * float(np.mean(errors))
 
     def next_batch() -> list[Example]:
-        return [teaching[index] for index in rng.integers(len(teaching), size=tuning.batch_size)]
+        return [training[index] for index in rng.integers(len(training), size=tuning.batch_size)]
 
     rate = tuning.learning_rate or _LEARNING_RATES[tuning.mode]
     plan = TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)

@@ -18,14 +18,21 @@ from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
 from lowtide_tsfm.mini.model import MiniForecaster
 from lowtide_tsfm.mini.shape import WEEK_HOURS
 from lowtide_tsfm.weather import network
-from lowtide_tsfm.weather.features import CONTEXT_HOURS, LEAST_HOURS, LOOKAHEAD, REACH_HOURS, describe, usable
+from lowtide_tsfm.weather.features import (
+    CONTEXT_HOURS,
+    LOOKAHEAD,
+    MIN_HISTORY_HOURS,
+    REACH_HOURS,
+    build_features,
+    usable,
+)
 
 BUNDLED = Path(__file__).parent / "weights"
-_WILD_RANGES = 1.5
-_CARD = ModelSpec(
-    min_history=LEAST_HOURS * HOUR,
+_OUTLIER_RANGES = 1.5
+_SPEC = ModelSpec(
+    min_history=MIN_HISTORY_HOURS * HOUR,
     context=CONTEXT_HOURS * HOUR,
-    auto_history=LEAST_HOURS * HOUR,
+    auto_history=MIN_HISTORY_HOURS * HOUR,
     auto_needs_covariates=True,
     auto_expected_error=0.6,
     uses_covariates=True,
@@ -46,7 +53,7 @@ class WeatherForecaster(BatchForecaster):
         shapes = {name: (max(1, members), *values.shape[1:]) for name, values in expected.items()}
         if {name: values.shape for name, values in self.weights.items()} != shapes:
             raise NotReadyError("the checkpoint's tensors are not those of this lowtide-weather")
-        spec = checkpoint.describe(_CARD)
+        spec = checkpoint.describe(_SPEC)
         self.spec = replace(spec, version=f"{spec.version}+{self.mini.spec.version}")
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
@@ -71,17 +78,17 @@ class WeatherForecaster(BatchForecaster):
         if not used:
             return Prediction(prior.values, notes=notes)
 
-        spanned = _tamed(covariates[: len(history) + reach + LOOKAHEAD, chosen], len(history))
-        case = describe(history, spanned, prior.values[:reach], past.end / HOUR % WEEK_HOURS)
-        corrected = case.intensities(network.forecast(np, self.weights, case))
+        spanned = _clip_outliers(covariates[: len(history) + reach + LOOKAHEAD, chosen], len(history))
+        features = build_features(history, spanned, prior.values[:reach], past.end / HOUR % WEEK_HOURS)
+        corrected = features.intensities(network.forecast(np, self.weights, features))
         return Prediction(np.concatenate([corrected, prior.values[reach:]]), notes=notes)
 
 
-def _tamed(covariates: Floats, back: int) -> Floats:
+def _clip_outliers(covariates: Floats, back: int) -> Floats:
     """Clipped far outside their usual range in the first `back` hours, or one -9999 would flatten all the rest."""
     ranked = np.sort(covariates[:back], 0)  # Gaps come last.
     ranks = np.outer([0.02, 0.98], (~np.isnan(ranked)).sum(0) - 1).round().astype(int)
     low, high = np.take_along_axis(ranked, ranks, 0)
-    margin = np.where(high > low, _WILD_RANGES * (high - low), np.inf)
-    tamed: Floats = covariates.clip(low - margin, high + margin)
-    return tamed
+    margin = np.where(high > low, _OUTLIER_RANGES * (high - low), np.inf)
+    clipped: Floats = covariates.clip(low - margin, high + margin)
+    return clipped

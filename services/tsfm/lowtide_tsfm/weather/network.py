@@ -17,11 +17,11 @@ from lowtide.data.series import Floats
 from lowtide_tsfm.weather.features import (
     CHANNELS,
     CONTEXT_HOURS,
-    COVARIATE_TRAITS,
-    LEAD_TRAITS,
+    COVARIATE_STATS,
+    LEAD_FEATURES,
     REACH_HOURS,
-    SERIES_TRAITS,
-    Case,
+    SERIES_STATS,
+    Features,
 )
 
 WEIGHTS_FILE = "model.safetensors"
@@ -36,7 +36,7 @@ _LEAST_NOISE = 1e-3
 
 
 @cache
-def _shapes_in_time() -> Floats:
+def _time_kernels() -> Floats:
     """[shape, hours apart]: the ways in which two hours can be alike by their times alone."""
     apart = np.arange(CONTEXT_HOURS + REACH_HOURS + 1)
     fading = [np.exp(-apart / hours) for hours in (3, 12, 48, 200, 1000, 1e5)]
@@ -51,14 +51,17 @@ def _shapes_in_time() -> Floats:
 def initial_weights(seed: int) -> dict[str, Floats]:
     """Those of one member that has learned nothing. Each small network has a `hidden` layer and a `head`."""
     rng = np.random.default_rng(seed)
-    shapes = len(_shapes_in_time())
+    shapes = len(_time_kernels())
     sizes = {
-        "relevance": (COVARIATE_TRAITS + SERIES_TRAITS, _EFFECTS + _SUMMARY + 1),
+        "relevance": (COVARIATE_STATS + SERIES_STATS, _EFFECTS + _SUMMARY + 1),
         "effects": (CHANNELS, _EFFECTS),
-        "kernel": (SERIES_TRAITS + _SUMMARY, _KERNELS * shapes + 2),
-        "trust": (SERIES_TRAITS + _SUMMARY + LEAD_TRAITS + 2, 3),
+        "kernel": (SERIES_STATS + _SUMMARY, _KERNELS * shapes + 2),
+        "trust": (SERIES_STATS + _SUMMARY + LEAD_FEATURES + 2, 3),
     }
-    weights = {"effects.direct": rng.normal(0, 0.2, (CHANNELS, _EFFECTS)), "dimming": np.zeros((LEAD_TRAITS, _EFFECTS))}
+    weights = {
+        "effects.direct": rng.normal(0, 0.2, (CHANNELS, _EFFECTS)),
+        "dimming": np.zeros((LEAD_FEATURES, _EFFECTS)),
+    }
     for name, (inputs, outputs) in sizes.items():
         weights[f"{name}.hidden"] = rng.normal(0, inputs**-0.5, (inputs, _HIDDEN))
         weights[f"{name}.hidden_bias"] = rng.normal(0, 0.3, _HIDDEN)
@@ -67,18 +70,18 @@ def initial_weights(seed: int) -> dict[str, Floats]:
     return {name: values[None].astype(np.float32) for name, values in weights.items()}
 
 
-def joined(ensembles: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+def join_ensembles(ensembles: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
     """One ensemble of all their members."""
     return {name: np.concatenate([weights[name] for weights in ensembles]) for name in ensembles[0]}
 
 
-def forecast(xp: ModuleType, weights: Mapping[str, Any], case: Case) -> Any:
+def forecast(xp: ModuleType, weights: Mapping[str, Any], features: Features) -> Any:
     """The standardised forecast, by lead: the mean of the members, which lie along each weight's first axis."""
     members = [{name: stack[number] for name, stack in weights.items()} for number in range(len(weights["dimming"]))]
-    return sum(_forecast_of_member(xp, member, case) for member in members) / len(members)
+    return sum(_forecast_of_member(xp, member, features) for member in members) / len(members)
 
 
-def _forecast_of_member(xp: ModuleType, weights: Mapping[str, Any], case: Case) -> Any:
+def _forecast_of_member(xp: ModuleType, weights: Mapping[str, Any], features: Features) -> Any:
     def network(name: str, *inputs: Any) -> Any:
         """Each of `inputs` is [..., some], and they broadcast against each other."""
         layer = weights[f"{name}.hidden"]
@@ -88,49 +91,51 @@ def _forecast_of_member(xp: ModuleType, weights: Mapping[str, Any], case: Case) 
             layer = layer[part.shape[-1] :]
         return xp.tanh(hidden) @ weights[f"{name}.head"] + weights[f"{name}.head_bias"]
 
-    past = len(case.targets)
-    judged = network("relevance", case.covariate_traits, case.series_traits)
+    past = len(features.targets)
+    judged = network("relevance", features.covariate_stats, features.series_stats)
     relevance = 0.5 * xp.exp(judged[:, :_EFFECTS] - 1)
     attention = xp.exp(judged[:, -1])
     attention = attention / attention.sum()
     summary = attention @ judged[:, _EFFECTS:-1]
 
-    channels = case.channels.reshape(-1, CHANNELS)  # One large product is quicker than one for each point.
+    channels = features.channels.reshape(-1, CHANNELS)  # One large product is quicker than one for each point.
     effects = channels @ weights["effects.direct"] + network("effects", channels)
     effects = effects.reshape(-1, *relevance.shape) * relevance
     # Covariates are forecasts too, and are believed less the further ahead they look.
-    dimming = xp.exp(case.lead_traits @ weights["dimming"])[:, None]
+    dimming = xp.exp(features.lead_features @ weights["dimming"])[:, None]
     effects = xp.concatenate([effects[:past], effects[past:] * dimming])
-    unknown = case.missing @ attention
+    unknown = features.missing @ attention
 
-    chosen = xp.exp(2 * network("kernel", case.series_traits, summary) - 3)
-    in_time = chosen[2:].reshape(_KERNELS, -1) @ xp.asarray(_shapes_in_time())
+    chosen = xp.exp(2 * network("kernel", features.series_stats, summary) - 3)
+    in_time = chosen[2:].reshape(_KERNELS, -1) @ xp.asarray(_time_kernels())
 
     def by_time(row: int) -> Any:
-        return _looked_up(xp, in_time[row], case.hours_apart)
+        return _looked_up(xp, in_time[row], features.hours_apart)
 
-    kernel = by_time(0) + _products(chosen[0] ** 0.5 * case.weekend, past)
-    kernel += by_time(1) * _products(effects[:, :, _PLAIN], past)
-    kernel += by_time(2) * _products(effects[:, :, _DAILY], past)
-    kernel += by_time(3) * xp.exp(_closeness(xp, effects[:, :, _DISTANCE], past).clip(-20, 0))
-    if case.missing.any():
-        kernel += by_time(4) * _products(unknown, past)
+    kernel = by_time(0) + _linear_kernel(chosen[0] ** 0.5 * features.weekend, past)
+    kernel += by_time(1) * _linear_kernel(effects[:, :, _PLAIN], past)
+    kernel += by_time(2) * _linear_kernel(effects[:, :, _DAILY], past)
+    kernel += by_time(3) * xp.exp(_negative_squared_distances(xp, effects[:, :, _DISTANCE], past).clip(-20, 0))
+    if features.missing.any():
+        kernel += by_time(4) * _linear_kernel(unknown, past)
     noise = 0.2 * chosen[1] + _LEAST_NOISE * kernel.diagonal()
-    expected = _solved(xp, kernel[:, :past], noise, case.targets) @ kernel[:, past:]
+    expected = _solved(xp, kernel[:, :past], noise, features.targets) @ kernel[:, past:]
 
-    change = expected - case.prior
-    traits = xp.stack([unknown[past:], xp.abs(change)], 1)
-    trust = network("trust", case.series_traits, summary, case.lead_traits, traits)
+    change = expected - features.prior
+    stats = xp.stack([unknown[past:], xp.abs(change)], 1)
+    trust = network("trust", features.series_stats, summary, features.lead_features, stats)
     share = 1.2 / (1 + xp.exp(-1 - trust[:, 0]))
-    return case.prior + case.say * share * (change + 0.1 * trust[:, 1] * expected + 0.1 * trust[:, 2])
+    return features.prior + features.correction_weight * share * (
+        change + 0.1 * trust[:, 1] * expected + 0.1 * trust[:, 2]
+    )
 
 
-def _products(values: Any, past: int) -> Any:
+def _linear_kernel(values: Any, past: int) -> Any:
     rows = values.reshape(len(values), -1)
     return rows[:past] @ rows.T
 
 
-def _closeness(xp: ModuleType, values: Any, past: int) -> Any:
+def _negative_squared_distances(xp: ModuleType, values: Any, past: int) -> Any:
     """Minus the squared distances, as one product: 2ab - aa - bb."""
     rows = values.reshape(len(values), -1)
     lengths = (rows**2).sum(1)[:, None]

@@ -13,9 +13,9 @@ from lowtide.training.loop import TrainingPlan, train
 from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
 from lowtide_tsfm.mini.model import MiniForecaster
 from lowtide_tsfm.weather.corpus import BENCHMARK_UNTIL, training_mix
-from lowtide_tsfm.weather.examples import Example, ExcerptSampler, Lesson, example_of, excerpt_of
+from lowtide_tsfm.weather.examples import Example, GridDataset, WindowSampler, cut_window, make_example
 from lowtide_tsfm.weather.features import TRAINED_HOURS
-from lowtide_tsfm.weather.network import initial_weights, joined
+from lowtide_tsfm.weather.network import initial_weights, join_ensembles
 from lowtide_tsfm.weather.training import TrainableWeather
 
 _BATCH = 8
@@ -23,14 +23,14 @@ _LEARNING_RATE = 0.012
 _VALIDATION_ORIGINS = range(BENCHMARK_UNTIL - 365 * DAY, BENCHMARK_UNTIL - 4 * DAY, 12 * DAY)
 
 
-def _validation_examples(lessons: list[Lesson], mini: MiniForecaster) -> list[Example]:
-    excerpts = [
-        excerpt_of(lesson, origin, days * 24, TRAINED_HOURS)
-        for lesson in lessons
+def _validation_examples(datasets: list[GridDataset], mini: MiniForecaster) -> list[Example]:
+    windows = [
+        cut_window(dataset, origin, days * 24, TRAINED_HOURS)
+        for dataset in datasets
         for origin in _VALIDATION_ORIGINS
         for days in (7, 28)
     ]
-    return [example for excerpt in excerpts if (example := example_of(excerpt, mini))]
+    return [example for window in windows if (example := make_example(window, mini))]
 
 
 @click.command()
@@ -57,14 +57,14 @@ def main(data: Path, output: Path, left_out: tuple[str, ...], members: int, step
         return 100 * float(np.mean(errors))
 
     def trained(member_seed: int) -> dict[str, Floats]:
-        sampler = ExcerptSampler(mix.lessons, mix.shares, TRAINED_HOURS, member_seed)
+        sampler = WindowSampler(mix.datasets, mix.shares, TRAINED_HOURS, member_seed)
         network = TrainableWeather(initial_weights(member_seed))
         # The last step's weights are kept unless they are worse than the first's, so validation chooses no checkpoint.
         plan = TrainingPlan(steps, _LEARNING_RATE, validations=1)
         train(network, lambda: network.loss(sampler.examples(_BATCH, mini)), lambda: mape(network), plan)
         return network.arrays()
 
-    ensemble = TrainableWeather(joined([trained(seed + number) for number in range(members)]))
+    ensemble = TrainableWeather(join_ensembles([trained(seed + number) for number in range(members)]))
     click.echo(f"MAPE from 7 and 28 days on the {'left-out' if left_out else 'training'} grids: {mape(ensemble):.3f}")
     ensemble.save(output)
 

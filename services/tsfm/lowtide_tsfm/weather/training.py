@@ -32,10 +32,10 @@ class TrainableWeather(nn.Module):
 
     def forward(self, example: Example) -> Tensor:
         """The forecast in gCO2eq/kWh."""
-        case = example.case
-        arrays = {field.name: getattr(case, field.name) for field in fields(case)}
+        features = example.features
+        arrays = {field.name: getattr(features, field.name) for field in fields(features)}
         tensors = {name: torch.from_numpy(array) for name, array in arrays.items() if isinstance(array, np.ndarray)}
-        intensities: Tensor = case.intensities(forecast(torch, self.named(), replace(case, **tensors)))  # type: ignore[arg-type]
+        intensities: Tensor = features.intensities(forecast(torch, self.named(), replace(features, **tensors)))  # type: ignore[arg-type]
         return intensities
 
     def loss(self, examples: Sequence[Example]) -> Tensor:
@@ -44,9 +44,9 @@ class TrainableWeather(nn.Module):
         for example in examples:
             truth = torch.from_numpy(example.truth)
             known = ~truth.isnan()
-            relative = (self(example)[known] - truth[known]).abs() / (truth[known] + 0.2 * example.case.offset)
+            relative = (self(example)[known] - truth[known]).abs() / (truth[known] + 0.2 * example.features.offset)
             # A jump that nothing foretold would otherwise drown the rest of the batch.
-            typical = (example.case.spread + 0.02) ** 0.5
+            typical = (example.features.spread + 0.02) ** 0.5
             losses.append(torch.log1p(relative.mean() / typical))
         return torch.stack(losses).mean()
 

@@ -1,4 +1,4 @@
-"""Small networks with one hidden layer, trained side by side: one alone is too small to keep a core busy."""
+"""Perceptrons with one hidden layer, trained side by side: one alone is too small to keep a core busy."""
 
 from dataclasses import dataclass, fields
 
@@ -13,13 +13,13 @@ _BATCH = 256
 _EPOCHS = 6
 _LEAST_STEPS = 200  # A short history gets more epochs.
 _LEARNING_RATE = 1e-2
-_DECAY = 8e-3  # The penalty on the squares of the weights.
-_MOMENTUM = 0.9
-_SCALE_MOMENTUM = 0.999
+_WEIGHT_DECAY = 8e-3  # The penalty on the squares of the weights.
+_ADAM_BETA1 = 0.9
+_ADAM_BETA2 = 0.999
 
 
 @dataclass(frozen=True)
-class Perceptrons:
+class StackedMlps:
     """Each array's first axis is the network. Both layers end with the weights of a constant input."""
 
     centre: Floats  # [network, input, 1]
@@ -28,14 +28,14 @@ class Perceptrons:
     output: Floats  # [network, 1, unit + 1]
 
     @classmethod
-    def fit(cls, inputs: Floats, targets: Floats, weights: Floats) -> "Perceptrons":
+    def fit(cls, inputs: Floats, targets: Floats, weights: Floats) -> "StackedMlps":
         """Learn `targets` [network, row] from `inputs` [network, input, row]. Either may have gaps."""
         centre = zeroed(mean_known(inputs, 2))[..., None]
         spread = np.sqrt(zeroed(mean_known((inputs - centre) ** 2, 2)))[..., None] + np.float32(1e-6)
         known: Mask = ~np.isnan(targets)
         size = np.sqrt(zeroed(mean_known(targets**2, 1)))[:, None] + np.float32(1e-9)
         shares = (known * weights / weights.mean()).astype(np.float32)
-        hidden, output = _trained(_scaled(inputs, centre, spread), zeroed(targets) / size, shares)
+        hidden, output = _train_layers(_scaled(inputs, centre, spread), zeroed(targets) / size, shares)
         return cls(centre, spread, hidden, output * size[..., None])
 
     def run(self, inputs: Floats) -> Floats:
@@ -46,7 +46,7 @@ class Perceptrons:
         return {f"networks.{field.name}": getattr(self, field.name) for field in fields(self)}
 
     @classmethod
-    def load(cls, parameters: Parameters) -> "Perceptrons":
+    def load(cls, parameters: Parameters) -> "StackedMlps":
         return cls(*(parameters[f"networks.{field.name}"] for field in fields(cls)))
 
 
@@ -62,7 +62,7 @@ def _forward(hidden: Floats, output: Floats, scaled: Floats) -> tuple[Floats, Fl
     return units, (output[..., :-1] @ units + output[..., -1:])[:, 0]
 
 
-def _trained(scaled: Floats, targets: Floats, weights: Floats) -> list[Floats]:
+def _train_layers(scaled: Floats, targets: Floats, weights: Floats) -> list[Floats]:
     """Both layers, by Adam on the weighted squared error. The rate falls to zero, so the last step is the best."""
     networks, inputs, rows = scaled.shape
     rng = np.random.default_rng(0)
@@ -79,18 +79,20 @@ def _trained(scaled: Floats, targets: Floats, weights: Floats) -> list[Floats]:
     epochs = max(_EPOCHS, _LEAST_STEPS // len(batches))
     order = np.concatenate([rng.permutation(len(batches)) for _ in range(epochs)])
     for step, batch in enumerate(order, 1):
-        unbiasing = (1 - _SCALE_MOMENTUM**step) ** 0.5 / (1 - _MOMENTUM**step)
-        rate = _LEARNING_RATE * (1 - (step - 1) / len(order)) * unbiasing
-        for layer, slope, mean, square in zip(layers, _slopes(layers, *batches[batch]), means, squares, strict=True):
-            slope[..., :-1] += _DECAY * layer[..., :-1]
-            mean += (1 - _MOMENTUM) * (slope - mean)
-            square += (1 - _SCALE_MOMENTUM) * (slope**2 - square)
+        bias_correction = (1 - _ADAM_BETA2**step) ** 0.5 / (1 - _ADAM_BETA1**step)
+        rate = _LEARNING_RATE * (1 - (step - 1) / len(order)) * bias_correction
+        for layer, gradient, mean, square in zip(
+            layers, _gradients(layers, *batches[batch]), means, squares, strict=True
+        ):
+            gradient[..., :-1] += _WEIGHT_DECAY * layer[..., :-1]
+            mean += (1 - _ADAM_BETA1) * (gradient - mean)
+            square += (1 - _ADAM_BETA2) * (gradient**2 - square)
             layer -= rate * mean / (np.sqrt(square) + 1e-8)
     return layers
 
 
-def _slopes(layers: list[Floats], scaled: Floats, targets: Floats, weights: Floats) -> list[Floats]:
-    """Of half the weighted squared error, by each layer."""
+def _gradients(layers: list[Floats], scaled: Floats, targets: Floats, weights: Floats) -> list[Floats]:
+    """The gradient of half the weighted squared error, for each layer."""
     hidden, output = layers
     units, answer = _forward(hidden, output, scaled)
     errors = ((answer - targets) * weights)[:, None]
