@@ -17,10 +17,10 @@ from benchmarks.common import data_argument, report
 from benchmarks.real_zones import RealZones, weeks_since
 from lowtide import Basis, Client
 from lowtide.data.factors import fuel_factors, typical_intensity
+from lowtide.data.flow_tracing import Balance, trace
 from lowtide.data.mix import SOURCES, FactorTable, intensity, total_generation
 from lowtide.data.series import Floats
 from lowtide.data.times import HOUR
-from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import zone_with_id
 from lowtide_cli.main import run
 from tests.support.hosting import hosted

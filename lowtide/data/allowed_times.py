@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 
-from lowtide.data.local_time import steady_stretches, time_of_day
+from lowtide.data.local_time import fixed_offset_spans, time_of_day
 from lowtide.data.slots import Slots, joined
 from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError
@@ -28,7 +28,7 @@ class AllowedTimes:
         for opens, closes in self.hours or [(0, DAY)]:
             in_a_day += [(opens, closes)] if opens < closes else [(0, closes), (opens, DAY)]
         stretches = []
-        for first, stop, offset in steady_stretches(start, end, self.zone):
+        for first, stop, offset in fixed_offset_spans(start, end, self.zone):
             for day in range((first + offset) // DAY, (stop + offset) // DAY + 1):
                 if self.weekdays and (day + _WEEKDAY_OF_THE_EPOCH - 1) % 7 + 1 not in self.weekdays:
                     continue

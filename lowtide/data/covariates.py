@@ -94,25 +94,25 @@ class Covariates:
         """[issue, hour, variable]: `hours` hours from each start, as known at each of the rising issue times."""
         first_hours = (starts + HOUR // 2) // HOUR
         origin = int(first_hours.min())
-        canvas = np.full((len(names), int(first_hours.max()) - origin + hours), np.nan, np.float32)
+        merged = np.full((len(names), int(first_hours.max()) - origin + hours), np.nan, np.float32)
         views = np.empty((len(starts), hours, len(names)), np.float32)
         waiting = [run for run in reversed(self.runs) if run.end > origin * HOUR] if names else []
         for view, issued, first in zip(views, issue_times, first_hours - origin, strict=True):
             while waiting and waiting[-1].issued <= issued:
-                _paint(waiting.pop(), tuple(names), canvas, origin)
-            view[:] = canvas[:, first : first + hours].T
+                _overlay(waiting.pop(), tuple(names), merged, origin)
+            view[:] = merged[:, first : first + hours].T
         return views
 
 
-def _paint(run: Run, names: tuple[str, ...], canvas: Floats, origin: int) -> None:
-    """Write a run's known values over `canvas`, which is [variable, hour] from `origin` hours after the epoch."""
+def _overlay(run: Run, names: tuple[str, ...], merged: Floats, origin: int) -> None:
+    """Write a run's known values over `merged`, which is [variable, hour] from `origin` hours after the epoch."""
     rows = run.hourly_rows(names)
     offset = run.start // HOUR - origin
     first = max(offset, 0)
-    stop = min(offset + rows.shape[1], canvas.shape[1])
+    stop = min(offset + rows.shape[1], merged.shape[1])
     if first < stop:
         fresh = rows[:, first - offset : stop - offset]
-        np.copyto(canvas[:, first:stop], fresh, where=~np.isnan(fresh))
+        np.copyto(merged[:, first:stop], fresh, where=~np.isnan(fresh))
 
 
 def shortfalls(names: Sequence[str], ahead: Floats) -> list[str]:

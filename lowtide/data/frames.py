@@ -66,8 +66,8 @@ def step_of(times: Ints) -> int:
 
 
 @dataclass(frozen=True)
-class Placed:
-    """Rows, each with its position on a regular axis. The axis itself costs nothing until `laid` is called."""
+class AlignedRows:
+    """Rows, each with its position on a regular axis. The axis itself costs nothing until `to_arrays` is called."""
 
     start: int
     step: int
@@ -75,36 +75,36 @@ class Placed:
     columns: Mapping[str, Floats]
     has_repeats: bool = False
 
-    def laid(self) -> dict[str, Floats]:
+    def to_arrays(self) -> dict[str, Floats]:
         """Each column with NaN for the missing rows. Repeated rows must agree."""
-        laid = {}
+        arrays = {}
         for name, values in self.columns.items():
             known = ~np.isnan(values)
-            laid[name] = np.full(self.positions.max() + 1, np.nan, values.dtype)
-            laid[name][self.positions[known]] = values[known]
-            if self.has_repeats and (clashes := known & (laid[name][self.positions] != values)).any():
+            arrays[name] = np.full(self.positions.max() + 1, np.nan, values.dtype)
+            arrays[name][self.positions[known]] = values[known]
+            if self.has_repeats and (clashes := known & (arrays[name][self.positions] != values)).any():
                 when = format_time(self.start + self.step * int(self.positions[clashes][0]))
                 raise InvalidInputError(f"it has two different values of {name} at {when}")
-        return laid
+        return arrays
 
 
-def place(times: Ints, columns: Mapping[str, Floats], step: int | None, padding: Padding) -> Placed:
+def align(times: Ints, columns: Mapping[str, Floats], step: int | None, padding: Padding) -> AlignedRows:
     """`step` is one that all of the times are known to lie on. Without it, the step is found from their spacing.
 
-    Place all of a table's series, with one `padding`, before any is laid: a refusal then costs little.
+    Align all of a table's series, with one `padding`, before any `to_arrays`: a refusal then costs little.
     """
     distinct = np.unique(times)
     start, step = int(distinct[0]), step or step_of(distinct)
     padding.allow(start, int(distinct[-1]), step, len(distinct), len(columns))
-    return Placed(start, step, (times - start) // step, columns, len(distinct) < len(times))
+    return AlignedRows(start, step, (times - start) // step, columns, len(distinct) < len(times))
 
 
 def regular(
     times: Ints, columns: Mapping[str, Floats], step: int | None = None, padding: Padding | None = None
 ) -> tuple[int, int, dict[str, Floats]]:
-    """The start, the step and the laid columns of one series."""
-    placed = place(times, columns, step, padding or Padding())
-    return placed.start, placed.step, placed.laid()
+    """The start, the step and the columns of one series."""
+    aligned = align(times, columns, step, padding or Padding())
+    return aligned.start, aligned.step, aligned.to_arrays()
 
 
 def check_finer_step(several: Iterable[Series], step: int) -> None:
@@ -200,19 +200,19 @@ def series_from_table(table: "pd.DataFrame | pd.Series[Any]", basis: Basis | Non
     waiting = []
     for grid, rows in by_grid(table):
         with concerning(grid or UNNAMED_GRID):
-            placed = place(times_in(rows, "time"), {name: numbers_in(rows, name) for name in names}, None, padding)
+            aligned = align(times_in(rows, "time"), {name: numbers_in(rows, name) for name in names}, None, padding)
         stated = basis_in(map(str, rows["basis"].unique())) if "basis" in rows else None
         accounting = with_stated_accounting(basis or Basis(), rows).accounting
-        waiting.append((grid or UNNAMED_GRID, placed, stated, accounting))
+        waiting.append((grid or UNNAMED_GRID, aligned, stated, accounting))
     found = []
     while waiting:
-        grid, placed, stated, accounting = waiting.pop(0)  # So that its rows are freed.
+        grid, aligned, stated, accounting = waiting.pop(0)  # So that its rows are freed.
         with concerning(grid):
-            mix = placed.laid()
+            mix = aligned.to_arrays()
         estimated = mix.pop("estimated") > 0 if "estimated" in mix else None
         values = mix.pop("carbon_intensity", np.zeros(0, np.float32))
         mix = {source: amounts for source, amounts in mix.items() if not np.isnan(amounts).all()}
-        series = Series(grid, placed.start, placed.step, values, mix=mix, estimated=estimated)
+        series = Series(grid, aligned.start, aligned.step, values, mix=mix, estimated=estimated)
         own_basis = basis or stated or Basis(scope_of(series))
         found.append(replace(series, basis=replace(own_basis, accounting=accounting)))
     return found
@@ -243,13 +243,13 @@ def runs_from_table(table: pd.DataFrame) -> dict[str | None, list[Run]]:
             if step and ((times[run] - times[run[0]]) % step).any():
                 raise InvalidInputError(f"the covariate run of {format_time(issue_time)} has times off its {RUN_STEP}")
             own = {name: values[run] for name, values in columns.items()}
-            waiting.append((grid, issue_time, number, place(times[run], own, step, padding)))
+            waiting.append((grid, issue_time, number, align(times[run], own, step, padding)))
     found: dict[str | None, list[Run]] = {}
-    for grid, issue_time, number, placed in waiting:
-        variables = placed.laid()
+    for grid, issue_time, number, aligned in waiting:
+        variables = aligned.to_arrays()
         if number:  # The empty columns are those of other runs.
             variables = {name: row for name, row in variables.items() if not np.isnan(row).all()} or variables
-        found.setdefault(grid, []).append(Run(issue_time, placed.start, placed.step, variables))
+        found.setdefault(grid, []).append(Run(issue_time, aligned.start, aligned.step, variables))
     return found
 
 

@@ -41,7 +41,7 @@ def check_deadline_text(text: str) -> str:
     return text
 
 
-def steady_stretches(start: int, end: int, zone: tzinfo) -> Iterator[tuple[int, int, int]]:
+def fixed_offset_spans(start: int, end: int, zone: tzinfo) -> Iterator[tuple[int, int, int]]:
     """[start, end) cut where the clock changes: each piece's start and end, and the seconds that it is ahead of UTC."""
 
     def offset_at(instant: int) -> int:
@@ -56,13 +56,13 @@ def steady_stretches(start: int, end: int, zone: tzinfo) -> Iterator[tuple[int, 
         start = stop
 
 
-def first_showing(wall: int, zone: tzinfo, since: int) -> int:
+def first_instant_at(wall: int, zone: tzinfo, since: int) -> int:
     """The first instant from `since` on at which the clock has reached `wall`, in seconds since it showed 1970.
 
     So a skipped time means the moment of the jump, and a repeated one its first pass.
     """
     since = max(since, wall - DAY)
-    stretches = steady_stretches(since, max(since, wall) + 2 * DAY, zone)
+    stretches = fixed_offset_spans(since, max(since, wall) + 2 * DAY, zone)
     return next(max(start, wall - offset) for start, end, offset in stretches if wall - offset < end)
 
 
@@ -71,12 +71,12 @@ def instant_of(moment: datetime, zone: tzinfo) -> int:
     if moment.tzinfo:
         return int(moment.timestamp())
     wall = int(moment.replace(tzinfo=UTC).timestamp())
-    return first_showing(wall, zone, since=wall - DAY)
+    return first_instant_at(wall, zone, since=wall - DAY)
 
 
 def next_time_of_day(seconds: int, zone: tzinfo, after: int) -> int:
     """The first instant after `after` at which the clock reaches this time of day."""
-    _, _, offset = next(steady_stretches(after, after + 1, zone))
+    _, _, offset = next(fixed_offset_spans(after, after + 1, zone))
     shown = after + offset
     wait = (seconds - shown) % DAY or DAY
-    return first_showing(shown + wait, zone, since=after)
+    return first_instant_at(shown + wait, zone, since=after)

@@ -58,7 +58,7 @@ def emission_factors(scope: Scope, overrides: Mapping[str, float]) -> dict[str, 
 
 def intensity(mix: Mapping[str, Floats], factors: Mapping[str, float], step: int = HOUR) -> Floats:
     """The generation-weighted mean of the factors. A step in which a source that matters went unreported is a gap."""
-    amounts = _counted(mix, step)
+    amounts = _cleaned(mix, step)
     total = amounts.sum(0)
     emitted = np.array([factors[source] for source in mix]) @ amounts
     return np.asarray(np.divide(emitted, total, out=np.full(len(total), np.nan), where=total > 0).astype(np.float32))
@@ -66,7 +66,7 @@ def intensity(mix: Mapping[str, Floats], factors: Mapping[str, float], step: int
 
 def total_generation(mix: Mapping[str, Floats], step: int) -> Floats:
     """The sum of all that `intensity` counts, with the same gaps, and a gap where nothing is reported."""
-    return np.where(np.isnan(list(mix.values())).all(0), np.nan, _counted(mix, step).sum(0))
+    return np.where(np.isnan(list(mix.values())).all(0), np.nan, _cleaned(mix, step).sum(0))
 
 
 def by_source(fuels: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -75,8 +75,8 @@ def by_source(fuels: Mapping[str, Floats]) -> dict[str, Floats]:
     return {source: np.sum(amounts, axis=0) for source, amounts in parts.items() if amounts}
 
 
-def _counted(mix: Mapping[str, Floats], step: int) -> Floats:
-    return _settle(_believable(list(mix.items()), step), step).clip(0)
+def _cleaned(mix: Mapping[str, Floats], step: int) -> Floats:
+    return _zero_minor_gaps(_mask_impossible_negatives(list(mix.items()), step), step).clip(0)
 
 
 def with_intensity(series: Series, factor_overrides: Mapping[str, float]) -> Series:
@@ -108,13 +108,13 @@ def combine(parts: Sequence[tuple[str, Floats]], step: int) -> dict[str, Floats]
     parts = [(source, amounts) for source, amounts in parts if not np.isnan(amounts).all()]
     if not parts:
         return {}
-    amounts = _believable(parts, step)
-    settled = np.where(np.isnan(amounts).all(0), np.nan, _settle(amounts, step).clip(0))
+    amounts = _mask_impossible_negatives(parts, step)
+    filled = np.where(np.isnan(amounts).all(0), np.nan, _zero_minor_gaps(amounts, step).clip(0))
     sources = np.array([source for source, _ in parts])
-    return {source: settled[sources == source].sum(0).astype(np.float32) for source in FUELS if source in sources}
+    return {source: filled[sources == source].sum(0).astype(np.float32) for source in FUELS if source in sources}
 
 
-def _believable(parts: Sequence[tuple[str, Floats]], step: int) -> Floats:
+def _mask_impossible_negatives(parts: Sequence[tuple[str, Floats]], step: int) -> Floats:
     """The generation as [part, step], with NaN for negative output that must be a reporting error.
 
     A little negative output is a plant's own use. Hydro may draw any amount to pump, and so may `other`, under which
@@ -140,7 +140,7 @@ def _discharged_share(amounts: Floats, drawing: Mask, step: int) -> Floats:
     return share
 
 
-def _settle(amounts: Floats, step: int) -> Floats:
+def _zero_minor_gaps(amounts: Floats, step: int) -> Floats:
     """[source, step] with zero for each unreported amount that does not matter.
 
     Counting a large source as zero would skew the intensity. A source matters where it has supplied

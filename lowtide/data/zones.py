@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lowtide.data.clouds import cloud_regions, plain_region
-from lowtide.data.spelling import Kind, Match, compare, fold
+from lowtide.data.fuzzy_match import Match, MatchKind, compare, fold
 
 _CATALOGUE = Path(__file__).parent / "catalogue" / "zones.json"
 _FORMAT = 2
@@ -129,9 +129,9 @@ def suggestion(name: str) -> str:
     if not hits:
         return ""
     best = hits[0].match
-    if best.kind == Kind.TYPO:
+    if best.kind == MatchKind.TYPO:
         nearest = [hit for hit in hits if hit.match == best]
-    elif best.kind == Kind.START and len(name.strip()) < _SHORTEST_START:
+    elif best.kind == MatchKind.START and len(name.strip()) < _SHORTEST_START:
         return ""
     else:
         nearest = [hit for hit in hits if hit.match.kind == best.kind]
@@ -158,16 +158,16 @@ def _hits(query: str) -> list[_Hit]:
     for region, zones in _by_region().items():
         if match := compare(typed, region):
             hits += [_Hit(zone, match, region) for zone in zones]
-    as_typed = [hit for hit in hits if hit.match.kind != Kind.TYPO]
+    as_typed = [hit for hit in hits if hit.match.kind != MatchKind.TYPO]
     best: dict[str, _Hit] = {}
     for hit in sorted(as_typed or hits, key=_rank):
         best.setdefault(hit.zone.id, hit)
     return list(best.values())
 
 
-def _rank(hit: _Hit) -> tuple[Kind, bool, float, str, str]:
+def _rank(hit: _Hit) -> tuple[MatchKind, bool, float, str, str]:
     """Part of a name counts for more than part of a region: "north" means North Italy before `cn-north-1`."""
-    is_part_of_region = bool(hit.region) and hit.match.kind in (Kind.WORDS, Kind.START)
+    is_part_of_region = bool(hit.region) and hit.match.kind in (MatchKind.WORDS, MatchKind.START)
     return hit.match.kind, is_part_of_region, hit.match.difference, hit.region, hit.zone.id
 
 

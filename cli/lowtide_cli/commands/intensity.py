@@ -8,12 +8,12 @@ import numpy as np
 
 from lowtide.data.arrays import means_by_step
 from lowtide.data.factors import typical_intensity
+from lowtide.data.flow_tracing import Balance, trace
 from lowtide.data.frames import step_of
 from lowtide.data.mix import emission_factors, intensity, total_generation
 from lowtide.data.padding import Padding
 from lowtide.data.series import UNIT, Basis, Floats, Ints, Series, basis_in_words
 from lowtide.data.times import format_duration
-from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import find_zone
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.results import stack

@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from lowtide.data.energy_storage import mix_of
 from lowtide.data.factors import fuel_factors, typical_intensity
+from lowtide.data.flow_tracing import Balance, trace
 from lowtide.data.mix import FactorTable, by_source, intensity, total_generation
 from lowtide.data.series import IMPORTS_IN_WORDS, Accounting, Basis, Floats, Scope, Series
-from lowtide.data.storage import mix_of
 from lowtide.data.times import HOUR, WEEK
-from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import caveat
 from lowtide.errors import Reason, UnavailableError
 from lowtide.settings import GridSettings, Settings

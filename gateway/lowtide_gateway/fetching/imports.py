@@ -9,9 +9,9 @@ import sqlalchemy as sa
 from lowtide.data import times
 from lowtide.data.arrays import last, leading, means_by_step
 from lowtide.data.factors import typical_intensity
+from lowtide.data.flow_tracing import Balance, trace
 from lowtide.data.series import Basis, Floats, Series
 from lowtide.data.times import HOUR, WEEK
-from lowtide.data.tracing import Balance, trace
 from lowtide.settings import Settings
 from lowtide_gateway.fetching.downloads import Download
 from lowtide_gateway.store import balances, blocks, observations, suspects

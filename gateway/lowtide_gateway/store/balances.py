@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import sqlalchemy as sa
 
+from lowtide.data.flow_tracing import Balance
 from lowtide.data.series import Basis, Floats, Mask
 from lowtide.data.times import HOUR
-from lowtide.data.tracing import Balance
 from lowtide_gateway.store import blocks
 from lowtide_gateway.store.blocks import BLOCK_STEPS
 from lowtide_gateway.store.extents import Extent

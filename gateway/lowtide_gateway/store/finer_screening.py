@@ -5,8 +5,8 @@ import sqlalchemy as sa
 
 from lowtide.data.mix import SOURCES
 from lowtide.data.screening import screen
+from lowtide.data.screening.baseline_stats import MEMORY_DAYS
 from lowtide.data.screening.findings import Finding
-from lowtide.data.screening.habits import MEMORY_DAYS
 from lowtide.data.series import MAX_STEPS, Floats, Series
 from lowtide.data.times import DAY
 from lowtide.modelling.past import scaled

@@ -6,8 +6,8 @@ import numpy as np
 import sqlalchemy as sa
 
 from lowtide.data.screening import Screened, screen
+from lowtide.data.screening.baseline_stats import MEMORY_DAYS
 from lowtide.data.screening.findings import Finding
-from lowtide.data.screening.habits import MEMORY_DAYS
 from lowtide.data.series import MAX_STEPS, Series
 from lowtide.data.times import DAY
 from lowtide.modelling.past import scaled

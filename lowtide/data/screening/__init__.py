@@ -1,7 +1,7 @@
-"""Finds the values of a series that cannot be true, and the changes that can be but surprise.
+"""Outlier and fault detection: finds values that cannot be true, and unusual changes that can be.
 
 Each step is judged by the steps before it alone, so a mark never changes as data arrives, and a backtest can screen a
-series once for all its forecasts. The price is that a frozen run keeps its first few values, and a wild but real change
+series once for all its forecasts. The price is that a frozen run keeps its first few values, and a big but real change
 loses its first few. For steps of a day or more, read each day here as a seasonal cycle.
 """
 
@@ -12,17 +12,16 @@ import numpy as np
 
 from lowtide.data.arrays import latest, zeroed
 from lowtide.data.mix import emission_factors
-from lowtide.data.screening.findings import GENERATION, INTENSITY, Finding, Run, runs_of
-from lowtide.data.screening.habits import Days, previous
-from lowtide.data.screening.jumps import faults_of_size, shifts
-from lowtide.data.screening.placeholders import placeholders_in
+from lowtide.data.screening.baseline_stats import DailyBaseline, previous
+from lowtide.data.screening.findings import GENERATION, INTENSITY, FaultSpan, Finding, spans_of
+from lowtide.data.screening.outliers import find_outliers, level_shifts, placeholders_in
 from lowtide.data.screening.repeats import frozen_in, repeated_days_in
-from lowtide.data.screening.sources import falls_of_total, faults_in_sources, total_of
+from lowtide.data.screening.sources import drops_in_total, faults_in_sources, total_of
 from lowtide.data.series import Floats, Mask, Series, take
 from lowtide.data.times import DAY, HOUR, period_of
 
 _LEAST_FROZEN = {"average": 2 * HOUR, "marginal": DAY}  # One plant can set the marginal rate all night.
-_TELLING_CHANGE = 0.02  # Of the intensity.
+_MIN_EFFECT = 0.02  # Of the intensity.
 
 
 @dataclass(frozen=True)
@@ -30,31 +29,31 @@ class Screened:
     trusted: Series  # With gaps for what is suspect.
     suspect: Mask  # The steps whose reported intensity is.
     findings: list[Finding]  # In order of time.
-    surprises: Sequence[Finding] = ()  # Likewise. Their values are trusted.
+    surprises: Sequence[Finding] = ()  # Level shifts and repeated days, likewise. Their values are trusted.
 
 
-def screen(series: Series, may_stop: Callable[[], None] = lambda: None) -> Screened:
-    """Screen the intensity and each source, and leave the series as it is. `may_stop` can end the work by raising."""
+def screen(series: Series, check_cancelled: Callable[[], None] = lambda: None) -> Screened:
+    """Screen the intensity and each source, and leave the series as it is. `check_cancelled` can end the work by raising."""
     if not len(series.values):
         return Screened(series, np.zeros(0, bool), [])
     period = period_of(series.step)
-    days = Days(period, lead=series.start // series.step % period)
+    days = DailyBaseline(period, lead=series.start // series.step % period)
     reported = {name: days.padded(values) for name, values in {**series.mix, INTENSITY: series.values}.items()}
     marks = {name: np.zeros(len(values), bool) for name, values in reported.items()}
     values = reported[INTENSITY].clip(0)  # What is still trusted.
     findings: list[Finding] = []
     surprises: list[Finding] = []
 
-    def describe(column: str, run: Run, value: float) -> Finding:
-        steps = (run.first - run.unnoticed, run.stop, run.first)
+    def describe(column: str, span: FaultSpan, value: float) -> Finding:
+        steps = (span.first - span.detection_delay, span.stop, span.first)
         start, end, marked_from = (series.start + (index - days.lead) * series.step for index in steps)
-        return Finding(column, run.fault, start, end, marked_from, value)
+        return Finding(column, span.fault, start, end, marked_from, value)
 
-    def take_out(column: str, runs: list[Run]) -> None:
-        may_stop()
-        for run in runs:
-            marks[column][run.first : run.stop] = True
-            findings.append(describe(column, run, float(reported[column][run.first])))
+    def mark_suspect(column: str, spans: list[FaultSpan]) -> None:
+        check_cancelled()
+        for span in spans:
+            marks[column][span.first : span.stop] = True
+            findings.append(describe(column, span, float(reported[column][span.first])))
         values[marks[INTENSITY]] = np.nan
 
     sources = list(series.mix)
@@ -64,28 +63,30 @@ def screen(series: Series, may_stop: Callable[[], None] = lambda: None) -> Scree
         if "solar" in sources:  # No night is that long where solar matters.
             solar = amounts[sources.index("solar")]
             blanks[sources.index("solar")] |= np.arange(len(solar)) - latest(solar != 0) > 2 / 3 * period
-        for row, runs in faults_in_sources(amounts, blanks, days):
-            take_out(sources[row], runs)
+        for row, spans in faults_in_sources(amounts, blanks, days):
+            mark_suspect(sources[row], spans)
         if findings:
-            values[_spoiled_by_sources(reported, marks, emission_factors(series.basis.scope, {}), days)] = np.nan
-        doubted = np.any([marks[source] for source in sources], 0)
+            values[_computed_from_faulty_source(reported, marks, emission_factors(series.basis.scope, {}), days)] = (
+                np.nan
+            )
+        flagged = np.any([marks[source] for source in sources], 0)
         total = total_of(np.array([reported[source] for source in sources]).clip(0))
         total[np.isnan(reported[INTENSITY])] = np.nan
-        surprises += [describe(GENERATION, run, ratio) for run, ratio in falls_of_total(total, doubted, days)]
+        surprises += [describe(GENERATION, span, ratio) for span, ratio in drops_in_total(total, flagged, days)]
 
-    swings = series.basis.signal == "marginal"
-    take_out(INTENSITY, placeholders_in(reported[INTENSITY], may_be_true=False))
-    for fault, steps in faults_of_size(values, days, swings=swings).items():
-        take_out(INTENSITY, runs_of(fault, steps, reported[INTENSITY]))
+    is_marginal = series.basis.signal == "marginal"
+    mark_suspect(INTENSITY, placeholders_in(reported[INTENSITY], may_be_true=False))
+    for fault, steps in find_outliers(values, days, is_marginal=is_marginal).items():
+        mark_suspect(INTENSITY, spans_of(fault, steps, reported[INTENSITY]))
     # Gaps from other faults would break up a run of copies, so those are looked for in all that was reported.
     least_copies = max(2, _LEAST_FROZEN[series.basis.signal] // series.step)
     frozen = frozen_in(reported[INTENSITY], period, least_copies, _may_be_one_source)
-    take_out(INTENSITY, [run for run in frozen if not np.isnan(values[run.first : run.stop]).all()])
+    mark_suspect(INTENSITY, [span for span in frozen if not np.isnan(values[span.first : span.stop]).all()])
     # The day before is a fair stand-in, and forecasts better than a gap.
     repeated = repeated_days_in(reported[INTENSITY], period, least_copies)
-    surprises += [describe(INTENSITY, run, float(reported[INTENSITY][run.first])) for run in repeated]
-    if not swings:
-        surprises += [describe(INTENSITY, run, ratio) for run, ratio in shifts(values, days)]
+    surprises += [describe(INTENSITY, span, float(reported[INTENSITY][span.first])) for span in repeated]
+    if not is_marginal:
+        surprises += [describe(INTENSITY, span, ratio) for span, ratio in level_shifts(values, days)]
 
     own_steps = slice(days.lead, days.lead + len(series.values))
     suspect = np.isnan(values[own_steps]) & ~np.isnan(series.values)
@@ -100,23 +101,23 @@ def _may_be_one_source(intensity: float) -> bool:
     return not 50 < intensity < 740
 
 
-def _spoiled_by_sources(
-    reported: Mapping[str, Floats], marks: Mapping[str, Mask], factors: Mapping[str, float], days: Days
+def _computed_from_faulty_source(
+    reported: Mapping[str, Floats], marks: Mapping[str, Mask], factors: Mapping[str, float], days: DailyBaseline
 ) -> Mask:
     """Where the intensity was computed from a faulty source. One that a publisher measured otherwise is kept."""
     sources = [name for name in reported if name != INTENSITY]
     values = reported[INTENSITY]
     given = zeroed(np.array([reported[source] for source in sources], np.float64)).clip(0)
-    mended = given.copy()
+    repaired = given.copy()
     for row, source in enumerate(sources):
         trusted = np.where(marks[source], np.nan, reported[source]).clip(0)
         usual = take(trusted, days.last_seen(~np.isnan(trusted)))
-        mended[row, marks[source]] = zeroed(np.where(np.isnan(usual), previous(trusted), usual))[marks[source]]
+        repaired[row, marks[source]] = zeroed(np.where(np.isnan(usual), previous(trusted), usual))[marks[source]]
     weights = np.array([factors[source] for source in sources])
-    as_given, as_mended = (weights @ amounts / (amounts.sum(0) + 1e-9) for amounts in (given, mended))
+    as_given, as_repaired = (weights @ amounts / (amounts.sum(0) + 1e-9) for amounts in (given, repaired))
     # The grid may have factors of its own, or count its imports.
-    scale = take((values + 1) / (as_given + 1), latest((given == mended).all(0) & ~np.isnan(values)))
+    scale = take((values + 1) / (as_given + 1), latest((given == repaired).all(0) & ~np.isnan(values)))
     scale = np.nan_to_num(scale, nan=1)
-    follows_fault = np.abs(values - scale * as_given) < np.abs(values - scale * as_mended)
-    spoiled: Mask = follows_fault & (np.abs(as_given - as_mended) > _TELLING_CHANGE * as_mended)
-    return spoiled
+    follows_fault = np.abs(values - scale * as_given) < np.abs(values - scale * as_repaired)
+    affected: Mask = follows_fault & (np.abs(as_given - as_repaired) > _MIN_EFFECT * as_repaired)
+    return affected

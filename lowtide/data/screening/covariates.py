@@ -8,8 +8,8 @@ import numpy as np
 
 from lowtide.data.arrays import latest
 from lowtide.data.covariates import Run
+from lowtide.data.screening.baseline_stats import DailyBaseline, latched
 from lowtide.data.screening.findings import NOTE_PREFIX, PREDICATES, Fault
-from lowtide.data.screening.habits import Days, lasting
 from lowtide.data.series import Floats, Ints, Mask, take
 from lowtide.data.times import DAY, format_time
 
@@ -22,8 +22,8 @@ _LEAST_SHARED = 6
 _TIMES_THE_USUAL_REVISION = 3
 _NEARLY_ALL = 0.75
 _TIMES_THE_RANGE = 4
-_DOUBTED = 28 * DAY
-_RUNS = Days(period=1, lead=0)  # The habits of the 28 runs before.
+_MAX_SUSPECT_SECONDS = 28 * DAY
+_BASELINE = DailyBaseline(period=1, lead=0)  # Over the 28 runs before.
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def bad_runs(runs: Sequence[Run]) -> list[BadRun]:
     for name in sorted({name for run in runs for name in run.variables}):
         numbers = np.array([number for number, run in enumerate(runs) if name in run.variables])
         variable = _Variable([runs[number] for number in numbers], name)
-        has_placeholder = _has_placeholder(variable) | _rests_below_zero(variable) | _ends_in_zeros(variable)
+        has_placeholder = _has_placeholder(variable) | _has_negative_placeholder(variable) | _ends_in_zeros(variable)
         variable.values[has_placeholder[variable.owners]] = np.nan
         for fault, is_bad in ((Fault.PLACEHOLDER, has_placeholder), (Fault.UNIT_SLIP, _is_in_other_unit(variable))):
             found += [BadRun(number, runs[number].issued, name, fault) for number in numbers[is_bad].tolist()]
@@ -100,7 +100,7 @@ def _has_placeholder(variable: _Variable) -> Mask:
     return variable.each(np.add, (may_be & is_far) | (np.abs(values) > _HUGE)) > 0
 
 
-def _rests_below_zero(variable: _Variable) -> Mask:
+def _has_negative_placeholder(variable: _Variable) -> Mask:
     """A whole number such as -1, many times over, in a variable that has decimals and is never negative otherwise."""
     values = variable.values
     is_whole = values == np.round(values)
@@ -131,15 +131,15 @@ def _is_in_other_unit(variable: _Variable) -> Mask:
     """From a run that leaps away from the usual, until one is back among it."""
     means = variable.mean(variable.values)
     before = np.append(-1, latest(~np.isnan(means))[:-1])
-    low, usual, high = (of(means) for of in (_RUNS.low, _RUNS.usual_high, _RUNS.high))
+    low, usual, high = (of(means) for of in (_BASELINE.low, _BASELINE.usual_high, _BASELINE.high))
     leaps = _revises_all(variable, means, before) | _changes_scale(variable, means, before)
     distance, distance_before = np.abs(means - usual), np.abs(take(means, before) - usual)
     begins = leaps & (distance > distance_before) & (np.arange(len(means)) >= _LEAST_PAST_RUNS)
     began = latest(begins)
     is_back = np.abs(means - take(usual, began)) <= take(high - low, began)
     is_back |= leaps & (distance < distance_before / 4)
-    ends = ~begins & (is_back | (variable.issued - variable.issued[began] > _DOUBTED))
-    return lasting(begins, ends, np.inf) & ~np.isnan(means)
+    ends = ~begins & (is_back | (variable.issued - variable.issued[began] > _MAX_SUSPECT_SECONDS))
+    return latched(begins, ends, np.inf) & ~np.isnan(means)
 
 
 def _revises_all(variable: _Variable, means: Floats, before: Ints) -> Mask:
@@ -149,8 +149,8 @@ def _revises_all(variable: _Variable, means: Floats, before: Ints) -> Mask:
     """
     revisions = variable.values - variable.as_in(before)
     revision = variable.mean(revisions)
-    spread = _RUNS.high(variable.mean(np.abs(variable.values - means[variable.owners])))
-    far = np.maximum(_TIMES_THE_USUAL_REVISION * _RUNS.usual_high(variable.mean(np.abs(revisions))), spread)
+    spread = _BASELINE.high(variable.mean(np.abs(variable.values - means[variable.owners])))
+    far = np.maximum(_TIMES_THE_USUAL_REVISION * _BASELINE.usual_high(variable.mean(np.abs(revisions))), spread)
     is_far = np.sign(revision)[variable.owners] * revisions > far[variable.owners]
     shared = variable.each(np.add, ~np.isnan(revisions))
     revises: Mask = (variable.each(np.add, is_far) > _NEARLY_ALL * shared) & (shared >= _LEAST_SHARED) & (spread > 0)
@@ -160,8 +160,10 @@ def _revises_all(variable: _Variable, means: Floats, before: Ints) -> Mask:
 def _changes_scale(variable: _Variable, means: Floats, before: Ints) -> Mask:
     """Whether a variable that is never absent moves by many times its range, or shrinks to next to nothing."""
     sizes = variable.mean(np.abs(variable.values))
-    width = _RUNS.high(variable.each(np.fmax, variable.values)) - _RUNS.low(variable.each(np.fmin, variable.values))
-    smallest = _RUNS.low(sizes)
+    width = _BASELINE.high(variable.each(np.fmax, variable.values)) - _BASELINE.low(
+        variable.each(np.fmin, variable.values)
+    )
+    smallest = _BASELINE.low(sizes)
     moves = np.abs(means - take(means, before)) > _TIMES_THE_RANGE * width
     shrinks = (sizes > 0) & (sizes < np.minimum(smallest, take(sizes, before)) / 100)
     changes: Mask = (moves | shrinks) & (smallest > width / 50) & (width > 0)

@@ -39,27 +39,31 @@ PREDICATES = {
 
 
 @dataclass(frozen=True, slots=True)
-class Run:
+class FaultSpan:
     """Suspect steps of one column, from `first` up to `stop`."""
 
     fault: Fault
     first: int
     stop: int
-    unnoticed: int = 0  # How many steps it had run before `first` gave it away.
+    detection_delay: int = 0  # How many steps it had lasted before it was detected at `first`.
 
-    def among(self, places: Ints) -> "Run":
-        """For a run that was found in the steps at `places` alone, the same in all the steps."""
+    def among(self, places: Ints) -> "FaultSpan":
+        """For a span that was found in the steps at `places` alone, the same in all the steps."""
         first = int(places[self.first])
-        return Run(self.fault, first, int(places[self.stop - 1]) + 1, first - int(places[self.first - self.unnoticed]))
+        return FaultSpan(
+            self.fault, first, int(places[self.stop - 1]) + 1, first - int(places[self.first - self.detection_delay])
+        )
 
 
-def runs_of(fault: Fault, steps: Mask, values: Floats) -> list[Run]:
+def spans_of(fault: Fault, steps: Mask, values: Floats) -> list[FaultSpan]:
     """The stretches of these steps. A gap in `values` does not end one."""
     if not steps.any():
         return []
     places = np.flatnonzero(~np.isnan(values))
     firsts, stops = runs(steps[places])
-    return [Run(fault, *ends) for ends in zip(places[firsts].tolist(), (places[stops - 1] + 1).tolist(), strict=True)]
+    return [
+        FaultSpan(fault, *ends) for ends in zip(places[firsts].tolist(), (places[stops - 1] + 1).tolist(), strict=True)
+    ]
 
 
 @dataclass(frozen=True, slots=True)

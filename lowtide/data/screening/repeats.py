@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from lowtide.data.arrays import runs
-from lowtide.data.screening.findings import Fault, Run
-from lowtide.data.screening.habits import MEMORY_DAYS
+from lowtide.data.screening.baseline_stats import MEMORY_DAYS
+from lowtide.data.screening.findings import Fault, FaultSpan
 from lowtide.data.series import Floats
 
 _TIMES_THE_LONGEST = 2
 _LEAST_REPEATED = 6  # Rounded values of a regular grid match the day before by chance.
 _LEAST_PAST_DAYS = {Fault.FROZEN: 0.75, Fault.REPEATED: 2}
-_BELIEVED_AFTER_DAYS = {Fault.FROZEN: MEMORY_DAYS, Fault.REPEATED: 7}
+_ACCEPTED_AFTER_DAYS = {Fault.FROZEN: MEMORY_DAYS, Fault.REPEATED: 7}
 
 
-def frozen_in(values: Floats, period: int, least_copies: int, may_be_limit: Callable[[float], bool]) -> list[Run]:
+def frozen_in(values: Floats, period: int, least_copies: int, may_be_limit: Callable[[float], bool]) -> list[FaultSpan]:
     """A run is marked from the copy that gives it away, and never before its `least_copies`th. A day is `period`.
 
     `may_be_limit` says whether a value could be the lowest or the highest that there is, where a series lies flat.
@@ -30,10 +30,10 @@ def frozen_in(values: Floats, period: int, least_copies: int, may_be_limit: Call
 
     places = np.flatnonzero(~np.isnan(values))  # A gap does not end a frozen run.
     known = values[places]
-    return [run.among(places) for run in _copies(Fault.FROZEN, known, 1, period, least_copies, is_plateau)]
+    return [span.among(places) for span in _copies(Fault.FROZEN, known, 1, period, least_copies, is_plateau)]
 
 
-def repeated_days_in(values: Floats, period: int, least_copies: int) -> list[Run]:
+def repeated_days_in(values: Floats, period: int, least_copies: int) -> list[FaultSpan]:
     """Likewise, for copies of the day before."""
     if period == 1:
         return []
@@ -41,8 +41,8 @@ def repeated_days_in(values: Floats, period: int, least_copies: int) -> list[Run
 
 
 def _copies(
-    fault: Fault, values: Floats, lag: int, period: int, least_copies: int, is_excused: Callable[[float, Floats], bool]
-) -> list[Run]:
+    fault: Fault, values: Floats, lag: int, period: int, least_copies: int, is_exempt: Callable[[float, Floats], bool]
+) -> list[FaultSpan]:
     is_copy = np.zeros(len(values), bool)
     np.equal(values[lag:], values[:-lag], out=is_copy[lag:])
     if np.count_nonzero(is_copy) < least_copies:
@@ -50,8 +50,8 @@ def _copies(
     firsts, stops = runs(is_copy)
     if lag > 1:
         is_copy[1:] &= values[1:] != values[:-1]  # Where it is flat, being the same as the day before tells nothing.
-    tells = np.concatenate([[0], np.cumsum(is_copy)])
-    lengths = tells[stops] - tells[firsts]
+    copy_counts = np.concatenate([[0], np.cumsum(is_copy)])
+    lengths = copy_counts[stops] - copy_counts[firsts]
     found = []
     for number in np.flatnonzero(lengths >= least_copies).tolist():
         first = int(firsts[number])
@@ -63,12 +63,12 @@ def _copies(
         past = values[since : first - 1]
         if np.count_nonzero(~np.isnan(past)) < max(6, _LEAST_PAST_DAYS[fault] * period):
             continue
-        if is_excused(float(values[first]), past):
+        if is_exempt(float(values[first]), past):
             continue
-        given_away = int(tells.searchsorted(tells[first] + enough)) - 1
-        stop = min(int(stops[number]), first + _BELIEVED_AFTER_DAYS[fault] * period)
-        if given_away < stop:
-            found.append(Run(fault, given_away, stop, unnoticed=given_away - first))
+        detected_at = int(copy_counts.searchsorted(copy_counts[first] + enough)) - 1
+        stop = min(int(stops[number]), first + _ACCEPTED_AFTER_DAYS[fault] * period)
+        if detected_at < stop:
+            found.append(FaultSpan(fault, detected_at, stop, detection_delay=detected_at - first))
             if stop == stops[number]:
                 lengths[number] = 0  # A fault is no precedent.
     return found

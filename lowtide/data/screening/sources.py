@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from lowtide.data.arrays import latest, leading, zeroed
-from lowtide.data.screening.findings import Fault, Run, runs_of
-from lowtide.data.screening.habits import MEMORY_DAYS, Days, lasting, previous
-from lowtide.data.screening.placeholders import placeholders_in
+from lowtide.data.screening.baseline_stats import MEMORY_DAYS, DailyBaseline, latched, previous
+from lowtide.data.screening.findings import Fault, FaultSpan, spans_of
+from lowtide.data.screening.outliers import placeholders_in
 from lowtide.data.screening.repeats import frozen_in
 from lowtide.data.series import Floats, Mask, take
 
@@ -20,37 +20,38 @@ _COLLAPSED = 0.75
 _OTHER_UNIT = 3  # Times the total before.
 _FAR_OUT = 30  # Times a source's usual high.
 _LEAST_FROZEN_DAYS = 0.25
-_OUTAGE_DOUBTED_DAYS = 1 / 24
-_BLANKS_DOUBTED_DAYS = 7
-_SURPRISING_DAYS = 3
+_OUTAGE_SUSPECT_DAYS = 1 / 24
+_BLANKS_SUSPECT_DAYS = 7
+_SHIFT_DAYS = 3
 
 
-def faults_in_sources(amounts: Floats, blanks: Mask, days: Days) -> Iterator[tuple[int, list[Run]]]:
+def faults_in_sources(amounts: Floats, blanks: Mask, days: DailyBaseline) -> Iterator[tuple[int, list[FaultSpan]]]:
     """A source's row in `amounts`, which is [source, step], with some of its suspect stretches. They become gaps."""
     # Each kind is taken out before the next is looked for, as a surge makes every other source look small.
-    for find in (_placeholders, _surges, _absences, _frozen):
+    for find in (_placeholders, _surges, _dropouts, _frozen):
         if find is _surges:
             amounts *= _to_one_unit(amounts)
         total = _Total(amounts, days)
         for row, own in enumerate(amounts):
             found = find(own, blanks[row], total, days)
-            for run in found:
-                own[run.first : run.stop] = np.nan
+            for span in found:
+                own[span.first : span.stop] = np.nan
             yield row, found
 
 
-def falls_of_total(total: Floats, doubted: Mask, days: Days) -> list[tuple[Run, float]]:
-    """Where the total stays low after a steep fall, beyond the steps that are `doubted`, and that fall's ratio."""
+def drops_in_total(total: Floats, flagged: Mask, days: DailyBaseline) -> list[tuple[FaultSpan, float]]:
+    """Where the total stays low after a steep fall, beyond the steps that are `flagged`, and that fall's ratio."""
     last = previous(total)
     change = total / last - 1
     is_steep = np.abs(change) > np.maximum(_STEEP_FALL, 1.25 * days.high(np.abs(change)))
-    falls = is_steep & (change < 0) & ~np.append(False, doubted[:-1])  # The way down from a spike is no fall.
+    falls = is_steep & (change < 0) & ~np.append(False, flagged[:-1])  # The way down from a spike is no fall.
     falls[: days.lead + 2 * days.period] = False
     fell = latest(falls)
     is_back = total - last > np.maximum(take(last - total, fell) / 2, days.high(total - last))
-    found = runs_of(Fault.SHIFT, lasting(falls, is_back, _SURPRISING_DAYS * days.period) & ~doubted, total)
+    found = spans_of(Fault.SHIFT, latched(falls, is_back, _SHIFT_DAYS * days.period) & ~flagged, total)
     return [
-        (replace(run, unnoticed=run.first - int(fell[run.first])), 1 + float(change[fell[run.first]])) for run in found
+        (replace(span, detection_delay=span.first - int(fell[span.first])), 1 + float(change[fell[span.first]]))
+        for span in found
     ]
 
 
@@ -61,9 +62,9 @@ def total_of(amounts: Floats) -> Floats:
 
 
 class _Total:
-    """The total generation, and its habits."""
+    """The total generation, and its baseline statistics."""
 
-    def __init__(self, amounts: Floats, days: Days) -> None:
+    def __init__(self, amounts: Floats, days: DailyBaseline) -> None:
         self.values = total_of(amounts)
         self.last = previous(self.values)
         self.high = days.high(self.values)
@@ -85,22 +86,22 @@ def _to_one_unit(amounts: Floats) -> Floats:
     return factors
 
 
-def _placeholders(amounts: Floats, _blank: Mask, _total: _Total, _days: Days) -> list[Run]:
+def _placeholders(amounts: Floats, _blank: Mask, _total: _Total, _days: DailyBaseline) -> list[FaultSpan]:
     return placeholders_in(amounts, may_be_true=True)
 
 
-def _surges(amounts: Floats, _blank: Mask, total: _Total, days: Days) -> list[Run]:
+def _surges(amounts: Floats, _blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     """Where a source alone takes the total far above what it has been."""
     usual = days.usual_high(amounts)
     surges = (amounts > usual + _SURGE * total.usual_high) & (total.values > (1 + _SURGE) * total.usual_high)
     leaps = (amounts - previous(amounts) > _SURGE * total.last) & (total.values > (1 + _SURGE) * total.high)
     leaps &= total.values - total.last > 2 * total.largest_jump
     is_far_out = surges & (amounts > _FAR_OUT * usual) & (usual > 0)
-    spikes = is_far_out | lasting(surges & leaps, ~surges, days.doubted_steps)
-    return runs_of(Fault.SPIKE, spikes, amounts)
+    spikes = is_far_out | latched(surges & leaps, ~surges, days.suspect_steps)
+    return spans_of(Fault.SPIKE, spikes, amounts)
 
 
-def _absences(amounts: Floats, blank: Mask, total: _Total, days: Days) -> list[Run]:
+def _dropouts(amounts: Floats, blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     """Where a large source is gone, and nothing makes up for it."""
     last = previous(amounts)
     lost = np.fmin(last, previous(np.where(np.isnan(amounts), np.nan, last)))  # The way down from a spike is no loss.
@@ -111,32 +112,32 @@ def _absences(amounts: Floats, blank: Mask, total: _Total, days: Days) -> list[R
     is_back = amounts > take(last, began) / 3
     # Imports may cover a fleet that trips, but a trip does not leave just a thousandth.
     is_thousandth = np.abs(take(1000 * amounts / np.where(vanishes, last, np.nan), began) - 1) < 0.25
-    doubted_steps = np.where(is_thousandth, MEMORY_DAYS * days.period, max(1, _OUTAGE_DOUBTED_DAYS * days.period))
-    gone = lasting(vanishes, is_back, doubted_steps)
+    suspect_steps = np.where(is_thousandth, MEMORY_DAYS * days.period, max(1, _OUTAGE_SUSPECT_DAYS * days.period))
+    gone = latched(vanishes, is_back, suspect_steps)
     return [
-        *runs_of(Fault.UNIT_SLIP, gone & is_thousandth, amounts),
-        *runs_of(Fault.DROPOUT, gone & ~is_thousandth, amounts),
-        *runs_of(
+        *spans_of(Fault.UNIT_SLIP, gone & is_thousandth, amounts),
+        *spans_of(Fault.DROPOUT, gone & ~is_thousandth, amounts),
+        *spans_of(
             Fault.MISSING, _missing(amounts, blank, total, days), np.where(blank & ~(amounts == 0), total.values, 0)
         ),
     ]
 
 
-def _missing(amounts: Floats, blank: Mask, total: _Total, days: Days) -> Mask:
+def _missing(amounts: Floats, blank: Mask, total: _Total, days: DailyBaseline) -> Mask:
     """Where a source is blank at a time of day when it was last large, once that has left the total short."""
     seen = days.last_seen(~np.isnan(amounts) & ~blank)
     usual, usual_total = take(amounts, seen), take(total.values, seen)
     expected = blank & (usual > _LARGE * usual_total)
     goes = blank & ~np.append(True, blank[:-1])
     last = previous(amounts)
-    is_replaced = lasting(goes & (last > _LARGE * total.last) & (total.last - total.values < last / 4), ~blank, np.inf)
-    was_short = lasting(expected & (total.values < usual_total - usual / 2), ~blank, 2 * days.period)
-    is_recent = lasting(goes, ~blank, _BLANKS_DOUBTED_DAYS * days.period)
-    has_collapsed = lasting(expected & (total.values < _COLLAPSED * usual_total), ~blank, 2 * days.period)
+    is_replaced = latched(goes & (last > _LARGE * total.last) & (total.last - total.values < last / 4), ~blank, np.inf)
+    was_short = latched(expected & (total.values < usual_total - usual / 2), ~blank, 2 * days.period)
+    is_recent = latched(goes, ~blank, _BLANKS_SUSPECT_DAYS * days.period)
+    has_collapsed = latched(expected & (total.values < _COLLAPSED * usual_total), ~blank, 2 * days.period)
     return expected & was_short & ~is_replaced & (is_recent | has_collapsed)
 
 
-def _frozen(amounts: Floats, _blank: Mask, total: _Total, days: Days) -> list[Run]:
+def _frozen(amounts: Floats, _blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     """Base load is often flat, so only a source that usually moves a good part of the total can freeze."""
     is_idle = amounts <= _LARGE / 5 * total.usual_high
     least_copies = max(2, round(_LEAST_FROZEN_DAYS * days.period))
@@ -145,7 +146,7 @@ def _frozen(amounts: Floats, _blank: Mask, total: _Total, days: Days) -> list[Ru
         return []
     swings = days.usual_high(amounts) + days.usual_high(-amounts)
     return [
-        replace(run, stop=run.first + leading(~is_idle[run.first : run.stop]))
-        for run in found
-        if swings[run.first] > _LARGE * total.values[run.first]
+        replace(span, stop=span.first + leading(~is_idle[span.first : span.stop]))
+        for span in found
+        if swings[span.first] > _LARGE * total.values[span.first]
     ]

@@ -7,11 +7,11 @@ from itertools import islice
 
 import numpy as np
 
+from lowtide.data.energy_storage import Plant, also_charges, mix_of
 from lowtide.data.frames import accounting_in, basis_in, scope_of
 from lowtide.data.mix import SOURCES
 from lowtide.data.padding import Padding
 from lowtide.data.series import Accounting, Basis, Floats, Ints, Mask, Series
-from lowtide.data.storage import Plant, also_charges, mix_of
 from lowtide.data.times import DAY, HOUR, MINUTE, format_time
 from lowtide.data.zones import zone_with_id
 from lowtide.errors import InvalidInputError, concerning
@@ -179,7 +179,7 @@ def _fitted(grid: str, part: _Part, hints: Hints, padding: Padding) -> tuple[_Pa
 
 def _series(grid: str, part: _Part, axis: Axis, hints: Hints) -> Series:
     rows = part.rows
-    numbers = axis.laid()
+    numbers = axis.to_arrays()
     stated = next((column for column in numbers if column.role == "carbon_intensity"), None)
     mix = _mix(numbers, axis.step, rows.outline.layout.sums_plants)
     values = numbers[stated] * UNITS[stated.unit or "g/kWh"] if stated else np.zeros(0)

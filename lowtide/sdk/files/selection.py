@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lowtide.data.energy_storage import also_charges
 from lowtide.data.mix import SOURCES
-from lowtide.data.storage import also_charges
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.headers import UNITS, Column, spellings, unit_in, units_stated, words_of
 from lowtide.sdk.files.hints import Hints, at_line

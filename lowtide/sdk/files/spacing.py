@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from lowtide.data.frames import Placed, step_of
+from lowtide.data.frames import AlignedRows, step_of
 from lowtide.data.padding import Padding
 from lowtide.data.series import Ints
 from lowtide.data.times import DAY, HOUR, MINUTE, MONTH, WEEK, format_duration, format_time
@@ -40,15 +40,17 @@ class Axis:
     def start(self) -> int:
         return int(self.times[0])
 
-    def laid(self) -> Numbers:
+    def to_arrays(self) -> Numbers:
         """Columns with a value or NaN for each step from `start` on."""
         positions, numbers = (self.times - self.start) // self.step, self.rows
         if (self.covered > 1).any():
             rows = np.repeat(np.arange(len(positions)), self.covered)
             steps_into_row = np.arange(len(rows)) - (self.covered.cumsum() - self.covered)[rows]
             positions, numbers = positions[rows] + steps_into_row, _taken(numbers, rows)
-        laid = Placed(self.start, self.step, positions, {str(n): one for n, one in enumerate(numbers.values())}).laid()
-        return dict(zip(numbers, laid.values(), strict=True))
+        arrays = AlignedRows(
+            self.start, self.step, positions, {str(n): one for n, one in enumerate(numbers.values())}
+        ).to_arrays()
+        return dict(zip(numbers, arrays.values(), strict=True))
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 
 from lowtide.data.arrays import round_up
 from lowtide.data.covariates import Run
+from lowtide.data.energy_storage import Plant
 from lowtide.data.series import Accounting, Basis, Floats, Ints, Series
-from lowtide.data.storage import Plant
 from lowtide.data.times import HOUR
 from lowtide.data.zones import zone_with_id, zone_with_source
 from lowtide.errors import NotReadyError, Reason

@@ -11,8 +11,8 @@ import numpy as np
 
 from lowtide.data.covariates import Run
 from lowtide.data.eia_clock import hour_starts
+from lowtide.data.energy_storage import Plant, is_left_out
 from lowtide.data.series import Floats
-from lowtide.data.storage import Plant, is_left_out
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.data.zones import zone_with_source
 from lowtide.serving.logs import get_logger

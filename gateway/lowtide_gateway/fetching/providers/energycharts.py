@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from lowtide.data.energy_storage import Plant, also_charges, is_left_out
 from lowtide.data.mix import entsoe_fuel
 from lowtide.data.series import Floats, Ints
-from lowtide.data.storage import Plant, also_charges, is_left_out
 from lowtide.data.times import DAY, HOUR, MINUTE
 from lowtide.data.zones import find_zone
 from lowtide.errors import InvalidInputError

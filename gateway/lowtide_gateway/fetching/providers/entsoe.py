@@ -7,9 +7,9 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from lowtide.data.covariates import Run
+from lowtide.data.energy_storage import Plant, also_charges, is_left_out
 from lowtide.data.mix import entsoe_fuel
 from lowtide.data.series import Floats
-from lowtide.data.storage import Plant, also_charges, is_left_out
 from lowtide.data.times import DAY, HOUR, MINUTE
 from lowtide.data.zones import zone_with_id, zone_with_source
 from lowtide.errors import InvalidInputError

@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import TypeAlias
 from xml.etree import ElementTree
 
-from lowtide.data.storage import Plant
+from lowtide.data.energy_storage import Plant
 from lowtide.data.times import HOUR, parse_time
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Report, on_axis
 

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from lowtide.data.energy_storage import Plant
 from lowtide.data.series import Floats
-from lowtide.data.storage import Plant
 from lowtide.data.times import HOUR, MINUTE
 from lowtide.errors import InvalidInputError
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Report, hourly_means, on_axis

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lowtide.data.energy_storage import Plant
 from lowtide.data.series import Floats
-from lowtide.data.storage import Plant
 from lowtide.data.times import HOUR, parse_time
 from lowtide.errors import InvalidInputError
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Report, on_axis

@@ -3,8 +3,8 @@
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
+from lowtide.data.energy_storage import Plant
 from lowtide.data.series import Floats
-from lowtide.data.storage import Plant
 from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Report, on_axis

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from lowtide.data.storage import is_left_out
+from lowtide.data.energy_storage import is_left_out
 from lowtide.sdk.files.headers import Column, plain_column, role_in, spellings, unit_in, words_of
 from lowtide.sdk.files.layouts import (
     carbon_aware,

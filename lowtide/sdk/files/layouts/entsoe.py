@@ -3,8 +3,8 @@
 import re
 from typing import ClassVar
 
+from lowtide.data.energy_storage import is_left_out
 from lowtide.data.mix import entsoe_source
-from lowtide.data.storage import is_left_out
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.layouts.base import Layout, Names
 

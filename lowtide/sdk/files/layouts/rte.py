@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
+from lowtide.data.fuzzy_match import fold
 from lowtide.data.series import Accounting, Basis
-from lowtide.data.spelling import fold
 from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.layouts.base import Layout, Names
 

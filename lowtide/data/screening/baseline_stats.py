@@ -1,4 +1,4 @@
-"""What a series has lately done, against which a new value is judged. All of it is worked out for all steps at once."""
+"""Rolling statistics of the last 28 days, against which a new value is judged. All steps are computed at once."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,12 @@ from lowtide.data.series import Floats, Ints, Mask, take
 
 MEMORY_DAYS = 28
 
-_ALL_BUT_FREAKS = 0.93  # The two most extreme days of the 28 do not count: what has come on three days is a habit.
-_DOUBTED_DAYS = 1 / 8
+_TRIMMED_QUANTILE = 0.93  # Trims the two most extreme days of the 28: what has come on three days is normal.
+_SUSPECT_DAYS = 1 / 8
 
 
 @dataclass(frozen=True)
-class Days:
+class DailyBaseline:
     """Lays steps out in whole days, counted from the epoch so that a mark does not depend on where a read began."""
 
     period: int  # Steps in a day.
@@ -28,13 +28,13 @@ class Days:
         return whole
 
     @property
-    def doubted_steps(self) -> int:
-        """After so many, a wild value that could be true is believed."""
-        return max(1, round(_DOUBTED_DAYS * self.period))
+    def suspect_steps(self) -> int:
+        """After so many, an outlier that could be true is accepted."""
+        return max(1, round(_SUSPECT_DAYS * self.period))
 
     def high(self, values: Floats) -> Floats:
-        """For each step, the highest value of the days before its own, but for freaks."""
-        return self._of_daily_highs(values, _ALL_BUT_FREAKS)
+        """For each step, the trimmed maximum of the days before its own."""
+        return self._of_daily_highs(values, _TRIMMED_QUANTILE)
 
     def low(self, values: Floats) -> Floats:
         return -self.high(-values)
@@ -65,8 +65,8 @@ def previous(values: Floats) -> Floats:
     return take(values, np.append(-1, latest(~np.isnan(values))[:-1]))
 
 
-def lasting(begins: Mask, ends: Mask, most_steps: float | Floats) -> Mask:
-    """The steps from each beginning up to the next end, but no more than so many."""
+def latched(begins: Mask, ends: Mask, max_steps: float | Floats) -> Mask:
+    """A latch: true from each beginning up to the next end, but for no more than `max_steps`."""
     began = latest(begins)
-    inside: Mask = (began > latest(ends)) & (np.arange(len(begins)) - began < most_steps)
+    inside: Mask = (began > latest(ends)) & (np.arange(len(begins)) - began < max_steps)
     return inside

@@ -6,11 +6,11 @@ from difflib import SequenceMatcher
 from enum import IntEnum
 from typing import NamedTuple
 
-_LEAST_LIKENESS = 0.78  # Admits two swapped letters in a name of five, but not a wrong letter in a name of four.
+_MIN_SIMILARITY = 0.78  # Admits two swapped letters in a name of five, but not a wrong letter in a name of four.
 _SHORTEST_TYPO = 4
 
 
-class Kind(IntEnum):
+class MatchKind(IntEnum):
     """The ways of matching, best first."""
 
     EXACT = 0
@@ -22,7 +22,7 @@ class Kind(IntEnum):
 class Match(NamedTuple):
     """Better matches sort first. `difference` runs from 0, for the same spelling, to 1."""
 
-    kind: Kind
+    kind: MatchKind
     difference: float
 
 
@@ -38,18 +38,18 @@ def compare(typed: str, name: str) -> Match | None:
     if not wanted:
         return None
     if typed == name:
-        return Match(Kind.EXACT, 0)
+        return Match(MatchKind.EXACT, 0)
     words = _words(name)
     difference = abs(len(name) - len(typed)) / max(len(name), len(typed))
     if all(word in words for word in wanted):
-        return Match(Kind.WORDS, difference)
+        return Match(MatchKind.WORDS, difference)
     if all(any(word.startswith(start) for word in words) for start in wanted):
-        return Match(Kind.START, difference)
+        return Match(MatchKind.START, difference)
     if len(typed) < _SHORTEST_TYPO:
         return None
     matcher = SequenceMatcher(None, typed, name)
-    if matcher.quick_ratio() >= _LEAST_LIKENESS and matcher.ratio() >= _LEAST_LIKENESS:
-        return Match(Kind.TYPO, 1 - matcher.ratio())
+    if matcher.quick_ratio() >= _MIN_SIMILARITY and matcher.ratio() >= _MIN_SIMILARITY:
+        return Match(MatchKind.TYPO, 1 - matcher.ratio())
     return None
 
 

@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lowtide.data.factors import fuel_factors, typical_intensity
+from lowtide.data.flow_tracing import Balance, trace
 from lowtide.data.mix import FUELS, entsoe_fuel
 from lowtide.data.times import HOUR
-from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import all_zones
 from lowtide_gateway.fetching.providers.entsoe_borders import neighbours_of
 
