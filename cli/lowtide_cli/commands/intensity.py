@@ -18,8 +18,8 @@ from lowtide.data.zones import find_zone
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.results import stack
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.outline import some
 from lowtide.sdk.files.reading import Flows, read_flows, read_series
+from lowtide.sdk.files.table_profile import quoted_list
 from lowtide.sdk.notices import tell
 from lowtide.settings import load_settings
 from lowtide_cli import options as opt
@@ -102,7 +102,7 @@ def _traced(
 
     results = {grid: traced for grid, traced in trace(balances, known, typical, axis.step).items() if grid in own}
     if alone := [grid for grid in own if grid not in imports]:
-        tell(f"note: the flows do not mention {some(alone)}, so no imports are counted there")
+        tell(f"note: the flows do not mention {quoted_list(alone)}, so no imports are counted there")
     for grid, traced in results.items():
         exports = -sum(map(np.nan_to_num, balances[grid].imports.values()))
         if np.mean(exports > _OVERDRAWN * balances[grid].generation + 20) > 0.1:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
 from lowtide.data.series import UNIT
-from lowtide.sdk.files.writing import replacing
+from lowtide.sdk.files.writing import atomic_write
 from lowtide.sdk.notices import tell
 
 INK = "#33424d"
@@ -57,7 +57,7 @@ def panels(path: Path | None, count: int, columns: int, size: tuple[float, float
                     axis.set_major_formatter("{x:g}")
                     axis.set_minor_formatter(_PlainLogFormatter())
         if path:
-            with replacing(path) as scratch:
+            with atomic_write(path) as scratch:
                 figure.savefig(scratch, dpi=120, format=path.suffix[1:] or "png")
 
 

@@ -17,12 +17,12 @@ import pandas as pd
 
 from lowtide.data.encodings import marked_encoding, unmarked_utf16
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.files.clock import looks_like_time
 from lowtide.sdk.files.hints import Hints, at_line
+from lowtide.sdk.files.json_rows import json_table
 from lowtide.sdk.files.layouts import header_for
 from lowtide.sdk.files.parquet import Parquet
-from lowtide.sdk.files.records import json_table
-from lowtide.sdk.files.sizes import Sizes
+from lowtide.sdk.files.size_limits import SizeLimits
+from lowtide.sdk.files.timestamps import looks_like_time
 from lowtide.sdk.files.workbooks import read_sheets
 
 _BLOCK_ROWS = 250_000
@@ -63,28 +63,28 @@ def open_cells(path: Path, hints: Hints, header_score: HeaderScore, json_lists: 
     `header_score` says how much a row looks like the header, given the row below, or 0 if it cannot be the header.
     `json_lists` are the keys under which JSON is known to list its rows.
     """
-    sizes = Sizes.configured(hints.config)
-    with open_bytes(path, sizes) as file:
+    size_limits = SizeLimits.configured(hints.config)
+    with open_bytes(path, size_limits) as file:
         if _starts_with(file, _PARQUET_MARK):
-            table = Parquet(file, sizes)
+            table = Parquet(file, size_limits)
             yield Cells(table.header, 0, table.blocks(_block_rows(len(table.header))))
         elif _starts_with(file, *_WORKBOOK_MARKS):
-            yield _workbook(read_sheets(file, hints.sheet, sizes), header_score)
+            yield _workbook(read_sheets(file, hints.sheet, size_limits), header_score)
         else:
-            yield _text(file, hints, sizes, header_score, json_lists)
+            yield _text(file, hints, size_limits, header_score, json_lists)
 
 
 @contextmanager
-def open_bytes(path: Path, sizes: Sizes) -> Iterator[IO[bytes]]:
+def open_bytes(path: Path, size_limits: SizeLimits) -> Iterator[IO[bytes]]:
     """A file's content, unpacked if it is gzipped, that can be read more than once."""
     with ExitStack() as stack:
         try:
             file: IO[bytes] = stack.enter_context(path.open("rb"))
             if not file.seekable():
-                file = _spooled(file, stack, sizes)
+                file = _spooled(file, stack, size_limits)
             if _starts_with(file, _GZIP_MARK):
-                file = _spooled(gzip.GzipFile(fileobj=file), stack, sizes)
-            sizes.check_bytes(file.seek(0, io.SEEK_END))
+                file = _spooled(gzip.GzipFile(fileobj=file), stack, size_limits)
+            size_limits.check_bytes(file.seek(0, io.SEEK_END))
         except (gzip.BadGzipFile, zlib.error, EOFError) as error:
             fault = "cut short" if isinstance(error, EOFError) else "damaged"
             raise InvalidInputError(f"the gzip file is {fault}; download or pack it again") from error
@@ -94,11 +94,11 @@ def open_bytes(path: Path, sizes: Sizes) -> Iterator[IO[bytes]]:
         yield file
 
 
-def _spooled(source: Any, stack: ExitStack, sizes: Sizes) -> IO[bytes]:
+def _spooled(source: Any, stack: ExitStack, size_limits: SizeLimits) -> IO[bytes]:
     """A temporary copy of a stream, which can be read more than once."""
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     while chunk := source.read(_CHUNK_BYTES):
-        sizes.check_bytes(copy.tell() + len(chunk))
+        size_limits.check_bytes(copy.tell() + len(chunk))
         copy.write(chunk)
     return copy
 
@@ -134,18 +134,20 @@ def _workbook(tables: dict[str, list[list[str]]], header_score: HeaderScore) -> 
     return Cells(list(header), line + 1, iter([(block, 1.0)]), titles=rows[: max(0, line)])
 
 
-def _text(file: IO[bytes], hints: Hints, sizes: Sizes, header_score: HeaderScore, json_lists: Collection[str]) -> Cells:
+def _text(
+    file: IO[bytes], hints: Hints, size_limits: SizeLimits, header_score: HeaderScore, json_lists: Collection[str]
+) -> Cells:
     encoding, notices = _encoding(file, hints)
     file.seek(0)
     start = file.read(_SAMPLE_BYTES).decode(encoding, errors="ignore")
     if not _JSON_START.match(start):
-        return replace(_delimited(file, encoding, sizes, header_score), notices=notices)
-    sizes.check_cells(
-        sum(chunk.count(b",") + chunk.count(b"{") + chunk.count(b"[") for chunk in _chunks(file)), held=True
+        return replace(_delimited(file, encoding, size_limits, header_score), notices=notices)
+    size_limits.check_cells(
+        sum(chunk.count(b",") + chunk.count(b"{") + chunk.count(b"[") for chunk in _chunks(file)), in_memory=True
     )
     file.seek(0)
     try:
-        table = json_table(file.read().decode(encoding), json_lists, sizes)
+        table = json_table(file.read().decode(encoding), json_lists, size_limits)
     except UnicodeError as error:
         raise _not_encoded(encoding) from error
     block = table.set_axis(range(table.shape[1]), axis="columns")
@@ -170,7 +172,7 @@ def count_lines(file: IO[bytes]) -> int:
     return count
 
 
-def _delimited(file: IO[bytes], encoding: str, sizes: Sizes, header_score: HeaderScore) -> Cells:
+def _delimited(file: IO[bytes], encoding: str, size_limits: SizeLimits, header_score: HeaderScore) -> Cells:
     line_count = count_lines(file)
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
@@ -188,7 +190,7 @@ def _delimited(file: IO[bytes], encoding: str, sizes: Sizes, header_score: Heade
             delimiter = max(reversed(_DELIMITERS), key=line.count)
             found = (number - 1, delimiter), _missing_header(_split(line, delimiter))
         (number, delimiter), header = found
-        sizes.check_table(line_count, len(header), size)
+        size_limits.check_table(line_count, len(header), size)
         text.seek(0)
         for _ in range(number + 1):
             text.readline()

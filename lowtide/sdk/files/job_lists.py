@@ -17,15 +17,15 @@ from lowtide.data.local_time import check_deadline_text, instant_of, time_of_day
 from lowtide.data.times import HOUR, format_time, parse_duration, parse_time
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.cells import open_cells
-from lowtide.sdk.files.clock import looks_like_time, to_stamps
 from lowtide.sdk.files.headers import ROLES, spellings, words_of
 from lowtide.sdk.files.hints import Hints, at_line
-from lowtide.sdk.files.numbers import GAPS, Unread, decimal_mark, to_flags, to_numbers
-from lowtide.sdk.files.outline import some
-from lowtide.sdk.files.reading import tell_notes
-from lowtide.sdk.files.rows import clean_label, naming, notes_on_spellings
-from lowtide.sdk.files.writing import unguard
-from lowtide.sdk.files.zone_names import LOOSE_NAMES, UNSTATED, zone_name_in, zone_named
+from lowtide.sdk.files.numbers import GAPS, UnparsedCells, decimal_mark, to_flags, to_numbers
+from lowtide.sdk.files.reading import print_notes
+from lowtide.sdk.files.rows import clean_label, notes_on_spellings, path_in_errors
+from lowtide.sdk.files.table_profile import quoted_list
+from lowtide.sdk.files.timestamps import looks_like_time, parse_timestamps
+from lowtide.sdk.files.writing import unescape_formula
+from lowtide.sdk.files.zone_names import AMBIGUOUS_NAMES, UNSTATED, zone_name_in, zone_named
 
 Texts: TypeAlias = "pd.Series[Any]"  # By line, a column's cells that are not empty.
 
@@ -60,7 +60,7 @@ _ABOUT_TIMES = re.compile(r"\b(time ?zone|tz|utc offset|times|timestamps|dates|d
 
 def read_jobs(path: Path, hints: Hints) -> list[dict[str, Any]]:
     """Each row as the keywords of a job. An empty cell is left out, and so takes the default."""
-    with naming(path), open_cells(path, hints, partial(_header_score, hints=hints), ["jobs"]) as cells:
+    with path_in_errors(path), open_cells(path, hints, partial(_header_score, hints=hints), ["jobs"]) as cells:
         notes = cells.notices
         blocks = [block for block, _ in cells.blocks]
         whole = pd.concat(blocks) if blocks else pd.DataFrame(columns=range(len(cells.header)))
@@ -83,7 +83,7 @@ def read_jobs(path: Path, hints: Hints) -> list[dict[str, Any]]:
             elif field == "timezone":
                 values[field] = pd.Series(_each(column, field, _iana_name), column.index)
             elif field in ("id", "grids"):
-                values[field] = column.map(unguard if field == "id" else _grids)
+                values[field] = column.map(unescape_formula if field == "id" else _grids)
         jobs: dict[int, dict[str, Any]] = {line: {} for line in table.index}
         for field, column in values.items():
             for line, value in column.items():
@@ -94,7 +94,7 @@ def read_jobs(path: Path, hints: Hints) -> list[dict[str, Any]]:
         if len(jobs) > 1 and _sums_up(*reversed(jobs.values())):
             raise at_line(max(jobs), "it could be a job or the total of the others; remove it, or give it another id")
         above = _zone_above(cells.titles, hints)
-    tell_notes(path, notes + notes_on_spellings(grid for job in jobs.values() for grid in job.get("grids", ())))
+    print_notes(path, notes + notes_on_spellings(grid for job in jobs.values() for grid in job.get("grids", ())))
     return [above | job for job in jobs.values()]
 
 
@@ -118,8 +118,8 @@ def _unit(name: str, field: str) -> float | None:
     """The size of the unit that a name states. A short word counts only at its end, unlike in `min_runtime`."""
     *others, last = spellings(name)[-1].split(" ")
     words = [last, *(word for word in others if word != "min" and len(word) > 1)]
-    sizes = (size for word in words for unit, size in _UNITS.get(field, {}).items() if re.fullmatch(unit, word))
-    return next(sizes, None)
+    unit_sizes = (size for word in words for unit, size in _UNITS.get(field, {}).items() if re.fullmatch(unit, word))
+    return next(unit_sizes, None)
 
 
 def _field_above(titles: Sequence[Sequence[str]], field: str) -> str | None:
@@ -153,13 +153,13 @@ def _positions(header: Sequence[str], roles: Sequence[str], table: pd.DataFrame,
             has_times = not _REMARKS.fullmatch(words_of(name)) and any(map(_is_time, map(_text, table[position])))
             if role != name or has_times or any(map(_may_be_limit, spellings(name)[-1].split())):
                 fields = ", ".join(_FIELDS).replace("_kw", "")
-                cure = "name its field and any unit, as in --column NAME=deadline or NAME=duration_min"
-                raise InvalidInputError(f"the column {name!r} is not one of {fields}; {cure}, or {leave_out}")
+                advice = "name its field and any unit, as in --column NAME=deadline or NAME=duration_min"
+                raise InvalidInputError(f"the column {name!r} is not one of {fields}; {advice}, or {leave_out}")
             skipped.append(name)
     if not positions:
         raise InvalidInputError(f"it has none of the columns {', '.join(_FIELDS)}")
     if skipped:
-        notes.append(f"skipped the column{'s' if len(skipped) > 1 else ''} {some(skipped)}")
+        notes.append(f"skipped the column{'s' if len(skipped) > 1 else ''} {quoted_list(skipped)}")
     return positions
 
 
@@ -203,7 +203,9 @@ def _filled(cells: Texts, field: str, notes: list[str]) -> Texts:
         raise at_line(line, f"{field}: {text!r} is a spreadsheet's error; fill the cell, or empty it")
     is_gap = cells.str.lower().isin(set(GAPS) - {"na"})  # NA is Namibia.
     if len(words := cells[is_gap & cells.str.contains(r"\w")]):
-        notes.append(f"{field}: {some(list(words.unique()))}, first on line {words.index[0]}: read as an empty cell")
+        notes.append(
+            f"{field}: {quoted_list(list(words.unique()))}, first on line {words.index[0]}: read as an empty cell"
+        )
     return cells[~is_gap]
 
 
@@ -223,18 +225,18 @@ def _each(cells: Texts, field: str, read: Callable[[str], Any]) -> list[Any]:
 
 def _numbers(cells: Texts, field: str, name: str, role: str, mark: str, notes: list[str]) -> "pd.Series[float]":
     """In hours or kW. A list that several people typed may have both decimal marks."""
-    first, second = (to_numbers(cells, one, Unread(), exact=True) for one in (mark, "," if mark == "." else "."))
+    first, second = (to_numbers(cells, one, UnparsedCells(), exact=True) for one in (mark, "," if mark == "." else "."))
     numbers = np.where(np.isnan(first), second, first)
     unit = _unit(name, field) or _unit(role, field)
     if np.isfinite(numbers).any() and not (unit and np.isfinite(unit)):
         usual, example = ("hours", f"{field}_min") if field in _SPANS else ("kW", "power_w")
-        cure = f"state it as in --column {f'{name}={example}'!r}"
+        advice = f"state it as in --column {f'{name}={example}'!r}"
         if unit:
             raise InvalidInputError(f"the unit of {name!r} cannot be read; convert the column to {usual} and rename it")
         if re.search(r"\w.*[(\[]", name):
-            raise InvalidInputError(f"the unit of {name!r} is not known; {cure}")
+            raise InvalidInputError(f"the unit of {name!r} is not known; {advice}")
         if role != name:
-            notes.append(f"{name!r} is read in {usual}; if it has another unit, {cure}")
+            notes.append(f"{name!r} is read in {usual}; if it has another unit, {advice}")
     numbers *= unit or 1
     rest = ~np.isfinite(numbers)
 
@@ -258,17 +260,17 @@ def _times(texts: dict[str, Texts], names: dict[str, str], hints: Hints) -> dict
         dated[field] = cells[is_date]
     for field in (*_TIMES, "hours", "weekdays"):
         if zones.get(field) and len(dated.get(field, ())) < len(texts[field]):
-            cure = "move their zone from the header to a timezone column"
-            raise InvalidInputError(f"{names[field]!r} has times without a date; {cure}")
+            advice = "move their zone from the header to a timezone column"
+            raise InvalidInputError(f"{names[field]!r} has times without a date; {advice}")
     if not any(map(len, dated.values())):
         return found
     together = pd.concat(dated.values()).astype("category")  # So that either column can show the order of dates.
-    stamps = to_stamps(together, hints.date_order)
+    stamps = parse_timestamps(together, hints.date_order)
     codes = iter(together.cat.codes)
     for field, cells in dated.items():
         for line, text, code in zip(cells.index, cells, codes, strict=False):
             wall, offset, own = int(stamps.wall[code]), stamps.offsets[code], zone_name_in(text) or ""
-            if not np.isnan(offset) and own.lower() not in LOOSE_NAMES:
+            if not np.isnan(offset) and own.lower() not in AMBIGUOUS_NAMES:
                 found[field][line] = format_time(wall - offset)
             elif named := own or zones[field]:
                 if (instant := _instant(wall, named, hints)) is None:
@@ -285,7 +287,7 @@ def _instant(wall: int, named: str, hints: Hints) -> int | None:
     moment = datetime.fromtimestamp(wall, UTC).replace(tzinfo=None)
     if isinstance(zone, str):
         return None if zone == UNSTATED else instant_of(moment, time_zone(zone))
-    local = LOOSE_NAMES.get(named.lower())
+    local = AMBIGUOUS_NAMES.get(named.lower())
     return None if local and instant_of(moment, time_zone(local)) != wall - zone else wall - zone
 
 
@@ -299,7 +301,7 @@ def _zone_above(titles: Sequence[Sequence[str]], hints: Hints) -> dict[str, str]
         named = zone_name_in(title)
         if named and _ABOUT_TIMES.search(words_of(title)):
             zone = zone_named(named, hints.timezone)
-            if zone == UNSTATED or (isinstance(zone, int) and named.lower() in LOOSE_NAMES):
+            if zone == UNSTATED or (isinstance(zone, int) and named.lower() in AMBIGUOUS_NAMES):
                 raise InvalidInputError(_unclear(named))
             return {"timezone": zone if isinstance(zone, str) else _iana_name(named)}
         if said := re.search(r"(?i)\b(?:time[ _]?zone|tz|utc[ _]offset)\b[\s:=]*(\S.*)", title):
@@ -310,7 +312,7 @@ def _zone_above(titles: Sequence[Sequence[str]], hints: Hints) -> dict[str, str]
 def _iana_name(text: str) -> str:
     """A job's zone is an IANA name, and there is one for each offset of whole hours."""
     zone = zone_named(text, None)
-    if isinstance(zone, str) or text.lower() in LOOSE_NAMES:
+    if isinstance(zone, str) or text.lower() in AMBIGUOUS_NAMES:
         return text
     if zone % HOUR:
         raise InvalidInputError(f"{text!r} is not whole hours from UTC; write a name such as Asia/Kolkata instead")

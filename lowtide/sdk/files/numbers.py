@@ -28,7 +28,7 @@ _FALSE = ("false", "0", "0.0", "no", "n", "f", "falsch", "faux")
 
 
 @dataclass
-class Unread:
+class UnparsedCells:
     """The cells of one column that are no numbers, gathered over a file's blocks."""
 
     texts: dict[str, int] = field(default_factory=dict)  # Each with its first line.
@@ -47,8 +47,8 @@ class Unread:
         if self.with_digits >= count or self.kinds_with_digits > max(_FEW_TEXTS, _FEW_SHARE * count):
             line, cell = self.first_with_digits
             more = f", nor are {self.with_digits - 1:,} more cells" if self.with_digits > 1 else ""
-            cure = f"; the decimal mark here is {mark!r}, see --decimal" if _OTHER[mark] in cell else ""
-            raise at_line(line, f"{cell!r} under {name!r} is not a number{more}{cure}")
+            advice = f"; the decimal mark here is {mark!r}, see --decimal" if _OTHER[mark] in cell else ""
+            raise at_line(line, f"{cell!r} under {name!r} is not a number{more}{advice}")
 
 
 def content_of(distinct_cells: Sequence[str]) -> Content:
@@ -74,16 +74,16 @@ def decimal_mark(columns: Sequence["pd.Series[Any]"], usual: str, groups_thousan
         proof = rf"{this}(?:\d{{1,2}}|\d{{4,}})(?:\D|$)|(?:\d{{4}}|^\D*0){this}\d|{other}\d{{3}}(?:{this}|{other})\d"
         if any(len(_figures(column, proof)) for column in texts):
             if groups_thousands:  # Such as 1.038 beside 514.0, after a program took the grouping for decimals.
-                _refuse_doubtful(texts, rf"^[1-9]\d{{0,2}}{this}\d{{3}}$")
+                _refuse_ambiguous(texts, rf"^[1-9]\d{{0,2}}{this}\d{{3}}$")
             return mark
     for mark in _OTHER if groups_thousands else ():
         if any(column.str.contains(mark, regex=False).any() for column in texts):
             return _OTHER[mark]
-    _refuse_doubtful(texts, rf"\d\{_OTHER[usual]}\d")
+    _refuse_ambiguous(texts, rf"\d\{_OTHER[usual]}\d")
     return usual if any(column.str.contains(usual, regex=False).any() for column in texts) else None
 
 
-def _refuse_doubtful(texts: Sequence["pd.Series[Any]"], pattern: str) -> None:
+def _refuse_ambiguous(texts: Sequence["pd.Series[Any]"], pattern: str) -> None:
     for column in texts:
         for line, cell in _figures(column, pattern).items():
             raise at_line(line, f"{cell!r} may hold decimals or thousands; pass --decimal '.' or --decimal ','")
@@ -95,17 +95,17 @@ def _figures(cells: "pd.Series[Any]", pattern: str) -> "pd.Series[Any]":
     return found[~found.str.contains(_HAS_WORDS)]
 
 
-def to_numbers(cells: "pd.Series[Any]", mark: str, unread: Unread, exact: bool = False) -> Floats:
+def to_numbers(cells: "pd.Series[Any]", mark: str, unparsed: UnparsedCells, exact: bool = False) -> Floats:
     """The cells as numbers, with NaN for gaps. `mark` is the decimal mark.
 
     They are float32, as Lowtide works, unless `exact` asks for values that can be written back as they came. A cell
-    that is no number is a gap, and is added to `unread`, to be checked once the whole column is read.
+    that is no number is a gap, and is added to `unparsed`, to be checked once the whole column is read.
     """
     kind = "float64" if exact and cells.dtype != "float32" else "float32"
     if not _is_text(cells):
         if not pd.api.types.is_numeric_dtype(cells):
             cells = cells.astype("str").fillna("")
-            return to_numbers(cells, ".", unread, exact)
+            return to_numbers(cells, ".", unparsed, exact)
         with np.errstate(over="ignore"):
             return np.asarray(cells.to_numpy(kind, na_value=np.nan))
     cells = cells.fillna("")
@@ -127,12 +127,12 @@ def to_numbers(cells: "pd.Series[Any]", mark: str, unread: Unread, exact: bool =
     wrong = text.notna() & ~is_number
     if wrong.any():
         for line, cell in cells[wrong].drop_duplicates().head(_MOST_TEXTS).items():
-            unread.texts.setdefault(cell.strip(), int(str(line)))
+            unparsed.texts.setdefault(cell.strip(), int(str(line)))
         has_digits = wrong & text.str.contains(r"[0-9]", na=False).astype(bool) & ~text.isin(_SPREADSHEET_ERRORS)
         if has_digits.any():
-            unread.with_digits += int(has_digits.sum())
-            unread.kinds_with_digits += text[has_digits].nunique()
-            unread.first_with_digits = unread.first_with_digits or _first_where(has_digits, cells)
+            unparsed.with_digits += int(has_digits.sum())
+            unparsed.kinds_with_digits += text[has_digits].nunique()
+            unparsed.first_with_digits = unparsed.first_with_digits or _first_where(has_digits, cells)
         text = text.mask(wrong)
     numbers = _cast(text.str.replace(_OTHER[mark], "").str.replace(mark, "."), kind)
     return numbers if np.isnan(numbers).all() else np.where(absent, np.float32(0), numbers)

@@ -16,15 +16,15 @@ from lowtide.data.times import DAY, HOUR, MINUTE, format_time
 from lowtide.data.zones import zone_with_id
 from lowtide.errors import InvalidInputError, concerning
 from lowtide.sdk.files import placeholders
+from lowtide.sdk.files.column_selection import may_be_generation
 from lowtide.sdk.files.headers import UNITS, Column, unit_in
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.layouts import plant_column
 from lowtide.sdk.files.layouts.base import Numbers
-from lowtide.sdk.files.outline import some
 from lowtide.sdk.files.rows import FLAGS, Rows
-from lowtide.sdk.files.selection import may_be_generation
-from lowtide.sdk.files.spacing import Axis, on_axis
-from lowtide.sdk.files.strays import without_strays
+from lowtide.sdk.files.table_profile import quoted_list
+from lowtide.sdk.files.time_axis import Axis, on_axis
+from lowtide.sdk.files.timestamp_outliers import drop_timestamp_outliers
 
 _CLOCK_ALLOWANCE = 5 * MINUTE
 _ROUNDING_SHARE = 0.01
@@ -45,21 +45,21 @@ def series_in(rows: Rows, hints: Hints, grids: Sequence[str], rename: bool, keep
     parts = _parts(rows, hints)
     is_named = hints.grid_columns or "grid" in rows.labels
     if not (grids and set(grids) <= set(parts)):
-        parts = _without_strangers(parts, rows, grids)
+        parts = _without_non_grids(parts, rows, grids)
     if len(parts) == len(grids) == 1 and (rename or not is_named):
         parts = dict(zip(grids, parts.values(), strict=True))
     if missing := [grid for grid in grids if grid not in parts]:
-        raise InvalidInputError(f"it has no grid {missing[0]!r}, only {some(list(parts))}")
+        raise InvalidInputError(f"it has no grid {missing[0]!r}, only {quoted_list(list(parts))}")
     wanted = {grid: _cleaned(parts[grid], hints) for grid in grids or parts}
     empty = [grid for grid, part in wanted.items() if not _has_values(part.rows.numbers, part.positions).any()]
     if not (grids or keep_empty) and 0 < len(empty) < len(wanted):
-        rows.notes.append(f"left out {some(empty)}, for which it has no values")
+        rows.notes.append(f"left out {quoted_list(empty)}, for which it has no values")
         wanted = {grid: part for grid, part in wanted.items() if grid not in empty}
     padding = Padding()
     # All are measured before any is laid out, so that a refusal costs little.
-    fitted = {grid: _fitted(grid, part, hints, padding) for grid, part in wanted.items()}
-    found = [_series(grid, *fitted.pop(grid), hints) for grid in wanted]
-    if rows.outline.assumes_utc:
+    aligned = {grid: _aligned(grid, part, hints, padding) for grid, part in wanted.items()}
+    found = [_series(grid, *aligned.pop(grid), hints) for grid in wanted]
+    if rows.profile.assumes_utc:
         rows.notes.extend(islice(filter(None, map(_solar_note, found)), 1))
     return found
 
@@ -94,7 +94,7 @@ def _parts(rows: Rows, hints: Hints) -> dict[str, _Part]:
             found[grid] = _Part(grid, replace(rows, numbers={column: values}), np.arange(len(values)))
         return found
     for label, positions in rows.groups("grid"):
-        grid = rows.outline.layout.grid_id(label)
+        grid = rows.profile.layout.grid_id(label)
         if grid in found:  # Two spellings of one grid.
             positions = np.union1d(found[grid].positions, positions)
         found[grid] = _Part(grid, rows, positions)
@@ -106,13 +106,13 @@ def _without_unit(name: str) -> str:
     return bracketed[1] if bracketed and unit_in(bracketed[2]) else name
 
 
-def _without_strangers(parts: dict[str, _Part], rows: Rows, named: Sequence[str]) -> dict[str, _Part]:
+def _without_non_grids(parts: dict[str, _Part], rows: Rows, named: Sequence[str]) -> dict[str, _Part]:
     """Without what the layout takes for something other than a grid, unless that is all there is."""
-    kept = {grid: part for grid, part in parts.items() if grid in named or rows.outline.layout.is_grid(grid)}
+    kept = {grid: part for grid, part in parts.items() if grid in named or rows.profile.layout.is_grid(grid)}
     if not 0 < len(kept) < len(parts):
         return parts
     others = [grid for grid in parts if grid not in kept]
-    rows.notes.append(f"left out {some(others)}, as no carbon intensity by name; --grid reads any of them")
+    rows.notes.append(f"left out {quoted_list(others)}, as no carbon intensity by name; --grid reads any of them")
     return kept
 
 
@@ -131,10 +131,10 @@ def _cleaned(part: _Part, hints: Hints) -> _Part:
             rows.notes.append(f"{count} under {column.name!r} cannot be true: read as {_gaps(len(found))}")
             rows.numbers[column] = values = values if values.flags.writeable else values.copy()
             values[found] = np.nan
-    if hints.present is None and not rows.outline.layout.pads_days:
+    if hints.present is None and not rows.profile.layout.pads_days:
         return part
     filled = _has_values(rows.numbers, positions)
-    kept = filled if rows.outline.layout.pads_days else np.ones(len(positions), bool)
+    kept = filled if rows.profile.layout.pads_days else np.ones(len(positions), bool)
     if hints.present is not None:
         future = rows.times[positions] > hints.present + _CLOCK_ALLOWANCE
         if (future & filled).any():
@@ -162,10 +162,10 @@ def _has_values(numbers: Numbers, positions: Ints) -> Mask:
     return filled
 
 
-def _fitted(grid: str, part: _Part, hints: Hints, padding: Padding) -> tuple[_Part, Axis]:
+def _aligned(grid: str, part: _Part, hints: Hints, padding: Padding) -> tuple[_Part, Axis]:
     rows = part.rows
-    layout = rows.outline.layout
-    kept, notes = without_strays(rows.times[part.positions], rows.lines[part.positions])
+    layout = rows.profile.layout
+    kept, notes = drop_timestamp_outliers(rows.times[part.positions], rows.lines[part.positions])
     part = replace(part, positions=part.positions[kept])
     if "production_type" in rows.labels:
         times, numbers = _pivoted(rows, part.positions, hints)
@@ -181,7 +181,7 @@ def _series(grid: str, part: _Part, axis: Axis, hints: Hints) -> Series:
     rows = part.rows
     numbers = axis.to_arrays()
     stated = next((column for column in numbers if column.role == "carbon_intensity"), None)
-    mix = _mix(numbers, axis.step, rows.outline.layout.sums_plants)
+    mix = _mix(numbers, axis.step, rows.profile.layout.sums_plants)
     values = numbers[stated] * UNITS[stated.unit or "g/kWh"] if stated else np.zeros(0)
     if mix and np.isnan(values).all():
         values = np.zeros(0, np.float32)  # The gateway computes it, under the grid's own factors.
@@ -222,15 +222,15 @@ def _pivoted(rows: Rows, positions: Ints, hints: Hints) -> tuple[Ints, Numbers]:
     production = next((column for column in rows.numbers if column.role == "production"), next(iter(rows.numbers)))
     numbers = {}
     for kind, own in rows.groups("production_type", positions):
-        column = plant_column(str(kind), rows.outline.layout, hints.columns)
+        column = plant_column(str(kind), rows.profile.layout, hints.columns)
         if column.role in SOURCES:
             own_times, own_numbers = rows.distinct(own, hints.duplicates)
             amounts = np.full(len(times), np.nan, np.float32)
             amounts[np.searchsorted(times, own_times)] = own_numbers[production]
             numbers[Column(0, f"{kind} [MW]", column.role)] = amounts
         elif column.role != "ignore" and may_be_generation(column):
-            cure = f"pass --column {f'{kind}=SOURCE'!r}, with one of {', '.join(SOURCES)}, or ignore"
-            raise at_line(rows.lines[own[0]], f"unknown production type {kind!r}; {cure}")
+            advice = f"pass --column {f'{kind}=SOURCE'!r}, with one of {', '.join(SOURCES)}, or ignore"
+            raise at_line(rows.lines[own[0]], f"unknown production type {kind!r}; {advice}")
         elif column.role != "ignore":
             rows.notes.append(f"skipped the rows of {kind!r}")
     return times, numbers
@@ -241,7 +241,7 @@ def _basis(series: Series, stated: Column | None, part: _Part, hints: Hints) -> 
     if "basis" in part.rows.labels:
         known = basis_in(str(label) for label, _ in part.rows.groups("basis", part.positions))
     else:
-        known = part.rows.outline.layout.basis(stated) or Basis(scope_of(series))
+        known = part.rows.profile.layout.basis(stated) or Basis(scope_of(series))
     scope = stated.scope if stated else None
     signal = stated.signal if stated else None
     accounting = accounting_of(part.rows, part.positions, stated, hints) if stated and len(series.values) else None
@@ -251,4 +251,4 @@ def _basis(series: Series, stated: Column | None, part: _Part, hints: Hints) -> 
 def accounting_of(rows: Rows, positions: Ints, intensity: Column, hints: Hints) -> Accounting | None:
     """Whether these rows' intensities count imports: the user's word, then the file's, then its publisher's."""
     labels = (label for label, _ in rows.groups("accounting", positions))
-    return hints.accounting or accounting_in(labels) or rows.outline.layout.accounting(intensity)
+    return hints.accounting or accounting_in(labels) or rows.profile.layout.accounting(intensity)

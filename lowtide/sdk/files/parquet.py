@@ -7,7 +7,7 @@ from typing import IO, Any
 import pandas as pd
 
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.files.sizes import Sizes
+from lowtide.sdk.files.size_limits import SizeLimits
 
 _CELL_BYTES = 8
 _CALENDAR = range(-62_135_596_800, 253_402_300_800)  # In seconds. pandas can hold other times, but not print them.
@@ -16,18 +16,18 @@ _CALENDAR = range(-62_135_596_800, 253_402_300_800)  # In seconds. pandas can ho
 class Parquet:
     """Raises `InvalidInputError` for a file that is damaged or too large."""
 
-    def __init__(self, file: IO[bytes], sizes: Sizes) -> None:
+    def __init__(self, file: IO[bytes], size_limits: SizeLimits) -> None:
         from pyarrow.parquet import ParquetFile
 
-        self._sizes = sizes
+        self._sizes = size_limits
         with _reporting_damage():
             plain = ParquetFile(file)
             metadata = plain.metadata
             groups = map(metadata.row_group, range(metadata.num_row_groups))
             chunks = [group.column(n) for group in groups for n in range(group.num_columns)]
             cells = max(metadata.num_rows * metadata.num_columns, sum(chunk.num_values for chunk in chunks))
-            sizes.check_cells(cells)
-            sizes.check_bytes(max(cells * _CELL_BYTES, sum(chunk.total_uncompressed_size for chunk in chunks)))
+            size_limits.check_cells(cells)
+            size_limits.check_bytes(max(cells * _CELL_BYTES, sum(chunk.total_uncompressed_size for chunk in chunks)))
             self.header = [
                 "time" if column.name.startswith("__index") and "timestamp" in str(column.type) else column.name
                 for column in plain.schema_arrow

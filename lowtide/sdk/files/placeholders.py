@@ -11,11 +11,11 @@ _CLEAR_OF_ZERO = 10
 
 
 def in_intensity(values: Floats) -> Mask:
-    """Which values no intensity can have. None, if most are negative in earnest: that column is something else."""
+    """Which values no intensity can have. None, if most are really negative: that column is something else."""
     negative = values < 0
     if negative.any():
-        in_earnest = negative & ~np.isin(np.trunc(values), _SMALL + _LARGE)
-        if in_earnest.sum() > (~np.isnan(values)).sum() / 2:
+        is_real = negative & ~np.isin(np.trunc(values), _SMALL + _LARGE)
+        if is_real.sum() > (~np.isnan(values)).sum() / 2:
             return np.zeros(len(values), bool)
     return negative | (values > MAX_INTENSITY)
 

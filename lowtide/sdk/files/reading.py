@@ -12,12 +12,12 @@ import pandas as pd
 
 from lowtide.data.frames import RUN_NUMBER, basis_in, to_times
 from lowtide.data.series import Basis, Floats, Ints, Series
+from lowtide.sdk.files.column_selection import observation_columns, with_unit
 from lowtide.sdk.files.headers import UNITS, Column
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.observations import accounting_of, series_in
-from lowtide.sdk.files.outline import Outline
-from lowtide.sdk.files.rows import naming, read_rows
-from lowtide.sdk.files.selection import observation_columns, with_unit
+from lowtide.sdk.files.rows import path_in_errors, read_rows
+from lowtide.sdk.files.table_profile import TableProfile
 
 Flows: TypeAlias = dict[tuple[str, str], tuple[Ints, Floats]]  # By grid and neighbour: times, and MW exported.
 
@@ -34,12 +34,12 @@ def read_series(
     column or `rename` is set. A grid without values is left out with a note, unless it was named, all are so, or
     `keep_empty` is set.
     """
-    with naming(path):
-        rows = read_rows(path, hints, lambda outline: observation_columns(outline, hints))
-        if rows.outline.layout.note and not (hints.unit or hints.basis or hints.signal):
-            rows.notes.append(rows.outline.layout.note)
+    with path_in_errors(path):
+        rows = read_rows(path, hints, lambda profile: observation_columns(profile, hints))
+        if rows.profile.layout.note and not (hints.unit or hints.basis or hints.signal):
+            rows.notes.append(rows.profile.layout.note)
         found = series_in(rows, hints, grids, rename, keep_empty)
-    tell_notes(path, rows.notes)
+    print_notes(path, rows.notes)
     return found
 
 
@@ -50,19 +50,21 @@ def read_covariates(path: Path, hints: Hints, *, needs_issue_time: bool = True) 
     takes `hints.issued`. Without `needs_issue_time` it may lack both, and then the table has no such column.
     """
 
-    def variables(outline: Outline) -> list[Column]:
-        if needs_issue_time and hints.issued is None and not outline.with_role("issue_time"):
+    def variables(profile: TableProfile) -> list[Column]:
+        if needs_issue_time and hints.issued is None and not profile.with_role("issue_time"):
             cause = "covariates need an issue_time, or a forecast could see the future"
-            cure = "for a single run, pass --covariates-issued TIME; else name the column with --column NAME=issue_time"
-            raise at_line(outline.line, f"{cause}; {cure}")
-        candidates = [column for column in outline.columns if _may_be_variable(column)]
-        remarks = [column for column in candidates if outline.content(column) == "text"]
-        outline.skip(remarks)
+            advice = (
+                "for a single run, pass --covariates-issued TIME; else name the column with --column NAME=issue_time"
+            )
+            raise at_line(profile.line, f"{cause}; {advice}")
+        candidates = [column for column in profile.columns if _may_be_variable(column)]
+        remarks = [column for column in candidates if profile.content(column) == "text"]
+        profile.skip(remarks)
         return [replace(column, role="variable") for column in candidates if column not in remarks]
 
-    with naming(path):
+    with path_in_errors(path):
         rows = read_rows(path, hints, variables)
-        tell_notes(path, rows.notes)
+        print_notes(path, rows.notes)
         table = pd.DataFrame({"time": to_times(rows.times)})
         if rows.issue_times is not None:
             table.insert(0, "issue_time", to_times(rows.issue_times))
@@ -87,18 +89,18 @@ def read_covariates(path: Path, hints: Hints, *, needs_issue_time: bool = True) 
 def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
     """A table of `grid`, `time`, `basis` and `forecast` in g/kWh, with `lower` and `upper` if the file has them."""
 
-    def wanted(outline: Outline) -> list[Column]:
-        forecasts = outline.with_role("forecast")
+    def wanted(profile: TableProfile) -> list[Column]:
+        forecasts = profile.with_role("forecast")
         forecasts = [column for column in forecasts if column.assigned or column.words == "forecast"] or forecasts
-        if not forecasts and outline.layout.forecasts_as_intensity:
-            forecasts = [replace(column, role="forecast") for column in outline.with_role("carbon_intensity")]
+        if not forecasts and profile.layout.forecasts_as_intensity:
+            forecasts = [replace(column, role="forecast") for column in profile.with_role("carbon_intensity")]
         if len(forecasts) != 1:
-            raise at_line(outline.line, "it needs one `forecast` column; name it with --column NAME=forecast")
-        return [with_unit(forecasts[0], outline, hints), *outline.with_role("lower", "upper")]
+            raise at_line(profile.line, "it needs one `forecast` column; name it with --column NAME=forecast")
+        return [with_unit(forecasts[0], profile, hints), *profile.with_role("lower", "upper")]
 
-    with naming(path):
+    with path_in_errors(path):
         rows = read_rows(path, hints, wanted)
-        tell_notes(path, rows.notes)
+        print_notes(path, rows.notes)
         scale = UNITS[next(iter(rows.numbers)).unit or "g/kWh"]
         parts = []
         for grid, positions in rows.groups("grid"):
@@ -106,7 +108,7 @@ def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
             columns = {column.role: values * scale for column, values in numbers.items()}
             said = basis_in(label or "" for label, _ in rows.groups("basis", positions))
             if "basis" not in rows.labels:
-                said = rows.outline.layout.basis(next(iter(numbers))) or said
+                said = rows.profile.layout.basis(next(iter(numbers))) or said
             basis = str(Basis(hints.basis or said.scope, hints.signal or said.signal))
             accounting = accounting_of(rows, positions, next(iter(numbers)), hints)
             stated = {"basis": basis, "accounting": accounting} if accounting else {"basis": basis}
@@ -117,16 +119,16 @@ def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
 def read_flows(path: Path, hints: Hints) -> Flows:
     """A table of `time`, `grid`, `to_grid` and `export_mw`, as the flows that each grid reports."""
 
-    def wanted(outline: Outline) -> list[Column]:
+    def wanted(profile: TableProfile) -> list[Column]:
         for role in ("grid", *_FLOW_COLUMNS):
-            if len(outline.with_role(role)) != 1:
-                raise at_line(outline.line, f"flows need one `{role}` column; name it with --column NAME={role}")
-        return outline.with_role("export_mw")
+            if len(profile.with_role(role)) != 1:
+                raise at_line(profile.line, f"flows need one `{role}` column; name it with --column NAME={role}")
+        return profile.with_role("export_mw")
 
     flows: Flows = {}
-    with naming(path):
+    with path_in_errors(path):
         rows = read_rows(path, replace(hints, columns={**_FLOW_COLUMNS, **hints.columns}), wanted)
-        tell_notes(path, rows.notes)
+        print_notes(path, rows.notes)
         if (infinite := np.isinf(*rows.numbers.values())).any():
             raise at_line(rows.lines[infinite.argmax()], "its flow is infinite")
         for grid, own in rows.groups("grid"):
@@ -147,7 +149,7 @@ def _may_be_variable(column: Column) -> bool:
     return not re.fullmatch(r"|unnamed.*|index level \d+", column.words)
 
 
-def tell_notes(path: Path, notes: Sequence[str]) -> None:
+def print_notes(path: Path, notes: Sequence[str]) -> None:
     """Print what the user should know about how a file was read."""
     for note in notes[:_MOST_NOTES]:
         click.echo(f"note: {path}: {note}", err=True)

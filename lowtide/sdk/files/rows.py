@@ -18,15 +18,15 @@ from lowtide.data.series import Floats, Ints
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.cells import Cells, open_cells
-from lowtide.sdk.files.clock import looks_like_time
 from lowtide.sdk.files.headers import Column, check_roles, words_of
 from lowtide.sdk.files.hints import Hints, at_line
-from lowtide.sdk.files.instants import to_instants
 from lowtide.sdk.files.layouts import JSON_LISTS, describe
-from lowtide.sdk.files.margins import units_in_cells, units_row, with_units, without_footer, without_units
-from lowtide.sdk.files.numbers import Unread, decimal_mark, to_flags, to_numbers
-from lowtide.sdk.files.outline import Outline, header_score, some
-from lowtide.sdk.files.writing import unguard
+from lowtide.sdk.files.non_data_rows import units_in_cells, units_row, with_units, without_footer, without_units
+from lowtide.sdk.files.numbers import UnparsedCells, decimal_mark, to_flags, to_numbers
+from lowtide.sdk.files.table_profile import TableProfile, header_score, quoted_list
+from lowtide.sdk.files.timestamps import looks_like_time
+from lowtide.sdk.files.utc_conversion import to_instants
+from lowtide.sdk.files.writing import unescape_formula
 from lowtide.sdk.notices import Bar
 
 FLAGS = ("estimated", "imputed")
@@ -39,7 +39,7 @@ _LONGEST_TIME_OF_DAY = 15  # Characters. A longer cell holds its date too.
 class Rows:
     """A file's data, with one entry a row in each array. Times are seconds since the epoch; `lines` are the file's."""
 
-    outline: Outline
+    profile: TableProfile
     lines: Ints
     times: Ints
     issue_times: Ints | None
@@ -49,7 +49,7 @@ class Rows:
     @property
     def notes(self) -> list[str]:
         """What the user should be told about how the file was read."""
-        return self.outline.notes
+        return self.profile.notes
 
     def groups(self, label: str, among: Ints | None = None) -> Iterator[tuple[str | None, Ints]]:
         """Each value of a label with the positions of its rows, in file order. `among` limits the rows.
@@ -83,25 +83,25 @@ class Rows:
                 time = int(clashes.index[int(clashes.argmax())])
                 first, *_, last = self.lines[rows][times == time]
                 cause = f"{format_time(time)} has other values on line {first}"
-                raise at_line(last, f"{cause}; {self._cure_for_clash(first, last)}")
+                raise at_line(last, f"{cause}; {self._advice_for_clash(first, last)}")
         merged = by_time.agg(rule or "first")
         return merged.index.to_numpy(), {column: merged[n].to_numpy() for n, column in enumerate(numbers)}
 
-    def _cure_for_clash(self, first: int, last: int) -> str:
+    def _advice_for_clash(self, first: int, last: int) -> str:
         """Merging two lines would lose a series, if a column that is not read tells them apart."""
-        sample = self.outline.sample
-        for column in self.outline.with_role("unknown", "ignore"):
+        sample = self.profile.sample
+        for column in self.profile.with_role("unknown", "ignore"):
             cells = sample[column.position].reindex([first, last]).dropna().astype("str").str.strip()
             differ = cells[cells != ""].nunique() == 2
-            repeats = len(self.outline.distinct_cells(column)) <= len(sample) / 2
-            is_name = self.outline.content(column) == "text" or bool(re.search(r"\b(id|code)\b", column.words))
+            repeats = len(self.profile.distinct_cells(column)) <= len(sample) / 2
+            is_name = self.profile.content(column) == "text" or bool(re.search(r"\b(id|code)\b", column.words))
             if differ and repeats and is_name and not column.assigned and not looks_like_time(cells.iloc[0]):
                 return f"if {column.name!r} names their grids, pass --column {column.name + '=grid'!r}"
         return "pass --duplicates first, last or mean, or --timezone if times are local"
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def path_in_errors(path: Path) -> Iterator[None]:
     """Put the path before the message of any `InvalidInputError` that is raised inside."""
     try:
         yield
@@ -109,19 +109,19 @@ def naming(path: Path) -> Iterator[None]:
         raise InvalidInputError(f"{path}: {error}") from error
 
 
-def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[Outline], list[Column]]) -> Rows:
+def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[TableProfile], list[Column]]) -> Rows:
     """Read a whole file. `choose_numbers` picks the columns to read as numbers.
 
     A row at a local time that the clocks skip is dropped if it holds only zeros and gaps, and refused otherwise.
     """
     check_roles(hints.columns)
     with open_cells(path, hints, partial(header_score, stem=path.stem, hints=hints), JSON_LISTS) as cells:
-        outline = _outline(cells, path, hints)
-        labelled = outline.settle_labels()
-        numeric = choose_numbers(outline)
-        labelled |= {column.role: column for column in outline.with_role("production_type")}  # It may have found one.
+        profile = _profile(cells, path, hints)
+        labelled = profile.label_columns()
+        numeric = choose_numbers(profile)
+        labelled |= {column.role: column for column in profile.with_role("production_type")}  # It may have found one.
         with Bar(total=100, desc="reading", bar_format="{desc} {bar} {n:.0f}%", disable=_is_small(path)) as progress:
-            lines, labels, numbers = _read_blocks(cells, outline, labelled, numeric, hints, progress)
+            lines, labels, numbers = _read_blocks(cells, profile, labelled, numeric, hints, progress)
 
     def cells_of(role: str) -> "pd.Series[Any]":
         return pd.Series(labels.pop(role), index=lines)
@@ -134,20 +134,20 @@ def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[Outline], list
     issue_times = None
     if "issue_time" in labels:
         each = np.arange(len(ids))
-        issue_times = to_instants(cells_of("issue_time"), labelled["issue_time"], zones, outline, hints, each)
-    times = to_instants(cells_of("time"), labelled["time"], zones, outline, hints, ids)
+        issue_times = to_instants(cells_of("issue_time"), labelled["issue_time"], zones, profile, hints, each)
+    times = to_instants(cells_of("time"), labelled["time"], zones, profile, hints, ids)
     if "grid" in labels:
-        outline.notes += notes_on_spellings(labels["grid"].categories)
+        profile.notes += notes_on_spellings(labels["grid"].categories)
     skipped = np.isnan(times)
     if issue_times is not None:
         skipped |= np.isnan(issue_times)
     for values in numbers.values():
         used = skipped & (np.nan_to_num(values) != 0)
-        if used.any() and not outline.layout.pads_days:
+        if used.any() and not profile.layout.pads_days:
             raise at_line(lines[used.argmax()], "the clocks skip its time in that zone; see --timezone")
     kept = ~skipped if skipped.any() else slice(None)
     return Rows(
-        outline,
+        profile,
         lines[kept],
         times[kept].astype(np.int64),
         None if issue_times is None else issue_times[kept].astype(np.int64),
@@ -161,15 +161,15 @@ def notes_on_spellings(grids: Iterable[str]) -> list[str]:
     alike: dict[str, list[str]] = {}
     for grid in dict.fromkeys(grids):
         alike.setdefault(words_of(grid).replace(" ", ""), []).append(grid)
-    cure = "are read as different grids; if they are one, spell them alike"
-    return [f"{some(names)} {cure}" for names in alike.values() if len(names) > 1]
+    advice = "are read as different grids; if they are one, spell them alike"
+    return [f"{quoted_list(names)} {advice}" for names in alike.values() if len(names) > 1]
 
 
 def _is_small(path: Path) -> bool:
     return path.stat().st_size < _PROGRESS_FROM_BYTES
 
 
-def _outline(cells: Cells, path: Path, hints: Hints) -> Outline:
+def _profile(cells: Cells, path: Path, hints: Hints) -> TableProfile:
     """Looks at the first blocks, and puts them back."""
     first = list(islice(cells.blocks, 2))
     if not first:
@@ -187,12 +187,14 @@ def _outline(cells: Cells, path: Path, hints: Hints) -> Outline:
         rest = chain((without_units(block, inner), share) for block, share in rest)
     cells.blocks = chain([(sample, done)], rest)
     line = max(1, cells.header_line)
-    return Outline(layout, columns, line, sample, len(first) == 1, cells.notices, cells.usual_decimal, cells.titles)
+    return TableProfile(
+        layout, columns, line, sample, len(first) == 1, cells.notices, cells.usual_decimal, cells.titles
+    )
 
 
 def _read_blocks(
     cells: Cells,
-    outline: Outline,
+    profile: TableProfile,
     labelled: dict[str, Column],
     numeric: list[Column],
     hints: Hints,
@@ -203,14 +205,14 @@ def _read_blocks(
     mark = hints.decimal
     labels: dict[str, list[pd.Categorical]] = {role: [] for role in labelled if role != "date"}
     numbers: dict[Column, list[Floats]] = {column: [] for column in numeric}
-    unread = {column: Unread() for column in numeric}
+    unparsed = {column: UnparsedCells() for column in numeric}
     for whole, done in cells.blocks:
-        block = _data_rows(without_footer(whole, labelled["time"], numeric, outline.notes), labelled["time"], numeric)
+        block = _data_rows(without_footer(whole, labelled["time"], numeric, profile.notes), labelled["time"], numeric)
         if block.empty:
             continue
         if not mark:
             number_cells = [block[column.position] for column in numeric if column.role not in FLAGS]
-            mark = decimal_mark(number_cells, cells.usual_decimal, outline.layout.groups_thousands())
+            mark = decimal_mark(number_cells, cells.usual_decimal, profile.layout.groups_thousands())
         lines.append(block.index.to_numpy(np.int32))
         if "date" in labelled:
             clock = block[labelled["time"].position].astype("str")
@@ -224,16 +226,16 @@ def _read_blocks(
                 values.append(to_flags(text, column.name))
             else:
                 exact = column.role in ("carbon_intensity", "forecast")
-                values.append(to_numbers(text, mark or ".", unread[column], exact))
+                values.append(to_numbers(text, mark or ".", unparsed[column], exact))
         progress.update(100 * done - progress.n)
     if not lines:
         raise InvalidInputError(_NO_ROWS)
     columns = {column: np.concatenate(numbers.pop(column)) for column in numeric}
     for column in numeric:
-        unread[column].check(column.name, mark or ".", columns[column])
-        if found := unread[column].texts:
+        unparsed[column].check(column.name, mark or ".", columns[column])
+        if found := unparsed[column].texts:
             where = f"under {column.name!r}, first on line {min(found.values())}"
-            outline.notes.append(f"{some([word[:30] for word in found])} {where}: read as a gap")
+            profile.notes.append(f"{quoted_list([word[:30] for word in found])} {where}: read as a gap")
     joined = {role: union_categoricals(parts) for role, parts in labels.items()}
     return np.concatenate(lines), joined, columns
 
@@ -277,4 +279,4 @@ def _categories(cells: "pd.Series[Any]", role: str) -> pd.Categorical:
 def clean_label(text: str) -> str | None:
     """A label in one spelling, however it was padded or encoded, or None if it is blank."""
     single_spaced = " ".join(text.replace("\0", "").split())
-    return unguard(normalize("NFC", single_spaced)) or None
+    return unescape_formula(normalize("NFC", single_spaced)) or None

@@ -8,8 +8,8 @@ from lowtide.data.encodings import evident_encoding
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.cells import count_lines, open_bytes
 from lowtide.sdk.files.hints import at_line
-from lowtide.sdk.files.rows import naming
-from lowtide.sdk.files.sizes import Sizes
+from lowtide.sdk.files.rows import path_in_errors
+from lowtide.sdk.files.size_limits import SizeLimits
 
 _FIELDS = 18
 _CANCELLED = 5
@@ -31,9 +31,9 @@ def read_trace(path: Path, config: Path | None = None) -> list[TracedJob]:
     In a trace -1 stands for unknown. A job whose processors are unknown counts as using one.
     """
     jobs = []
-    sizes = Sizes.configured(config)
-    with naming(path), open_bytes(path, sizes) as file:
-        sizes.check_cells(count_lines(file) * _FIELDS)
+    size_limits = SizeLimits.configured(config)
+    with path_in_errors(path), open_bytes(path, size_limits) as file:
+        size_limits.check_cells(count_lines(file) * _FIELDS)
         file.seek(0)
         data = file.read()
         text = data.decode(evident_encoding(data), errors="replace")

@@ -20,13 +20,13 @@ def _answer(sheet: str | None, memory: int, cells: int) -> dict[str, Any]:
     if sheet and sheet not in book.sheet_names:
         return {"names": book.sheet_names}
     sheets = {}
-    held = 0
+    cell_count = 0
     for name in [sheet] if sheet else book.sheet_names:
         one = book.get_sheet_by_name(name)
         rows, columns = (last + 1 for last in one.end or (0, 0))
-        held += rows * columns
-        if held > cells:
-            return {"shape": [-(-held // columns), columns]}
+        cell_count += rows * columns
+        if cell_count > cells:
+            return {"shape": [-(-cell_count // columns), columns]}
         sheets[name] = [[_as_text(cell) for cell in row] for row in one.to_python(skip_empty_area=False)]
     return {"sheets": sheets}
 

@@ -13,21 +13,21 @@ from pathlib import Path
 from typing import IO
 
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.files.sizes import Sizes
+from lowtide.sdk.files.size_limits import SizeLimits
 
 _SCRIPT = Path(__file__).with_name("workbook_process.py")
 _FREE_MEMORY = 512 << 20
 _MEMORY_PER_BYTE = 24
 
 
-def read_sheets(file: IO[bytes], sheet: str | None, sizes: Sizes) -> dict[str, list[list[str]]]:
+def read_sheets(file: IO[bytes], sheet: str | None, size_limits: SizeLimits) -> dict[str, list[list[str]]]:
     """The rows of the sheet of this name, or of each."""
     size = _unpacked_size(file)
-    sizes.check_bytes(size)
+    size_limits.check_bytes(size)
     memory = _FREE_MEMORY + _MEMORY_PER_BYTE * size
-    order = json.dumps({"sheet": sheet, "memory": memory, "cells": sizes.most_cells_held(size)})
+    request = json.dumps({"sheet": sheet, "memory": memory, "cells": size_limits.max_cells_in_memory(size)})
     # Without -P, this folder's modules would hide the standard library's.
-    process = subprocess.run([sys.executable, "-P", _SCRIPT, order], stdin=file, capture_output=True, check=False)
+    process = subprocess.run([sys.executable, "-P", _SCRIPT, request], stdin=file, capture_output=True, check=False)
     answer = {} if process.returncode else json.loads(process.stdout)
     if not answer or "limit exceeded" in answer.get("fault", ""):  # Newer versions of the library have one too.
         raise InvalidInputError(
@@ -40,7 +40,7 @@ def read_sheets(file: IO[bytes], sheet: str | None, sizes: Sizes) -> dict[str, l
         raise InvalidInputError(f"there is no sheet {sheet!r}, only {', '.join(map(repr, answer['names']))}")
     if "shape" in answer:
         rows, columns = answer["shape"]
-        sizes.check_table(rows, columns, size, held=True)
+        size_limits.check_table(rows, columns, size, in_memory=True)
     sheets: dict[str, list[list[str]]] = answer["sheets"]
     return sheets
 

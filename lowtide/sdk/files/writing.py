@@ -16,18 +16,18 @@ TABLE_SUFFIXES = (".csv", ".parquet")
 _LIKE_A_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def guard(text: str) -> str:
+def escape_formula(text: str) -> str:
     """The text, led by an apostrophe if a spreadsheet would take it for a formula."""
     return f"'{text}" if _LIKE_A_FORMULA.match(text) else text
 
 
-def unguard(text: str) -> str:
-    """The text as it was before `guard`."""
+def unescape_formula(text: str) -> str:
+    """The text as it was before `escape_formula`."""
     return text[1:] if text.startswith("'") and _LIKE_A_FORMULA.match(text) else text
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """A scratch file that becomes `path` once it is whole, so that a failure leaves the old file alone."""
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path.parent))
@@ -41,7 +41,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write Parquet if the path ends in `.parquet`, else CSV. A failure leaves any old file alone."""
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         if path.suffix.lower() == ".parquet":
             table.to_parquet(scratch, index=False)
         else:
@@ -50,11 +50,11 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """A copy for CSV, with times in ISO 8601 and with text that stays text in a spreadsheet."""
-    plain = table.rename(columns=guard)
+    plain = table.rename(columns=escape_formula)
     for name, column in plain.items():
         if pd.api.types.is_datetime64_any_dtype(column):
             stamps = np.datetime_as_string(column.dt.tz_convert(None).to_numpy(), "s", "UTC")
             plain[name] = np.where(column.isna(), "", stamps)
         elif pd.api.types.is_string_dtype(column):
-            plain[name] = column.map({text: guard(text) for text in column.dropna().unique()})
+            plain[name] = column.map({text: escape_formula(text) for text in column.dropna().unique()})
     return plain

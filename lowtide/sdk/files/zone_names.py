@@ -13,7 +13,7 @@ Zone: TypeAlias = str | int
 
 UNSTATED = "unstated"  # In place of a zone, for times that are known to be local to somewhere.
 US_ZONES = ("est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt")
-CHANGING_ZONES = {
+DST_ZONES = {
     "cet/cest": "Europe/Brussels", "mez/mesz": "Europe/Berlin", "eet/eest": "Europe/Athens",
     "wet/west": "Europe/Lisbon", "gmt/bst": "Europe/London", "est/edt": "America/New_York",
     "cst/cdt": "America/Chicago", "mst/mdt": "America/Denver", "pst/pdt": "America/Los_Angeles",
@@ -27,9 +27,9 @@ _ZONES_BY_OFFSET = {
 }  # fmt: skip
 OFFSETS = {name: int(hours * HOUR) for hours, names in _ZONES_BY_OFFSET.items() for name in names.split()}
 # People also write these for the local time, summer and winter.
-LOOSE_NAMES = {
+AMBIGUOUS_NAMES = {
     name: zone
-    for pair, zone in CHANGING_ZONES.items()
+    for pair, zone in DST_ZONES.items()
     for name in pair.split("/")
     if name in ("cet", "cest", "mez", "mesz", "eet", "eest", "wet", "bst", "nzst", "nzdt", *US_ZONES)
 }
@@ -67,13 +67,13 @@ def zone_named(name: str, asked: str | None) -> Zone:
     if offset := re.fullmatch(rf"(?:utc|gmt)? ?{_OFFSET}", f"+{lower}" if lower[:1].isdigit() else lower):
         seconds = int(float(f"{offset[2]}.{offset[4] or 0}") * HOUR) + int(offset[3] or 0) * MINUTE
         return seconds if offset[1] == "+" else -seconds
-    if asked and lower in LOOSE_NAMES and _goes_by(asked, lower):
+    if asked and lower in AMBIGUOUS_NAMES and _goes_by(asked, lower):
         return asked
     if lower in OFFSETS:
         return OFFSETS[lower]
     if re.fullmatch(r"(coordinated )?universal time( coordinated)?|greenwich mean time|zulu", lower):
         return 0
-    for pair, zone in CHANGING_ZONES.items():
+    for pair, zone in DST_ZONES.items():
         if set(pair.split("/")) == set(re.findall("[a-z]+", lower)) - {"utc", "and", "or"}:
             return zone
     for spelling in (name, name.title()) if "/" in name else ():
@@ -87,7 +87,7 @@ def _goes_by(zone: str, abbreviation: str) -> bool:
     """Whether the abbreviation is the zone's own, or the zone keeps one of the two clocks that it can mean."""
     own, usual = (
         [datetime(2025, month, 1, tzinfo=time_zone(name)) for month in (1, 7)]
-        for name in (zone, LOOSE_NAMES[abbreviation])
+        for name in (zone, AMBIGUOUS_NAMES[abbreviation])
     )
     is_fixed = all(moment.utcoffset() == timedelta(seconds=OFFSETS[abbreviation]) for moment in own)
     return is_fixed or own == usual or any(moment.tzname() == abbreviation.upper() for moment in own)

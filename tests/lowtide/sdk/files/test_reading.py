@@ -13,7 +13,7 @@ from lowtide.data.times import HOUR, parse_time
 from lowtide.sdk.files import cells
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import read_covariates, read_series
-from lowtide.sdk.files.writing import guard, unguard
+from lowtide.sdk.files.writing import escape_formula, unescape_formula
 
 TIMES = pd.date_range("2024-03-12 22:00", periods=6, freq="h", tz="UTC")
 VALUES = [310.5, 0, np.nan, 1204.25, 99, 7.125]
@@ -276,8 +276,8 @@ def test_covariates_need_their_issue_time():
 
 @given(st.text("='+-@ a\t"))
 def test_guarding_text_against_spreadsheets_can_be_undone(value):
-    assert not guard(value).startswith(tuple("=+-@\t"))
-    assert unguard(guard(value)) == value
+    assert not escape_formula(value).startswith(tuple("=+-@\t"))
+    assert unescape_formula(escape_formula(value)) == value
 
 
 def test_what_a_file_says_of_its_values_is_heeded():

@@ -1,4 +1,4 @@
-"""Times as files spell them."""
+"""Parses times as files spell them."""
 
 import re
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY, HOUR, MINUTE
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.hints import at_line
-from lowtide.sdk.files.zone_names import CHANGING_ZONES, OFFSETS, UNSTATED, US_ZONES, Zone
+from lowtide.sdk.files.zone_names import DST_ZONES, OFFSETS, UNSTATED, US_ZONES, Zone
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _EXCEL_EPOCH = -25_569 * DAY
@@ -34,13 +34,13 @@ _RANGE = re.compile(r"(.{10,}?)\s+[-\u2013]\s+.{5,}?(\s*\([a-z/]+\))?")
 
 
 @dataclass(frozen=True)
-class Stamps:
+class Timestamps:
     """A column of times as the clock showed them. `wall` and `offsets` have an entry for each category of `cells`."""
 
     cells: "pd.Series[Any]"
     wall: Floats
     offsets: Floats  # From UTC, or NaN where the cell states none.
-    zone: str | None  # The changing zone that any cell names.
+    zone: str | None  # The zone with summer time that any cell names.
 
     @property
     def state_no_zone(self) -> bool:
@@ -64,7 +64,7 @@ class Stamps:
         summer, winter = (
             np.where(local, _localise(self.wall, zone, dst), self.wall - self.offsets)[codes] for dst in (True, False)
         )
-        return np.where(_second_pass(summer, winter, series_ids[rows]), winter, summer)
+        return np.where(_is_second_occurrence(summer, winter, series_ids[rows]), winter, summer)
 
 
 def looks_like_time(cell: str) -> bool:
@@ -75,7 +75,7 @@ def looks_like_time(cell: str) -> bool:
     return not re.fullmatch(r"[\d\s]*([.,]\d*)?", text) and bool(_STAMP.fullmatch(text))
 
 
-def to_stamps(cells: "pd.Series[Any]", date_order: str | None, usual_order: str | None = None) -> Stamps:
+def parse_timestamps(cells: "pd.Series[Any]", date_order: str | None, usual_order: str | None = None) -> Timestamps:
     """Read a categorical column. `usual_order` is the publisher's date order, for dates that do not show theirs."""
     zone = None
     codes = cells.cat.codes.to_numpy()
@@ -93,7 +93,7 @@ def to_stamps(cells: "pd.Series[Any]", date_order: str | None, usual_order: str 
     outside = ~((wall >= 0) & (wall < _MAX_SECONDS))
     if outside.any():
         raise fail(int(outside.argmax()), "is outside the years 1970 to 2190")
-    return Stamps(cells, wall, offsets, zone)
+    return Timestamps(cells, wall, offsets, zone)
 
 
 def _from_numbers(texts: list[str]) -> tuple[Floats, Floats, None] | None:
@@ -118,7 +118,7 @@ def _from_numbers(texts: list[str]) -> tuple[Floats, Floats, None] | None:
 def _from_stamps(
     texts: list[str], date_order: str | None, usual_order: str | None, fail: Callable[[int, str], InvalidInputError]
 ) -> tuple[Floats, Floats, str | None]:
-    """Clock times, their offsets from UTC where they state one, and the changing zone that any of them names."""
+    """Clock times, their offsets from UTC where they state one, and the zone with summer time that any of them names."""
     stamps = []
     zone = None
     for position, text in enumerate(texts):
@@ -146,8 +146,8 @@ def _from_stamps(
         if stamp["sign"]:
             offset = int(stamp["east"]) * HOUR + int(stamp["east_minutes"] or 0) * MINUTE
             offsets[position] = -offset if stamp["sign"] == "-" else offset
-        elif stamp["zone"] in CHANGING_ZONES:
-            zone = CHANGING_ZONES[stamp["zone"]]
+        elif stamp["zone"] in DST_ZONES:
+            zone = DST_ZONES[stamp["zone"]]
         elif stamp["zone"]:
             if stamp["zone"] not in OFFSETS:
                 raise fail(position, "has a zone that is unknown or ambiguous; remove it and pass --timezone")
@@ -224,7 +224,7 @@ def _localise(wall: Floats, zone: str, dst: bool) -> Floats:
     return np.where(utc.isna(), np.nan, utc.to_numpy().astype(np.int64))
 
 
-def _second_pass(summer: Floats, winter: Floats, series_ids: Ints) -> np.ndarray:
+def _is_second_occurrence(summer: Floats, winter: Floats, series_ids: Ints) -> np.ndarray:
     """Which rows lie in the second of two hours that have the same label."""
     repeated = np.flatnonzero(summer < winter)
     seen_before = pd.DataFrame({"series": series_ids[repeated], "time": summer[repeated]}).duplicated().to_numpy()

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.files.clock import looks_like_time
 from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.layouts import describe
 from lowtide.sdk.files.layouts.base import Layout
 from lowtide.sdk.files.numbers import Content, content_of
+from lowtide.sdk.files.timestamps import looks_like_time
 from lowtide.sdk.files.zone_names import ABBREVIATIONS
 
 _LABELS = ("time", "date", "issue_time", "grid", "to_grid", "basis", "accounting", "production_type", "time_zone")
-_LOOSE_NAMES = re.compile(rf"hour|period|region|area|.*local.*|.* (?!(utc|gmt)$)({ABBREVIATIONS})( \d+)*")
+_VAGUE_NAMES = re.compile(rf"hour|period|region|area|.*local.*|.* (?!(utc|gmt)$)({ABBREVIATIONS})( \d+)*")
 _ENDS_A_STEP = re.compile(r"\b(end|ending|to|until|bis|ende|fin)\b")
 _NAMED_TIME_SCORE = 1 << 20  # A header that names its time beats any that does not.
 _MOST_CELLS = 500  # Enough to tell what a column holds.
@@ -24,7 +24,7 @@ _MOST_NAMES = 8  # In one message.
 
 
 @dataclass
-class Outline:
+class TableProfile:
     """A file's header, on line `line`, and its first block of cells. `notes` gathers what the user should be told."""
 
     layout: Layout
@@ -54,9 +54,11 @@ class Outline:
     def skip(self, columns: Sequence[Column]) -> None:
         """Note that these columns are not read."""
         if columns:
-            self.notes.append(f"skipped the column{'s' if len(columns) > 1 else ''} {some([c.name for c in columns])}")
+            self.notes.append(
+                f"skipped the column{'s' if len(columns) > 1 else ''} {quoted_list([c.name for c in columns])}"
+            )
 
-    def settle_labels(self) -> dict[str, Column]:
+    def label_columns(self) -> dict[str, Column]:
         """The one column for each role that says which time and series a row is of. A lone date serves as the time."""
         if not self.with_role("time", "date"):
             self._find_time()
@@ -79,14 +81,14 @@ class Outline:
     def _best(self, role: str) -> Column:
         """Of the columns that could have a role, the one that says so most plainly. The others become unknown."""
 
-        def plainness(column: Column) -> tuple[bool, ...]:
+        def preference(column: Column) -> tuple[bool, ...]:
             words = column.words
             is_stamp = role == "time" and self._holds_times(column)
             is_exact = words == role or (role == "time_zone" and "offset" in words)
-            return column.assigned, is_stamp, "utc" in words, is_exact, not _LOOSE_NAMES.fullmatch(words)
+            return column.assigned, is_stamp, "utc" in words, is_exact, not _VAGUE_NAMES.fullmatch(words)
 
-        best, *others = sorted(self.with_role(role), key=plainness, reverse=True)
-        if others and role != "time_zone" and plainness(others[0]) == plainness(best):
+        best, *others = sorted(self.with_role(role), key=preference, reverse=True)
+        if others and role != "time_zone" and preference(others[0]) == preference(best):
             both = f"{best.name!r} and {others[0].name!r} could both be the {role}"
             raise at_line(self.line, f"{both}; choose with --column NAME={role}")
         for column in others:
@@ -114,7 +116,7 @@ def _may_be_time(column: Column) -> bool:
     return not column.assigned and (is_unnamed or column.role == "unknown") and not _ENDS_A_STEP.search(column.words)
 
 
-def some(names: Sequence[str]) -> str:
+def quoted_list(names: Sequence[str]) -> str:
     """The first few names, quoted, for a message."""
     listed = ", ".join(map(repr, names[:_MOST_NAMES]))
     if len(names) > _MOST_NAMES:

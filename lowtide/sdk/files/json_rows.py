@@ -9,14 +9,14 @@ import pandas as pd
 
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.hints import at_line
-from lowtide.sdk.files.sizes import Sizes
+from lowtide.sdk.files.size_limits import SizeLimits
 
 _SPACE = re.compile(r"\s*")
 _JOB_LISTS = ("grid", "grids", "weekdays", "hours")  # The fields of a job that may hold several values.
 _LONGEST_PREFIX = 1000
 
 
-def json_table(text: str, list_keys: Collection[str], sizes: Sizes) -> pd.DataFrame:
+def json_table(text: str, list_keys: Collection[str], size_limits: SizeLimits) -> pd.DataFrame:
     """The rows as text, numbered from 1. `text` is one document or several in a row, as in JSON Lines.
 
     Where an object holds several lists, the rows are in the one whose lower-case key is among `list_keys`.
@@ -30,8 +30,8 @@ def json_table(text: str, list_keys: Collection[str], sizes: Sizes) -> pd.DataFr
             rows.append(row)
             names.update(row)
             characters += sum(map(len, row.values()))
-            sizes.check_table(len(rows), len(names), len(text), held=True)
-            sizes.check_bytes(characters)
+            size_limits.check_table(len(rows), len(names), len(text), in_memory=True)
+            size_limits.check_bytes(characters)
     except json.JSONDecodeError as error:
         raise at_line(error.lineno, f"it is not valid JSON: {error.msg.lower()}") from None
     except RecursionError:
