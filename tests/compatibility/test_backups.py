@@ -8,7 +8,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from lowtide.serving.backups.framing import write_section
-from lowtide.serving.backups.rows import read_rows
+from lowtide.serving.backups.sections import read_rows
 from lowtide.v1.backup_pb2 import BackupHeader
 from tests.support.hosting import hosted
 from tests.support.stores import contents

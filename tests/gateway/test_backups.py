@@ -85,7 +85,7 @@ def test_a_backup_during_writes_holds_each_one_acknowledged_before_it_and_no_hal
 def test_a_backup_is_of_one_moment_however_slowly_it_is_read(cluster, db_url):
     cluster.client.push(plain(1))
     before = contents(db_url)
-    section = sections.take(cluster.servers["gateway"]._service.database)
+    section = sections.export(cluster.servers["gateway"]._service.database)
 
     async def read(most):
         return b"".join([await anext(section, b"") for _ in range(most)])

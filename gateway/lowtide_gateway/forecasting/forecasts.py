@@ -20,9 +20,8 @@ from lowtide_gateway.forecasting.pipeline.presenting import failure, raise_if_al
 from lowtide_gateway.forecasting.pipeline.task import CacheEntry, ForecastTask
 from lowtide_gateway.forecasting.request_limits import RequestLimits, weight_of
 from lowtide_gateway.forecasting.sent_history import with_sent_history
-from lowtide_gateway.store import forecasts
+from lowtide_gateway.store import forecasts, tables
 from lowtide_gateway.store.cache_keys import SENT, cache_key
-from lowtide_gateway.store.tables import records
 
 _SERIES_AT_ONCE = 288  # Ordinary ones, in the whole gateway, so that many callers cannot swamp the services behind it.
 
@@ -112,7 +111,7 @@ class ForecastHandler:
         # Sent covariates get a cache key of their own, or their fits would keep displacing the grid's.
         key = cache_key("stored+sent" if message.covariates else "stored", data.series)
         if may_keep:
-            await client.write(records.note_use, key)
+            await client.write(tables.cache.note_use, key)
         cache = CacheEntry(key, writable=may_keep) if may_reuse else None
         [result] = await self._pipeline.forecast(client, _task(data, options_for, issued, cache))
         if result.HasField("forecast"):

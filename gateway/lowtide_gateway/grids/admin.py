@@ -18,7 +18,7 @@ from lowtide.v1 import upkeep_pb2 as pb
 from lowtide_gateway.backends import Backends
 from lowtide_gateway.forecasting import useful_history
 from lowtide_gateway.store import cache_keys, deleting, idempotency, observations, renaming
-from lowtide_gateway.store.deleting import Losses, Target
+from lowtide_gateway.store.deleting import DeletionReport, Target
 from lowtide_gateway.store.regions import Regions
 
 Request: TypeAlias = pb.DeleteGridRequest | pb.RenameGridRequest
@@ -45,7 +45,7 @@ class GridAdminHandler:
         if losses.is_nothing and not replay_counts:
             raise await self._unknown(target.grid)
 
-        def answer(losses: Losses) -> pb.DeleteGridResponse:
+        def answer(losses: DeletionReport) -> pb.DeleteGridResponse:
             return pb.DeleteGridResponse(
                 observation_count=losses.observations,
                 forecast_count=losses.forecasts,
@@ -156,7 +156,7 @@ class GridAdminHandler:
         hint = f"; did you mean {meant[0]!r}?" if meant[0] in stored - {grid} else ""
         return NotFoundError(f"no grid {grid!r} is stored{hint}", reason=Reason.GRID_NOT_FOUND)
 
-    def _consequences(self, target: Target, losses: Losses) -> list[str]:
+    def _consequences(self, target: Target, losses: DeletionReport) -> list[str]:
         grid = target.grid
         notes = []
         if losses.default_model:

@@ -9,7 +9,7 @@ from typing import IO
 
 from lowtide.errors import LowtideError, NotFoundError
 from lowtide.serving.backups import sections
-from lowtide.serving.backups.uploads import Upload, append, gathered, pieces_of
+from lowtide.serving.backups.uploads import Upload, append, pieces_of, receive_upload
 from lowtide.serving.database import Database
 from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.tasks import Background
@@ -36,13 +36,13 @@ class BackupHandler:
             raise NotFoundError("there is no store to back up: the database file does not exist")
         if not await self._database.read(self._database.schema.holds_data):
             raise NotFoundError("there is no store to back up: the database holds no data; is it the right one?")
-        for section in (sections.take(self._database), self._conformal_section()):
+        for section in (sections.export(self._database), self._conformal_section()):
             async with aclosing(section) as pieces:
                 async for piece in pieces:
                     yield pb.CreateBackupResponse(data=piece)
 
     async def restore(self, pieces: AsyncIterator[pb.RestoreBackupRequest]) -> pb.RestoreBackupResponse:
-        async with gathered(pieces, section_count=2) as upload, self._restoring:
+        async with receive_upload(pieces, section_count=2) as upload, self._restoring:
             await asyncio.to_thread(sections.check_restorable, self._database, upload.file, upload.replace)
             # A caller who leaves now must not leave one service restored and the other not.
             work = self._background.start(object(), partial(self._restore_both, upload))
@@ -54,16 +54,16 @@ class BackupHandler:
 
     async def _restore_both(self, upload: Upload) -> None:
         """The services may share one SQLite file, so they take turns, and the first is undone if the second fails."""
-        with tempfile.TemporaryFile() as as_it_was:
+        with tempfile.TemporaryFile() as rollback_copy:
             async with aclosing(self._conformal_section()) as pieces:
                 async for piece in pieces:
-                    await append(as_it_was, piece)
+                    await append(rollback_copy, piece)
             await self._restore_conformal(upload.file, upload.section_offsets[1], upload.replace)
             try:
                 await asyncio.to_thread(sections.restore, self._database, upload.file, upload.replace)
             except Exception as failure:
                 try:
-                    await self._restore_conformal(as_it_was, offset=0, replace=True)
+                    await self._restore_conformal(rollback_copy, offset=0, replace=True)
                 except LowtideError as error:
                     raise error.with_message(
                         f"{to_public_error(failure)}; "

@@ -238,7 +238,7 @@ class GridHandler:
             changes = observations.write(connection, named, decoded(), self._settings)
             if not (changes.added or changes.revised):
                 return changes, {}
-            disowned = fetches.disown(connection, named)
+            disowned = fetches.mark_user_owned(connection, named)
             refreshes.mark_due(connection, named)
             return changes, disowned
 

@@ -9,9 +9,9 @@ from lowtide_gateway.store.tables import artefacts
 
 
 class ArtefactKey(NamedTuple):
-    """Only one artefact is kept per record, model and cutoff. The fingerprint tells which data it was fitted on."""
+    """Only one artefact is kept per cache key, model and cutoff. The fingerprint names its training data."""
 
-    record: str
+    record: str  # The cache key. Each field has the name of its column.
     model: str
     cutoff: int
     fingerprint: int
@@ -24,7 +24,7 @@ def find(connection: sa.Connection, key: ArtefactKey) -> bytes | None:
 
 
 def save(connection: sa.Connection, key: ArtefactKey, artefact: bytes, oldest_kept: int) -> None:
-    """Keep an artefact, and drop those of its record whose cutoffs lie before `oldest_kept`."""
+    """Keep an artefact, and drop those of its cache key whose cutoffs lie before `oldest_kept`."""
     lock(connection, f"artefacts of {key.record}")
     put(connection, artefacts, [key._asdict() | {"artefact": artefact}])
     connection.execute(artefacts.delete().where(artefacts.c.record == key.record, artefacts.c.cutoff < oldest_kept))

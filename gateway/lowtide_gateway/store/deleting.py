@@ -40,8 +40,8 @@ class Target:
 
 
 @dataclass
-class Losses:
-    """What a deletion takes, and what it leaves behind."""
+class DeletionReport:
+    """What a deletion removes, and what it leaves behind."""
 
     observations: int = 0
     forecasts: int = 0
@@ -55,55 +55,58 @@ class Losses:
 
     @property
     def is_nothing(self) -> bool:
-        return self == Losses(empties_grid=True)
+        return self == DeletionReport(empties_grid=True)
 
 
-def delete(connection: sa.Connection, target: Target, *, dry_run: bool) -> Losses:
-    """Gives what went. A `dry_run` gives the same, and needs only a reading transaction."""
+def delete(connection: sa.Connection, target: Target, *, dry_run: bool) -> DeletionReport:
+    """Reports what was removed. A `dry_run` gives the same, and needs only a reading transaction."""
     grid = target.grid
     if not dry_run:
-        hold(connection, grid)
+        lock_grids(connection, grid)
     if target.covariates:
         return _delete_covariates(connection, target, dry_run=dry_run)
     extent = observations.find(connection, grid)
-    losses = Losses(empties_grid=True, was_fetched_by_name=fetches.is_by_name(connection, grid))
+    report = DeletionReport(empties_grid=True, was_fetched_by_name=fetches.is_by_name(connection, grid))
     steps: Ints = np.zeros(0, np.int64)
     if target.period:
         extent = observations.require(connection, grid)
-        steps, losses.observations = _steps_in(connection, extent, *target.period)
-        losses.empties_grid = losses.observations == extent.observed + extent.future
+        steps, report.observations = _steps_in(connection, extent, *target.period)
+        report.empties_grid = report.observations == extent.observed + extent.future
     else:
-        losses.observations = extent.observed + extent.future if extent else 0
-        losses.covariate_runs = _count(connection, tables.covariates.c.grid == grid)
-        losses.default_model = connection.scalar(sa.select(tables.default_models.c.model).filter_by(grid=grid)) or ""
+        report.observations = extent.observed + extent.future if extent else 0
+        report.covariate_runs = _count(connection, tables.covariates.c.grid == grid)
+        report.default_model = connection.scalar(sa.select(tables.default_models.c.model).filter_by(grid=grid)) or ""
 
-    read_steps = None if losses.empties_grid else steps
-    issued = {table: _readers(connection, table, target, read_steps) for table in (tables.forecasts, tables.what_ifs)}
-    _delete_derived(connection, grid, issued, losses, dry_run=dry_run)
+    read_steps = None if report.empties_grid else steps
+    issued = {
+        table: _dependent_forecasts(connection, table, target, read_steps)
+        for table in (tables.forecasts, tables.what_ifs)
+    }
+    _delete_derived(connection, grid, issued, report, dry_run=dry_run)
     if dry_run:
-        return losses
+        return report
 
-    if extent and not losses.empties_grid:
+    if extent and not report.empties_grid:
         _erase(connection, extent, steps)
         suspects.update_summary(connection, observations.require(connection, grid), extent.trusted_stop, 0)
-        refreshes.start_over(connection, grid)
+        refreshes.reset(connection, grid)
         fetches.make_history_due(connection, grid)
     else:
-        spared = (tables.covariates, tables.default_models) if target.period else ()
+        kept = (tables.covariates, tables.default_models) if target.period else ()
         for table in tables.OF_A_GRID:
-            if table not in spared:
+            if table not in kept:
                 connection.execute(table.delete().where(table.c.grid == grid))
-    return losses
+    return report
 
 
-def hold(connection: sa.Connection, *grids: str) -> None:
+def lock_grids(connection: sa.Connection, *grids: str) -> None:
     """Keep off all who would write to these grids, in the order in which they take their own locks."""
     lock(connection, *(f"grid {grid}" for grid in grids))
     lock(connection, "refreshes")
     connection.execute(sa.select(tables.grids.c.grid).where(tables.grids.c.grid.in_(grids)).with_for_update())
 
 
-def _delete_covariates(connection: sa.Connection, target: Target, *, dry_run: bool) -> Losses:
+def _delete_covariates(connection: sa.Connection, target: Target, *, dry_run: bool) -> DeletionReport:
     grid = target.grid
     issue_time = tables.covariates.c.issued
     chosen = tables.covariates.c.grid == grid
@@ -117,19 +120,19 @@ def _delete_covariates(connection: sa.Connection, target: Target, *, dry_run: bo
         if not count:
             raise NotFoundError(f"grid {grid!r} has no covariates issued in that range; {held}")
 
-    losses = Losses(covariate_runs=count, was_fetched_by_name=fetches.is_by_name(connection, grid))
+    report = DeletionReport(covariate_runs=count, was_fetched_by_name=fetches.is_by_name(connection, grid))
     issued = {}
     for table in (tables.forecasts, tables.what_ifs):
         # However late it was issued, a forecast of a stale grid reads the runs behind its last observations.
         query = sa.select(*table.primary_key).where(table.c.grid == grid, table.c.issued >= first)
         issued[table] = [dict(row) for row in connection.execute(query).mappings()]
-    _delete_derived(connection, grid, issued, losses, dry_run=dry_run)
+    _delete_derived(connection, grid, issued, report, dry_run=dry_run)
     if not dry_run:
         connection.execute(tables.covariates.delete().where(chosen))
-        refreshes.start_over(connection, grid)
+        refreshes.reset(connection, grid)
         if not target.period:
             fetches.forget_covariates(connection, grid)
-    return losses
+    return report
 
 
 def _issued(connection: sa.Connection, runs: sa.ColumnElement[bool]) -> tuple[int, int, int]:
@@ -141,18 +144,23 @@ def _issued(connection: sa.Connection, runs: sa.ColumnElement[bool]) -> tuple[in
 
 
 def _delete_derived(
-    connection: sa.Connection, grid: str, issued: dict[sa.Table, list[dict[str, Any]]], losses: Losses, *, dry_run: bool
+    connection: sa.Connection,
+    grid: str,
+    issued: dict[sa.Table, list[dict[str, Any]]],
+    report: DeletionReport,
+    *,
+    dry_run: bool,
 ) -> None:
-    """Delete the forecasts with these keys and the id's records, and count them in `losses`."""
-    losses.forecasts = sum(map(len, issued.values()))
+    """Delete the forecasts with these keys and what is under the id's cache keys, and count them in `report`."""
+    report.forecasts = sum(map(len, issued.values()))
     job_ids = _jobs_planned_on(connection, grid, {key["issued"] for key in issued[tables.forecasts]})
-    losses.waiting_jobs = len(job_ids)
+    report.waiting_jobs = len(job_ids)
     # Fits and hindcasts are made again when they are needed, so all of the id's go.
-    keys = cache_keys.of_grid(tables.records.ending_with(connection, cache_keys.suffix_of(grid)), grid)
-    losses.fits = _count(connection, tables.artefacts.c.record.in_(keys))
-    losses.sent_series = _count(connection, tables.sent_series.c.record.in_(keys))
+    keys = cache_keys.of_grid(tables.cache.ending_with(connection, cache_keys.suffix_of(grid)), grid)
+    report.fits = _count(connection, tables.artefacts.c.record.in_(keys))
+    report.sent_series = _count(connection, tables.sent_series.c.record.in_(keys))
     if not dry_run:
-        tables.records.delete(connection, keys)
+        tables.cache.delete(connection, keys)
         _note_in_plans(connection, job_ids)
         for table, rows in issued.items():
             _delete_by_key(connection, table, rows)
@@ -193,7 +201,9 @@ def _erase(connection: sa.Connection, extent: Extent, steps: Ints) -> None:
     connection.execute(tables.grids.update().where(tables.grids.c.grid == extent.grid).values(summary))
 
 
-def _readers(connection: sa.Connection, table: sa.Table, target: Target, steps: Ints | None) -> list[dict[str, Any]]:
+def _dependent_forecasts(
+    connection: sa.Connection, table: sa.Table, target: Target, steps: Ints | None
+) -> list[dict[str, Any]]:
     """The keys of the grid's forecasts in this table whose history takes in any of these steps, or for None all."""
     query = sa.select(*table.primary_key).where(table.c.grid == target.grid)
     if steps is None:

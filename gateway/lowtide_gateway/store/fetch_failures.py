@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from lowtide.serving.database import put
-from lowtide_gateway.store.tables import setbacks
+from lowtide_gateway.store.tables import fetch_failures
 
 
 @dataclass(frozen=True)
@@ -17,13 +17,15 @@ class FetchFailure:
 
 def of_grid(connection: sa.Connection, grid: str) -> dict[str, FetchFailure]:
     """By what could not be fetched."""
-    rows = connection.execute(setbacks.select().where(setbacks.c.grid == grid))
+    rows = connection.execute(fetch_failures.select().where(fetch_failures.c.grid == grid))
     return {row.subject: FetchFailure(row.failures, row.retry, row.error) for row in rows}
 
 
-def save(connection: sa.Connection, grid: str, subject: str, setback: FetchFailure) -> None:
-    put(connection, setbacks, [{"grid": grid, "subject": subject, **vars(setback)}])
+def save(connection: sa.Connection, grid: str, subject: str, failure: FetchFailure) -> None:
+    put(connection, fetch_failures, [{"grid": grid, "subject": subject, **vars(failure)}])
 
 
 def clear(connection: sa.Connection, grid: str, subject: str) -> None:
-    connection.execute(setbacks.delete().where(setbacks.c.grid == grid, setbacks.c.subject == subject))
+    connection.execute(
+        fetch_failures.delete().where(fetch_failures.c.grid == grid, fetch_failures.c.subject == subject)
+    )

@@ -43,7 +43,7 @@ def mark(connection: sa.Connection, grid: str, feeds: Collection[Feed], now: int
     put(connection, fetches, rows)
 
 
-def disown(connection: sa.Connection, grids: Collection[str]) -> dict[str, str]:
+def mark_user_owned(connection: sa.Connection, grids: Collection[str]) -> dict[str, str]:
     """Note that these grids now hold a user's own observations, so that naming them fetches nothing.
 
     Gives those that were fetched by name until now, each with its provider.

@@ -1,6 +1,7 @@
 """The finer values that a grid's steps are the means of.
 
 They are kept so that a step comes out the same however its values arrive: at once, one by one, twice, or revised.
+They are screened before they are averaged, because a mean would hide a fault.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,8 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 import sqlalchemy as sa
 
-from lowtide.data.series import Floats, Ints, Mask
+from lowtide.data.mix import SOURCES
+from lowtide.data.screening import screen
+from lowtide.data.screening.baseline_stats import MEMORY_DAYS
+from lowtide.data.screening.findings import Finding
+from lowtide.data.series import MAX_STEPS, Floats, Ints, Mask, Series
+from lowtide.data.times import DAY
+from lowtide.modelling.past import scaled
 from lowtide.serving.database import pack, put, unpack
+from lowtide_gateway.store import blocks
+from lowtide_gateway.store.blocks import INTENSITY
 from lowtide_gateway.store.extents import Extent
 from lowtide_gateway.store.tables import finer_values
 
@@ -47,12 +56,12 @@ def overlaid(layers: Sequence[FinerValues]) -> FinerValues:
 
 def read(connection: sa.Connection, extent: Extent, start: int, end: int) -> FinerValues:
     """Those of the whole blocks that overlap [start, end)."""
-    blocks = []
+    layers = []
     for row in connection.execute(finer_values.select().where(_overlapping(extent, start, end))):
         names = row.names.split(",")
         columns = dict(zip(names, unpack(row.matrix).reshape(len(names), -1), strict=True))
-        blocks.append(FinerValues(np.frombuffer(row.times, "<i8"), columns))
-    return overlaid(blocks)
+        layers.append(FinerValues(np.frombuffer(row.times, "<i8"), columns))
+    return overlaid(layers)
 
 
 def write(connection: sa.Connection, extent: Extent, start: int, end: int, values: FinerValues) -> None:
@@ -78,10 +87,10 @@ def forget(connection: sa.Connection, extent: Extent, steps: Ints) -> None:
     if len(steps):
         start = int(steps[0])
         end = int(steps[-1]) + extent.step
-        held = read(connection, extent, start, end)
-        dropped = np.isin(step_starts(extent, held.times), steps)
+        existing = read(connection, extent, start, end)
+        dropped = np.isin(step_starts(extent, existing.times), steps)
         if dropped.any():
-            write(connection, extent, start, end, held.where(~dropped))
+            write(connection, extent, start, end, existing.where(~dropped))
 
 
 def step_starts(extent: Extent, times: Ints) -> Ints:
@@ -93,3 +102,41 @@ def _overlapping(extent: Extent, start: int, end: int) -> sa.ColumnElement[bool]
     first = extent.index(start) // _BLOCK_STEPS
     last = extent.index(end - 1) // _BLOCK_STEPS
     return (finer_values.c.grid == extent.grid) & finer_values.c.block.between(first, last)
+
+
+def screened(
+    connection: sa.Connection, existing: Extent, parts: FinerValues, step: int
+) -> tuple[FinerValues, list[Finding]]:
+    """Some of the held finer values with gaps for what is suspect, and why. They were pushed at `step`."""
+    first, last = step_starts(existing, parts.times[[0, -1]]).tolist()
+    start = existing.time(existing.index(first - scaled(MEMORY_DAYS * DAY, step)))
+    end = last + existing.step
+    finer = read(connection, existing, start, end).between(start, end)
+    # Their own spacing, which lone rows do not tell.
+    spacing = int(np.gcd.reduce(finer.times - start, initial=existing.step))
+    if (end - start) // spacing <= MAX_STEPS:
+        step = spacing
+    result = screen(_as_series(finer, blocks.read_series(connection, existing, start, end), step))
+    judged = {INTENSITY: result.trusted.values, **result.trusted.mix}
+    places, offsets = np.divmod(parts.times - start, step)
+    columns = dict(parts.columns)
+    for name in columns.keys() & judged.keys():
+        columns[name] = np.where((offsets == 0) & np.isnan(judged[name][places]), np.float32(np.nan), columns[name])
+    return FinerValues(parts.times, columns), result.findings
+
+
+def _as_series(finer: FinerValues, stored: Series, step: int) -> Series:
+    """Steps that were stored whole stand in where there are no finer values, so that the first have a past too."""
+    has_finer = np.zeros(len(stored.values), bool)
+    has_finer[(finer.times - stored.start) // stored.step] = True
+    places, offsets = np.divmod(finer.times - stored.start, step)
+    gaps = np.full_like(stored.values, np.nan)
+
+    def column(name: str, whole: Floats) -> Floats:
+        values = np.where(has_finer, gaps, whole).repeat(stored.step // step)
+        if name in finer.columns:
+            values[places[offsets == 0]] = finer.columns[name][offsets == 0]
+        return values
+
+    mix = {source: column(source, stored.mix.get(source, gaps)) for source in SOURCES if source in finer.columns}
+    return Series(stored.grid, stored.start, step, column(INTENSITY, stored.values), stored.basis, mix)

@@ -7,7 +7,7 @@ from google.protobuf.message import Message
 
 from lowtide.data import times
 from lowtide.serving.database import lock, put
-from lowtide_gateway.store.tables import receipts
+from lowtide_gateway.store.tables import idempotency_keys
 
 _KEPT_FOR = times.DAY
 
@@ -15,15 +15,21 @@ _KEPT_FOR = times.DAY
 def find(connection: sa.Connection, request: Message) -> bytes | None:
     """The answer to this very request, if it has been carried out. In a write, a twin of it waits until that ends."""
     lock(connection, f"receipt {_key(request)}")
-    found: bytes | None = connection.scalar(sa.select(receipts.c.response).where(receipts.c.request == _key(request)))
+    found: bytes | None = connection.scalar(
+        sa.select(idempotency_keys.c.response).where(idempotency_keys.c.request == _key(request))
+    )
     return found
 
 
 def save(connection: sa.Connection, request: Message, response: Message) -> None:
     """Keep an answer. Call it in the transaction that carries the request out."""
     now = int(times.now())
-    connection.execute(receipts.delete().where(receipts.c.stored < now - _KEPT_FOR))
-    put(connection, receipts, [{"request": _key(request), "stored": now, "response": response.SerializeToString()}])
+    connection.execute(idempotency_keys.delete().where(idempotency_keys.c.stored < now - _KEPT_FOR))
+    put(
+        connection,
+        idempotency_keys,
+        [{"request": _key(request), "stored": now, "response": response.SerializeToString()}],
+    )
 
 
 def _key(request: Message) -> str:

@@ -90,7 +90,7 @@ class StoredGrids(Container[str]):
 
 def lookalikes(grid: str, others: Iterable[str]) -> list[str]:
     """Those of the other ids that differ from this one only in case, or in spaces at the ends."""
-    return sorted(other for other in others if other != grid and _folded(other) == _folded(grid))
+    return sorted(other for other in others if other != grid and _normalised(other) == _normalised(grid))
 
 
 def find(connection: sa.Connection, grid: str) -> Extent | None:
@@ -119,14 +119,14 @@ def write(connection: sa.Connection, named: Collection[str], batch: Iterable[Ser
     changes = Changes()
     created = []
     for series in batch:
-        held = find(connection, series.grid)
+        existing = find(connection, series.grid)
         with concerning(series.grid):
-            _merge(connection, series, held, settings, changes)
+            _merge(connection, series, existing, settings, changes)
         if settings.screens(series.grid):
-            changes.notes += _suspect_notes(connection, series, held)
+            changes.notes += _suspect_notes(connection, series, existing)
         else:
             suspects.forget_summary(connection, series.grid)
-        if not held:
+        if not existing:
             created.append(series.grid)
     if created:
         changes.notes += _lookalike_notes(created, ids(connection))
@@ -138,15 +138,15 @@ def describe(connection: sa.Connection, grid: str, **about: str) -> None:
     connection.execute(grids.update().where(grids.c.grid == grid).values(about))
 
 
-def _suspect_notes(connection: sa.Connection, written: Series, held: Extent | None) -> list[str]:
+def _suspect_notes(connection: sa.Connection, written: Series, existing: Extent | None) -> list[str]:
     """Renews the grid's summary, and tells of what is suspect in what was written."""
     extent = require(connection, written.grid)
     end = written.start + written.step * resampling.length_of(written)
-    findings = suspects.after_write(connection, held, extent, written.start, end)
+    findings = suspects.after_write(connection, existing, extent, written.start, end)
     return [f"{written.grid}: {note}; stored as reported, and marked" for note in notes_on(findings, extent.step)]
 
 
-def _folded(grid: str) -> str:
+def _normalised(grid: str) -> str:
     return grid.strip().casefold()
 
 
@@ -154,42 +154,42 @@ def _lookalike_notes(created: Sequence[str], stored: set[str]) -> list[str]:
     """One for each new grid that was perhaps meant to be another."""
     first_spelling: dict[str, str] = {}
     for grid in [*sorted(stored.difference(created)), *created]:
-        first_spelling.setdefault(_folded(grid), grid)
+        first_spelling.setdefault(_normalised(grid), grid)
     return [
         f"{grid!r} is a new grid beside {other!r}, as ids count their case; if they are one, delete {grid!r} "
         f"and store its values as {other!r}"
         for grid in created
-        if (other := first_spelling[_folded(grid)]) != grid
+        if (other := first_spelling[_normalised(grid)]) != grid
     ]
 
 
 def _merge(
-    connection: sa.Connection, series: Series, held: Extent | None, settings: Settings, changes: Changes
+    connection: sa.Connection, series: Series, existing: Extent | None, settings: Settings, changes: Changes
 ) -> None:
     factors = settings.factors_of(series.grid)
     if len(series.values) or series.mix:
         check_step(series.step)
         check_end(series.start + series.step * resampling.length_of(series))
     _check_has_begun(series)
-    if held:
-        _check_basis(basis_of(series), held.basis)
+    if existing:
+        _check_basis(basis_of(series), existing.basis)
         sent_steps = resampling.length_of(series)
-        series, notes = resampling.onto_grid(connection, series, held, screening=settings.screens(series.grid))
+        series, notes = resampling.onto_grid(connection, series, existing, screening=settings.screens(series.grid))
         changes.spread_steps += max(0, resampling.length_of(series) - _ORDINARY_SPREAD * sent_steps)
         if changes.spread_steps > MAX_STEPS:
             raise OverloadedError(f"the call's coarser values would fill more than {MAX_STEPS:,} steps; split it")
         changes.notes += [note for note in notes if note not in changes.notes]
-        series = _among_held_sources(connection, series, held, factors)
-    if held and _has_only_generation(series):
+        series = _with_stored_sources(connection, series, existing, factors)
+    if existing and _has_only_generation(series):
         # It is kept, for screening to say which source is missing.
         check_series(replace(series, values=np.zeros_like(series.values)))
-        start, stop = held.start, held.stored_stop
+        start, stop = existing.start, existing.stored_stop
     else:
         series = usable(series, factors)
         known = series.trimmed()
-        start = min(known.start, held.start) if held else known.start
-        stop = max(known.end, held.stored_stop) if held else known.end
-    observed = held.observed + held.future if held else 0
+        start = min(known.start, existing.start) if existing else known.start
+        stop = max(known.end, existing.stored_stop) if existing else known.end
+    observed = existing.observed + existing.future if existing else 0
     extent = Extent(series.grid, series.basis, series.step, start, stop, observed, stop)
 
     first = extent.index(series.start)
@@ -211,7 +211,7 @@ def _merge(
     blocks.write(connection, series.grid, first // BLOCK_STEPS, columns)
     # The first accounting that is stated holds from then on.
     summary = {
-        **asdict(held.basis if held and held.basis.accounting else series.basis),
+        **asdict(existing.basis if existing and existing.basis.accounting else series.basis),
         "step": series.step,
         "rewrites": 0,
     }
@@ -222,15 +222,15 @@ def _merge(
     )
 
 
-def _check_basis(basis: Basis, held: Basis) -> None:
+def _check_basis(basis: Basis, existing: Basis) -> None:
     """An accounting that nobody has stated goes with either."""
-    cure = "store it under another grid id, or delete this one"
-    if basis != held:
-        raise InvalidInputError(f"it is {basis}, but the stored grid is {held}; {cure}")
-    if basis.accounting and held.accounting and basis.accounting != held.accounting:
-        given, stored = IMPORTS_IN_WORDS[basis.accounting], IMPORTS_IN_WORDS[held.accounting]
-        cure += f', and if it is fetched, set its accounting = "{basis.accounting}" in the configuration'
-        raise InvalidInputError(f"its intensity is {given}, but the stored grid's is {stored}; {cure}")
+    advice = "store it under another grid id, or delete this one"
+    if basis != existing:
+        raise InvalidInputError(f"it is {basis}, but the stored grid is {existing}; {advice}")
+    if basis.accounting and existing.accounting and basis.accounting != existing.accounting:
+        given, stored = IMPORTS_IN_WORDS[basis.accounting], IMPORTS_IN_WORDS[existing.accounting]
+        advice += f', and if it is fetched, set its accounting = "{basis.accounting}" in the configuration'
+        raise InvalidInputError(f"its intensity is {given}, but the stored grid's is {stored}; {advice}")
 
 
 def _has_only_generation(series: Series) -> bool:
@@ -249,15 +249,15 @@ def _check_has_begun(series: Series) -> None:
         )
 
 
-def _among_held_sources(
-    connection: sa.Connection, series: Series, held: Extent, factors: Mapping[str, float]
+def _with_stored_sources(
+    connection: sa.Connection, series: Series, existing: Extent, factors: Mapping[str, float]
 ) -> Series:
     """Generation gets its intensity as part of what is stored: one source must not be taken for the whole mix."""
     lengths = {len(amounts) for amounts in series.mix.values()}
     if len(series.values) or len(lengths) != 1:
         return series
     count = lengths.pop()
-    stored = blocks.read_series(connection, held, series.start - WEEK, series.start + count * series.step)
+    stored = blocks.read_series(connection, existing, series.start - WEEK, series.start + count * series.step)
     mix = dict(stored.mix)
     for source, amounts in series.mix.items():
         column = mix.setdefault(source, np.full_like(stored.values, np.nan))

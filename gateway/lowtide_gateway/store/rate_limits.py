@@ -5,7 +5,7 @@ from collections.abc import Callable
 import sqlalchemy as sa
 
 from lowtide.serving.database import Database, lock, put
-from lowtide_gateway.store.tables import allowances
+from lowtide_gateway.store.tables import rate_limits
 
 
 def update(database: Database, provider: str, change: Callable[[dict[str, float]], float]) -> float:
@@ -13,10 +13,12 @@ def update(database: Database, provider: str, change: Callable[[dict[str, float]
 
     def write(connection: sa.Connection) -> float:
         lock(connection, f"allowance {provider}")
-        rows = connection.execute(allowances.select().where(allowances.c.provider == provider))
+        rows = connection.execute(rate_limits.select().where(rate_limits.c.provider == provider))
         buckets = {row.bucket: row.full for row in rows}
         result = change(buckets)
-        put(connection, allowances, [{"provider": provider, "bucket": name, "full": buckets[name]} for name in buckets])
+        put(
+            connection, rate_limits, [{"provider": provider, "bucket": name, "full": buckets[name]} for name in buckets]
+        )
         return result
 
     return database.run(write, writing=True)

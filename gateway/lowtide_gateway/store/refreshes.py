@@ -97,7 +97,7 @@ def finish(connection: sa.Connection, results: Sequence[RefreshResult]) -> None:
         connection.execute(refreshes.update().where(_COLUMNS.grid == result.grid).values(values))
 
 
-def start_over(connection: sa.Connection, grid: str) -> None:
+def reset(connection: sa.Connection, grid: str) -> None:
     """After a deletion: have the grid refreshed at once, and drop the refresh that may be under way on its old data."""
     lock(connection, "refreshes")
     values: dict[str, Any] = {"due": 0, "leased_until": None, "error": "", "accuracy": None}

@@ -7,14 +7,14 @@ from lowtide.serving.database import put
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide.v1.scheduling_pb2 import Job
 from lowtide_gateway.store import cache_keys, jobs, observations, tables
-from lowtide_gateway.store.deleting import hold
+from lowtide_gateway.store.deleting import lock_grids
 
 _ROWS_AT_ONCE = 256
 
 
 def rename(connection: sa.Connection, grid: str, new_grid: str) -> None:
     """Raises `NotFoundError` if nothing is stored under `grid`, and `NotReadyError` if anything is under the new id."""
-    hold(connection, grid, new_grid)
+    lock_grids(connection, grid, new_grid)
     if not _is_taken(connection, grid):
         raise observations.not_stored(grid)
     if _is_taken(connection, new_grid):
@@ -28,8 +28,8 @@ def rename(connection: sa.Connection, grid: str, new_grid: str) -> None:
     refreshing = (tables.refreshes.c.grid == new_grid) & tables.refreshes.c.leased_until.is_not(None)
     connection.execute(tables.refreshes.update().where(refreshing).values(leased_until=None, due=0))
 
-    keys = tables.records.ending_with(connection, cache_keys.suffix_of(grid))
-    tables.records.rename(connection, cache_keys.renamed(keys, grid, new_grid))
+    keys = tables.cache.ending_with(connection, cache_keys.suffix_of(grid))
+    tables.cache.rename(connection, cache_keys.renamed(keys, grid, new_grid))
     concerned = [job.id for job in jobs.each(connection) if _rename_inside_job(job, grid, new_grid)]
     for job_id in concerned:
         for job in jobs.some(connection, [job_id], for_update=True).values():

@@ -10,7 +10,7 @@ from lowtide.data.screening.findings import notes_on
 from lowtide.data.series import MAX_STEPS, Floats, Ints, Mask, Series, check_series
 from lowtide.data.times import HOUR, MINUTE, format_duration, format_time
 from lowtide.errors import InvalidInputError
-from lowtide_gateway.store import blocks, finer_screening, finer_values
+from lowtide_gateway.store import blocks, finer_values
 from lowtide_gateway.store.blocks import BLOCK_STEPS, ESTIMATED, INTENSITY
 from lowtide_gateway.store.extents import Extent, latest_start
 from lowtide_gateway.store.finer_values import FinerValues
@@ -38,7 +38,9 @@ def until_now(series: Series) -> Series:
     return series.cut(0, count)
 
 
-def onto_grid(connection: sa.Connection, series: Series, held: Extent, *, screening: bool) -> tuple[Series, list[str]]:
+def onto_grid(
+    connection: sa.Connection, series: Series, existing: Extent, *, screening: bool
+) -> tuple[Series, list[str]]:
     """The series at the grid's step, with notes if that took a change.
 
     Raises if their steps do not nest, or if a coarser value would replace what is stored.
@@ -46,68 +48,70 @@ def onto_grid(connection: sa.Connection, series: Series, held: Extent, *, screen
     if not length_of(series):
         return series, []  # It is refused as empty.
     if length_of(series) == 1 and not series.step_is_stated:
-        series = replace(series, step=_step_of_lone_row(connection, series, held))
-    _check_nests(series, held)
-    stored = f"{held.grid} is stored at {format_duration(held.step)}"
-    if series.step < held.step:
-        series, notes = _averaged(connection, series, held, screening)
+        series = replace(series, step=_step_of_lone_row(connection, series, existing))
+    _check_nests(series, existing)
+    stored = f"{existing.grid} is stored at {format_duration(existing.step)}"
+    if series.step < existing.step:
+        series, notes = _downsampled(connection, series, existing, screening)
         return series, [f"{stored}, so each step is the mean of its finer values", *notes]
     notes = []
-    if series.step > held.step:
+    if series.step > existing.step:
         notes.append(
             f"{stored}, so each value covers its {format_duration(series.step)}; "
             "give the step if these are only some of the grid's rows"
         )
-        spread = _spread(series, held.step)
-        _check_replaces_nothing(connection, spread, held, series.step)
-        series = spread
-    finer_values.forget(connection, held, _reported_times(series))
+        upsampled = _upsampled(series, existing.step)
+        _check_replaces_nothing(connection, upsampled, existing, series.step)
+        series = upsampled
+    finer_values.forget(connection, existing, _reported_times(series))
     return series, notes
 
 
-def around_stored(connection: sa.Connection, series: Series, held: Extent) -> Series:
+def around_stored(connection: sa.Connection, series: Series, existing: Extent) -> Series:
     """A coarser series at the grid's step, giving way to what is stored. Any other is left as it is.
 
     It is for a provider, whose every download overlaps the last: if one were refused, so would all the next be.
     """
-    if series.step <= held.step or length_of(series) == 1:
+    if series.step <= existing.step or length_of(series) == 1:
         return series
-    _check_nests(series, held)
-    spread = _spread(series, held.step)
-    clashes, stored = _clashes(connection, spread, held)
-    columns = blocks.columns_of(spread)
-    return _with_columns(spread, {name: np.where(clashes, stored[name], columns[name]) for name in columns})
+    _check_nests(series, existing)
+    upsampled = _upsampled(series, existing.step)
+    conflicts, stored = _conflicts(connection, upsampled, existing)
+    columns = blocks.columns_of(upsampled)
+    return _with_columns(upsampled, {name: np.where(conflicts, stored[name], columns[name]) for name in columns})
 
 
-def _step_of_lone_row(connection: sa.Connection, series: Series, held: Extent) -> int:
+def _step_of_lone_row(connection: sa.Connection, series: Series, existing: Extent) -> int:
     """A lone row says nothing of its step. It is a whole one, unless it lies inside one or that has finer values."""
-    offset = (series.start - held.start) % held.step
-    end = series.start + held.step
-    if not offset and not len(finer_values.read(connection, held, series.start, end).between(series.start, end).times):
-        return held.step
+    offset = (series.start - existing.start) % existing.step
+    end = series.start + existing.step
+    if not offset and not len(
+        finer_values.read(connection, existing, series.start, end).between(series.start, end).times
+    ):
+        return existing.step
     for step in (series.step, _LONE_ROW_STEP):
-        if step < held.step and held.step % step == 0 and offset % step == 0:
+        if step < existing.step and existing.step % step == 0 and offset % step == 0:
             return step
-    return held.step
+    return existing.step
 
 
-def _check_nests(series: Series, held: Extent) -> None:
-    finer, coarser = sorted((series.step, held.step))
+def _check_nests(series: Series, existing: Extent) -> None:
+    finer, coarser = sorted((series.step, existing.step))
     known = reported(series)
     # A few rows that lie hours apart are far likelier to be corrections than means over those hours.
-    is_scattered = series.step > max(held.step, HOUR) and not (known[:-2] & known[1:-1] & known[2:]).any()
+    is_scattered = series.step > max(existing.step, HOUR) and not (known[:-2] & known[1:-1] & known[2:]).any()
     if coarser % finer or (is_scattered and not series.step_is_stated):
         raise InvalidInputError(
-            f"its step is {format_duration(series.step)}, but the stored grid's is {format_duration(held.step)}; "
+            f"its step is {format_duration(series.step)}, but the stored grid's is {format_duration(existing.step)}; "
             "give the step if these are only some of its rows, or store it under another grid id"
         )
-    if (series.start - held.start) % finer:
+    if (series.start - existing.start) % finer:
         raise InvalidInputError(
-            f"its steps do not line up with the stored ones, which begin at {format_time(held.start)}"
+            f"its steps do not line up with the stored ones, which begin at {format_time(existing.start)}"
         )
 
 
-def _spread(series: Series, step: int) -> Series:
+def _upsampled(series: Series, step: int) -> Series:
     factor = series.step // step
     if length_of(series) * factor > MAX_STEPS:
         raise InvalidInputError(f"at the stored grid's step it has more than {MAX_STEPS:,} steps; split it")
@@ -115,81 +119,85 @@ def _spread(series: Series, step: int) -> Series:
     return until_now(_with_columns(replace(series, step=step), columns))
 
 
-def _check_replaces_nothing(connection: sa.Connection, spread: Series, held: Extent, step: int) -> None:
+def _check_replaces_nothing(connection: sa.Connection, upsampled: Series, existing: Extent, step: int) -> None:
     """Evenly spaced corrections look just like coarser means, and each would wipe out the steps up to the next."""
-    clashes, _ = _clashes(connection, spread, held)
-    if clashes.any():
-        own_step = format_duration(held.step)
-        first = format_time(spread.start + int(clashes.argmax()) * held.step)
+    conflicts, _ = _conflicts(connection, upsampled, existing)
+    if conflicts.any():
+        own_step = format_duration(existing.step)
+        first = format_time(upsampled.start + int(conflicts.argmax()) * existing.step)
         raise InvalidInputError(
             f"its step is {format_duration(step)}, but the stored grid's is {own_step}, and it would overwrite "
-            f"{int(clashes.sum()):,} of the stored values, the first at {first}; give the step "
+            f"{int(conflicts.sum()):,} of the stored values, the first at {first}; give the step "
             f"(--step {own_step.replace(' ', '')}) if these are only some of its rows, or else delete that range first"
         )
 
 
-def _clashes(connection: sa.Connection, spread: Series, held: Extent) -> tuple[Mask, dict[str, Floats]]:
+def _conflicts(connection: sa.Connection, upsampled: Series, existing: Extent) -> tuple[Mask, dict[str, Floats]]:
     """The steps at which a series would change a stored value, and what is stored in each of its columns."""
-    starts = spread.start + spread.step * np.arange(length_of(spread))
+    starts = upsampled.start + upsampled.step * np.arange(length_of(upsampled))
     gaps = np.full(len(starts), np.nan, np.float32)
-    fresh = blocks.columns_of(spread)
-    found = _stored_at(connection, held, starts).columns
+    fresh = blocks.columns_of(upsampled)
+    found = _stored_at(connection, existing, starts).columns
     stored = {name: found.get(name, gaps) for name in fresh}
-    clashes = np.zeros(len(starts), bool)
+    conflicts = np.zeros(len(starts), bool)
     for name in fresh.keys() - {ESTIMATED}:
         is_taken = ~np.isnan(stored[name])
         if INTENSITY not in fresh:  # A new source would have the intensity computed again.
             is_taken |= ~np.isnan(found.get(INTENSITY, gaps))
-        clashes |= is_taken & ~np.isnan(fresh[name]) & (fresh[name].astype(np.float32) != stored[name])
-    return clashes, stored
+        conflicts |= is_taken & ~np.isnan(fresh[name]) & (fresh[name].astype(np.float32) != stored[name])
+    return conflicts, stored
 
 
-def _averaged(connection: sa.Connection, series: Series, held: Extent, screening: bool) -> tuple[Series, list[str]]:
-    if held.step // series.step > _MOST_PARTS:
+def _downsampled(
+    connection: sa.Connection, series: Series, existing: Extent, screening: bool
+) -> tuple[Series, list[str]]:
+    if existing.step // series.step > _MOST_PARTS:
         raise InvalidInputError(
             f"its step is {format_duration(series.step)}, which is too fine to average into the stored grid's "
-            f"{format_duration(held.step)}; store it under another grid id"
+            f"{format_duration(existing.step)}; store it under another grid id"
         )
     known = reported(series)
     fresh = FinerValues(_reported_times(series), {name: row[known] for name, row in _checked_columns(series).items()})
     if not known.any():
         raise InvalidInputError("every value is a gap")
-    touched = np.unique(finer_values.step_starts(held, fresh.times))
+    touched = np.unique(finer_values.step_starts(existing, fresh.times))
     start = int(touched[0])
-    end = int(touched[-1]) + held.step
+    end = int(touched[-1]) + existing.step
 
-    earlier = finer_values.read(connection, held, start, end)
+    earlier = finer_values.read(connection, existing, start, end)
     # A value replaces still finer ones inside it.
     into_fresh = (earlier.times - series.start) % series.step
     earlier = earlier.where((into_fresh == 0) | ~np.isin(earlier.times - into_fresh, fresh.times))
     # A step that was stored whole may be a first finer value that came alone, so it counts as that.
-    whole = np.setdiff1d(touched, finer_values.step_starts(held, earlier.times))
-    merged = finer_values.overlaid([_stored_at(connection, held, whole), earlier, fresh])
-    finer_values.write(connection, held, start, end, merged)
+    whole = np.setdiff1d(touched, finer_values.step_starts(existing, earlier.times))
+    merged = finer_values.overlaid([_stored_at(connection, existing, whole), earlier, fresh])
+    finer_values.write(connection, existing, start, end, merged)
 
-    parts = merged.where(np.isin(finer_values.step_starts(held, merged.times), touched))
-    positions = (parts.times - start) // held.step
-    trusted, findings = finer_screening.screened(connection, held, parts, series.step) if screening else (parts, [])
+    parts = merged.where(np.isin(finer_values.step_starts(existing, merged.times), touched))
+    positions = (parts.times - start) // existing.step
+    trusted, findings = finer_values.screened(connection, existing, parts, series.step) if screening else (parts, [])
     means = {}
     left_out = np.zeros(len(positions), bool)
     for name in fresh.columns:
-        sound = _means(trusted.columns[name], positions)
+        trusted_means = _means(trusted.columns[name], positions)
         # A step with nothing sound is stored as reported, for the grid's own screening to judge.
-        means[name] = np.where(np.isnan(sound), _means(parts.columns[name], positions), sound)
-        left_out |= np.isnan(trusted.columns[name]) & ~np.isnan(parts.columns[name]) & ~np.isnan(sound[positions])
+        means[name] = np.where(np.isnan(trusted_means), _means(parts.columns[name], positions), trusted_means)
+        left_out |= (
+            np.isnan(trusted.columns[name]) & ~np.isnan(parts.columns[name]) & ~np.isnan(trusted_means[positions])
+        )
     dropped = parts.where(left_out)
     findings = [one for one in findings if len(dropped.between(one.marked_from, one.end).times)]
-    notes = [f"{held.grid}: {note}; left out of the steps' means" for note in notes_on(findings, series.step)]
-    return _with_columns(replace(series, start=start, step=held.step), means), notes
+    notes = [f"{existing.grid}: {note}; left out of the steps' means" for note in notes_on(findings, series.step)]
+    return _with_columns(replace(series, start=start, step=existing.step), means), notes
 
 
-def _stored_at(connection: sa.Connection, held: Extent, starts: Ints) -> FinerValues:
+def _stored_at(connection: sa.Connection, existing: Extent, starts: Ints) -> FinerValues:
     """What the grid holds for the steps that begin at these rising times."""
     if not len(starts):
         return FinerValues(starts, {})
-    first = held.index(int(starts[0]))
-    positions = (starts - starts[0]) // held.step
-    columns = blocks.read(connection, held, first, int(positions[-1]) + 1)
+    first = existing.index(int(starts[0]))
+    positions = (starts - starts[0]) // existing.step
+    columns = blocks.read(connection, existing, first, int(positions[-1]) + 1)
     return FinerValues(starts, {name: values[first % BLOCK_STEPS + positions] for name, values in columns.items()})
 
 

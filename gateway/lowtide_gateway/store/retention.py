@@ -21,12 +21,12 @@ _LONGEST_STRIDE = 32 * times.DAY  # As often as models are fitted anyway.
 async def sweep(database: Database, retention: Retention) -> None:
     """Each grid has a transaction of its own, so that other writers get their turn."""
     now = times.now()
-    await tables.records.expire(database, retention.unused)
+    await tables.cache.expire(database, retention.unused)
     if retention.forecasts:
         planned_on = await database.read(partial(_planned_on, now=now), bulk=True)
         for grid in await database.read(partial(_grids_in, table=tables.grids)):
             cutoff = int(now - retention.forecasts)
-            await database.write(partial(_drop_forecasts, grid=grid, cutoff=cutoff, spared=planned_on.get(grid, ())))
+            await database.write(partial(_drop_forecasts, grid=grid, cutoff=cutoff, kept=planned_on.get(grid, ())))
     if retention.covariates:
         # Each run that goes has the fits and hindcasts that read it made again, so they go many at a time.
         stride = int(min(_LONGEST_STRIDE, retention.covariates / 4))
@@ -50,13 +50,13 @@ def _planned_on(connection: sa.Connection, now: float) -> dict[str, set[int]]:
     return issue_times
 
 
-def _drop_forecasts(connection: sa.Connection, grid: str, cutoff: int, spared: Collection[int]) -> None:
+def _drop_forecasts(connection: sa.Connection, grid: str, cutoff: int, kept: Collection[int]) -> None:
     lock(connection, f"grid {grid}")
     current = sa.select(refreshes.c.issued).where(refreshes.c.grid == grid, refreshes.c.issued.is_not(None))
     columns = forecasts.c
     # Naming both kinds lets the primary key find the issue times.
     old = (columns.grid == grid) & columns.scheduled.in_([False, True]) & (columns.issued < cutoff)
-    connection.execute(forecasts.delete().where(old, columns.issued.not_in(current), columns.issued.not_in(spared)))
+    connection.execute(forecasts.delete().where(old, columns.issued.not_in(current), columns.issued.not_in(kept)))
     # A what-if's issue time may be any, so it goes by when it was made.
     connection.execute(what_ifs.delete().where(what_ifs.c.grid == grid, what_ifs.c.stored < cutoff))
 

@@ -1,4 +1,7 @@
-"""The gateway's tables. Times are seconds since the Unix epoch. A change here needs a migration."""
+"""The gateway's tables. Times are seconds since the Unix epoch. A change here needs a migration.
+
+A column named `record` holds a cache key: see `cache_keys.py`.
+"""
 
 from pathlib import Path
 
@@ -73,14 +76,15 @@ finer_values = sa.Table(
     sa.Column("times", sa.LargeBinary, nullable=False),
     sa.Column("matrix", sa.LargeBinary, nullable=False),
 )
-record_uses = sa.Table(
+cache_key_uses = sa.Table(
     "record_uses",
     metadata,
     sa.Column("record", sa.Text, primary_key=True),
     sa.Column("used", sa.BigInteger, nullable=False),
     info=BOOKKEEPING,
 )
-receipts = sa.Table(
+# The answers of recent writes, by a hash of the request.
+idempotency_keys = sa.Table(
     "receipts",
     metadata,
     sa.Column("request", sa.Text, primary_key=True),
@@ -151,7 +155,7 @@ fetches = sa.Table(
     sa.Column("fetched", sa.BigInteger, nullable=False),
 )
 # What could not be fetched for a grid, and when the refresh loop may try again.
-setbacks = sa.Table(
+fetch_failures = sa.Table(
     "setbacks",
     metadata,
     sa.Column("grid", sa.Text, primary_key=True),
@@ -162,7 +166,7 @@ setbacks = sa.Table(
     info=BOOKKEEPING,
 )
 # How much of each rate limit is used, as the time at which all of its burst is free again.
-allowances = sa.Table(
+rate_limits = sa.Table(
     "allowances",
     metadata,
     sa.Column("provider", sa.Text, primary_key=True),
@@ -190,7 +194,7 @@ job_grids = sa.Table(
 )
 
 OF_A_GRID = [table for table in metadata.sorted_tables if "grid" in table.primary_key.columns]
-records = CacheTables(record_uses, [artefacts, sent_series])
+cache = CacheTables(cache_key_uses, [artefacts, sent_series])
 
 
 def open_database(url: str) -> Database:

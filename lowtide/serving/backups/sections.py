@@ -1,4 +1,4 @@
-"""Taking one service's section of a backup, and restoring it."""
+"""Exporting one service's tables as a section of a backup, and restoring them. SQLite and PostgreSQL give the same."""
 
 import asyncio
 import tempfile
@@ -7,20 +7,22 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import sqlalchemy as sa
 from google.protobuf.message import DecodeError
 
 from lowtide.errors import NotReadyError
-from lowtide.serving.backups.framing import damaged, read_section, write_section
-from lowtide.serving.backups.rows import read_rows, replace_rows
+from lowtide.serving.backups.framing import PIECE_BYTES, damaged, read_section, write_section
 from lowtide.serving.database import Database
 from lowtide.serving.schema import Schema
-from lowtide.v1.backup_pb2 import BackupHeader, BackupRows
+from lowtide.v1.backup_pb2 import BackupCell, BackupHeader, BackupRows
+
+_ROWS_FETCHED_AT_ONCE = 64  # A fit can take megabytes.
+_FIELDS = {int: "integer", float: "real", str: "text", bytes: "blob", bool: "flag"}
 
 
-async def take(database: Database) -> AsyncGenerator[bytes, None]:
+async def export(database: Database) -> AsyncGenerator[bytes, None]:
     """The section for a database as it stands at one moment, read only as fast as it is asked for."""
     pieces = _section_of(database)
     thread = ThreadPoolExecutor(1, "backup")  # Just one, so that closing waits for a read that is under way.
@@ -37,7 +39,7 @@ def check_restorable(database: Database, file: IO[bytes], replace: bool) -> None
     file.seek(0)
     with _decoding():
         _revision(database.schema, read_section(file))
-    database.run(lambda connection: _check_room(connection, database.schema, replace), writing=False)
+    database.run(lambda connection: _check_empty(connection, database.schema, replace), writing=False)
 
 
 def restore(database: Database, file: IO[bytes], replace: bool) -> None:
@@ -49,7 +51,7 @@ def restore(database: Database, file: IO[bytes], replace: bool) -> None:
         revision = _revision(schema, messages)
         rows = map(BackupRows.FromString, messages)
         with _migrated(schema, revision, rows) as current_rows, database.sole_writer() as connection:
-            _check_room(connection, schema, replace)
+            _check_empty(connection, schema, replace)
             replace_rows(connection, schema.metadata, current_rows)
 
 
@@ -75,7 +77,7 @@ def _revision(schema: Schema, messages: Iterator[bytes]) -> str:
     return header.schema_revision
 
 
-def _check_room(connection: sa.Connection, schema: Schema, replace: bool) -> None:
+def _check_empty(connection: sa.Connection, schema: Schema, replace: bool) -> None:
     if not replace and schema.holds_data(connection):
         raise NotReadyError(
             f"the {schema.owner} database holds data, so nothing was restored; "
@@ -107,3 +109,49 @@ def _decoding() -> Iterator[None]:
         yield
     except DecodeError:
         raise damaged("a part of it cannot be read") from None
+
+
+def read_rows(connection: sa.Connection, metadata: sa.MetaData) -> Generator[BackupRows, None, None]:
+    """Every row of these tables, in messages of about a megabyte."""
+    for table in metadata.sorted_tables:
+        message = BackupRows(table=table.name, columns=table.c.keys())
+        size = 0
+        with connection.execute(table.select().execution_options(yield_per=_ROWS_FETCHED_AT_ONCE)) as rows:
+            for row in rows:
+                cells = [_cell(value) for value in row]
+                message.cells.extend(cells)
+                size += sum(cell.ByteSize() for cell in cells)
+                if size >= PIECE_BYTES:
+                    yield message
+                    message = BackupRows(table=table.name, columns=table.c.keys())
+                    size = 0
+        if message.cells:
+            yield message
+
+
+def replace_rows(connection: sa.Connection, metadata: sa.MetaData, messages: Iterable[BackupRows]) -> None:
+    """Make these tables hold just the rows in the messages."""
+    for table in metadata.sorted_tables:
+        connection.execute(table.delete())
+    for message in messages:
+        if message.table not in metadata.tables:
+            raise damaged(f"it has an unknown table {message.table!r}")
+        table = metadata.tables[message.table]
+        names = list(message.columns)
+        values = [_value(cell) for cell in message.cells]
+        if sorted(names) != sorted(table.c.keys()) or not values or len(values) % len(names):
+            raise damaged(f"its rows of {table.name} have the wrong columns")
+        rows = [dict(zip(names, values[n : n + len(names)], strict=True)) for n in range(0, len(values), len(names))]
+        try:
+            connection.execute(table.insert(), rows)
+        except (sa.exc.IntegrityError, sa.exc.DataError):
+            raise damaged(f"the database refuses its rows of {table.name}") from None
+
+
+def _cell(value: Any) -> BackupCell:
+    return BackupCell() if value is None else BackupCell(**{_FIELDS[type(value)]: value})
+
+
+def _value(cell: BackupCell) -> Any:
+    field = cell.WhichOneof("value")
+    return getattr(cell, field) if field else None

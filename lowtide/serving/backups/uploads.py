@@ -1,4 +1,4 @@
-"""A backup on its way in. It is gathered in a scratch file first, so that a slow sender holds no lock."""
+"""A backup on its way in. It is spooled to a scratch file first, so that a slow sender holds no lock."""
 
 import asyncio
 import tempfile
@@ -29,7 +29,7 @@ class Upload:
 
 
 @asynccontextmanager
-async def gathered(pieces: AsyncIterable[Piece], section_count: int) -> AsyncIterator[Upload]:
+async def receive_upload(pieces: AsyncIterable[Piece], section_count: int) -> AsyncIterator[Upload]:
     """The whole upload, for the length of this block. Raises if it is cut short or damaged."""
     with tempfile.TemporaryFile() as file:
         replace = None

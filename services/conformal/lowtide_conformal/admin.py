@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from lowtide.errors import InvalidInputError
 from lowtide.serving.backups import sections
-from lowtide.serving.backups.uploads import gathered
+from lowtide.serving.backups.uploads import receive_upload
 from lowtide.serving.database import Database
 from lowtide.v1 import conformal_pb2 as pb
 from lowtide_conformal.store.tables import cache, hindcasts, track_forecasts
@@ -39,7 +39,7 @@ def rename_records(connection: sa.Connection, request: pb.RenameRecordsRequest) 
 
 
 async def export_records(database: Database) -> AsyncIterator[pb.ExportRecordsResponse]:
-    async with aclosing(sections.take(database)) as pieces:
+    async with aclosing(sections.export(database)) as pieces:
         async for piece in pieces:
             yield pb.ExportRecordsResponse(data=piece)
 
@@ -47,7 +47,7 @@ async def export_records(database: Database) -> AsyncIterator[pb.ExportRecordsRe
 async def import_records(
     database: Database, pieces: AsyncIterator[pb.ImportRecordsRequest]
 ) -> pb.ImportRecordsResponse:
-    async with gathered(pieces, section_count=1) as upload:
+    async with receive_upload(pieces, section_count=1) as upload:
         await asyncio.to_thread(sections.restore, database, upload.file, upload.replace)
     return pb.ImportRecordsResponse()
 
