@@ -31,9 +31,9 @@ _HEADER = """\
 # for typical values of parts of countries outside North America, Electricity Maps' hourly data to 2023 (ODbL).
 """
 _MUCH = 0.05  # A zone gets its own factor if that differs by more.
-_LEAST_COVERAGE = 50  # Percent of a fuel's generation that is matched to plants in the ETS.
-_LEAST_FOSSIL_MWH = 1e6
-_LEAST_OTHER_MWH = 1e5
+_MIN_COVERAGE = 50  # Percent of a fuel's generation that is matched to plants in the ETS.
+_MIN_FOSSIL_MWH = 1e6
+_MIN_OTHER_MWH = 1e5
 _PLAUSIBLE_SCALES = (0.8, 1.25)  # Beyond these, eGRID has put an authority's generation under other fuels.
 _GRAMS_PER_POUND = 453.59237
 _FOSSIL = ("coal", "gas", "oil")
@@ -49,7 +49,7 @@ _OTHER_NEIGHBOURS = ("AM", "AZ", "BY", "PY", "RU", "UA")  # Countries that a zon
 def european_factors(ets: pd.DataFrame, usual: Factors) -> dict[str, Factors]:
     """Each country's measured factors, where they cover most of a fuel and differ much."""
     zones: dict[str, Factors] = {}
-    for row in ets[ets["coverage_pct"] >= _LEAST_COVERAGE].to_dict("records"):
+    for row in ets[ets["coverage_pct"] >= _MIN_COVERAGE].to_dict("records"):
         fuel = row["fuel"].replace("hard_coal", "coal")
         if fuel in usual and abs(row["gco2_per_kwh"] / usual[fuel][0] - 1) > _MUCH:
             zones.setdefault(row["country"], {})[fuel] = _with_direct(usual[fuel], row["gco2_per_kwh"])
@@ -73,11 +73,11 @@ def american_factors(egrid: pd.DataFrame, usual: Factors) -> dict[str, Factors]:
         # What the EIA calls "other" is mostly biomass and waste, whose fossil half eGRID lists as other fossil fuel.
         fossil_waste = _with_direct(usual["waste"], 2 * usual["waste"][0])
         other = np.array([row["ba_ann_gen_other_ff"], row["ba_ann_gen_biomass"] + row["ba_ann_gen_other"]])
-        if other.sum() >= _LEAST_OTHER_MWH:
+        if other.sum() >= _MIN_OTHER_MWH:
             mixed = np.average([fossil_waste, usual["biomass"]], axis=0, weights=other)
             if mixed[0] < (1 - _MUCH) * usual["other"][0]:
                 own["other"] = mixed
-        if row["ba_ann_gen_coal"] + row["ba_ann_gen_gas"] >= _LEAST_FOSSIL_MWH:
+        if row["ba_ann_gen_coal"] + row["ba_ann_gen_gas"] >= _MIN_FOSSIL_MWH:
             emitted = _direct_rate(row) * row["ba_generation_ann"] - other[0] * fossil_waste[0]
             scale = emitted / sum(factors[fuel][0] * row[f"ba_ann_gen_{fuel}"] for fuel in _FOSSIL)
             if abs(scale - 1) > _MUCH and _PLAUSIBLE_SCALES[0] < scale < _PLAUSIBLE_SCALES[1]:

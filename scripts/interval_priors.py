@@ -22,8 +22,8 @@ from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster
 
 _LEAD_HOURS = np.array([1, 2, 4, 8, 16, 32, 64, 128, 256, 504])
 _COVERAGES = np.array([0, 0.2, 0.5, 0.8, 0.9, 0.95, 0.99, 0.999])
-_LEAST_DAYS = 1.75
-_MOST_DAYS = 56
+_MIN_DAYS = 1.75
+_MAX_DAYS = 56
 _HORIZON = 504
 
 
@@ -35,7 +35,7 @@ def _examples(zones: list[Series], count: int, seed: int) -> tuple[Floats, Float
     errors = []
     while len(features) < count:
         zone = zones[rng.integers(len(zones))]
-        back = int(24 * _LEAST_DAYS * (_MOST_DAYS / _LEAST_DAYS) ** rng.random())
+        back = int(24 * _MIN_DAYS * (_MAX_DAYS / _MIN_DAYS) ** rng.random())
         origin = int(rng.integers(back, len(zone.values) - _HORIZON))
         history = zone.values[origin - back : origin]
         truth = zone.values[origin : origin + _HORIZON]

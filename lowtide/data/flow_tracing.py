@@ -16,13 +16,13 @@ import numpy as np
 from lowtide.data.mix import weekly_sums
 from lowtide.data.series import Floats, Mask
 
-_MOST_ASSUMED = 0.2  # Of a step's supply. If more rests on flows that nobody reported, the step is a gap.
+_MAX_ASSUMED = 0.2  # Of a step's supply. If more rests on flows that nobody reported, the step is a gap.
 # Two reports of a flow differ if they are further apart than both of these. Cables lose a few percent.
 _DIFFERENT_SHARE = 0.1
 _DIFFERENT_MW = 20
 _UNKNOWNS_AT_ONCE = 20_000
 _DAMPING = 1e-9  # Keeps a loop that nothing feeds from making the system singular.
-_MOST_NAMED = 5
+_MAX_NAMES = 5
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Traced:
         def note(masks: Mapping[str, Mask], text: str) -> None:
             marked = {name: mask[steps] & counted for name, mask in masks.items() if (mask[steps] & counted).any()}
             if marked:
-                names = ", ".join(list(marked)[:_MOST_NAMED]) + (" and others" if len(marked) > _MOST_NAMED else "")
+                names = ", ".join(list(marked)[:_MAX_NAMES]) + (" and others" if len(marked) > _MAX_NAMES else "")
                 count = np.any(list(marked.values()), axis=0).sum()
                 notes.append(text.format(names=names, steps=f"{count:,} of {counted.sum():,} steps"))
 
@@ -188,7 +188,7 @@ def _lacks_flows(balance: Balance, borders: Sequence[_Border]) -> Mask:
         return np.zeros(len(balance.generation), bool)
     supply = balance.generation + sum(border.inflow for border in borders)
     assumed = sum(border.inflow * border.unreported for border in borders)
-    lacking: Mask = (assumed > _MOST_ASSUMED * supply) | np.all([border.closed for border in borders], axis=0)
+    lacking: Mask = (assumed > _MAX_ASSUMED * supply) | np.all([border.closed for border in borders], axis=0)
     return lacking
 
 

@@ -23,7 +23,7 @@ MAX_GRID_ID_LENGTH = 200
 MAX_STEPS = 2_500_000
 MAX_INTENSITY = 1e6  # Far above any grid, and low enough that squares stay finite in float32.
 IMPORTS_IN_WORDS: dict[Accounting, str] = {"consumption": "with imports", "generation": "without imports"}
-_MOST_NAMED = 5
+_MAX_NAMES = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +56,7 @@ def accounting_notes(accountings: Mapping[str, Accounting | None]) -> list[str]:
 
 
 def _a_few(grids: Sequence[str]) -> str:
-    return ", ".join(grids[:_MOST_NAMED]) + (f" and {len(grids) - _MOST_NAMED} more" if grids[_MOST_NAMED:] else "")
+    return ", ".join(grids[:_MAX_NAMES]) + (f" and {len(grids) - _MAX_NAMES} more" if grids[_MAX_NAMES:] else "")
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ _CATALOGUE = Path(__file__).parent / "catalogue" / "zones.json"
 _FORMAT = 2
 _LONGEST_QUERY = 200  # No name comes near it, and callers choose what is searched for.
 _SHORTEST_START = 3  # Fewer letters start too many names for any one to be meant.
-_MOST_SUGGESTIONS = 3
+_MAX_SUGGESTIONS = 3
 RETIRED = ("DK-BHM",)  # Ids that were once zones, and that a configuration may still hold.
 _BUILT_ON_ENTSOE = ("entsoe", "energycharts")
 _NETHERLANDS = ("NL", "10YNL----------L")
@@ -135,7 +135,7 @@ def suggestion(name: str) -> str:
         return ""
     else:
         nearest = [hit for hit in hits if hit.match.kind == best.kind]
-    *others, last = (f"{hit.region or hit.zone.id} ({hit.zone.names[0]})" for hit in nearest[:_MOST_SUGGESTIONS])
+    *others, last = (f"{hit.region or hit.zone.id} ({hit.zone.names[0]})" for hit in nearest[:_MAX_SUGGESTIONS])
     choices = f"{', '.join(others)} or {last}" if others else last
     return f"; did you mean {choices}?"
 

@@ -8,9 +8,9 @@ Point = tuple[float, float, float]  # Latitude, longitude and weight.
 
 MOST_POINTS = 4
 _NEAR_ENOUGH_KM = 40  # Weather differs little within this, and each further point costs a provider's quota.
-_LEAST_WEIGHT = 0.03
+_MIN_WEIGHT = 0.03
 _STARTS = 8
-_MOST_ROUNDS = 100
+_MAX_ROUNDS = 100
 
 
 def weather_points(places: Floats, weights: Floats) -> list[Point]:
@@ -30,7 +30,7 @@ def weather_points(places: Floats, weights: Floats) -> list[Point]:
 
     squared = _squared_distances(positions, centres)
     totals = np.bincount(squared.argmin(axis=1), shares, len(centres))
-    kept = [cluster for cluster in np.argsort(-totals, kind="stable") if totals[cluster] >= _LEAST_WEIGHT]
+    kept = [cluster for cluster in np.argsort(-totals, kind="stable") if totals[cluster] >= _MIN_WEIGHT]
     rounded = np.round(totals[kept] / totals[kept].sum(), 2)
     rounded[0] += 1 - rounded.sum()
     sites = places[squared.argmin(axis=0)[kept]]
@@ -58,7 +58,7 @@ def _seeds(positions: Floats, shares: Floats, first: int, count: int) -> Floats:
 
 
 def _settled(positions: Floats, shares: Floats, centres: Floats) -> Floats:
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         nearest = _squared_distances(positions, centres).argmin(axis=1)
         members = [nearest == cluster for cluster in np.unique(nearest)]
         moved = np.array([np.average(positions[own], axis=0, weights=shares[own]) for own in members])

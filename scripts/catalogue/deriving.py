@@ -14,7 +14,7 @@ from scripts.catalogue.placing import places_of, sites_by_zone
 from scripts.catalogue.sources import CREDIT
 
 FORMAT = 2
-_LEAST_CAPACITY_MW = 50  # With less on record, one or two small plants would stand for all that was built since.
+_MIN_CAPACITY_MW = 50  # With less on record, one or two small plants would stand for all that was built since.
 _NEIGHBOURHOOD_KM = 300
 
 
@@ -67,7 +67,7 @@ def _points(sites: pd.DataFrame) -> list[Point]:
 
 
 def _is_enough(plants: pd.DataFrame) -> bool:
-    return bool(plants["weight"].sum() >= _LEAST_CAPACITY_MW)
+    return bool(plants["weight"].sum() >= _MIN_CAPACITY_MW)
 
 
 def _likely_wind(towns: pd.DataFrame, population: list[Point], wind_farms: pd.DataFrame) -> list[Point]:

@@ -17,7 +17,7 @@ from lowtide_gateway.store.paging import pages
 from lowtide_gateway.store.tables import covariates
 
 _ISSUES_IN_A_PAGE = 32
-_MOST_PADDING = 250_000  # Values in one run: a year of hours for 28 variables.
+_MAX_PADDING = 250_000  # Values in one run: a year of hours for 28 variables.
 
 
 def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int) -> list[CovariateRun]:
@@ -73,7 +73,7 @@ def _issued_at(connection: sa.Connection, grid: str, issue_times: Collection[int
 def _padded(run: Run) -> Run:
     """Two publishers may issue at one moment and reach differently far, so all variables are padded to the longest."""
     lengths = [len(values) for values in run.variables.values()]
-    if max(lengths) * len(lengths) > _MOST_PADDING + sum(lengths):
+    if max(lengths) * len(lengths) > _MAX_PADDING + sum(lengths):
         raise InvalidInputError(
             f"the covariate runs of {format_time(run.issued)} have from {min(lengths):,} to {max(lengths):,} steps, "
             "which is too uneven to keep them as one"

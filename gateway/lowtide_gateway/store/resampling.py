@@ -16,7 +16,7 @@ from lowtide_gateway.store.extents import Extent, latest_start
 from lowtide_gateway.store.finer_values import FinerValues
 
 _LONE_ROW_STEP = 5 * MINUTE  # A lone row between the grid's steps is taken for this long: the finest in common use.
-_MOST_PARTS = 50_000  # Of one step: a month of minutes. However few are sent, screening lays out all of them.
+_MAX_PARTS = 50_000  # Of one step: a month of minutes. However few are sent, screening lays out all of them.
 
 
 def length_of(series: Series) -> int:
@@ -151,7 +151,7 @@ def _conflicts(connection: sa.Connection, upsampled: Series, existing: Extent) -
 def _downsampled(
     connection: sa.Connection, series: Series, existing: Extent, screening: bool
 ) -> tuple[Series, list[str]]:
-    if existing.step // series.step > _MOST_PARTS:
+    if existing.step // series.step > _MAX_PARTS:
         raise InvalidInputError(
             f"its step is {format_duration(series.step)}, which is too fine to average into the stored grid's "
             f"{format_duration(existing.step)}; store it under another grid id"

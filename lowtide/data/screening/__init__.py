@@ -20,7 +20,7 @@ from lowtide.data.screening.sources import drops_in_total, faults_in_sources, to
 from lowtide.data.series import Floats, Mask, Series, take
 from lowtide.data.times import DAY, HOUR, period_of
 
-_LEAST_FROZEN = {"average": 2 * HOUR, "marginal": DAY}  # One plant can set the marginal rate all night.
+_MIN_FROZEN = {"average": 2 * HOUR, "marginal": DAY}  # One plant can set the marginal rate all night.
 _MIN_EFFECT = 0.02  # Of the intensity.
 
 
@@ -79,7 +79,7 @@ def screen(series: Series, check_cancelled: Callable[[], None] = lambda: None) -
     for fault, steps in find_outliers(values, days, is_marginal=is_marginal).items():
         mark_suspect(INTENSITY, spans_of(fault, steps, reported[INTENSITY]))
     # Gaps from other faults would break up a run of copies, so those are looked for in all that was reported.
-    least_copies = max(2, _LEAST_FROZEN[series.basis.signal] // series.step)
+    least_copies = max(2, _MIN_FROZEN[series.basis.signal] // series.step)
     frozen = frozen_in(reported[INTENSITY], period, least_copies, _may_be_one_source)
     mark_suspect(INTENSITY, [span for span in frozen if not np.isnan(values[span.first : span.stop]).all()])
     # The day before is a fair stand-in, and forecasts better than a gap.

@@ -15,10 +15,10 @@ from lowtide.data.times import DAY, format_time
 
 _PLACEHOLDERS = (99, 99.9, 999, 999.9, 9_999, 9_999.9, 32_767, 32_768, 65_535, 99_999, 999_999)  # With either sign.
 _HUGE = 1e15  # As the fill values of GRIB and netCDF are.
-_LEAST_PAST_RUNS = 3
-_LEAST_PAST_VALUES = 48
-_LEAST_ZEROS = 3
-_LEAST_SHARED = 6
+_MIN_PAST_RUNS = 3
+_MIN_PAST_VALUES = 48
+_MIN_ZEROS = 3
+_MIN_SHARED = 6
 _TIMES_THE_USUAL_REVISION = 3
 _NEARLY_ALL = 0.75
 _TIMES_THE_RANGE = 4
@@ -106,8 +106,8 @@ def _has_negative_placeholder(variable: _Variable) -> Mask:
     is_whole = values == np.round(values)
     is_lowest = is_whole & (values < 0) & (values == variable.each(np.fmin, values)[variable.owners])
     was_negative = variable.each(np.add, (values < 0) & ~is_lowest).cumsum() > 0
-    has_decimals = variable.each(np.add, ~is_whole & ~np.isnan(values)).cumsum() >= _LEAST_PAST_VALUES
-    rests: Mask = (variable.each(np.add, is_lowest) >= _LEAST_ZEROS) & has_decimals & ~was_negative
+    has_decimals = variable.each(np.add, ~is_whole & ~np.isnan(values)).cumsum() >= _MIN_PAST_VALUES
+    rests: Mask = (variable.each(np.add, is_lowest) >= _MIN_ZEROS) & has_decimals & ~was_negative
     return rests
 
 
@@ -122,8 +122,8 @@ def _ends_in_zeros(variable: _Variable) -> Mask:
     known, zeros, small = (
         variable.each(np.add, flags).cumsum() for flags in (~np.isnan(others), others == 0, others < high / 50)
     )
-    is_never_near = (known >= _LEAST_PAST_VALUES) & (small == zeros) & (zeros < known / 20)  # Those may be gaps.
-    ends_so: Mask = (variable.each(np.add, is_trailing & (values == 0)) >= _LEAST_ZEROS) & is_never_near
+    is_never_near = (known >= _MIN_PAST_VALUES) & (small == zeros) & (zeros < known / 20)  # Those may be gaps.
+    ends_so: Mask = (variable.each(np.add, is_trailing & (values == 0)) >= _MIN_ZEROS) & is_never_near
     return ends_so
 
 
@@ -134,7 +134,7 @@ def _is_in_other_unit(variable: _Variable) -> Mask:
     low, usual, high = (of(means) for of in (_BASELINE.low, _BASELINE.usual_high, _BASELINE.high))
     leaps = _revises_all(variable, means, before) | _changes_scale(variable, means, before)
     distance, distance_before = np.abs(means - usual), np.abs(take(means, before) - usual)
-    begins = leaps & (distance > distance_before) & (np.arange(len(means)) >= _LEAST_PAST_RUNS)
+    begins = leaps & (distance > distance_before) & (np.arange(len(means)) >= _MIN_PAST_RUNS)
     began = latest(begins)
     is_back = np.abs(means - take(usual, began)) <= take(high - low, began)
     is_back |= leaps & (distance < distance_before / 4)
@@ -153,7 +153,7 @@ def _revises_all(variable: _Variable, means: Floats, before: Ints) -> Mask:
     far = np.maximum(_TIMES_THE_USUAL_REVISION * _BASELINE.usual_high(variable.mean(np.abs(revisions))), spread)
     is_far = np.sign(revision)[variable.owners] * revisions > far[variable.owners]
     shared = variable.each(np.add, ~np.isnan(revisions))
-    revises: Mask = (variable.each(np.add, is_far) > _NEARLY_ALL * shared) & (shared >= _LEAST_SHARED) & (spread > 0)
+    revises: Mask = (variable.each(np.add, is_far) > _NEARLY_ALL * shared) & (shared >= _MIN_SHARED) & (spread > 0)
     return revises
 
 

@@ -11,7 +11,7 @@ from lowtide.data.series import Floats, Mask, take
 
 _HIGHEST_TRUE_INTENSITY = 1500
 _POSSIBLE_PLACEHOLDER = 999  # A coal grid can reach it.
-_LEAST_JUMP = 10  # In grams.
+_MIN_JUMP = 10  # In grams.
 _JUMP_RATIO = 1.5  # Times the value before. A smaller jump is never questioned.
 _SPIKE_RATIO = 4  # Likewise. A doubling, be it real or a change to pounds, stays well below it.
 # Shares of the grid's high.
@@ -19,12 +19,12 @@ _NEAR_ZERO = 0.01
 _FAR_FROM_ZERO = 0.1
 _FAR_ABOVE = 2
 _TIMES_THE_LARGEST_JUMP = 8  # Hydro grids that start a gas plant make smaller ones, and mean them.
-_LEAST_PAST_STEPS = 8
+_MIN_PAST_STEPS = 8
 _SUSPECT_DAYS = 7
 _TIMES_THE_HISTORY = 4
 _SHIFT_DAYS = 3  # By then a new level is in the baseline.
 _PLACEHOLDERS = (9_999, 32_767, 65_535, 99_999, 999_999)
-_LEAST_CHANGE = 0.2
+_MIN_CHANGE = 0.2
 
 
 def find_outliers(values: Floats, days: DailyBaseline, *, is_marginal: bool) -> dict[Fault, Mask]:
@@ -86,7 +86,7 @@ def _too_low(values: Floats, days: DailyBaseline) -> tuple[Mask, Mask]:
     last = previous(others)
     ends = ~np.isnan(others)
     arrives = is_nothing & ~(previous(values) < nothing)
-    is_never_near = (days.low(others) > _FAR_FROM_ZERO * high) & (high > 5 * _LEAST_JUMP)
+    is_never_near = (days.low(others) > _FAR_FROM_ZERO * high) & (high > 5 * _MIN_JUMP)
     memory = MEMORY_DAYS * days.period
 
     within_a_step = np.minimum(days.usual_high(np.abs(others - last)), _FAR_FROM_ZERO * high)
@@ -135,20 +135,20 @@ def _spikes(values: Floats, days: DailyBaseline) -> Mask:
     """The first hours after an extreme rise. What lasts longer is confirmed, as a real fall mostly does."""
     last = previous(values)
     above = values > _FAR_ABOVE * days.high(values)
-    begins = above & (values > _SPIKE_RATIO * last) & (values > last + _LEAST_JUMP)
+    begins = above & (values > _SPIKE_RATIO * last) & (values > last + _MIN_JUMP)
     begins &= values - last > _TIMES_THE_LARGEST_JUMP * days.high(np.abs(values - last))
-    begins &= np.cumsum(~np.isnan(values)) > _LEAST_PAST_STEPS
+    begins &= np.cumsum(~np.isnan(values)) > _MIN_PAST_STEPS
     return above & latched(begins, ~above & ~np.isnan(values), days.suspect_steps)
 
 
 def _is_sudden(values: Floats, last: Floats) -> Mask:
-    return ((values > _JUMP_RATIO * last) | (last > _JUMP_RATIO * values)) & (np.abs(values - last) > _LEAST_JUMP)
+    return ((values > _JUMP_RATIO * last) | (last > _JUMP_RATIO * values)) & (np.abs(values - last) > _MIN_JUMP)
 
 
 def placeholders_in(values: Floats, *, may_be_true: bool) -> list[FaultSpan]:
     """No intensity is that high. An amount of generation `may_be_true`, if the step before it is near."""
     found = np.isin(values, _PLACEHOLDERS)
     if may_be_true and found.any():
-        is_sudden = np.abs(previous(values) - values) > _LEAST_CHANGE * values
+        is_sudden = np.abs(previous(values) - values) > _MIN_CHANGE * values
         found = latched(found & is_sudden, ~found, np.inf)
     return spans_of(Fault.PLACEHOLDER, found, values)

@@ -10,8 +10,8 @@ from lowtide.data.screening.findings import Fault, FaultSpan
 from lowtide.data.series import Floats
 
 _TIMES_THE_LONGEST = 2
-_LEAST_REPEATED = 6  # Rounded values of a regular grid match the day before by chance.
-_LEAST_PAST_DAYS = {Fault.FROZEN: 0.75, Fault.REPEATED: 2}
+_MIN_REPEATED = 6  # Rounded values of a regular grid match the day before by chance.
+_MIN_PAST_DAYS = {Fault.FROZEN: 0.75, Fault.REPEATED: 2}
 _ACCEPTED_AFTER_DAYS = {Fault.FROZEN: MEMORY_DAYS, Fault.REPEATED: 7}
 
 
@@ -37,7 +37,7 @@ def repeated_days_in(values: Floats, period: int, least_copies: int) -> list[Fau
     """Likewise, for copies of the day before."""
     if period == 1:
         return []
-    return _copies(Fault.REPEATED, values, period, period, max(least_copies, _LEAST_REPEATED), lambda *_: False)
+    return _copies(Fault.REPEATED, values, period, period, max(least_copies, _MIN_REPEATED), lambda *_: False)
 
 
 def _copies(
@@ -61,7 +61,7 @@ def _copies(
         if lengths[number] < enough:
             continue
         past = values[since : first - 1]
-        if np.count_nonzero(~np.isnan(past)) < max(6, _LEAST_PAST_DAYS[fault] * period):
+        if np.count_nonzero(~np.isnan(past)) < max(6, _MIN_PAST_DAYS[fault] * period):
             continue
         if is_exempt(float(values[first]), past):
             continue

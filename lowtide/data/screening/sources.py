@@ -19,7 +19,7 @@ _STEEP_FALL = 0.2
 _COLLAPSED = 0.75
 _OTHER_UNIT = 3  # Times the total before.
 _FAR_OUT = 30  # Times a source's usual high.
-_LEAST_FROZEN_DAYS = 0.25
+_MIN_FROZEN_DAYS = 0.25
 _OUTAGE_SUSPECT_DAYS = 1 / 24
 _BLANKS_SUSPECT_DAYS = 7
 _SHIFT_DAYS = 3
@@ -140,7 +140,7 @@ def _missing(amounts: Floats, blank: Mask, total: _Total, days: DailyBaseline) -
 def _frozen(amounts: Floats, _blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     """Base load is often flat, so only a source that usually moves a good part of the total can freeze."""
     is_idle = amounts <= _LARGE / 5 * total.usual_high
-    least_copies = max(2, round(_LEAST_FROZEN_DAYS * days.period))
+    least_copies = max(2, round(_MIN_FROZEN_DAYS * days.period))
     found = frozen_in(np.where(is_idle, np.nan, amounts), days.period, least_copies, may_be_limit=lambda _: True)
     if not found:
         return []

@@ -51,8 +51,8 @@ _POWER = re.compile(r"(?<!\d )(?<!per )\b[kmg]w\b|\bgen(eration)? [kmg]wh\b|^[km
 _OTHER_MEASURE = re.compile(r"(?<![a-z])([kmg]wh?|load|demand|temperature|percent\w*|tco2e?)(?![a-z])|[€$£°%]")
 _AMOUNT = re.compile(r"\b([kmg]wh?|gen|generation|production|output|power|value|amount|quantity)\b")
 _FUEL_COLUMN = re.compile(r"(fuel|fuel ?type|fuel ?tech|technology|(energy|generation) (source|type))\b")
-_MOST_INTENSITY = 3000  # Lignite, in lb/MWh.
-_MOST_ROWS = 5000
+_MAX_INTENSITY = 3000  # Lignite, in lb/MWh.
+_MAX_ROWS = 5000
 _FEWEST_VALUES = 3  # Fewer different ones could add up by chance.
 _TOLERANCE_OF_MEAN = 0.01  # What rounding may leave over, as a share of the sum,
 _TOLERANCE_OF_STD = 0.1  # and of its variation, since any flat columns nearly add up to another.
@@ -148,7 +148,7 @@ def _may_be_intensity(column: Column, profile: TableProfile) -> bool:
     if _sources_in(column) or (_OTHER_MEASURE.search(said) and not re.search(r"(co2|carbon|/|per) ?[km]wh", said)):
         return False
     values = to_numbers(profile.sample[column.position], profile.usual_decimal, UnparsedCells())
-    return bool(np.count_nonzero(values > _MOST_INTENSITY) <= len(values) / 4)
+    return bool(np.count_nonzero(values > _MAX_INTENSITY) <= len(values) / 4)
 
 
 def _nothing_to_read(profile: TableProfile, unused: list[Column]) -> InvalidInputError:
@@ -297,7 +297,7 @@ def _find_totals(
 
 def _sample_amounts(columns: Sequence[Column], profile: TableProfile, mark: str | None) -> dict[Column, Floats]:
     """The numbers in rows from all over the sample, for the columns that have any but zero."""
-    rows = profile.sample.iloc[:: 1 + len(profile.sample) // _MOST_ROWS]
+    rows = profile.sample.iloc[:: 1 + len(profile.sample) // _MAX_ROWS]
     cells = [rows[column.position] for column in columns]
     mark = mark or decimal_mark(cells, profile.usual_decimal, profile.layout.groups_thousands()) or "."
     amounts = {}

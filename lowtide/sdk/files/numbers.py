@@ -21,7 +21,7 @@ _NUMBER_LIKE = re.compile(r"[-+\u2212]?[\d.,\s'\u2019]*\d[.,]?(e[-+]?\d+)?")
 _HAS_WORDS = "[a-df-zA-DF-Z]"  # An e may begin an exponent.
 _FEW_TEXTS = 5
 _FEW_SHARE = 0.01
-_MOST_TEXTS = 1000  # Of one block's cells, enough to judge them all.
+_MAX_TEXTS = 1000  # Of one block's cells, enough to judge them all.
 _OTHER = {".": ",", ",": "."}
 _TRUE = ("true", "1", "1.0", "yes", "y", "t", "wahr", "vrai")
 _FALSE = ("false", "0", "0.0", "no", "n", "f", "falsch", "faux")
@@ -91,7 +91,7 @@ def _refuse_ambiguous(texts: Sequence["pd.Series[Any]"], pattern: str) -> None:
 
 def _figures(cells: "pd.Series[Any]", pattern: str) -> "pd.Series[Any]":
     """The first cells that have the pattern, without those such as `HTTP 1.1`, which say nothing of the notation."""
-    found = cells.iloc[np.flatnonzero(cells.str.contains(pattern, na=False))[:_MOST_TEXTS]]
+    found = cells.iloc[np.flatnonzero(cells.str.contains(pattern, na=False))[:_MAX_TEXTS]]
     return found[~found.str.contains(_HAS_WORDS)]
 
 
@@ -126,7 +126,7 @@ def to_numbers(cells: "pd.Series[Any]", mark: str, unparsed: UnparsedCells, exac
     is_number = text.str.fullmatch(form.replace(r"\d", "[0-9]")).astype(bool)
     wrong = text.notna() & ~is_number
     if wrong.any():
-        for line, cell in cells[wrong].drop_duplicates().head(_MOST_TEXTS).items():
+        for line, cell in cells[wrong].drop_duplicates().head(_MAX_TEXTS).items():
             unparsed.texts.setdefault(cell.strip(), int(str(line)))
         has_digits = wrong & text.str.contains(r"[0-9]", na=False).astype(bool) & ~text.isin(_SPREADSHEET_ERRORS)
         if has_digits.any():

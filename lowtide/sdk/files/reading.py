@@ -21,7 +21,7 @@ from lowtide.sdk.files.table_profile import TableProfile
 
 Flows: TypeAlias = dict[tuple[str, str], tuple[Ints, Floats]]  # By grid and neighbour: times, and MW exported.
 
-_MOST_NOTES = 20
+_MAX_NOTES = 20
 _FLOW_COLUMNS = {"to_grid": "to_grid", "export_mw": "export_mw"}  # In other tables, these names mean nothing.
 
 
@@ -151,7 +151,7 @@ def _may_be_variable(column: Column) -> bool:
 
 def print_notes(path: Path, notes: Sequence[str]) -> None:
     """Print what the user should know about how a file was read."""
-    for note in notes[:_MOST_NOTES]:
+    for note in notes[:_MAX_NOTES]:
         click.echo(f"note: {path}: {note}", err=True)
-    if len(notes) > _MOST_NOTES:
-        click.echo(f"note: {path}: and {len(notes) - _MOST_NOTES} more notes; --grid shows one grid's", err=True)
+    if len(notes) > _MAX_NOTES:
+        click.echo(f"note: {path}: and {len(notes) - _MAX_NOTES} more notes; --grid shows one grid's", err=True)

@@ -19,8 +19,8 @@ _LABELS = ("time", "date", "issue_time", "grid", "to_grid", "basis", "accounting
 _VAGUE_NAMES = re.compile(rf"hour|period|region|area|.*local.*|.* (?!(utc|gmt)$)({ABBREVIATIONS})( \d+)*")
 _ENDS_A_STEP = re.compile(r"\b(end|ending|to|until|bis|ende|fin)\b")
 _NAMED_TIME_SCORE = 1 << 20  # A header that names its time beats any that does not.
-_MOST_CELLS = 500  # Enough to tell what a column holds.
-_MOST_NAMES = 8  # In one message.
+_MAX_CELLS = 500  # Enough to tell what a column holds.
+_MAX_NAMES = 8  # In one message.
 
 
 @dataclass
@@ -48,7 +48,7 @@ class TableProfile:
 
     def distinct_cells(self, column: Column) -> list[str]:
         """The first different texts in the sample of a column, without blanks and repeats of its name."""
-        texts = pd.Series(self.sample[column.position].dropna().unique()[:_MOST_CELLS]).astype("str").str.strip()
+        texts = pd.Series(self.sample[column.position].dropna().unique()[:_MAX_CELLS]).astype("str").str.strip()
         return list(texts[~texts.isin(["", column.name])])
 
     def skip(self, columns: Sequence[Column]) -> None:
@@ -118,7 +118,7 @@ def _may_be_time(column: Column) -> bool:
 
 def quoted_list(names: Sequence[str]) -> str:
     """The first few names, quoted, for a message."""
-    listed = ", ".join(map(repr, names[:_MOST_NAMES]))
-    if len(names) > _MOST_NAMES:
-        listed += f" and {len(names) - _MOST_NAMES} more"
+    listed = ", ".join(map(repr, names[:_MAX_NAMES]))
+    if len(names) > _MAX_NAMES:
+        listed += f" and {len(names) - _MAX_NAMES} more"
     return listed

@@ -8,7 +8,7 @@ from lowtide.data.times import DAY, WEEK, format_time
 _FAR = WEEK
 _FAR_IN_STEPS = 50
 _TYPO_DISTANCE = 300 * DAY  # Under a year, since the mistyped row need not be the very last.
-_MOST_TOGETHER = 3
+_MAX_TOGETHER = 3
 _MAX_OUTLIERS = 6
 _LARGEST_SHARE = 0.25  # With more, the series is just sparse.
 
@@ -36,7 +36,7 @@ def _outliers(times: Ints) -> tuple[list[int], int | None]:
     spacings = np.diff(times)
     starts = np.flatnonzero(spacings > max(_FAR, _FAR_IN_STEPS * np.median(spacings))) + 1
     counts = np.diff(starts, prepend=0, append=len(times))
-    is_outlier = np.repeat(counts <= _MOST_TOGETHER, counts)
+    is_outlier = np.repeat(counts <= _MAX_TOGETHER, counts)
     if is_outlier.sum() > min(_MAX_OUTLIERS, _LARGEST_SHARE * len(times)):
         return [], None
     wrong = times[times > times[~is_outlier][-1] + _TYPO_DISTANCE]

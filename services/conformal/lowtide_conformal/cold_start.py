@@ -9,7 +9,7 @@ from lowtide.modelling.hindcasts import WINDOW_CYCLES
 from lowtide_conformal.interval_priors import IntervalPrior
 
 _LEARNING_EXPONENT = 0.16  # At first, errors fall with this power of the history's length.
-_MOST_NARROWING = 0.18  # It is reached where covariates move the forecast by
+_MAX_NARROWING = 0.18  # It is reached where covariates move the forecast by
 _FULL_NARROWING_MOVE = 0.4  # this share of the usual error.
 
 
@@ -42,4 +42,4 @@ def narrow_for_covariates(
     totals = (apart / prior.errors[..., None, :]).cumsum(-1, np.float64)
     over_last_day = np.concatenate([totals[..., :period], totals[..., period:] - totals[..., :-period]], -1)
     move = over_last_day.min(-2) / np.arange(1, forecasts.shape[-1] + 1).clip(max=period)
-    return replace(prior, errors=prior.errors * (1 - _MOST_NARROWING * (move / _FULL_NARROWING_MOVE).clip(max=1)))
+    return replace(prior, errors=prior.errors * (1 - _MAX_NARROWING * (move / _FULL_NARROWING_MOVE).clip(max=1)))

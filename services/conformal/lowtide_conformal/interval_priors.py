@@ -16,7 +16,7 @@ from lowtide.data.times import DAY, HOUR
 
 TABLE = Path(__file__).parent / "interval_priors.json"
 _RECENT_DAYS = 28
-_LEAST_CHANGE = 1e-4
+_MIN_CHANGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def history_features(history: Floats, step: int, offset: Floats | float) -> Floa
     from_level = logs - mean_known(logs, -1)[..., None]
     sizes = [mean_known(np.abs(changes), -1) for changes in (hour_to_hour, since_yesterday, from_level)]
     days = (~np.isnan(logs)).sum(-1) / day
-    return np.stack([np.ones_like(days), *np.log(np.array(sizes) + _LEAST_CHANGE), np.log(days)], -1)
+    return np.stack([np.ones_like(days), *np.log(np.array(sizes) + _MIN_CHANGE), np.log(days)], -1)
 
 
 def interval_prior(

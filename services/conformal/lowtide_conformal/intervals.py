@@ -29,7 +29,7 @@ _WEATHER_DAYS = 4  # Further ahead than this, the hindcasts of neighbouring days
 _REVERSION_DAYS = 14  # From `_WEATHER_DAYS` until the bounds allow for a whole return to the usual level.
 _MAX_TIMES_PEAK = 4
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
-_MOST_LEADS_BY_MATRIX = 192  # Up to here, a product smooths quicker than running totals do.
+_MAX_LEADS_BY_MATRIX = 192  # Up to here, a product smooths quicker than running totals do.
 
 
 @dataclass(frozen=True)
@@ -251,7 +251,7 @@ def _recency_weights(days: int, lead_day: int) -> Floats:
 def _smooth(values: Floats, radius: int) -> Floats:
     """A moving mean over neighbouring leads, narrower at first where errors grow quickly."""
     steps = values.shape[-1]
-    if steps <= _MOST_LEADS_BY_MATRIX and values.ndim > 2:
+    if steps <= _MAX_LEADS_BY_MATRIX and values.ndim > 2:
         return values @ _smoothing_matrix(steps, radius)
     totals = np.zeros((*values.shape[:-1], steps + 1), np.float32)
     np.cumsum(values, -1, out=totals[..., 1:])

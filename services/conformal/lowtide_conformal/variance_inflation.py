@@ -12,7 +12,7 @@ from lowtide.data.times import period_of
 from lowtide.modelling.discontinuities import continuous_cycle
 
 _PROFILE_CYCLES = 7
-_MOST_GAIN = 0.2
+_MAX_GAIN = 0.2
 _PRIOR_DAYS = 10  # Of evidence that no gain is needed.
 _FADE_IN_CYCLES = 0.25  # The first steps follow on from the last observation, and are left alone.
 
@@ -56,4 +56,4 @@ def _gain(departures: Floats, errors: Floats) -> float:
     errors = errors[scored]
     weighted = departures / (np.abs(errors) + 0.5 * np.abs(errors).mean() + 1e-9)
     slope = (weighted @ errors) / (weighted @ departures + 1e-9)
-    return float(np.clip(slope * days / (days + _PRIOR_DAYS), 0, _MOST_GAIN))
+    return float(np.clip(slope * days / (days + _PRIOR_DAYS), 0, _MAX_GAIN))

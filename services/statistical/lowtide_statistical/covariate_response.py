@@ -17,7 +17,7 @@ _KNOTS = np.array([-1.0, 0.0, 1.0, 2.0], np.float32)
 _WEEKLY_ORDERS = (1, 2, 3, 4, 5, 6, 8, 9, 13, 15)
 _PENALTY = 0.01
 _AMPLE_ROWS = 10_000  # With fewer, the penalty grows in proportion.
-_MOST_INTERACTING = 8
+_MAX_INTERACTING = 8
 _CHUNK = 32  # Origins at a time, which then fit in the processor's cache.
 
 
@@ -69,7 +69,7 @@ def _terms(windows: Windows, chunk: slice, covariates: Floats) -> Floats:
     times = windows.starts[chunk] + (steps[:, None] - windows.back) * windows.step
     daily = harmonics(times, DAY, (1, 2))
     around, before, *other_spans = moving_means(now, (3, 3), (23, 0), (5, 0), (0, 12), (71, 0))
-    first, second = np.triu_indices(min(len(now), _MOST_INTERACTING), 1)
+    first, second = np.triu_indices(min(len(now), _MAX_INTERACTING), 1)
     return np.concatenate(
         [
             now,

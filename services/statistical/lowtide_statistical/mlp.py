@@ -11,7 +11,7 @@ from lowtide.modelling.interfaces import Parameters
 _HIDDEN = 24
 _BATCH = 256
 _EPOCHS = 6
-_LEAST_STEPS = 200  # A short history gets more epochs.
+_MIN_STEPS = 200  # A short history gets more epochs.
 _LEARNING_RATE = 1e-2
 _WEIGHT_DECAY = 8e-3  # The penalty on the squares of the weights.
 _ADAM_BETA1 = 0.9
@@ -76,7 +76,7 @@ def _train_layers(scaled: Floats, targets: Floats, weights: Floats) -> list[Floa
         (scaled.take(chosen, 2), targets[:, chosen], weights[:, chosen] / len(chosen))
         for chosen in np.array_split(rng.permutation(rows), max(1, rows // _BATCH))
     ]
-    epochs = max(_EPOCHS, _LEAST_STEPS // len(batches))
+    epochs = max(_EPOCHS, _MIN_STEPS // len(batches))
     order = np.concatenate([rng.permutation(len(batches)) for _ in range(epochs)])
     for step, batch in enumerate(order, 1):
         bias_correction = (1 - _ADAM_BETA2**step) ** 0.5 / (1 - _ADAM_BETA1**step)

@@ -16,8 +16,8 @@ from lowtide_imputation.mini.features import gap_features
 BUNDLED = Path(__file__).parent / "weights"
 WINDOW_DAYS = 98
 # Of series that are filled together. Past these, the arrays are too large to gain from it.
-_MOST_VALUES = 50_000
-_MOST_GAPS = 1_000
+_MAX_VALUES = 50_000
+_MAX_GAPS = 1_000
 
 
 class MiniImputer(Imputer):
@@ -57,7 +57,7 @@ class MiniImputer(Imputer):
         if len(batch) == 1 or count > WINDOW_DAYS * period_of(step):
             return super().fill_each(batch, step)
         gap_counts = [len(gaps) for _, gaps in batch]
-        if len(batch) * count > _MOST_VALUES or sum(gap_counts) > _MOST_GAPS:
+        if len(batch) * count > _MAX_VALUES or sum(gap_counts) > _MAX_GAPS:
             half = len(batch) // 2
             return self.fill_each(batch[:half], step) + self.fill_each(batch[half:], step)
         rows = np.array([values for values, _ in batch])

@@ -32,7 +32,7 @@ _PLAIN, _DAILY, _DISTANCE = slice(0, 5), slice(5, 7), slice(7, 9)
 _EFFECTS = _DISTANCE.stop
 _KERNELS = 5  # Over time: one alone, one for each of those three, and one for what missing covariates would have told.
 _SUMMARY = 4
-_LEAST_NOISE = 1e-3
+_MIN_NOISE = 1e-3
 
 
 @cache
@@ -118,7 +118,7 @@ def _forecast_of_member(xp: ModuleType, weights: Mapping[str, Any], features: Fe
     kernel += by_time(3) * xp.exp(_negative_squared_distances(xp, effects[:, :, _DISTANCE], past).clip(-20, 0))
     if features.missing.any():
         kernel += by_time(4) * _linear_kernel(unknown, past)
-    noise = 0.2 * chosen[1] + _LEAST_NOISE * kernel.diagonal()
+    noise = 0.2 * chosen[1] + _MIN_NOISE * kernel.diagonal()
     expected = _solved(xp, kernel[:, :past], noise, features.targets) @ kernel[:, past:]
 
     change = expected - features.prior
