@@ -1,6 +1,6 @@
 """lowtide-mini's forecaster, on ONNX Runtime."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +18,6 @@ from lowtide_tsfm.mini.shape import CONTEXT, CONTEXT_DAYS, HORIZON, QUANTILE_LEV
 BUNDLED = Path(__file__).parent / "weights"
 _METHOD_VERSION = 3  # Of what is done with the network's output. The weights have their own version.
 _PERIOD = DAY // HOUR
-_ROW_OF_LEVEL = {level: row for row, level in enumerate(QUANTILE_LEVELS, 1)}
 _GAP = np.float32(np.nan).tobytes()
 _SPEC = ModelSpec(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True, reads_gaps=True)
 
@@ -38,7 +37,7 @@ class MiniForecaster(BatchForecaster):
             last_week_again = HORIZON - WEEK_HOURS + np.arange(steps - HORIZON) % WEEK_HOURS
             output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
         curves = remove_day_jumps(output[:, :, :steps], _PERIOD, history[:, None])
-        return [Prediction(rows[0], _Quantiles(rows)) for rows in curves]
+        return [Prediction(rows[0], dict(zip(QUANTILE_LEVELS, rows[1:], strict=True))) for rows in curves]
 
 
 def _as_rows(histories: Sequence[Floats]) -> Floats:
@@ -51,20 +50,3 @@ def _as_rows(histories: Sequence[Floats]) -> Floats:
         rows += _GAP * (CONTEXT - len(history))
         rows += history[-CONTEXT:].astype(np.float32, copy=False).tobytes()
     return np.frombuffer(rows, np.float32).reshape(-1, CONTEXT)
-
-
-class _Quantiles(Mapping[float, Floats]):
-    """The rows after the point forecast, by level. Few callers want them, so they are not taken apart beforehand."""
-
-    def __init__(self, rows: Floats) -> None:
-        self._rows = rows
-
-    def __getitem__(self, level: float) -> Floats:
-        row: Floats = self._rows[_ROW_OF_LEVEL[level]]
-        return row
-
-    def __iter__(self) -> Iterator[float]:
-        return iter(QUANTILE_LEVELS)
-
-    def __len__(self) -> int:
-        return len(QUANTILE_LEVELS)
