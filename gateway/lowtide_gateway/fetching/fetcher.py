@@ -98,7 +98,7 @@ class Fetcher:
                 wait = min(_FIRST_WAIT * 2**failures, _LONGEST_WAITS.get(subject, _COVARIATES_EVERY))
                 setback = FetchFailure(failures + 1, times.now() + wait, str(problem))
                 await self._database.write(
-                    partial(fetch_failures.save, grid=fetch.grid, subject=subject, setback=setback)
+                    partial(fetch_failures.save, grid=fetch.grid, subject=subject, failure=setback)
                 )
             else:
                 if setback:

@@ -107,7 +107,7 @@ def _overlapping(extent: Extent, start: int, end: int) -> sa.ColumnElement[bool]
 def screened(
     connection: sa.Connection, existing: Extent, parts: FinerValues, step: int
 ) -> tuple[FinerValues, list[Finding]]:
-    """Some of the held finer values with gaps for what is suspect, and why. They were pushed at `step`."""
+    """Some of the stored finer values with gaps for what is suspect, and why. They were pushed at `step`."""
     first, last = step_starts(existing, parts.times[[0, -1]]).tolist()
     start = existing.time(existing.index(first - scaled(MEMORY_DAYS * DAY, step)))
     end = last + existing.step

@@ -33,7 +33,7 @@ class Screened:
 
 
 def screen(series: Series, check_cancelled: Callable[[], None] = lambda: None) -> Screened:
-    """Screen the intensity and each source, and leave the series as it is. `check_cancelled` can end the work by raising."""
+    """Screen the intensity and each source, and leave the series as it is. `check_cancelled` may raise to stop it."""
     if not len(series.values):
         return Screened(series, np.zeros(0, bool), [])
     period = period_of(series.step)

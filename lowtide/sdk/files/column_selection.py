@@ -51,7 +51,7 @@ _POWER = re.compile(r"(?<!\d )(?<!per )\b[kmg]w\b|\bgen(eration)? [kmg]wh\b|^[km
 _OTHER_MEASURE = re.compile(r"(?<![a-z])([kmg]wh?|load|demand|temperature|percent\w*|tco2e?)(?![a-z])|[€$£°%]")
 _AMOUNT = re.compile(r"\b([kmg]wh?|gen|generation|production|output|power|value|amount|quantity)\b")
 _FUEL_COLUMN = re.compile(r"(fuel|fuel ?type|fuel ?tech|technology|(energy|generation) (source|type))\b")
-_MAX_INTENSITY = 3000  # Lignite, in lb/MWh.
+_MAX_PLAUSIBLE_INTENSITY = 3000  # Lignite, in lb/MWh.
 _MAX_ROWS = 5000
 _FEWEST_VALUES = 3  # Fewer different ones could add up by chance.
 _TOLERANCE_OF_MEAN = 0.01  # What rounding may leave over, as a share of the sum,
@@ -148,7 +148,7 @@ def _may_be_intensity(column: Column, profile: TableProfile) -> bool:
     if _sources_in(column) or (_OTHER_MEASURE.search(said) and not re.search(r"(co2|carbon|/|per) ?[km]wh", said)):
         return False
     values = to_numbers(profile.sample[column.position], profile.usual_decimal, UnparsedCells())
-    return bool(np.count_nonzero(values > _MAX_INTENSITY) <= len(values) / 4)
+    return bool(np.count_nonzero(values > _MAX_PLAUSIBLE_INTENSITY) <= len(values) / 4)
 
 
 def _nothing_to_read(profile: TableProfile, unused: list[Column]) -> InvalidInputError:
@@ -182,8 +182,9 @@ def _check_unknown_columns(
         flags = [f"{column.name}={_evident_source(column, generation, lost) or 'SOURCE'}" for column in lost]
         raise at_line(
             profile.line,
-            f"unknown column {quoted_list([column.name for column in lost])} may be generation, which the intensity would "
-            f"lack; pass {' '.join(f'--column {flag!r}' for flag in flags)}, with the right source "
+            f"unknown column {quoted_list([column.name for column in lost])} may be generation, "
+            "which the intensity would lack; "
+            f"pass {' '.join(f'--column {flag!r}' for flag in flags)}, with the right source "
             f"({', '.join(SOURCES)}), or ignore if it is none or other columns already count it",
         )
     return list(sums)

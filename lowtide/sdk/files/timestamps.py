@@ -118,7 +118,7 @@ def _from_numbers(texts: list[str]) -> tuple[Floats, Floats, None] | None:
 def _from_stamps(
     texts: list[str], date_order: str | None, usual_order: str | None, fail: Callable[[int, str], InvalidInputError]
 ) -> tuple[Floats, Floats, str | None]:
-    """Clock times, their offsets from UTC where they state one, and the zone with summer time that any of them names."""
+    """Clock times, their offsets from UTC where they state one, and the zone with summer time that any names."""
     stamps = []
     zone = None
     for position, text in enumerate(texts):

@@ -1,1 +1,4 @@
-"""The conformal service: keeps hindcasts, and turns their residuals into weights and intervals. See `blending.py`."""
+"""The conformal service: keeps hindcasts, and turns their residuals into ensemble weights and prediction intervals.
+
+Start at `blending.py`.
+"""

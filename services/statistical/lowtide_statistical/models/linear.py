@@ -94,7 +94,7 @@ def _design_matrices(table: FeatureTable) -> list[tuple[Floats, Mask]]:
 
 
 def _robust_ridge(inputs: Floats, target: Floats, penalty: float, weights: Floats) -> Floats:
-    """Reweighted towards least absolute error, so that a few wild days do not set the coefficients."""
+    """Reweighted towards least absolute error, so that a few outlying days do not set the coefficients."""
     coefficients = ridge(inputs, target, penalty, weights)
     for _ in range(2):
         error = np.abs(target - inputs @ coefficients)
