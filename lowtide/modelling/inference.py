@@ -1,4 +1,4 @@
-"""From a question to a checked prediction: what is the same for every forecaster."""
+"""From an input to a checked prediction: what is the same for every forecaster."""
 
 from dataclasses import dataclass, replace
 
@@ -122,7 +122,7 @@ def _steps_to_run(past: Past, predict_input: PredictInput) -> int:
 
 
 def finish(spec: ModelSpec, prediction: Prediction, past: Past, predict_input: PredictInput) -> Prediction:
-    """A model's raw prediction from `past`, made the answer to the question: checked, never negative, on its steps."""
+    """A model's raw prediction from `past`, made the answer to its input: checked, never negative, on its steps."""
     origin = predict_input.origin
     series = predict_input.inputs.series
     levels = sorted(prediction.quantiles) if predict_input.with_quantiles else []
