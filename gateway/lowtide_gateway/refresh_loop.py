@@ -174,7 +174,7 @@ class RefreshLoop:
         try:
             async with asyncio.timeout(call_time + _STORING_SECONDS):
                 options_for = await self._forecast_handler.options_by_grid(options)
-                with self._forecast_handler.client(len(grids)) as client:
+                with self._forecast_handler.client() as client:
                     batch.client = client
                     await asyncio.gather(*(one(client, grid, options_for) for grid in sorted(grids)))
         except TimeoutError:

@@ -24,14 +24,15 @@ class _Entry(Generic[Item, Result]):
 class _Queue(Generic[Item, Result]):
     entries: deque[_Entry[Item, Result]] = field(default_factory=deque)
     size: float = 0
-    filled: asyncio.Event = field(default_factory=asyncio.Event)
+    ready: asyncio.Event = field(default_factory=asyncio.Event)
+    more_coming: bool = False
 
 
 class Batcher(Generic[Key, Item, Result]):
     """Runs the items that wait under one key together.
 
-    A batch is ready when it holds `max_size`, or its oldest item has waited `max_wait` seconds. It starts once fewer
-    than `concurrency` are running, and goes on filling until then. Keys take turns.
+    A batch starts once fewer than `concurrency` are running, and fills up to `max_size` until then. Keys take turns.
+    While its newest item says that more are coming, one that is not full waits for them, `max_wait` seconds at most.
 
     `run` gives a result or an exception for each item, in order.
     """
@@ -62,7 +63,7 @@ class Batcher(Generic[Key, Item, Result]):
         """Whether another batch would have to wait for one to end."""
         return self._slots.locked()
 
-    def submit(self, key: Key, item: Item, size: float = 1) -> "asyncio.Future[Result]":
+    def submit(self, key: Key, item: Item, size: float = 1, *, more_coming: bool = False) -> "asyncio.Future[Result]":
         """Queue an item. It is dropped if the future is cancelled before its batch starts."""
         loop = asyncio.get_running_loop()
         if key not in self._queues:
@@ -72,8 +73,9 @@ class Batcher(Generic[Key, Item, Result]):
         entry: _Entry[Item, Result] = _Entry(item, size, loop.time() + self._max_wait, loop.create_future())
         queue.entries.append(entry)
         queue.size += size
-        if queue.size >= self._max_size:
-            queue.filled.set()
+        queue.more_coming = more_coming
+        if not self._should_wait(queue):
+            queue.ready.set()
         self._unfinished.add(entry.result)
         return entry.result
 
@@ -87,14 +89,17 @@ class Batcher(Generic[Key, Item, Result]):
     async def _drain(self, key: Key) -> None:
         queue = self._queues[key]
         while queue.entries:
-            if self._max_wait and queue.size < self._max_size:
-                queue.filled.clear()
+            if self._should_wait(queue):
+                queue.ready.clear()
                 with suppress(TimeoutError):
                     async with asyncio.timeout_at(queue.entries[0].due):
-                        await queue.filled.wait()
+                        await queue.ready.wait()
             await self._slots.acquire()
             self._spawn(self._run_batch(key, self._take_batch(queue)))
         del self._queues[key]
+
+    def _should_wait(self, queue: _Queue[Item, Result]) -> bool:
+        return queue.more_coming and queue.size < self._max_size
 
     def _take_batch(self, queue: _Queue[Item, Result]) -> list[_Entry[Item, Result]]:
         """The oldest entries that are still wanted and fit. One that is too large goes alone."""

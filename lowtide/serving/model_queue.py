@@ -16,6 +16,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Outcome: TypeAlias = tuple[Result | LowtideError, Usage]  # With the item's share of what its batch cost.
 
+# gRPC hands calls over one by one, so under a crowd of single forecasts a free worker would run each alone.
+_CROWD = 4
+_MAX_WAIT_SECONDS = 0.005
+
 
 class ModelQueue(Generic[Key, Item, Result]):
     """`run` gives a result or an error for each item of a batch. The items of a batch share their key.
@@ -54,10 +58,11 @@ class ModelQueue(Generic[Key, Item, Result]):
                 f"{self._name} cannot queue {len(items)} more: it holds {held} of {self._max_queued}",
                 reason=Reason.QUEUE_FULL,
             )
-        futures = [
-            self._batcher(self._pool_of(key)).submit(key, item, self._max_batch if self._runs_alone(key) else 1)
-            for key, item in items
-        ]
+        is_crowded = len(items) == 1 and held >= _CROWD
+        futures = []
+        for key, item in items:
+            size = self._max_batch if self._runs_alone(key) else 1
+            futures.append(self._batcher(self._pool_of(key)).submit(key, item, size, more_coming=is_crowded))
         try:
             return [await future for future in futures]
         finally:
@@ -78,7 +83,9 @@ class ModelQueue(Generic[Key, Item, Result]):
             async def run(key: Key, items: list[Item]) -> list[Outcome[Result]]:
                 return await asyncio.get_running_loop().run_in_executor(threads, self._run_metered, key, items)
 
-            self._batchers[pool] = Batcher(run, max_size=self._max_batch, concurrency=self._workers)
+            self._batchers[pool] = Batcher(
+                run, max_size=self._max_batch, max_wait=_MAX_WAIT_SECONDS, concurrency=self._workers
+            )
         return self._batchers[pool]
 
     def _run_metered(self, key: Key, items: list[Item]) -> list[Outcome[Result]]:

@@ -74,7 +74,7 @@ class BacktestHandler:
 
         async with self._request_limits.admit(request.inputs) as sizes:
             weights = self._weights(sizes, len(issue_times), options_for("").horizon.seconds)
-            with self._pipeline.client(len(sizes)) as client:
+            with self._pipeline.client() as client:
                 work = asyncio.ensure_future(map_limited(one, len(sizes), _SERIES_PER_CALL))
                 try:
                     is_last = False

@@ -25,7 +25,7 @@ _BATCH_ITEMS = 48
 _BATCH_BYTES = 8 << 20
 _BATCHES_IN_FLIGHT = 4  # Of each RPC or query.
 _MINI_ITEM = 0.5  # A call costs as much as several of its forecasts, so twice as many share one.
-_MAX_WAIT_SECONDS = 0.02
+_MAX_WAIT_SECONDS = 0.2
 
 
 class BatchingClient:
@@ -34,10 +34,10 @@ class BatchingClient:
     Leaving the context cancels what is in flight.
     """
 
-    def __init__(self, backends: Backends, database: Database, series_count: int) -> None:
+    def __init__(self, backends: Backends, database: Database) -> None:
         self._backends = backends
         self._database = database
-        self._max_wait = _MAX_WAIT_SECONDS if series_count > 1 else 0.0
+        self._predicting = 0
         self._batchers: dict[Hashable, Batcher[None, Any, Any]] = {}
         # One batch at a time, so that a call takes one worker thread however large it is.
         self._computing = Batcher[None, Callable[[], Any], Any](
@@ -67,7 +67,11 @@ class BatchingClient:
         """`service` is tsfm or statistical."""
         size = len(task.origins) * (_MINI_ITEM if task.model == MINI and self._backends.take_large_batches else 1)
         backend = self._backends.forecasters[service]
-        return await self._call(backend, "Predict", forecasting_pb2.PredictRequest, task, size)
+        self._predicting += 1
+        try:
+            return await self._call(backend, "Predict", forecasting_pb2.PredictRequest, task, size)
+        finally:
+            self._predicting -= 1
 
     async def fit(self, service: str, task: forecasting_pb2.FitTask) -> forecasting_pb2.FitResult:
         """A fit takes seconds, so it travels alone."""
@@ -81,7 +85,10 @@ class BatchingClient:
         return await self._call(self._backends.conformal, "FindReplays", conformal_pb2.FindReplaysRequest, task)
 
     async def blend(self, task: conformal_pb2.BlendTask) -> conformal_pb2.BlendResult:
-        return await self._call(self._backends.conformal, "Blend", conformal_pb2.BlendRequest, task, len(task.targets))
+        """Predictions come back a few series at a time, so it waits for those still out to share its batch."""
+        backend = self._backends.conformal
+        size = len(task.targets)
+        return await self._call(backend, "Blend", conformal_pb2.BlendRequest, task, size, self._predicting > 0)
 
     async def calibrate_fills(self, task: conformal_pb2.CalibrateFillsTask) -> conformal_pb2.CalibrateFillsResult:
         return await self._call(self._backends.conformal, "CalibrateFills", conformal_pb2.CalibrateFillsRequest, task)
@@ -112,7 +119,13 @@ class BatchingClient:
         await self._submit(change, send, item)
 
     def _call(
-        self, backend: Backend[Any], rpc: str, request_type: Callable[..., Message], task: Message, size: float = 1
+        self,
+        backend: Backend[Any],
+        rpc: str,
+        request_type: Callable[..., Message],
+        task: Message,
+        size: float = 1,
+        more_coming: bool = False,
     ) -> Awaitable[Result]:
         """Send a task in the next batch of its RPC, in which it takes the room of `size` forecasts."""
 
@@ -120,7 +133,8 @@ class BatchingClient:
             response: Any = await backend.call(getattr(backend.stub, rpc), request_type(tasks=tasks))
             return [wire.decode_error(result.error) if result.error.code else result for result in response.results]
 
-        return self._submit((backend.name, rpc), send, task, max(size, _BATCH_ITEMS * task.ByteSize() / _BATCH_BYTES))
+        size = max(size, _BATCH_ITEMS * task.ByteSize() / _BATCH_BYTES)
+        return self._submit((backend.name, rpc), send, task, size, more_coming)
 
     def _submit(
         self,
@@ -128,15 +142,16 @@ class BatchingClient:
         send: Callable[[list[Item]], Awaitable[Sequence[Result | Exception]]],
         item: Item,
         size: float = 1,
+        more_coming: bool = False,
     ) -> Awaitable[Result]:
         if kind not in self._batchers:
             self._batchers[kind] = Batcher(
                 lambda _, items: send(items),
                 max_size=_BATCH_ITEMS,
-                max_wait=self._max_wait,
+                max_wait=_MAX_WAIT_SECONDS,
                 concurrency=_BATCHES_IN_FLIGHT,
             )
-        return self._batchers[kind].submit(None, item, size)
+        return self._batchers[kind].submit(None, item, size, more_coming=more_coming)
 
 
 def _each(steps: Sequence[Callable[[], Result]], caught: type[Exception] = Exception) -> list[Result | Exception]:

@@ -85,7 +85,7 @@ class ForecastHandler:
             horizon = options_for("").horizon.seconds
             steps = [(size.useful_steps, size.steps_ahead(horizon)) for size in sizes]
             self._request_limits.check_steps(read=sum(read for read, _ in steps), answered=sum(out for _, out in steps))
-            with self.client(len(steps)) as client:
+            with self.client() as client:
                 return await map_limited(result_at, len(steps), _SERIES_AT_ONCE)
 
     async def for_refresh(self, client: BatchingClient, grid: str, options_for: OptionsByGrid) -> pb.Forecast:

@@ -31,7 +31,7 @@ class ImputationHandler:
     def __init__(
         self,
         settings: Settings,
-        new_client: Callable[[int], BatchingClient],
+        new_client: Callable[[], BatchingClient],
         inputs: InputLoader,
         request_limits: RequestLimits,
     ) -> None:
@@ -62,7 +62,7 @@ class ImputationHandler:
         async with self._request_limits.admit(request.inputs) as sizes:
             steps = [size.steps_at(request.step.seconds or size.step) for size in sizes]
             self._request_limits.check_steps(answered=sum(steps))
-            with self._new_client(len(steps)) as client:
+            with self._new_client() as client:
                 results = await map_limited(result_at, len(steps), _SERIES_PER_CALL)
         raise_if_all_failed(results)
         return pb.ImputeResponse(results=results)

@@ -54,19 +54,20 @@ def test_every_wanted_item_gets_its_own_result_within_the_size_and_the_concurren
         assert len(batch) == 1 or sum(items[number][1] for number in batch) <= 5
 
 
-def test_a_batch_waits_until_it_is_full_or_its_time_is_up():
+def test_a_batch_waits_until_it_is_full_or_no_more_are_coming_or_its_time_is_up():
     echo = Echo()
 
     async def scenario():
         patient = Batcher(echo, max_size=2, max_wait=3600)
-        first = patient.submit("k", 1)
+        first = patient.submit("k", 1, more_coming=True)
         await asyncio.sleep(0.01)
         assert not echo.batches
-        await asyncio.gather(first, patient.submit("k", 2))
-        await Batcher(echo, max_size=2, max_wait=0.01).submit("k", 3)
+        await asyncio.gather(first, patient.submit("k", 2, more_coming=True))
+        await asyncio.gather(patient.submit("k", 3, 0.5, more_coming=True), patient.submit("k", 4, 0.5))
+        await Batcher(echo, max_size=2, max_wait=0.01).submit("k", 5, more_coming=True)
 
     asyncio.run(asyncio.wait_for(scenario(), 20))
-    assert echo.batches == [("k", [1, 2]), ("k", [3])]
+    assert echo.batches == [("k", [1, 2]), ("k", [3, 4]), ("k", [5])]
 
 
 def test_an_item_fails_alone_and_a_batch_as_a_whole():

@@ -135,7 +135,7 @@ class BackgroundFitter:
         if held := await self._database.read(lambda connection: artefacts.find(connection, key)):
             return held
         async with self._slots:
-            with BatchingClient(self._backends, self._database, series_count=1) as client:
+            with BatchingClient(self._backends, self._database) as client:
                 artefact = await _fit(client, task, model, key.cutoff)
         oldest_kept = key.cutoff - task.span(_KEPT_FOR)
         await self._database.write(lambda connection: artefacts.save(connection, key, artefact, oldest_kept))

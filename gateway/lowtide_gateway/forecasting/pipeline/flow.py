@@ -47,9 +47,9 @@ class Pipeline:
         self._database = database
         self._fitter = BackgroundFitter(backends, database, background)
 
-    def client(self, series_count: int) -> BatchingClient:
+    def client(self) -> BatchingClient:
         """A client for one call. The tasks that run on it at once share their batches."""
-        return BatchingClient(self._backends, self._database, series_count)
+        return BatchingClient(self._backends, self._database)
 
     async def forecast(self, client: BatchingClient, task: ForecastTask) -> list[ForecastResult]:
         """One result per issue time of the task. Raises only what is wrong with all of them."""
