@@ -1,4 +1,7 @@
-"""Configuration: one TOML file, overridden by the environment, overridden by flags."""
+"""Configuration: one TOML file, overridden by the environment, overridden by flags.
+
+The docstrings of the sections and their keys are the manual's: `python -m scripts.reference` copies them there.
+"""
 
 import json
 import os
@@ -72,23 +75,36 @@ class Addresses(_Section):
     """Where the gateway finds the other services: `host:port`, several with commas, or a gRPC target."""
 
     tsfm: str = "127.0.0.1:50051"
+    """The pretrained forecasters."""
     statistical: str = "127.0.0.1:50052"
+    """The models that learn from one grid."""
     imputation: str = "127.0.0.1:50053"
+    """The imputers."""
     conformal: str = "127.0.0.1:50054"
+    """Ensemble weights and intervals."""
 
 
 class Security(_Section):
     """TLS files and bearer tokens. A server accepts `read_tokens` and `write_tokens`; a caller presents `token`."""
 
-    tls: bool = False  # For a client that trusts the system's roots. A certificate or an authority implies it.
+    tls: bool = False
+    """Call with TLS, trusting the system's authorities. A certificate or `tls_ca` implies it."""
     tls_cert: Path | None = None
+    """The certificate to serve, which is also shown on outgoing calls."""
     tls_key: Path | None = None
+    """That certificate's private key."""
     tls_ca: Path | None = None
+    """The authority that is trusted for servers, and with `mutual_tls` for clients."""
     mutual_tls: bool = False
+    """Require a certificate of every caller."""
     read_tokens: Annotated[list[SecretStr], BeforeValidator(_split)] = []
+    """Their callers may read, forecast and plan, and never cause a write."""
     write_tokens: Annotated[list[SecretStr], BeforeValidator(_split)] = []
+    """Their callers may do everything."""
     token: SecretStr | None = None
+    """Sent on outgoing calls. Unset: the first write token."""
     allow_insecure: bool = False
+    """Listen beyond loopback with neither TLS nor tokens."""
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -110,51 +126,82 @@ class Limits(_Section):
     """How much a service takes on before it refuses."""
 
     message_mb: Annotated[int, Field(gt=0, lt=2048)] = 128
+    """One gRPC message, or one HTTP body once unpacked."""
     import_mb: PositiveInt = 2048
+    """A whole import, or a file once unpacked."""
     answer_steps: PositiveInt = 6_000_000
+    """Steps in one answer, over all its series."""
     read_steps: PositiveInt = 250_000_000
+    """Steps of history that one call reads, or cells in a file."""
     batch_series: PositiveInt = 10_000
+    """Series in one request."""
     queued_series: PositiveInt = 20_000
+    """Series or forecast origins that wait in one service."""
     calls: PositiveInt = 1_000
+    """Open calls."""
     streams: PositiveInt = 1_000
+    """Open watch streams."""
     backtest_forecasts: PositiveInt = 1_000_000
+    """Forecasts in one backtest."""
     call_time: Seconds = HOUR
+    """The longest onward call, for callers that set no deadline."""
 
 
 class Compute(_Section):
     """Where models run, at what precision, and how many at once."""
 
     device: str = "auto"
+    """For torch models, such as `cuda:1`. `auto` takes CUDA, else MPS, else the CPU."""
     dtype: Literal["float32", "bfloat16", "float16"] = "float32"
+    """Or `bfloat16` or `float16`, by autocast. Weights stay in float32."""
     threads: PositiveInt = Field(default_factory=lambda: min(8, usable_cores()))
+    """Torch's threads, and the forecasting services' workers. Unset: the cores, up to 8."""
     max_batch: PositiveInt = 32
+    """The most series that a pretrained model runs together."""
     watts_per_core: PositiveFloat = 10.0
+    """For `lowtide compare`, where energy cannot be read."""
 
 
 class ProviderSettings(_Section):
     """How to reach one provider of data."""
 
     key: SecretStr | None = None
+    """Its API key, which is better kept in the environment."""
     url: str | None = None
-    past_url: str | None = None  # For Open-Meteo, which serves its past forecasts from another host.
+    """In place of the provider's own address."""
+    past_url: str | None = None
+    """For Open-Meteo, which serves its past forecasts from another host."""
     retry_wait: Seconds = 1.0
-    timeout: Annotated[Seconds, Field(gt=0, le=DAY)] | None = None  # For one reply. None: the provider's own.
+    """The wait before the first of three retries. Each wait is three times the last."""
+    timeout: Annotated[Seconds, Field(gt=0, le=DAY)] | None = None
+    """For one reply and its retries. Unset: the provider's own."""
 
 
 class GridSettings(_Section):
     """One grid's provider, place, model and emission factors."""
 
     provider: ProviderName | None = None
+    """The only source of its data. Unset: what is pushed, or a zone's sources."""
     zone: str | None = None
+    """The provider's name for it. Unset: the catalogue's, else the grid's id."""
     scope: Scope | None = None
-    accounting: Accounting | None = None  # None, here and in the next: as under [refresh].
+    """`lifecycle` or `direct`."""
+    accounting: Accounting | None = None
+    """Overrides `refresh.accounting`."""
     factor_table: FactorTable | None = None
+    """Overrides `refresh.factor_table`."""
     latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    """With coordinates, the weather there is fetched in place of a zone's."""
     longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
-    weather: bool | None = None  # None: at its coordinates, or a zone's if the catalogue supplies its provider.
+    """Goes with `latitude`."""
+    weather: bool | None = None
+    """True: a zone's weather, even with a provider or pushed data. False: no weather at all."""
     model: str = ""
+    """Its default model."""
     factors: dict[str, float] = {}
+    """Emission factors by source, such as `{ other = 300 }`."""
     screening: bool = True
+    """False: take every value as reported."""
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -168,15 +215,25 @@ class Refresh(_Section):
     """How the gateway keeps stored grids and their forecasts up to date."""
 
     enabled: bool = True
+    """False: this gateway refreshes nothing."""
     every: Annotated[Seconds, Field(gt=0)] = HOUR
+    """How often each grid is fetched and forecast."""
     horizon: Annotated[Seconds, Field(ge=HOUR, le=504 * HOUR)] = 96 * HOUR
+    """Of the stored forecasts."""
     coverage: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    """Of their intervals."""
     backfill: Seconds = 90 * DAY
+    """How far back a grid's first fetch goes."""
     refetch: Seconds = 72 * HOUR
+    """Recent values get revised, so this much is always fetched again."""
     weather: bool = True
-    accounting: Accounting | None = None  # For a grid's first fetch. None: with imports, where they can be had.
-    factor_table: FactorTable | None = None  # The same. None: the zone's.
+    """False: fetch weather only for grids that set `weather = true`."""
+    accounting: Accounting | None = None
+    """For a grid's first fetch: `generation` leaves imports out. Unset: they count where they can be had."""
+    factor_table: FactorTable | None = None
+    """For a grid's first fetch: `worldwide` has one factor for each source. Unset: the zone's own."""
     stale_after: Annotated[Seconds, Field(gt=0)] = 4 * DAY
+    """A grid with older data is ranked only for a job that names it."""
 
     def is_stale(self, data_age: float, step: int) -> bool:
         """Whether a grid's data is too old to be ranked unasked. Daily or monthly data may lag by two steps."""
@@ -184,31 +241,49 @@ class Refresh(_Section):
 
 
 class Retention(_Section):
-    """How long the store keeps things. None is for good."""
+    """How long the store keeps things: at least a day, or for good if unset."""
 
     enabled: bool = True
+    """False: this process clears out nothing."""
     forecasts: Lifetime | None = None
+    """Spares each grid's current forecast, and those behind waiting jobs."""
     covariates: Lifetime | None = None
+    """Counted from a run's issue time."""
     jobs: Lifetime | None = None
-    unused: Lifetime = 35 * DAY  # Fits, residuals and held sent series. A monthly caller keeps them.
+    """Counted from the end of a job's plan."""
+    unused: Lifetime = 35 * DAY
+    """For the fits, hindcasts and sent history of a series that nobody forecasts. A monthly caller keeps them."""
 
 
 class Settings(_Section):
     """The whole configuration. Durations are seconds, and can be given as texts such as `90min`."""
 
     version: Literal[1] = 1
+    """The format of the file."""
     host: str = "127.0.0.1"
+    """The address to listen on."""
     port: Port | None = None
+    """The gRPC port. Unset: 50050 for the gateway, and for another service its port under `[services]`."""
     http_port: Port | None = None
+    """The gateway's HTTP port. Unset: 8050."""
     probe_port: Port | None = None
+    """Serves health checks alone and without TLS, for Kubernetes."""
     metrics_port: Port | None = None
+    """Serves Prometheus metrics, without a token."""
     db: SecretStr = Field(default_factory=_default_database)
+    """A SQLite file or a PostgreSQL URL. Unset: `$XDG_DATA_HOME/lowtide/lowtide.db`."""
     model: str = "auto"
+    """The default model. `lowtide set-model` overrides it, and a grid's own choice overrides both."""
     offline: bool = False
+    """Call no provider and no model hub."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    """At `debug`, errors show their tracebacks."""
     drain_pause: Seconds = 0.0
+    """On SIGTERM, how long to report not ready before refusing calls."""
     drain_time: Seconds = 20.0
+    """How long running calls then get."""
     connection_age: Annotated[Seconds, Field(gt=0)] = 60.0
+    """How often callers reconnect, and so find new replicas."""
     services: Addresses = Addresses()
     security: Security = Security()
     limits: Limits = Limits()
@@ -216,11 +291,15 @@ class Settings(_Section):
     refresh: Refresh = Refresh()
     retention: Retention = Retention()
     checkpoints: dict[str, str] = {}
-    require_checkpoints: bool = False  # A service is not ready while one that it was given has failed to load.
+    """By model name: a folder, written as `./folder`, or a hub id with an optional `@revision`."""
+    require_checkpoints: bool = False
+    """A service is not ready while one of its checkpoints has failed to load."""
     providers: dict[ProviderName | Literal["openmeteo"], ProviderSettings] = {}
     grids: dict[str, GridSettings] = {}
     regions: dict[str, str] = {}
+    """Cloud regions of your own, such as `{ my-basement = "DE" }`."""
     zones: Annotated[list[str], BeforeValidator(_split)] = []
+    """The zones that `lowtide serve` keeps fresh."""
 
     @field_validator("grids")
     @classmethod

@@ -1,4 +1,3 @@
-import re
 from pathlib import Path
 
 import pytest
@@ -37,18 +36,6 @@ def test_mistakes_are_named_without_their_values(text, cause):
     with pytest.raises(InvalidInputError, match=cause) as raised:
         load_settings()
     assert "hunter2" not in str(raised.value)
-
-
-def test_the_documented_example_is_valid_and_names_every_key():
-    page = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
-    opening, example = re.findall(r"```toml\n(.*?)```", page, re.S)
-    Path("lowtide.toml").write_text(opening)
-    assert load_settings().zones
-    Path("lowtide.toml").write_text(example)
-    assert load_settings().grids
-    schema = Settings.model_json_schema()
-    keys = {key for section in (schema, *schema["$defs"].values()) for key in section["properties"]}
-    assert not {key for key in keys if not re.search(rf"\b{key}\b", example)}
 
 
 @pytest.mark.parametrize("name", ["my-basement", "my_basement", "My Basement", "my.basement", "MY-BASEMENT"])

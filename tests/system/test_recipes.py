@@ -15,7 +15,7 @@ from kubernetes_validate import validate
 from lowtide_cli.main import lowtide
 
 DOCS = Path(__file__).parents[2] / "docs"
-SECTIONS = dict(section.split("\n", 1) for section in (DOCS / "recipes.md").read_text().split("\n## ")[1:])
+SECTIONS = dict(section.split("\n", 1) for section in (DOCS / "scheduling.md").read_text().split("\n### ")[1:])
 START = "the start"
 
 # Each stand-in writes down its arguments, a call to a line. Those of the schedulers then run the job at once.
@@ -77,4 +77,4 @@ def test_the_kubernetes_job_is_valid():
 def test_keda_asks_for_a_documented_gauge():
     [trigger] = yaml.safe_load(code("KEDA"))["spec"]["triggers"]
     [gauge] = re.findall(r"lowtide_(\w+)", trigger["metadata"]["query"])
-    assert f"`{gauge}`" in (DOCS / "deployment.md").read_text()
+    assert f"`{gauge}`" in (DOCS / "operations.md").read_text()

@@ -29,7 +29,7 @@ def _faults(settings: Settings) -> Iterator[Finding]:
         server_credentials(settings.security)
         read_pem(settings.security.tls_ca)
     except LowtideError as error:
-        yield Finding("fail", "configuration", "security", str(error), "see docs/deployment.md")
+        yield Finding("fail", "configuration", "security", str(error), "see docs/operations.md")
     known = named_zones(settings)
     for name in settings.zones:
         if name not in known:

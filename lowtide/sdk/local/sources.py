@@ -41,7 +41,7 @@ _OPTION = re.compile(r" --[a-z]")
 
 
 class ReadOptions(TypedDict, total=False):
-    """What a caller can say about a file that does not say it itself. docs/files.md explains each."""
+    """What a caller can say about a file that does not say it itself. docs/reference.md lists them as flags."""
 
     basis: Scope | Basis | None
     signal: Signal | None
