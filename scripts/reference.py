@@ -19,6 +19,7 @@ from pydantic.fields import FieldInfo
 
 import lowtide
 from lowtide.data.times import DAY, HOUR
+from lowtide.errors import LowtideError, Reason
 from lowtide.settings import Settings
 from lowtide_cli.main import lowtide as command_line
 from lowtide_gateway.api.rpcs import GatewayRpcs
@@ -146,9 +147,13 @@ def python() -> str:
 
 
 def errors() -> str:
-    kinds = (getattr(lowtide, name) for name in lowtide.__all__ if name.endswith("Error"))
-    rows = ((f"`{kind.code.name}`", f"`{kind.__name__}`", first_paragraph(kind.__doc__)) for kind in kinds)
-    return table(("Status", "In Python", "Meaning"), rows)
+    """The reasons come in groups, each of which begins with the default reason of its error class."""
+    by_default_reason = {kind.reason: kind for kind in (LowtideError, *LowtideError.__subclasses__())}
+    rows = []
+    for reason in Reason:
+        kind = by_default_reason.get(reason)
+        rows.append((as_code((kind.code.name, kind.__name__)) if kind else "", f"`{reason}`", reason.meaning))
+    return table(("Status and Python class", "Reason", "Meaning"), rows)
 
 
 PARTS = {part.__name__: part for part in (commands, settings, python, rpcs, routes, errors)}
