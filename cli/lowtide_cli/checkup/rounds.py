@@ -32,7 +32,9 @@ def check_all(connection: Connection, seconds: float) -> Iterator[Finding]:
     try:
         settings = connection.settings
     except LowtideError as error:
-        yield Finding("fail", "configuration", "", str(error).removeprefix("configuration: "), "see docs/reference.md")
+        yield Finding(
+            "fail", "configuration", "", str(error).removeprefix("configuration: "), "see docs/configuration.md"
+        )
         return
     yield from check_configuration(settings, _source(connection.config))
     if connection.gateway:
