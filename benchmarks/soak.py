@@ -25,7 +25,7 @@ from lowtide import Client
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.serving import sweeping
 from lowtide.serving.database import parse_url
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from lowtide_conformal.store import tables as conformal_tables
 from lowtide_gateway import refresh_loop
 from lowtide_gateway.store import tables

@@ -1,7 +1,6 @@
-"""A command's line to a gateway: the one that `--gateway` names, or one that it hosts for itself."""
+"""A command's connection to a gateway: the one that `--gateway` names, or one that it hosts for itself."""
 
-import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ from pathlib import Path
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.configured import client_for
-from lowtide.settings import Settings, load_settings
+from lowtide.settings import BACKENDS, Settings, load_settings
 
 
 @dataclass
@@ -35,17 +34,19 @@ class Connection:
         return [word for option, value in given.items() if value for word in (option, str(value))]
 
     @contextmanager
-    def open(self) -> Iterator[Client]:
-        """A client of the named gateway, or else of services that run in this process until the block ends."""
+    def open(self, backends: Sequence[str] = BACKENDS) -> Iterator[Client]:
+        """A client of the named gateway, or else of one that runs in this process until the block ends.
+
+        Of the other four services, only `backends` are then started. A forecast needs them all.
+        """
         if self.gateway and self.db:
             raise InvalidInputError("--db and --gateway do not go together: a gateway has its own database")
         if self.gateway:
             with client_for(self.gateway, self.settings) as client:
                 yield client
             return
-        from lowtide_cli.hosting.embedded import embedded, private
+        from lowtide_cli.hosting.host import Host, private
 
-        # Other users of this machine can reach a loopback port too.
-        settings = private(self.settings, secrets.token_hex(16))
-        with embedded(settings) as servers, client_for(f"127.0.0.1:{servers['gateway'].port}", settings) as client:
+        settings = private(self.settings)
+        with Host([*backends, "gateway"], settings) as host, client_for(host.address("gateway"), settings) as client:
             yield client

@@ -14,7 +14,7 @@ from lowtide.serving.backups import sections
 from lowtide.serving.backups.framing import check_sections, read_section, write_section
 from lowtide.v1 import upkeep_pb2
 from lowtide.v1.backup_pb2 import BackupHeader, BackupRows
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from tests.support.hosting import eventually, hosted
 from tests.support.stores import contents
 from tests.support.tables import day, plain, windy

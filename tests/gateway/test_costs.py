@@ -16,7 +16,7 @@ from lowtide.data.times import DAY, HOUR, MINUTE
 from lowtide.serving.database import Database, parse_url
 from lowtide.v1 import grids_pb2 as pb
 from lowtide.v1.scheduling_pb2 import GetJobRequest
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from lowtide_gateway.grids import spool
 from lowtide_gateway.store import blocks, covariates, forecasts, jobs, refreshes, tables
 from tests.support import crowding

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from lowtide.data.times import HOUR, MINUTE
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from lowtide_gateway import refresh_loop
 from lowtide_gateway.fetching.history import Fetch
 from lowtide_gateway.forecasting.default_models import DefaultModels

@@ -5,7 +5,7 @@ import sqlalchemy as sa
 
 from lowtide.serving.database_urls import parse_url
 from lowtide.settings import Retention
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from lowtide_conformal.store import tables as conformal_tables
 from lowtide_gateway.store import retention
 from lowtide_statistical.models.linear import Linear

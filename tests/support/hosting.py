@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import grpc
 
 from lowtide import Client, LowtideError
-from lowtide.settings import Settings
+from lowtide.settings import SERVICES, Settings
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
-from lowtide_cli.hosting.embedded import embedded, on_service_loop
+from lowtide_cli.hosting.host import Host, on_service_loop
 
 LOWTIDE = [sys.executable, "-m", "lowtide_cli"]
 _port_numbers = itertools.count(100 * os.getpid())
@@ -52,8 +52,11 @@ def hosted(client=None, **changes):
         .with_changes(offline=True, drain_time=0, refresh={"enabled": False}, compute={"threads": 1})
         .with_changes(**changes)
     )
-    with embedded(settings) as servers, Client(f"127.0.0.1:{servers['gateway'].port}", **client or {}) as connected:
-        yield Cluster(servers, connected)
+    with (
+        Host(SERVICES, settings) as host,
+        Client(f"127.0.0.1:{host.servers['gateway'].port}", **client or {}) as connected,
+    ):
+        yield Cluster(host.servers, connected)
 
 
 def free_port():

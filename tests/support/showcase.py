@@ -7,7 +7,7 @@ import pandas as pd
 from lowtide import Basis, wire
 from lowtide.v1.common_pb2 import Series
 from lowtide.v1.pipeline_pb2 import ForecastInput, ForecastRequest
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from lowtide_gateway.store import forecasts
 from lowtide_gateway.store.tables import open_database
 from tests.support.hosting import eventually, hosted

@@ -1,7 +1,6 @@
 """Every check in order, on this machine or through a running gateway."""
 
 import os
-import secrets
 import tempfile
 import time
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from pathlib import Path
 from lowtide.errors import LowtideError, UnauthenticatedError
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.configured import client_for
-from lowtide.settings import Settings
+from lowtide.settings import SERVICES, Settings
 from lowtide_cli.checkup import services
 from lowtide_cli.checkup.configuration import check_configuration
 from lowtide_cli.checkup.database import check_database
@@ -22,7 +21,7 @@ from lowtide_cli.checkup.models import check_model, out_of_time
 from lowtide_cli.checkup.providers import check_providers
 from lowtide_cli.checkup.staleness import check_served_data, check_stored_data
 from lowtide_cli.connection import Connection
-from lowtide_cli.hosting.embedded import embedded, private
+from lowtide_cli.hosting.host import Host, private
 
 _LIGHT_MODELS = ("persistence", "lowtide-mini")  # One from each service, in case the other is down.
 
@@ -61,11 +60,9 @@ def _source(config: Path | None) -> str:
 def _on_own_services(settings: Settings, seconds: float) -> Iterator[Finding]:
     with tempfile.TemporaryDirectory() as folder:
         # A scratch store keeps the real one unmigrated, and a service that is ready can say what failed.
-        own = private(settings, secrets.token_hex(16)).with_changes(
-            db=str(Path(folder, "store.db")), zones=[], require_checkpoints=False
-        )
-        with embedded(own) as servers:
-            yield from _through_gateway(f"127.0.0.1:{servers['gateway'].port}", own, seconds, is_remote=False)
+        own = private(settings).with_changes(db=str(Path(folder, "store.db")), zones=[])
+        with Host(SERVICES, own) as host:
+            yield from _through_gateway(host.address("gateway"), own, seconds, is_remote=False)
 
 
 def _through_gateway(address: str, settings: Settings, seconds: float, *, is_remote: bool) -> Iterator[Finding]:

@@ -70,7 +70,7 @@ def check(
 
 def _stored(name: str, connection: Connection) -> tuple[list[Series], list[_Stretch]]:
     """A grid up to the present, and its stretches in the future. The time between the two is no gap."""
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         listed = client.grids().set_index("grid")
         grid = name
         if name not in listed.index and listed["future_count"].any():  # A region may stand for one of those.

@@ -83,7 +83,7 @@ def fetch(
     if factor_table:
         cure = f"set grids.{grid}.factor_table instead"
         raise InvalidInputError(f"a pushed grid would forget --factor-table, and later fetches would mix two; {cure}")
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         known = client.grids().dropna(subset="end_time").set_index("grid")
         until = None
         method = Method.chosen(settings, grid, accounting)
@@ -111,7 +111,7 @@ def _fetch_by_name(connection: Connection, name: str, options: dict[str, Any]) -
     """Have the gateway fetch a zone, so that later commands keep it fresh. Gives whether it took that on."""
     if connection.settings.offline:
         raise NotReadyError("nothing is fetched, because Lowtide is set to be offline")
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         rows, _ = ask_to_fetch(client, [name], at_once=True, **options)
         if not rows:
             return False

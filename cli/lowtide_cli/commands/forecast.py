@@ -97,7 +97,7 @@ def impute(
 ) -> None:
     """Fill the gaps of a file or a stored grid. Observed values stay as they are."""
     data = read_series(Path(source), hints, grids) if is_file(source) else source
-    with connection.open() as client:
+    with connection.open(["imputation", "conformal"]) as client:
         result = client.impute(
             data, model=model, step=step, coverage=coverage, replace_suspect=replace_suspect, screening=screening
         )

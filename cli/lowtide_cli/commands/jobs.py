@@ -31,7 +31,7 @@ _SHOWN_MASSES = ["emissions_kg", "saved_kg"]
 @opt.with_connection
 def jobs(cancel: str | None, watch: str | None, timezone: str | None, connection: Connection) -> None:
     """List the stored jobs."""
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         if watch:
             for job in client.watch_job(watch):
                 click.echo(f"{job.state}: {plans.summary(job.schedule.plan, job.schedule.unit, timezone)}")
@@ -81,7 +81,7 @@ def savings(
 
     A loss is a negative saving. Runs are recorded by `run`, `record` and the RecordRun RPC.
     """
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         found = client.savings(start=time_in(start, timezone), end=time_in(end, timezone), power_kw=power_kw)
     if output:
         write_table(found.jobs, output)

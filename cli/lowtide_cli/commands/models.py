@@ -7,6 +7,7 @@ from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 
+_FORECASTERS = ("tsfm", "statistical")
 _MOST_NAMED_GRIDS = 3
 
 
@@ -14,7 +15,7 @@ _MOST_NAMED_GRIDS = 3
 @opt.with_connection
 def models(connection: Connection) -> None:
     """List every model, whether it is ready, and why not."""
-    with connection.open() as client:
+    with connection.open([*_FORECASTERS, "imputation"]) as client:
         table = client.models()
     width = table["id"].str.len().max()
     for model in table.to_dict("records"):
@@ -42,7 +43,7 @@ def set_model(model: str | None, grid: str | None, mode: ModeName | None, clear:
     """Choose the model that answers calls that name none. The choice is stored."""
     if bool(model) == clear:
         raise click.UsageError("name a model, or pass --clear")
-    with connection.open() as client:
+    with connection.open(_FORECASTERS) as client:
         client.set_model(model, grid=grid, mode=mode)
     message = f"default model for {grid or 'the deployment'}: {model or 'not set'}"
     if model and mode:

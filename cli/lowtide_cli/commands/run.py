@@ -86,7 +86,7 @@ def _check_no_program(sources: Sequence[str], connection: Connection) -> None:
     programs = list(filter(shutil.which, unknown))
     if not programs:
         return
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         known = set(client.grids()["grid"])
     regions = Regions(connection.settings.regions)
     for name in programs:

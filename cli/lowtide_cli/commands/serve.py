@@ -1,15 +1,17 @@
 """`serve`."""
 
-from functools import partial
 from pathlib import Path
 
 import click
+import uvloop
 
 from lowtide.serving.server import Server, join_address
 from lowtide.settings import SERVICES, Settings, load_settings
-from lowtide_cli.hosting.services import GATEWAY_PORT, HTTP_PORT, run_until_stopped
+from lowtide_cli.hosting.host import Host
 from lowtide_cli.hosting.supervisor import Supervisor, configured_port
 
+GATEWAY_PORT = 50050
+HTTP_PORT = 8050
 _PORT = click.IntRange(0, 65535)
 
 
@@ -51,7 +53,8 @@ def serve(
     elif settings.port is None:
         settings = settings.with_changes(port=configured_port(names[0], settings))
     if len(names) == 1:
-        run_until_stopped(names[0], settings, partial(_announce_lone, names[0], settings))
+        host = Host(names, settings)
+        uvloop.run(host.serve(lambda: _announce_lone(names[0], settings, host.servers[names[0]])))
         return
     with Supervisor(names, settings) as supervisor:
         announce(settings, supervisor.ports, supervisor.http_port)

@@ -47,14 +47,14 @@ def import_file(
             table = table[table["grid"] == grid] if table["grid"].nunique() > 1 else table.drop(columns="grid")
         if table.empty:
             raise InvalidInputError(f"{file}: it has no grid {grid!r}")
-        with connection.open() as client:
+        with connection.open(backends=()) as client:
             client.push_covariates(table, grid=grid)
         click.echo(f"stored {len(table):,} rows of covariates")
         return
     series = read_series(file, replace(hints, present=times.now()), [] if grid is None else [grid], rename=True)
     if step is not None:
         check_finer_step(series, round(step.total_seconds()))
-    with connection.open() as client, progress_bar("storing") as progress:
+    with connection.open(backends=()) as client, progress_bar("storing") as progress:
         stored = client.push(series, step=step)
         progress(1.0)
     subject = f"{series[0].grid} ({series[0].basis})" if len(series) == 1 else f"{len(series)} grids"
@@ -70,7 +70,7 @@ def import_file(
 @opt.with_connection
 def export(grid: str, covariates: bool, output: Path | None, connection: Connection) -> None:
     """Write a stored grid as the plain table."""
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         deliver(client.covariates(grid) if covariates else client.history(grid), output)
 
 
@@ -83,7 +83,7 @@ def export(grid: str, covariates: bool, output: Path | None, connection: Connect
 @opt.with_connection
 def history(grid: str, output: Path | None, connection: Connection, **when: datetime | None) -> None:
     """Write a stored grid's observations for a date or a range."""
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         deliver(client.history(grid, **when), output)
 
 
@@ -91,7 +91,7 @@ def history(grid: str, output: Path | None, connection: Connection, **when: date
 @opt.with_connection
 def grids(connection: Connection) -> None:
     """List the stored grids with their coverage, freshness and recent accuracy."""
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         table = client.grids()
     shown = table.drop(columns=["refresh_error", "future_count", "notes"])
     shown = shown.rename(columns={"gap_count": "gaps", "suspect_count": "suspect"})
@@ -114,7 +114,7 @@ def grids(connection: Connection) -> None:
 @opt.with_connection
 def issued(grid: str, output: Path | None, connection: Connection, **choice: Any) -> None:
     """Write a grid's current forecast, or a past one, as it was stored. Computes nothing."""
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         result = client.stored_forecast(grid, **choice)
     describe(result)
     about = result.details.iloc[0]
@@ -133,7 +133,7 @@ def issued(grid: str, output: Path | None, connection: Connection, **choice: Any
 @opt.with_connection
 def accuracy(grid: str, connection: Connection, **choice: Any) -> None:
     """Score a stored forecast against what was then observed."""
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         show(client.accuracy(grid, **choice))
 
 
@@ -143,7 +143,7 @@ def accuracy(grid: str, connection: Connection, **choice: Any) -> None:
 def watch(grid_ids: tuple[str, ...], connection: Connection) -> None:
     """Print each new forecast as CSV, until interrupted."""
     click.echo("grid,issue_time,time,forecast,lower,upper")
-    with connection.open() as client:
+    with connection.open(backends=()) as client:
         for result in client.watch_forecasts(grid_ids):
             table = result.table[["grid", "time", "forecast", "lower", "upper"]]
             table.insert(1, "issue_time", result.details["issue_time"].iloc[0])

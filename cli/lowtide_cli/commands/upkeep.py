@@ -13,6 +13,8 @@ from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 
+_WITH_STATE = ["conformal"]  # Besides the gateway, only this service stores anything.
+
 
 @click.command()
 @click.argument("grid")
@@ -32,7 +34,7 @@ def delete(
         subject += f" from {format_time(start.timestamp())}"
     if end:
         subject += f" before {format_time(end.timestamp())}"
-    with connection.open() as client:
+    with connection.open(_WITH_STATE) as client:
         told: tuple[str, ...] = ()
         if not yes:
             preview = client.delete(grid, start=start, end=end, covariates=covariates, validate_only=True)
@@ -51,7 +53,7 @@ def delete(
 @opt.with_connection
 def rename(grid: str, new_grid: str, connection: Connection) -> None:
     """Give a stored grid another id. Its forecasts, covariates, default model and jobs move with it."""
-    with connection.open() as client:
+    with connection.open(_WITH_STATE) as client:
         notes = client.rename(grid, new_grid)
     click.echo(f"{grid} is now {new_grid}")
     for note in notes:
@@ -63,7 +65,7 @@ def rename(grid: str, new_grid: str, connection: Connection) -> None:
 @opt.with_connection
 def backup(file: Path, connection: Connection) -> None:
     """Write all that is stored to a file. It is safe while the store is in use."""
-    with connection.open() as client:
+    with connection.open(_WITH_STATE) as client:
         client.backup(file)
     click.echo(f"{file}: {file.stat().st_size:,} bytes written")
 
@@ -74,7 +76,7 @@ def backup(file: Path, connection: Connection) -> None:
 @opt.with_connection
 def restore(file: Path, replace: bool, connection: Connection) -> None:
     """Fill a store from a backup: all of it, or on any error none."""
-    with connection.open() as client:
+    with connection.open(_WITH_STATE) as client:
         client.restore(file, replace=replace)
     click.echo(f"restored {file}")
 

@@ -1,19 +1,18 @@
 """Several services as processes of their own, started and stopped together."""
 
-import json
 import secrets
 import signal
-import subprocess
-import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
 
-from lowtide.errors import NotReadyError, UnavailableError, error_for
+from lowtide.errors import NotReadyError, UnavailableError
+from lowtide.sdk.local.process import HostProcess
 from lowtide.serving.security import check_exposure
 from lowtide.serving.server import join_address
 from lowtide.settings import Settings
+from lowtide_cli.hosting.host import LOOPBACK
 
 _EXIT_GRACE_SECONDS = 5  # After its time to drain, before a service is killed.
 _POLL_SECONDS = 0.2
@@ -36,13 +35,13 @@ class Supervisor:
         security = settings.security
         self._names = names
         self._settings = settings
-        self._rights = dict[str, list[str]]()
+        self._backend_tokens = dict[str, list[str]]()
         if "gateway" in names and security.read_tokens and not (security.write_tokens or security.token):
             # Callers may only read, but the gateway itself has to write residuals.
             token = secrets.token_hex(16)
-            self._rights["write_tokens"] = [token]
+            self._backend_tokens["write_tokens"] = [token]
             self._settings = settings.with_changes(security={"token": token})
-        self.processes: dict[str, subprocess.Popen[str]] = {}
+        self.processes: dict[str, HostProcess] = {}
         self.ports: dict[str, int] = {}
         self.http_port: int | None = None
 
@@ -55,19 +54,13 @@ class Supervisor:
         return self
 
     def __exit__(self, *_: object) -> None:
-        # The gateway drains first, while the services that its calls need are still there.
-        gateway = [process for name, process in self.processes.items() if name == "gateway"]
-        for group in (gateway, list(self.processes.values())):
-            for process in group:
-                process.terminate()
-            for process in group:
-                try:
-                    process.wait(self._settings.drain_pause + self._settings.drain_time + _EXIT_GRACE_SECONDS)
-                except subprocess.TimeoutExpired:
-                    process.kill()
+        grace = self._settings.drain_pause + self._settings.drain_time + _EXIT_GRACE_SECONDS
+        if gateway := self.processes.get("gateway"):
+            gateway.stop(grace)  # It drains first, while the services that its calls need are still there.
         for process in self.processes.values():
-            with suppress(BrokenPipeError):
-                process.__exit__(None, None, None)
+            process.terminate()
+        for process in self.processes.values():
+            process.stop(grace)
 
     def wait(self) -> None:
         """Block until SIGTERM or Ctrl-C. If a service dies first, raise `UnavailableError`."""
@@ -75,47 +68,33 @@ class Supervisor:
         with suppress(KeyboardInterrupt):
             while True:
                 for name, process in self.processes.items():
-                    if process.poll() is not None:
-                        raise UnavailableError(f"the {name} service stopped with exit code {process.returncode}")
+                    if process.exit_code is not None:
+                        raise UnavailableError(f"the {name} service stopped with exit code {process.exit_code}")
                 time.sleep(_POLL_SECONDS)
 
     def _start(self) -> None:
         for name in self._names:
-            # Its own session keeps Ctrl-C away from it; -P keeps the user's folder out of its imports.
-            command = [sys.executable, "-P", "-m", "lowtide_cli.hosting.child", name]
-            self.processes[name] = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
-            )
+            self.processes[name] = HostProcess([name])
         backends = [name for name in self._names if name != "gateway"]
         behind_gateway = "gateway" in self._names
         shared = self._settings.model_copy(update=dict.fromkeys(("http_port", "probe_port", "metrics_port")))
         for name in backends:
             if behind_gateway:
-                own = shared.with_changes(host="127.0.0.1", port=0, drain_pause=0, security=self._rights)
+                own = shared.with_changes(host=LOOPBACK, port=0, drain_pause=0, security=self._backend_tokens)
             else:
                 own = shared.with_changes(port=configured_port(name, shared))
-            self._send(name, own)
+            self.processes[name].configure(own.reveal())
         for name in backends:
             self._await_ready(name)
         if behind_gateway:
-            host = "localhost" if shared.security.tls_cert else "127.0.0.1"
+            host = "localhost" if shared.security.tls_cert else LOOPBACK
             addresses = {name: join_address(host, self.ports[name]) for name in backends}
-            self._send("gateway", self._settings.with_changes(services=addresses))
+            self.processes["gateway"].configure(self._settings.with_changes(services=addresses).reveal())
             self._await_ready("gateway")
 
-    def _send(self, name: str, settings: Settings) -> None:
-        with suppress(BrokenPipeError):
-            print(settings.reveal(), file=self.processes[name].stdin, flush=True)
-
     def _await_ready(self, name: str) -> None:
-        output = self.processes[name].stdout
-        line = output.readline() if output else ""
-        if not line:
-            raise UnavailableError(f"the {name} service stopped while starting")
-        report = json.loads(line)
-        if "error" in report:
-            raise error_for(report["code"], f"{name}: {report['error']}")
-        if report["unready"]:  # No other replica could take its calls, and it would never mend itself.
-            raise NotReadyError(f"{name}: {report['unready']}")
-        self.ports[name] = report["port"]
-        self.http_port = report["http_port"]
+        endpoint = self.processes[name].wait_until_started()
+        if endpoint.unready:  # No other replica could take its calls, and it would never mend itself.
+            raise NotReadyError(f"{name}: {endpoint.unready}")
+        self.ports[name] = endpoint.port
+        self.http_port = endpoint.http_port

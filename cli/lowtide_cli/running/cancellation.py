@@ -5,10 +5,8 @@ from contextlib import suppress
 
 from lowtide.errors import NotFoundError, NotReadyError
 from lowtide.sdk.notices import tell
-from lowtide.v1.scheduling_pb2 import JOB_STATE_CANCELLED
 from lowtide_cli.connection import Connection
 from lowtide_cli.running.attempts import attempt, reason_for
-from lowtide_gateway.store import jobs, tables
 
 _PATIENCE_SECONDS = 10
 
@@ -33,14 +31,6 @@ def check_not_cancelled(connection: Connection, job_id: str) -> None:
 
 
 def _is_cancelled(connection: Connection, job_id: str) -> bool:
-    with suppress(NotFoundError):
-        if connection.gateway:
-            with connection.open() as client:
-                return client.job(job_id).state == "cancelled"
-        # Hosting the services would load their models, and so delay the start.
-        database = tables.open_database(connection.settings.db.get_secret_value())
-        try:
-            return database.run(lambda store: jobs.get(store, job_id), writing=False).state == JOB_STATE_CANCELLED
-        finally:
-            database.close()
+    with suppress(NotFoundError), connection.open(backends=()) as client:
+        return client.job(job_id).state == "cancelled"
     return False

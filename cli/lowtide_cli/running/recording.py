@@ -23,7 +23,7 @@ def keywords_of(connection: Connection) -> dict[str, Any]:
 def record_run(handover: Handover, started: int, ended: int | None, exit_code: int | None) -> Job:
     """Record a run's start, or all of it."""
     assert handover.job_id is not None
-    with _connection(handover).open() as client:
+    with _connection(handover).open(backends=()) as client:
         return client.record_run(
             handover.job_id,
             started=format_time(started),

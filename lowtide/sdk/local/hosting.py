@@ -1,11 +1,15 @@
-"""One set of services for the whole program: started by the first call, and stopped at exit."""
+"""One set of services for the whole program: started by the first call, and stopped at exit.
+
+They run in a child process. In the caller's own they would change its environment, logging and libraries' threads, and
+their event loop would disturb an `AsyncClient` on another.
+"""
 
 import atexit
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,10 +28,10 @@ _FORKED = (
 
 @dataclass(eq=False)
 class _Host:
-    process: HostProcess
+    process: HostProcess = field(default_factory=lambda: HostProcess(private=True))
     configuration: tuple[str, Path | None] | None = None  # None until it serves.
     address: str = ""
-    token: str = ""
+    token: str | None = None
     callers: int = 0
 
 
@@ -45,7 +49,7 @@ class _Hosts:
         """Start a process if there is none, and do not wait for it."""
         with self._lock:
             if not self._hosts:
-                self._hosts.append(_Host(HostProcess()))
+                self._hosts.append(_Host())
 
     @contextmanager
     def serving(self, settings: "Settings") -> Iterator[_Host]:
@@ -75,14 +79,13 @@ class _Hosts:
     def stop(self) -> None:
         """Stop them all. It takes no lock, because at exit a daemon thread may hold that for good."""
         while self._hosts:
-            host = self._hosts.pop()
-            host.process.stop(at_once=host.configuration is None)
+            self._hosts.pop().process.stop()
 
     def after_fork(self) -> None:
         """In the child, let go of the parent's hosts, which would otherwise live as long as it does."""
         for host in self._hosts:
-            host.process.let_go()
-            _ = host.process.is_alive  # It is no child of this process, and asking keeps Python from warning of it.
+            host.process.close_pipes()
+            _ = host.process.exit_code  # It is no child of this process, and asking keeps Python from warning of it.
         self._hosts = []
         self._lock = threading.Lock()
         survives = os.environ.get("GRPC_ENABLE_FORK_SUPPORT", "1").lower() in ("1", "true")
@@ -91,16 +94,20 @@ class _Hosts:
 
     def _ready(self, settings: "Settings") -> _Host:
         wanted = (settings.reveal(), Path.cwd() if _depends_on_folder(settings) else None)
-        if not (self._hosts and self._hosts[-1].process.is_alive and self._hosts[-1].configuration in (None, wanted)):
-            self._hosts.append(_Host(HostProcess()))
+        last = self._hosts[-1] if self._hosts else None
+        if not last or last.process.exit_code is not None or last.configuration not in (None, wanted):
+            self._hosts.append(_Host())
             self._retire()
         host = self._hosts[-1]
         if host.configuration is None:
             try:
-                host.address, host.token = host.process.serve(wanted[0])
+                host.process.configure(wanted[0])
+                endpoint = host.process.wait_until_started()
+                host.address = f"127.0.0.1:{endpoint.port}"
+                host.token = endpoint.token
                 host.configuration = wanted
             except BaseException:  # After Ctrl-C too, the next call starts afresh.
-                self._hosts.pop().process.stop(at_once=True)
+                self._hosts.pop().process.stop()
                 raise
         return host
 

@@ -10,7 +10,7 @@ from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest, Serv
 
 from lowtide.serving.reflection import enable_reflection
 from lowtide.v1 import gateway_pb2
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from tests.support.hosting import channel
 
 GATEWAY = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"].full_name

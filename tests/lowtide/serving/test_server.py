@@ -17,7 +17,7 @@ from lowtide.serving.turns import Turns
 from lowtide.settings import Settings
 from lowtide.v1 import imputation_pb2 as pb
 from lowtide.v1.imputation_pb2_grpc import ImputationServiceStub
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from tests.support.hosting import channel, eventually
 
 SERVING, NOT_SERVING = health_pb2.HealthCheckResponse.SERVING, health_pb2.HealthCheckResponse.NOT_SERVING

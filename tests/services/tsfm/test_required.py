@@ -9,8 +9,7 @@ import torch
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from lowtide.settings import Settings
-from lowtide_cli.hosting.embedded import on_service_loop
-from lowtide_cli.hosting.services import build
+from lowtide_cli.hosting.host import Host
 from lowtide_imputation.moment import MomentImputer
 from lowtide_tsfm.families.time_moe import TimeMoe
 from lowtide_tsfm.service import load_models
@@ -26,16 +25,8 @@ def without_a_compiler(*_):
 
 @contextmanager
 def serving(name, **changes):
-    async def start():
-        server = build(name, Settings().with_changes(offline=True, drain_time=0, compute={"threads": 1}, **changes))
-        await server.start(0)
-        return server
-
-    server = on_service_loop(start())
-    try:
-        yield server
-    finally:
-        on_service_loop(server.stop())
+    with Host([name], Settings().with_changes(offline=True, drain_time=0, compute={"threads": 1}, **changes)) as host:
+        yield host.servers[name]
 
 
 def is_ready(name, checkpoints, required=True):

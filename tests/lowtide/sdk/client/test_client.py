@@ -6,7 +6,7 @@ import pytest
 import lowtide
 from lowtide import AsyncClient, Basis, Client, InvalidInputError, UnavailableError
 from lowtide.sdk.client import requests
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from tests.support.hosting import hosted
 from tests.support.tables import plain
 

@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 import lowtide
-from lowtide import Basis, InvalidInputError, NotFoundError, NotReadyError
-from lowtide.sdk.local import hosting, process
+from lowtide import Basis, InvalidInputError, NotFoundError
+from lowtide.sdk.local import hosting
 from tests.support.hosting import eventually, hosted
 from tests.support.providers import as_environment, serving_providers
 from tests.support.tables import day, plain, windy, with_gaps
@@ -34,7 +34,7 @@ def one_configuration(isolated, store, monkeypatch):
 
 def hosts():
     children = psutil.Process().children()
-    return [one for one in children if one.status() != "zombie" and "hosting.attached" in " ".join(one.cmdline())]
+    return [one for one in children if one.status() != "zombie" and one.cmdline()[-1:] == ["lowtide_cli.hosting"]]
 
 
 def test_threads_share_one_host_and_get_a_gateways_answer(client):
@@ -160,9 +160,6 @@ def test_a_broken_installation_is_named(monkeypatch):
     Path("sqlalchemy.py").write_text("raise ImportError('it is broken')")
     monkeypatch.setenv("PYTHONPATH", str(Path.cwd()), prepend=os.pathsep)
     with pytest.raises(lowtide.UnavailableError, match="stopped while starting: ImportError: it is broken"):
-        lowtide.forecast(plain(3))
-    monkeypatch.setattr(process, "_ENTRY_POINTS", "absent")
-    with pytest.raises(NotReadyError, match="install the package again"):
         lowtide.forecast(plain(3))
 
 
