@@ -17,8 +17,9 @@ from lowtide.sdk.client.staleness import stale_among
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.paths import is_file
 from lowtide.sdk.files.reading import read_covariates, read_forecasts, read_series
+from lowtide.settings import BACKENDS
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import weather_for_file
+from lowtide_cli.zone_weather import weather_for_file
 
 
 @dataclass
@@ -46,7 +47,11 @@ class Candidates:
     def open(self, further_names: Sequence[str] = ()) -> Iterator[Client]:
         """A client, once what is due for the names has been fetched. Raises if that leaves nothing to plan on."""
         names = list(dict.fromkeys([*self.names, *further_names]))
-        with self.connection.open() as client, fetching_due(client, self.connection.settings, names) as fetched:
+        has_only_forecasts = self.forecasts is not None and not self.forecasts.empty and not (self.data or names)
+        with (
+            self.connection.open(() if has_only_forecasts else BACKENDS) as client,
+            fetching_due(client, self.connection.settings, names) as fetched,
+        ):
             if self.names and self.are_all_stored and fetched.failures.keys() >= set(names):
                 raise summarised(list(fetched.failures.values()))
             self._fetched = fetched

@@ -1,7 +1,8 @@
-"""A leaderboard of models by error and by eco-adjusted accuracy (Wang and Zilberman)."""
+"""A leaderboard of models by error, by cost, and by eco-adjusted accuracy (Wang and Zilberman)."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from lowtide.data.frames import to_times
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import DAY, HOUR, MONTH, WEEK, YEAR
 from lowtide.errors import InvalidInputError
+from lowtide.sdk.client.results import BacktestResult
+from lowtide.serving.usage import Meter, Usage
 
 LAMBDAS = (0.01, 0.03, 0.1, 0.3, 1.0)
 # For each step: its length, its pandas rule, the default horizon in steps and the default stride in steps.
@@ -21,6 +24,7 @@ STEPS = {
     "yearly": (YEAR, "Y", 1, 1),
 }
 _LEAST_COVER = 0.5
+_LEAST_SECONDS = 0.5  # A shorter run is lost in the clocks' and the energy counters' noise, and is repeated.
 
 
 def resample(series: Series, name: str) -> Series:
@@ -57,3 +61,31 @@ def leaderboard(
     board = board.sort_values("eaas", ascending=False)
     sweep = pd.DataFrame({value: eaas(board["mape"], board["emissions_g"], value, reference) for value in LAMBDAS})
     return board.reset_index(), sweep, reference
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one run. `joules` is None where the hardware does not count energy."""
+
+    run_seconds: float
+    cpu_seconds: float
+    joules: float | None
+
+
+def measure(backtest: Callable[[], BacktestResult], *, hosted_here: bool) -> tuple[BacktestResult, Cost]:
+    """Run a backtest, again if it is quick, and give its result and mean cost.
+
+    The cost is that of the whole pipeline: a simple model's own arithmetic takes microseconds, which nobody can get a
+    forecast for. A gateway elsewhere reports only its models' work, and this process's is added to that.
+    """
+    reported = Usage()
+    runs = 0
+    began = time.perf_counter()
+    with Meter().span() as here:
+        while not runs or time.perf_counter() - began < _LEAST_SECONDS:
+            result = backtest()
+            reported.add(result.cpu_seconds, result.energy_joules)
+            runs += 1
+    seconds = time.perf_counter() - began
+    spent = here if hosted_here else Usage(here.cpu_seconds + reported.cpu_seconds, reported.joules)
+    return result, Cost(seconds / runs, spent.cpu_seconds / runs, spent.joules / runs if spent.joules else None)

@@ -25,7 +25,7 @@ _COMMANDS = {
     **dict.fromkeys(("jobs", "savings"), "jobs"),
     "simulate": "simulate",
     **dict.fromkeys(("import", "export", "grids", "history", "issued", "accuracy", "watch"), "store"),
-    **dict.fromkeys(("delete", "rename", "backup", "restore"), "upkeep"),
+    **dict.fromkeys(("delete", "rename", "backup", "restore"), "admin"),
     **dict.fromkeys(("models", "set-model"), "models"),
     "finetune": "finetune",
     "fetch": "fetch",

@@ -29,8 +29,8 @@ _USUAL_MODELS = (
     *("auto", "persistence", "lowtide-mini", "lowtide-weather", "ewma", "linear", "xgboost", "dacf", "litecast"),
     *("sarimax", "arima", "lightgbm", "prophet"),
 )
-_BASELINE_LOOKS = {"run now": {"color": "black", "marker": "x"}, "oracle": {"color": "silver", "marker": "|"}}
-_REPLANNED_LOOK = {"linestyle": "--", "markerfacecolor": "none", "markersize": 11}  # It shows around its twin.
+_BASELINE_STYLES = {"run now": {"color": "black", "marker": "x"}, "oracle": {"color": "silver", "marker": "|"}}
+_REPLANNED_STYLE = {"linestyle": "--", "markerfacecolor": "none", "markersize": 11}  # It shows around its twin.
 _LABEL_SPACING = 0.055  # Of a panel's height.
 _LABEL_WIDTH = 0.3  # Of its width.
 _PERCENT_TICKS = (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
@@ -75,11 +75,11 @@ def _draw_check(axes: Axes, series: Series, screened: Screened) -> None:
 
 def plot_comparison(board: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> None:
     """Save each model's error against its energy, beside its eco-adjusted accuracy. `sweep` is [model, lambda]."""
-    looks = _looks_of(board["model"])
+    styles = _styles_of(board["model"])
     with panels(path, 2, 2, (5.5, 4)) as (costs, ranks):
         for model, energy, error in board[["model", "energy_wh", "mape"]].itertuples(index=False):
-            costs.plot(1000 * energy, error, label=model, **looks[model])
-            ranks.plot(sweep.columns, sweep.loc[model], label=model, **looks[model])
+            costs.plot(1000 * energy, error, label=model, **styles[model])
+            ranks.plot(sweep.columns, sweep.loc[model], label=model, **styles[model])
         costs.set(xscale="log", xlabel="energy (mWh)", ylabel="MAPE (%)", title="Error against cost")
         ranks.set(xscale="log", xlabel="lambda", ylabel="EAAS", title="Eco-adjusted accuracy")
         if np.nanmax(sweep) > 10 * np.nanmin(sweep):
@@ -92,19 +92,19 @@ def plot_comparison(board: pd.DataFrame, sweep: pd.DataFrame, path: Path) -> Non
 def plot_simulation(results: pd.DataFrame, path: Path) -> None:
     """Save each policy's emissions above the oracle against slack, with a panel for each kind of shift."""
     shifts = list(results.groupby("shift", sort=False))
-    looks = _looks_of(policy.removesuffix(REPLANNED) for policy in results["policy"]) | _BASELINE_LOOKS
+    styles = _styles_of(policy.removesuffix(REPLANNED) for policy in results["policy"]) | _BASELINE_STYLES
     with panels(path, len(shifts), len(shifts), (5.5, 4)) as all_axes:
         for axes, (shift, rows) in zip(all_axes, shifts, strict=True):
             for policy, own in rows.groupby("policy", sort=False):
                 model = str(policy).removesuffix(REPLANNED)
-                look = looks[model] if model == policy else looks[model] | _REPLANNED_LOOK
-                axes.plot(own["slack"], own["extra_percent"], label=policy, **look)
+                style = styles[model] if model == policy else styles[model] | _REPLANNED_STYLE
+                axes.plot(own["slack"], own["extra_percent"], label=policy, **style)
             axes.set(xlabel="slack", ylabel="emissions above the oracle", title=f"Shifting in {shift}")
             _scale_percentages(axes, rows["extra_percent"])
         all_axes[-1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _looks_of(models: Iterable[str]) -> dict[str, Any]:
+def _styles_of(models: Iterable[str]) -> dict[str, Any]:
     ordered = [*_USUAL_MODELS, *sorted(set(models) - set(_USUAL_MODELS))]
     return {
         model: {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}

@@ -32,8 +32,7 @@ from lowtide.serving.tasks import Background
 from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import pipeline_pb2
 from lowtide.v1.grids_pb2 import Accuracy
-from lowtide_gateway.fetching.fetcher import Fetcher
-from lowtide_gateway.fetching.history import Fetch
+from lowtide_gateway.fetching import Fetch, Fetcher
 from lowtide_gateway.forecasting.accuracy import accuracy_of
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.default_models import OptionsByGrid

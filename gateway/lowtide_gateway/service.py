@@ -13,9 +13,7 @@ from lowtide.settings import Settings
 from lowtide_gateway.api.metrics import GridMetrics
 from lowtide_gateway.api.rpcs import GatewayRpcs
 from lowtide_gateway.backends import Backends
-from lowtide_gateway.fetching.by_name import ZoneHandler
-from lowtide_gateway.fetching.feeds import Feeds
-from lowtide_gateway.fetching.fetcher import Fetcher
+from lowtide_gateway.fetching import Feeds, Fetcher, ZoneHandler
 from lowtide_gateway.forecasting.admission import Admission
 from lowtide_gateway.forecasting.backtests import BacktestHandler
 from lowtide_gateway.forecasting.catalog import Catalog

@@ -8,8 +8,8 @@ import sqlalchemy as sa
 
 from lowtide.serving.database import parse_url
 from lowtide.settings import Settings
-from lowtide_cli.checkup.database import check_database
-from lowtide_cli.checkup.providers import check_providers
+from lowtide_cli.diagnostics.database import check_database
+from lowtide_cli.diagnostics.providers import check_providers
 from lowtide_conformal.store import tables as conformal_tables
 from lowtide_gateway.fetching.providers.http import Http
 from lowtide_gateway.store import tables as gateway_tables

@@ -49,7 +49,8 @@ def python(script):
 def test_run_waits_for_the_best_grid_and_slot_returns_the_exit_code_and_records_the_run(served, clock, remote):
     where = ["--gateway", served.address()] if remote else ["--db", "store.db"]
     script = (
-        "import os, sys; own = [value for name, value in os.environ.items() if name.endswith(('_GRID', '_HANDOVER'))];"
+        "import os, sys;"
+        "own = [value for name, value in os.environ.items() if name.endswith(('_GRID', 'LOWTIDE_CONTEXT'))];"
         "print(input(), sys.argv[1:], own); sys.exit(7)"
     )
     with running("run", *NIGHTLY, *where, "A", "B", *python(script), "--x", "--", "$HOME; ls") as process:

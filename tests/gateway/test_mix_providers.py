@@ -13,7 +13,7 @@ from lowtide import InvalidInputError, UnavailableError
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.data.zones import all_zones
 from lowtide.settings import Settings
-from lowtide_gateway.fetching.downloads import Method
+from lowtide_gateway.fetching.downloads import IntensityMethod
 from lowtide_gateway.fetching.feeds import Feeds
 from lowtide_gateway.fetching.providers.entsoe import _code
 from lowtide_gateway.fetching.providers.entsoe_borders import neighbours_of
@@ -23,7 +23,7 @@ from tests.support.providers import serving_providers, truth
 NOW = parse_time("2024-01-06T12:10")
 START, END = parse_time("2023-12-28"), parse_time("2024-01-06T10:00")  # Across New Year.
 HOURS = range(START, END, HOUR)
-TRACED = Method("consumption", "zone")
+TRACED = IntensityMethod("consumption", "zone")
 AMERICAN = ("eia", "eiamonitor", "eiafiles")
 SOURCES = [
     *((name, zone) for name in AMERICAN for zone in ("US-TEX-ERCO", "US-MIDA-PJM")),
@@ -128,10 +128,10 @@ def test_a_failed_page_does_not_drop_those_before_it(providers):
     answer, feeds = providers.eia, feeds_for(providers, "eia", "US-TEX-ERCO")
     providers.eia = lambda request, query, now: answer(request, query, now) if query["offset"] == "0" else (504, "")
     with pytest.raises(UnavailableError, match="504"):
-        download(feeds, "US-TEX-ERCO", END - 50 * DAY, END, Method())
+        download(feeds, "US-TEX-ERCO", END - 50 * DAY, END, IntensityMethod())
     providers.eia = answer
     providers.requests.clear()
-    assert not np.isnan(download(feeds, "US-TEX-ERCO", END - 50 * DAY, END, Method()).series.mix["gas"]).any()
+    assert not np.isnan(download(feeds, "US-TEX-ERCO", END - 50 * DAY, END, IntensityMethod()).series.mix["gas"]).any()
     assert [request.query["offset"] for request in providers.requests] == ["5000"]
 
 
@@ -181,8 +181,8 @@ def test_replicas_share_one_allowance_and_the_wait_that_a_provider_asks_for(prov
     with pytest.raises(UnavailableError, match="rate limit is used up"):
         download(other, "DK")
     assert len(providers.requests) == 1
-    paces = [feeds._providers["energinet"].http._pace for feeds in (one, other)]
-    assert [pace.reserve(1, 0) > 0 for pace in paces * 2] == [False, False, False, True]
+    limiters = [feeds._providers["energinet"].http._limiter for feeds in (one, other)]
+    assert [limiter.reserve(1, 0) > 0 for limiter in limiters * 2] == [False, False, False, True]
     for database in databases:
         database.close()
 
@@ -206,7 +206,7 @@ def test_japans_real_files_are_read(providers, real_data, clock, zone, sample, g
 def test_eias_real_file_is_read(providers, real_data):
     first = parse_time("2020-07-01T05:00")
     providers.next_replies.extend([(200, (real_data / "samples/files/eia_six_month_balance.csv").read_bytes())] * 2)
-    found = download(feeds_for(providers, "eiafiles", "AEC"), "AEC", first, first + 2 * HOUR, Method())
+    found = download(feeds_for(providers, "eiafiles", "AEC"), "AEC", first, first + 2 * HOUR, IntensityMethod())
     assert (found.series.mix["coal"].tolist(), found.series.mix["gas"].tolist()) == ([139, 138], [536, 500])
 
 
@@ -215,7 +215,8 @@ def test_energy_charts_real_reply_has_lignite_at_its_own_factor(providers, real_
     first, feeds = json.loads(text)["unix_seconds"][0], feeds_for(providers, "energycharts", "RO")
     providers.next_replies.extend([(200, text)] * 2)
     finer, plain = (
-        download(feeds, "RO", first, first + HOUR, Method("generation", table)) for table in ("zone", "worldwide")
+        download(feeds, "RO", first, first + HOUR, IntensityMethod("generation", table))
+        for table in ("zone", "worldwide")
     )
     total = sum(plain.series.mix.values())[0]
     others = 1486.75 * 490 + 1247 * 12 + (840.25 + 382.5) * 24 + 352 * 11 + 51.25 * 230

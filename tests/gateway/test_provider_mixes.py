@@ -6,18 +6,18 @@ import pytest
 from lowtide.data.mix import with_intensity
 from lowtide.data.times import HOUR, format_time, parse_time
 from lowtide.settings import GridSettings, ProviderSettings
-from lowtide_gateway.fetching.downloads import Method, download
+from lowtide_gateway.fetching.downloads import IntensityMethod, download
 from lowtide_gateway.fetching.providers.base import Place
 from lowtide_gateway.fetching.providers.eia import Eia
 from lowtide_gateway.fetching.providers.energycharts import EnergyCharts
-from lowtide_gateway.fetching.providers.pacing import LedgerInMemory
+from lowtide_gateway.fetching.providers.rate_limiting import InMemoryBucketStore
 from tests.support.files import assert_values, read
 
 
 def fetched(monkeypatch, kind, reply, grid, start, hours):
-    provider = kind(ProviderSettings(key="key"), LedgerInMemory(), offline=True)
+    provider = kind(ProviderSettings(key="key"), InMemoryBucketStore(), offline=True)
     monkeypatch.setattr(provider.http, "json", lambda *_, **__: reply)
-    found = download(provider, Place(grid, GridSettings()), Method(), start, start + hours * HOUR)
+    found = download(provider, Place(grid, GridSettings()), IntensityMethod(), start, start + hours * HOUR)
     return with_intensity(found.series, {})
 
 

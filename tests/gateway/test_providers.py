@@ -10,10 +10,10 @@ import pytest
 from lowtide import InvalidInputError, LowtideError, NotReadyError, UnavailableError
 from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.settings import Settings
-from lowtide_gateway.fetching.downloads import Method
+from lowtide_gateway.fetching.downloads import IntensityMethod
 from lowtide_gateway.fetching.feeds import Feeds
 from lowtide_gateway.fetching.providers.entsoe_documents import hourly_power
-from lowtide_gateway.fetching.providers.pacing import LedgerInMemory, Pace, RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import InMemoryBucketStore, RateLimit, RateLimiter
 from tests.support.providers import KEY, KEYS, as_environment, serving_providers, truth
 
 NOW = parse_time("2024-01-20T12:10")
@@ -42,7 +42,7 @@ def fetch(providers, name, start=START, end=END, **entry):
 
 
 def observations(feeds, grid, start, end):
-    found = asyncio.run(feeds.download(feeds.sources(grid), Method(), start, end))
+    found = asyncio.run(feeds.download(feeds.sources(grid), IntensityMethod(), start, end))
     return found and found.series
 
 
@@ -202,11 +202,13 @@ def test_a_request_beyond_the_rate_limit_waits_its_turn(providers, clock):
 
 
 def test_a_rate_limit_books_each_cost_and_nothing_that_is_refused(clock):
-    pace = Pace("any", [RateLimit(10, calls=1, seconds=100), RateLimit(100, calls=1, seconds=1)], LedgerInMemory())
-    waits = [pace.reserve(cost, longest_wait=300) for cost in (10, 2, 5, 1)]
+    limiter = RateLimiter(
+        "any", [RateLimit(10, calls=1, seconds=100), RateLimit(100, calls=1, seconds=1)], InMemoryBucketStore()
+    )
+    waits = [limiter.reserve(cost, longest_wait=300) for cost in (10, 2, 5, 1)]
     assert waits == pytest.approx([0, 200, 700, 300], abs=5)
     clock.advance(24)
-    assert [pace.reserve(10, 0), pace.reserve(1, 0)] == pytest.approx([0, 100], abs=5)
+    assert [limiter.reserve(10, 0), limiter.reserve(1, 0)] == pytest.approx([0, 100], abs=5)
 
 
 def test_a_region_of_britain_is_estimated_and_must_exist(providers):

@@ -24,7 +24,7 @@ from lowtide.sdk.files.writing import write_table
 from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.future import future_rows, tell_of_future
+from lowtide_cli.future_values import future_rows, tell_of_future
 from lowtide_cli.report import show
 
 _COLUMNS = ["grid", "kind", "column", "start", "end", "steps", "value"]
@@ -57,7 +57,7 @@ def check(
     stretches = _stretch_table(checked, future)
     if len(stretches):
         click.echo()
-        show(_most_telling(stretches), decimals=1)
+        show(_most_significant(stretches), decimals=1)
     if len(stretches) > _MOST_ROWS_SHOWN:
         tell(f"note: and {len(stretches) - _MOST_ROWS_SHOWN} more stretches; --output writes them all")
     if output:
@@ -119,7 +119,7 @@ def _stretch_table(checked: Sequence[tuple[Series, Screened]], future: Sequence[
     return table.assign(**{name: to_times(table[name].to_numpy(np.int64)) for name in ("start", "end")})
 
 
-def _most_telling(stretches: pd.DataFrame) -> pd.DataFrame:
+def _most_significant(stretches: pd.DataFrame) -> pd.DataFrame:
     """As many as fit on a screen, in their own order: suspect ones before gaps, and long ones before short ones."""
     ranked = stretches.assign(suspect=stretches["kind"] != "gap").sort_values(["suspect", "steps"], ascending=False)
     return stretches.loc[ranked.index[:_MOST_ROWS_SHOWN].sort_values()]

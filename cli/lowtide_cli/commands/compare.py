@@ -21,9 +21,8 @@ from lowtide.sdk.files.reading import read_covariates, read_series
 from lowtide.sdk.files.writing import write_table
 from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
-from lowtide_cli.comparison import STEPS, leaderboard, resample
+from lowtide_cli.comparison import STEPS, Cost, leaderboard, measure, resample
 from lowtide_cli.connection import Connection
-from lowtide_cli.costs import Cost, measure
 from lowtide_cli.report import fail_if_any, show
 
 _POSITIVE = opt.Between(0, 1e12, min_open=True)

@@ -23,9 +23,8 @@ from lowtide.sdk.notices import give_credit, tell
 from lowtide.settings import GridSettings, ProviderName, Settings
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import run_table, zone_named
-from lowtide_gateway.fetching.downloads import Download, Method
-from lowtide_gateway.fetching.feeds import Feeds, credits_of
+from lowtide_cli.zone_weather import run_table, zone_named
+from lowtide_gateway.fetching import Download, Feeds, IntensityMethod, credits_of
 
 _NAME_A_PROVIDER = "pass --provider, or configure one under [grids]"
 
@@ -76,25 +75,25 @@ def fetch(
         provider = catalogued.sources[0].provider if zone else None
     settings = settings.with_changes(grids={grid: {"provider": provider, "zone": zone}})
     if output:
-        method = Method.chosen(settings, grid, accounting, factor_table)
+        method = IntensityMethod.chosen(settings, grid, accounting, factor_table)
         series, _ = _download(settings, grid, method, start, end, stored_until=None, covariates=False)
         write_table(history_table(with_intensity(series, settings.factors_of(grid))), output)
         return
     if factor_table:
-        cure = f"set grids.{grid}.factor_table instead"
-        raise InvalidInputError(f"a pushed grid would forget --factor-table, and later fetches would mix two; {cure}")
+        remedy = f"set grids.{grid}.factor_table instead"
+        raise InvalidInputError(f"a pushed grid would forget --factor-table, and later fetches would mix two; {remedy}")
     with connection.open(backends=()) as client:
         known = client.grids().dropna(subset="end_time").set_index("grid")
         until = None
-        method = Method.chosen(settings, grid, accounting)
+        method = IntensityMethod.chosen(settings, grid, accounting)
         if grid in known.index:
             if not may_add:
                 raise InvalidInputError(f"grid {grid!r} holds data that this could overwrite; {_NAME_A_PROVIDER}")
             until = int(known["end_time"][grid].timestamp())
             method = replace(method, accounting=known["accounting"][grid] or None)
             if accounting not in (None, method.accounting):
-                cure = "leave out --accounting, or use another id"
-                raise InvalidInputError(f"grid {grid!r} is not known to be stored as {accounting}; {cure}")
+                remedy = "leave out --accounting, or use another id"
+                raise InvalidInputError(f"grid {grid!r} is not known to be stored as {accounting}; {remedy}")
         # The store does not know a pushed grid's factors. Its generation has the worldwide ones, as it always had.
         is_table_chosen = settings.refresh.factor_table or settings.grids[grid].factor_table
         if method.accounting != "consumption" and not is_table_chosen:
@@ -128,7 +127,7 @@ def _fetch_by_name(connection: Connection, name: str, options: dict[str, Any]) -
 def _download(
     settings: Settings,
     grid: str,
-    method: Method,
+    method: IntensityMethod,
     start: datetime | None,
     end: datetime | None,
     stored_until: int | None,

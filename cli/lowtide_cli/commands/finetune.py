@@ -1,6 +1,5 @@
 """`finetune`."""
 
-import importlib
 import json
 import shutil
 import signal
@@ -38,9 +37,9 @@ from lowtide.sdk.notices import tell
 from lowtide.settings import Settings, load_settings
 from lowtide.training.finetuning import Tuning
 from lowtide_cli import options as opt
-from lowtide_tsfm.service import BUNDLED, FAMILIES
+from lowtide_imputation import tuning as imputers
+from lowtide_tsfm import tuning as forecasters
 
-_PACKAGES = {"forecast": "lowtide_tsfm", "impute": "lowtide_imputation"}
 _ERRORS = {"forecast": "mean absolute, in percent of the mean", "impute": "root mean square, scaled"}
 
 
@@ -56,7 +55,7 @@ def _in_hours(_: click.Context, __: click.Parameter, horizon: timedelta) -> int:
 @opt.covariates_option
 @click.option("--model", help="A name under [checkpoints]. [default: lowtide-mini]")
 @click.option("--checkpoint", "source", metavar="FOLDER|HUB_ID", help="The weights, if they are not configured.")
-@click.option("--task", type=click.Choice(list(_PACKAGES)), default="forecast")
+@click.option("--task", type=click.Choice(list(_ERRORS)), default="forecast")
 @click.option("--mode", type=click.Choice(["head", "full"]), default=Tuning.mode, help="The last layer, or all.")
 @click.option("--output", type=click.Path(file_okay=False, path_type=Path), required=True, help="A new folder.")
 @click.option("--steps", type=click.IntRange(1), default=Tuning.steps)
@@ -105,16 +104,13 @@ def finetune(
     if covariates and checkpoint.family != WEATHER:
         raise InvalidInputError(f"only {WEATHER} is tuned with --covariates")
     runs = runs_by_grid([read_covariates(path, hints) for path in covariates])
-    with _sigterm_as_interrupt(), _filling(output) as folder:
+    with _sigterm_as_interrupt(), _staging_folder(output) as folder:
         try:
-            if checkpoint.family == WEATHER:
-                from lowtide_tsfm.weather.finetune import finetune as finetune_weather
-
-                own = {one.grid: Covariates(runs.get(None, []) + runs.get(one.grid, [])) for one in series}
-                outcome = finetune_weather(checkpoint, series, own, plan, folder)
+            if task == "impute":
+                outcome = imputers.tune(checkpoint, series, plan, settings.compute, folder)
             else:
-                tuner = importlib.import_module(f"{_PACKAGES[task]}.finetune")
-                outcome = tuner.finetune(checkpoint, series, plan, settings.compute, folder)
+                own = {one.grid: Covariates(runs.get(None, []) + runs.get(one.grid, [])) for one in series}
+                outcome = forecasters.tune(checkpoint, series, own, plan, settings.compute, folder)
         except OverloadedError as error:
             raise OverloadedError(f"{error}; try a smaller --batch-size, or --mode head") from None
         before = outcome.error_before
@@ -122,8 +118,8 @@ def finetune(
         Manifest(checkpoint.family, task, base, plan.mode, tuned_on, until, before, after).write(folder)
 
     tell(f"tuned from {base} on {', '.join(tuned_on)} until {format_time(until)}")
-    if untaught := [one.grid for one in series if one.grid not in tuned_on]:
-        tell(f"note: only validated on, as their data begins after the training period: {', '.join(untaught)}")
+    if validated_only := [one.grid for one in series if one.grid not in tuned_on]:
+        tell(f"note: only validated on, as their data begins after the training period: {', '.join(validated_only)}")
     click.echo(f"validation error ({_ERRORS[task]}): {before:.4f} before, {after:.4f} after")
     if not outcome.best_step:
         tell("note: tuning did not help, so the weights are unchanged; try more data, --steps or another rate")
@@ -148,14 +144,14 @@ def _for_training(series: Series, settings: Settings, screening: bool) -> Series
 def _starting_point(model: str | None, source: str | None, task: Task, settings: Settings) -> tuple[Checkpoint, str]:
     """The weights to tune, and the name of the model that the result counts as tuned from."""
     name = model or MINI
-    bundled = importlib.import_module(f"{_PACKAGES[task]}.mini.model").BUNDLED if name == MINI else BUNDLED.get(name)
-    weights = source or settings.checkpoints.get(name) or bundled
+    bundled = forecasters.BUNDLED | (imputers.BUNDLED if task == "impute" else {})
+    weights = source or settings.checkpoints.get(name) or bundled.get(name)
     if not weights:
         raise NotReadyError(f"{name} has no weights to tune; pass --checkpoint, or set checkpoints.{name}")
     checkpoint = Checkpoint.open(weights)
     if not checkpoint.serves(task):
         raise InvalidInputError(f"this checkpoint of {checkpoint.family} cannot {task}")
-    if model in (*BUNDLED, *FAMILIES) and model != checkpoint.family:
+    if model in (*bundled, *forecasters.FAMILIES) and model != checkpoint.family:
         raise InvalidInputError(f"the checkpoint is of {checkpoint.family}, not {model}")
     if checkpoint.manifest:
         return checkpoint, checkpoint.manifest.base_model
@@ -175,7 +171,7 @@ def _lineage(series: Sequence[Series], cutoff: int, earlier: Manifest | None) ->
 
 
 @contextmanager
-def _filling(output: Path) -> Iterator[Path]:
+def _staging_folder(output: Path) -> Iterator[Path]:
     """A folder whose files then move up into `output`. That may be a link or a mount point, so it is not replaced."""
     was_there = output.exists()
     unfinished = output / "unfinished"

@@ -17,8 +17,8 @@ from lowtide.sdk.files.writing import write_table
 from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import weather_for_file
 from lowtide_cli.report import deliver, describe, fail_if_any, show
+from lowtide_cli.zone_weather import weather_for_file
 
 _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
 

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from lowtide.data import times
+from lowtide.data.locations import LocationResolver
 from lowtide.data.zones import find_zone
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.job_options import time_in
@@ -17,13 +18,10 @@ from lowtide.sdk.files.writing import TABLE_SUFFIXES
 from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.running.cancellation import check_not_cancelled
-from lowtide_cli.running.following import Order
-from lowtide_cli.running.handover import Handover, become
-from lowtide_cli.running.recording import keywords_of, record_run
-from lowtide_cli.running.waiting import Fallback, wait_for_start
+from lowtide_cli.running.job_status import check_not_cancelled, connection_options, record_run
+from lowtide_cli.running.launch import RunContext, exec_or_supervise
+from lowtide_cli.running.waiting import Fallback, RunRequest, wait_for_start
 from lowtide_gateway.scheduling.runs import RUN_ID_PREFIX
-from lowtide_gateway.store.regions import Regions
 
 _EXIT_NOT_FOUND = 127  # As a shell reports a command that it cannot find.
 
@@ -70,8 +68,10 @@ def run(
         raise click.UsageError("name a grid and a command: lowtide run --duration 2h --within 24h GRID -- COMMAND")
     _check_found(command[0])  # Better now than in ten hours.
     _check_no_program(sources[1:], connection)
-    order = Order(RUN_ID_PREFIX + secrets.token_hex(6), sources, opt.in_zone(job, timezone), screening, connection)
-    become(command, wait_for_start(order, fallback))
+    request = RunRequest(
+        RUN_ID_PREFIX + secrets.token_hex(6), sources, opt.in_zone(job, timezone), screening, connection
+    )
+    exec_or_supervise(command, wait_for_start(request, fallback))
 
 
 def _split(words: Sequence[str], after_dashes: int | None) -> tuple[Sequence[str], Sequence[str]]:
@@ -88,7 +88,7 @@ def _check_no_program(sources: Sequence[str], connection: Connection) -> None:
         return
     with connection.open(backends=()) as client:
         known = set(client.grids()["grid"])
-    regions = Regions(connection.settings.regions)
+    regions = LocationResolver(connection.settings.regions)
     for name in programs:
         if regions.resolve(name, known) not in known:
             raise InvalidInputError(f"{name!r} is a program and no grid; put -- before the whole command")
@@ -153,11 +153,11 @@ def record(
     if ready:
         # What it was expected to take is not known, and does not enter its saving.
         job = {"grids": grid, "start": times.format_time(instant(ready)), "duration": "1s", "within": "1s"}
-    handover = Handover(grid, job_id, keywords_of(connection), job=job and job | {"power_kw": power_kw})
+    context = RunContext(grid, job_id, connection_options(connection), job=job and job | {"power_kw": power_kw})
     if command:
         _check_found(command[0])
         check_not_cancelled(connection, job_id)
-        become(command, handover)
+        exec_or_supervise(command, context)
     assert start
-    recorded = record_run(handover, instant(start), instant(end) if end else None, exit_code)
+    recorded = record_run(context, instant(start), instant(end) if end else None, exit_code)
     click.echo(f"{recorded.id}: {recorded.state}")

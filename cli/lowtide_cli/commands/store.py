@@ -18,7 +18,7 @@ from lowtide.sdk.files.writing import as_text
 from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.future import tell_of_future
+from lowtide_cli.future_values import tell_of_future
 from lowtide_cli.report import deliver, describe, show
 
 _output = click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")

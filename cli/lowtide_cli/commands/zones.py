@@ -41,7 +41,7 @@ def _record(zone: Zone) -> dict[str, object]:
 
 
 def _needs_key(zone: Zone) -> bool:
-    from lowtide_gateway.fetching.feeds import PROVIDERS
+    from lowtide_gateway.fetching import PROVIDERS
 
     return all(PROVIDERS[source.provider].key_advice for source in zone.sources)
 

@@ -15,30 +15,30 @@ from typing import NoReturn
 
 from lowtide.data import times
 from lowtide_cli import STARTING_ENVIRONMENT
-from lowtide_cli.running.bystander import Bystander
-from lowtide_cli.running.handover import FORWARDED, VARIABLE, Handover, die_of, execute
+from lowtide_cli.running.launch import CONTEXT_VARIABLE, FORWARDED_SIGNALS, RunContext, execute, exit_by_signal
+from lowtide_cli.running.signal_sentinel import SignalSentinel
 
-_AWAITED = FORWARDED | {signal.SIGCHLD}
+_AWAITED = FORWARDED_SIGNALS | {signal.SIGCHLD}
 _REPORT_SECONDS = 30
 _EXIT_CANNOT_RUN = 126  # As a shell reports it.
 _PR_SET_PDEATHSIG = 1
 
 
-def supervise(command: Sequence[str], handover: Handover) -> NoReturn:
+def supervise(command: Sequence[str], context: RunContext) -> NoReturn:
     """Nothing that goes wrong with the record changes when the command starts, or how this process ends."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_BLOCK, _AWAITED)
     started = round(times.now())
     child = _start(command)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # No dump of ours may replace the command's.
-    first_report = _report(handover, started, None, None)
+    first_report = _report(context, started, None, None)
     code, reaped = _wait_for(child)
     ended = max(started, round(times.now()))
     if first_report not in reaped:
         os.kill(first_report, signal.SIGKILL)  # The second says it all.
-    os.waitpid(_report(handover, started, ended, code if code >= 0 else 128 - code), 0)
+    os.waitpid(_report(context, started, ended, code if code >= 0 else 128 - code), 0)
     if code < 0:
-        die_of(-code)
+        exit_by_signal(-code)
     sys.exit(code)
 
 
@@ -51,7 +51,7 @@ def _start(command: Sequence[str]) -> int:
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _AWAITED)
-        execute(command, {name: value for name, value in STARTING_ENVIRONMENT.items() if name != VARIABLE})
+        execute(command, {name: value for name, value in STARTING_ENVIRONMENT.items() if name != CONTEXT_VARIABLE})
     except OSError as error:
         print(f"error: {command[0]}: {error.strerror}", file=sys.stderr, flush=True)
     finally:
@@ -61,30 +61,30 @@ def _start(command: Sequence[str]) -> int:
 def _wait_for(child: int) -> tuple[int, set[int]]:
     """The child's exit code, or minus the signal that killed it; and all the processes that ended meanwhile."""
     codes: dict[int, int] = {}
-    bystander = Bystander()
+    sentinel = SignalSentinel()
     while child not in codes:
         number = signal.sigwait(_AWAITED)
-        if number != signal.SIGCHLD and not bystander.also_got(number):
+        if number != signal.SIGCHLD and not sentinel.also_received(number):
             os.kill(child, number)
         with suppress(ChildProcessError):
             # Any child: a container's first process inherits the orphans.
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 codes[ended[0]] = os.waitstatus_to_exitcode(ended[1])
-                bystander.note_end(ended[0], codes[ended[0]])
+                sentinel.note_end(ended[0], codes[ended[0]])
     return codes[child], set(codes)
 
 
-def _report(handover: Handover, started: int, ended: int | None, exit_code: int | None) -> int:
+def _report(context: RunContext, started: int, ended: int | None, exit_code: int | None) -> int:
     """Start a child that records the run, and gives up after a while."""
     if child := os.fork():
         return child
     try:
-        from lowtide_cli.running.recording import try_to_record
+        from lowtide_cli.running.job_status import try_to_record
 
-        try_to_record(handover, started, ended, exit_code, _REPORT_SECONDS)
+        try_to_record(context, started, ended, exit_code, _REPORT_SECONDS)
     finally:
         os._exit(0)
 
 
 if __name__ == "__main__":
-    supervise(sys.argv[1:], Handover(**json.loads(os.environ[VARIABLE])))
+    supervise(sys.argv[1:], RunContext(**json.loads(os.environ[CONTEXT_VARIABLE])))

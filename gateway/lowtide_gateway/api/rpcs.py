@@ -11,7 +11,7 @@ from lowtide.v1 import pipeline_pb2 as pipeline
 from lowtide.v1 import savings_pb2 as savings
 from lowtide.v1 import scheduling_pb2 as scheduling
 from lowtide.v1 import upkeep_pb2 as upkeep
-from lowtide_gateway.fetching.by_name import ZoneHandler
+from lowtide_gateway.fetching import ZoneHandler
 from lowtide_gateway.forecasting import ForecastHandler
 from lowtide_gateway.forecasting.backtests import BacktestHandler
 from lowtide_gateway.forecasting.default_models import DefaultModels

@@ -3,7 +3,7 @@
 from lowtide.data.zones import Zone
 
 
-def taken_over(zone: Zone, provider: str) -> str:
+def taken_over_note(zone: Zone, provider: str) -> str:
     """For a zone that was fetched by name until a user's values were stored in it."""
     return (
         f"{zone.id} was fetched from {provider}; it now mixes that data with yours, and neither its history nor "
@@ -12,7 +12,7 @@ def taken_over(zone: Zone, provider: str) -> str:
     )
 
 
-def own_data(zone: Zone) -> str:
+def own_data_note(zone: Zone) -> str:
     """For a named zone whose data was pushed, imported, or fetched from elsewhere."""
     provider = zone.sources[0].provider
     return (
@@ -22,7 +22,7 @@ def own_data(zone: Zone) -> str:
     )
 
 
-def no_weather(zone: Zone) -> str:
+def no_weather_note(zone: Zone) -> str:
     """For a named zone that is configured with a provider, and with nothing about the weather."""
     return f"it has a configured provider, so no weather is fetched unless you ask; {_choosing_weather(zone)}"
 

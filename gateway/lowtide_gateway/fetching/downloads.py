@@ -23,7 +23,7 @@ _SCOPES: tuple[Scope, ...] = ("direct", "lifecycle")
 
 
 @dataclass(frozen=True)
-class Method:
+class IntensityMethod:
     """How a grid's intensity is arrived at. The default is that of a grid which does not say."""
 
     accounting: Accounting | None = None  # None: as its provider gives it unasked.
@@ -44,18 +44,22 @@ class Method:
             table or own.factor_table or usual.factor_table or ("worldwide" if own.factors else "zone"),
         )
 
-    def under(self, provider: Provider, place: Place) -> "Method":
+    def under(self, provider: Provider, place: Place) -> "IntensityMethod":
         """As near to this as a provider can come."""
         if not isinstance(provider, MixProvider):
-            return Method(self.accounting if self.accounting in provider.accountings else provider.accountings[0])
+            return IntensityMethod(
+                self.accounting if self.accounting in provider.accountings else provider.accountings[0]
+            )
         is_traced = self.accounting == "consumption" and provider.has_flows(place)
-        return Method("consumption" if is_traced else "generation", self.factor_table)
+        return IntensityMethod("consumption" if is_traced else "generation", self.factor_table)
 
     def __str__(self) -> str:
         return f"{IMPORTS_IN_WORDS[self.accounting or 'generation']}, under the {self.factor_table} factors"
 
 
-PLAIN_MIX = Method("generation", "worldwide")  # That of files and pushes, and of every mix that older releases fetched.
+PLAIN_MIX = IntensityMethod(
+    "generation", "worldwide"
+)  # That of files and pushes, and of every mix that older releases fetched.
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,11 @@ class Download:
     """If its imports are traced, `series` counts every neighbour by its typical value, as `import_notes` say."""
 
     place: Place
-    method: Method
+    method: IntensityMethod
     series: Series
     notes: Sequence[str] = ()
     import_notes: Sequence[str] = ()
-    stands_in_for: str = ""  # The first source, if this is another.
+    fallback_for: str = ""  # The first source, if this is another.
     balance: Balance | None = None  # On the series' steps.
     for_neighbours: Mapping[str, Floats] = field(default_factory=dict)  # Its generation's intensity, by scope.
 
@@ -79,7 +83,7 @@ class Download:
         return series.start + series.step * (int(steps.max(initial=-1)) + 1)
 
 
-def download(provider: Provider, place: Place, method: Method, start: int, end: int) -> Download | None:
+def download(provider: Provider, place: Place, method: IntensityMethod, start: int, end: int) -> Download | None:
     """The finished steps in [start, end), or None if the provider has none. Blocks."""
     method = method.under(provider, place)
     if isinstance(provider, MixProvider):
@@ -89,7 +93,7 @@ def download(provider: Provider, place: Place, method: Method, start: int, end: 
     return Download(place, method, until_now(series)) if series else None  # The store refuses a step from the future.
 
 
-def _computed(provider: MixProvider, place: Place, method: Method, start: int, end: int) -> Download | None:
+def _computed(provider: MixProvider, place: Place, method: IntensityMethod, start: int, end: int) -> Download | None:
     # The store computes this one as it does any pushed mix, in the light of what it holds.
     is_plain_mix = method == PLAIN_MIX
     # Otherwise the week before is fetched too, as it tells which missing sources and flows matter.

@@ -13,7 +13,7 @@ from lowtide.data.zones import Zone, zone_with_id
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotReadyError, UnavailableError
 from lowtide.serving.database import Database
 from lowtide.settings import GridSettings, ProviderSettings, Settings
-from lowtide_gateway.fetching.downloads import Download, Method, download
+from lowtide_gateway.fetching.downloads import Download, IntensityMethod, download
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Provider
 from lowtide_gateway.fetching.providers.eia import Eia
 from lowtide_gateway.fetching.providers.eiafiles import EiaFiles
@@ -28,7 +28,7 @@ from lowtide_gateway.fetching.providers.japan import Japan
 from lowtide_gateway.fetching.providers.neso import Neso
 from lowtide_gateway.fetching.providers.ons import Ons
 from lowtide_gateway.fetching.providers.openmeteo import OpenMeteo
-from lowtide_gateway.fetching.providers.pacing import Ledger, LedgerInMemory
+from lowtide_gateway.fetching.providers.rate_limiting import BucketStore, InMemoryBucketStore
 from lowtide_gateway.fetching.providers.smard import Smard
 from lowtide_gateway.fetching.providers.watttime import WattTime
 from lowtide_gateway.fetching.providers.zone_weather import ZoneWeather
@@ -59,11 +59,11 @@ class Feeds:
 
     def __init__(self, settings: Settings, database: Database | None = None) -> None:
         """With a `database`, it shares the providers' rate limits with all who use that."""
-        ledger: Ledger = partial(rate_limits.update, database) if database else LedgerInMemory()
+        bucket_store: BucketStore = partial(rate_limits.update, database) if database else InMemoryBucketStore()
         self._settings = settings
         configured: dict[str, ProviderSettings] = {str(name): entry for name, entry in settings.providers.items()}
         self._providers = {
-            name: kind(configured.get(name, ProviderSettings()), ledger, offline=settings.offline)
+            name: kind(configured.get(name, ProviderSettings()), bucket_store, offline=settings.offline)
             for name, kind in PROVIDERS.items()
         }
         self._threads = {name: ThreadPoolExecutor(kind.threads, name) for name, kind in PROVIDERS.items()}
@@ -92,7 +92,7 @@ class Feeds:
     def lacks_key(self, place: Place) -> bool:
         return self._providers[place.provider].lacks_key
 
-    def applied(self, method: Method, place: Place) -> Method:
+    def applied(self, method: IntensityMethod, place: Place) -> IntensityMethod:
         """As near to a method as this source can come."""
         return method.under(self._providers[place.provider], place)
 
@@ -106,10 +106,10 @@ class Feeds:
         wanted = min(stored_until, now) - refresh.refetch if stored_until else 0
         return int(max(now - refresh.backfill, wanted))
 
-    async def download(self, places: Sequence[Place], method: Method, start: int, end: int) -> Download | None:
+    async def download(self, places: Sequence[Place], method: IntensityMethod, start: int, end: int) -> Download | None:
         """The finished steps in [start, end) from the first source that has them, or None if all answer with none.
 
-        One whose data ends days early is kept in reserve. If all fail, the error names the way out.
+        One whose data ends days early is kept in reserve. If all fail, the error names a remedy.
         """
         usable = [place for place in places if not self.lacks_key(place)]
         if not usable:
@@ -127,7 +127,7 @@ class Feeds:
                 continue
             if found and failures:
                 note = f"fetched from {place.provider}, because {'; '.join(map(str, failures))}"
-                found = replace(found, notes=[note, *found.notes], stands_in_for=usable[0].provider)
+                found = replace(found, notes=[note, *found.notes], fallback_for=usable[0].provider)
             if found and end - found.end <= self._settings.refresh.stale_after:
                 return found
             reserve = max(filter(None, (reserve, found)), key=lambda one: one.end, default=None)
@@ -135,15 +135,15 @@ class Feeds:
         if reserve or all(isinstance(error, NotFoundError) for error in failures):
             return reserve
         kind = UnavailableError if any(isinstance(error, UnavailableError) for error in failures) else NotReadyError
-        ways_out = [self._way_out(places)]
+        remedies = [self._remedy(places)]
         if isinstance(provider, MixProvider) and method.accounting == "consumption":
-            ways_out.append("if only the flows fail, `lowtide fetch` with `--accounting generation` goes without them")
-        raise kind("; ".join([*map(str, failures), *ways_out]))
+            remedies.append("if only the flows fail, `lowtide fetch` with `--accounting generation` goes without them")
+        raise kind("; ".join([*map(str, failures), *remedies]))
 
     def no_data(self, places: Sequence[Place]) -> NotFoundError:
         """The error for a grid of which `download` has found nothing."""
         asked = " and ".join(place.provider for place in places if not self.lacks_key(place))
-        return NotFoundError(f"{asked} returned no data for {places[0].grid!r}; {self._way_out(places)}")
+        return NotFoundError(f"{asked} returned no data for {places[0].grid!r}; {self._remedy(places)}")
 
     async def forecasts(self, provider_name: str, place: Place, since: int, now: int) -> list[Run]:
         """One provider's present forecasts for a place from `since` on, as runs issued `now`."""
@@ -178,7 +178,7 @@ class Feeds:
             provider.http.close()
             self._threads[name].shutdown(wait=False, cancel_futures=True)
 
-    def _way_out(self, places: Sequence[Place]) -> str:
+    def _remedy(self, places: Sequence[Place]) -> str:
         grid = places[0].grid
         if keyed := next(filter(self.lacks_key, places), None):
             return f"try again later, or to use {keyed.provider} too, {self._providers[keyed.provider].how_to_set_key}"
@@ -194,7 +194,7 @@ class Feeds:
 
     async def _call(self, provider: Provider, work: Callable[[], Value]) -> Value:
         def guarded() -> Value:
-            with provider.http.reading_replies():
+            with provider.http.sanitising_errors():
                 return work()
 
         value = await asyncio.wrap_future(self._threads[provider.name].submit(guarded))

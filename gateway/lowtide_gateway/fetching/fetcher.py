@@ -18,10 +18,10 @@ from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.logs import get_logger
 from lowtide.serving.tasks import Background
 from lowtide.settings import GridSettings, Settings
-from lowtide_gateway.fetching import advice, imports
-from lowtide_gateway.fetching.downloads import Download, Method
+from lowtide_gateway.fetching import advice, flow_tracing
+from lowtide_gateway.fetching.downloads import Download, IntensityMethod
 from lowtide_gateway.fetching.feeds import FORECASTS_BACK, Feeds
-from lowtide_gateway.fetching.history import BALANCE, Fetch, Held, History, gives_mix, is_due
+from lowtide_gateway.fetching.history import BALANCE, Fetch, History, StoredState, gives_mix, is_due
 from lowtide_gateway.fetching.providers.base import Place
 from lowtide_gateway.fetching.providers.openmeteo import OpenMeteo
 from lowtide_gateway.store import balances, covariates, fetch_failures, fetches, observations
@@ -32,8 +32,8 @@ _COVARIATES_EVERY = 6 * HOUR  # Weather models run no more often, and every run 
 _OPERATOR = "operator"  # Its source is the provider.
 _PRESENT_WEATHER = Feed("zone weather")
 _PAST_WEATHER = Feed("past zone weather")  # Its time is that up to which no day lacks a run.
-_FIRST_WAIT = MINUTE  # After a failure in the refresh loop. Each next wait is twice as long.
-_LONGEST_WAITS = {fetches.HISTORY: 30 * MINUTE}  # For anything else, `_COVARIATES_EVERY`.
+_FIRST_BACKOFF = MINUTE  # After a failure in the refresh loop. Each next wait is twice as long.
+_MAX_BACKOFFS = {fetches.HISTORY: 30 * MINUTE}  # For anything else, `_COVARIATES_EVERY`.
 _log = get_logger("fetching")
 
 
@@ -46,9 +46,9 @@ class Fetcher:
         self._feeds = feeds
         self._background = background
         self._history = History(settings, database, feeds)
-        self._turns = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        self._grid_locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
         # By provider. Neighbours queue here, so that a grid's own fetch waits for one of them at the most.
-        self._neighbours_turns = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        self._neighbour_locks = defaultdict[str, asyncio.Lock](asyncio.Lock)
 
     async def update(self, fetch: Fetch) -> None:
         """Carries out `fetch`, and records the outcome in it. A provider's failure is recorded, not raised.
@@ -60,20 +60,20 @@ class Fetcher:
         is_configured = self._feeds.is_configured(grid)
         if not zone and grid not in self._settings.grids:
             return
-        async with self._turns[grid]:
-            held = await self._database.read(partial(Held.read, grid=grid))
-            sources = self._history.sources(grid, held) if zone or is_configured else []
+        async with self._grid_locks[grid]:
+            state = await self._database.read(partial(StoredState.read, grid=grid))
+            sources = self._history.sources(grid, state) if zone or is_configured else []
             fetch.has_source = bool(sources)
-            fetch.has_data = held.extent is not None
+            fetch.has_data = state.extent is not None
             if sources:
-                await self._attempt(fetch, held, fetches.HISTORY, partial(self._history.update, fetch, held))
+                await self._attempt(fetch, state, fetches.HISTORY, partial(self._history.update, fetch, state))
             if sources and not fetch.has_data and not is_configured:
                 return
             if sources or fetch.in_refresh or self._entry(grid).weather:
                 fetch.progress = 0.4 if fetch.has_data else 0.0
-                await self._covariates(fetch, held, sources)
+                await self._covariates(fetch, state, sources)
             if sources and not (fetch.switch or fetch.problems.get(fetches.HISTORY)):
-                fetch.hints.append(self._history.hint(grid, held))
+                fetch.hints.append(self._history.hint(grid, state))
             if zone and fetch.has_data:
                 fetch.hints.append(self._weather_hint(fetch, zone))
         if sources and fetch.in_refresh:
@@ -82,11 +82,13 @@ class Fetcher:
     def _entry(self, grid: str) -> GridSettings:
         return self._settings.grids.get(grid, GridSettings())
 
-    async def _attempt(self, fetch: Fetch, held: Held, subject: str, work: Callable[[], Awaitable[None]]) -> None:
+    async def _attempt(
+        self, fetch: Fetch, state: StoredState, subject: str, work: Callable[[], Awaitable[None]]
+    ) -> None:
         """Do `work`, and record its failure. The refresh loop waits longer after each outage in a row."""
-        setback = held.setbacks.get(subject)
-        if setback and fetch.in_refresh and times.now() < setback.retry:
-            fetch.problems[subject] = UnavailableError(setback.error)
+        failure = state.failures.get(subject)
+        if failure and fetch.in_refresh and times.now() < failure.retry:
+            fetch.problems[subject] = UnavailableError(failure.error)
         else:
             try:
                 await work()
@@ -94,21 +96,21 @@ class Fetcher:
                 fetch.problems[subject] = problem = to_public_error(error)
                 if not (fetch.in_refresh and isinstance(problem, UnavailableError)):
                     return
-                failures = setback.failures if setback else 0
-                wait = min(_FIRST_WAIT * 2**failures, _LONGEST_WAITS.get(subject, _COVARIATES_EVERY))
-                setback = FetchFailure(failures + 1, times.now() + wait, str(problem))
+                count = failure.failures if failure else 0
+                wait = min(_FIRST_BACKOFF * 2**count, _MAX_BACKOFFS.get(subject, _COVARIATES_EVERY))
+                failure = FetchFailure(count + 1, times.now() + wait, str(problem))
                 await self._database.write(
-                    partial(fetch_failures.save, grid=fetch.grid, subject=subject, setback=setback)
+                    lambda connection: fetch_failures.save(connection, fetch.grid, subject, failure)
                 )
             else:
-                if setback:
+                if failure:
                     await self._database.write(partial(fetch_failures.clear, grid=fetch.grid, subject=subject))
                 return
-        fetch.retry_at = min(setback.retry, fetch.retry_at or setback.retry)
+        fetch.retry_at = min(failure.retry, fetch.retry_at or failure.retry)
 
     async def _fill_in_neighbours(self, grid: str) -> None:
         """Fetch the generation and flows that are due for those a grid imports from, and trace it through them."""
-        suppliers = await self._database.read(partial(imports.suppliers, grid=grid))
+        suppliers = await self._database.read(partial(flow_tracing.suppliers, grid=grid))
         for zone in suppliers:
             # Whoever configured a provider has chosen whom Lowtide calls.
             places = [
@@ -117,7 +119,7 @@ class Fetcher:
                 if gives_mix(place) and self._entry(grid).provider in (None, place.provider)
             ]
             if places and not self._feeds.lacks_key(places[0]):
-                async with self._neighbours_turns[places[0].provider], self._turns[zone]:
+                async with self._neighbour_locks[places[0].provider], self._grid_locks[zone]:
                     await self._fetch_neighbour(places)
         if suppliers:
             await self._database.write(partial(self._history.revise, grid=grid))
@@ -142,7 +144,7 @@ class Fetcher:
             return
         start = self._feeds.resume_from(await self._database.read(partial(balances.end, zone=zone)), now)
         try:
-            if download := await self._feeds.download(places, Method("consumption", "zone"), start, now):
+            if download := await self._feeds.download(places, IntensityMethod("consumption", "zone"), start, now):
                 await self._database.write(partial(store, download=download))
         except LowtideError as error:
             _log.warning(f"a neighbour was not fetched: {error}", extra={"fields": {"grid": zone}})
@@ -152,17 +154,17 @@ class Fetcher:
         if entry.weather is not None or entry.latitude is not None or not self._settings.refresh.weather:
             return ""
         if not fetch.has_source:
-            return advice.own_data(zone)
-        return advice.no_weather(zone) if self._feeds.is_configured(zone.id) else ""
+            return advice.own_data_note(zone)
+        return advice.no_weather_note(zone) if self._feeds.is_configured(zone.id) else ""
 
-    async def _covariates(self, fetch: Fetch, held: Held, sources: Sequence[Place]) -> None:
+    async def _covariates(self, fetch: Fetch, state: StoredState, sources: Sequence[Place]) -> None:
         entry = self._entry(fetch.grid)
         # The source that has just answered, if any has.
         source = next((place for place in sources if place.provider in fetch.providers), next(iter(sources), None))
         if source:
             download = partial(self._feeds.forecasts, source.provider, source)
-            work = partial(self._present_runs, fetch, held, [Feed(_OPERATOR, source.provider)], download)
-            await self._attempt(fetch, held, "operator's forecasts", work)
+            work = partial(self._present_runs, fetch, state, [Feed(_OPERATOR, source.provider)], download)
+            await self._attempt(fetch, state, "operator's forecasts", work)
         if not self._settings.allows_weather(fetch.grid):
             return
         # Whoever configured a provider has chosen whom Lowtide calls, and Open-Meteo's terms may not suit them.
@@ -170,42 +172,46 @@ class Fetcher:
         if entry.latitude is not None:
             download = partial(self._feeds.forecasts, OpenMeteo.name, Place(fetch.grid, entry))
             feed = Feed("weather", f"{entry.latitude},{entry.longitude}")
-            await self._attempt(fetch, held, "weather", partial(self._present_runs, fetch, held, [feed], download))
+            await self._attempt(fetch, state, "weather", partial(self._present_runs, fetch, state, [feed], download))
         elif wants_zone_weather and fetch.has_data and (zone := zone_with_id(fetch.grid)):
-            await self._zone_weather(fetch, held, zone)
+            await self._zone_weather(fetch, state, zone)
 
-    async def _zone_weather(self, fetch: Fetch, held: Held, zone: Zone) -> None:
+    async def _zone_weather(self, fetch: Fetch, state: StoredState, zone: Zone) -> None:
         now = int(times.now())
-        missing = await self._days_without_a_run(fetch, held, now)
+        missing = await self._days_without_a_run(fetch, state, now)
         # Present runs that follow each other within a day leave nothing for the archive to fill.
         feeds = [_PRESENT_WEATHER] if missing else [_PRESENT_WEATHER, _PAST_WEATHER]
-        present = partial(self._present_runs, fetch, held, feeds, partial(self._feeds.present_weather, zone))
-        await self._attempt(fetch, held, "weather", present)
+        present = partial(self._present_runs, fetch, state, feeds, partial(self._feeds.present_weather, zone))
+        await self._attempt(fetch, state, "weather", present)
         fetch.progress = 0.6
 
         async def past() -> None:
             await self._store_runs(fetch, await self._feeds.past_weather(zone, missing), [_PAST_WEATHER], now)
 
         if missing:
-            await self._attempt(fetch, held, "past weather", past)
+            await self._attempt(fetch, state, "past weather", past)
 
-    async def _days_without_a_run(self, fetch: Fetch, held: Held, now: int) -> list[int]:
+    async def _days_without_a_run(self, fetch: Fetch, state: StoredState, now: int) -> list[int]:
         """The midnights in the history at which the zone's last weather run was more than a day old."""
         extent = await self._database.read(partial(observations.require, grid=fetch.grid))
-        covered_until = held.fetched.get(_PAST_WEATHER)
+        covered_until = state.fetched.get(_PAST_WEATHER)
         first = extent.start if covered_until is None else covered_until + DAY
         first = max(first, now - int(self._settings.refresh.backfill))
         days = set(range(round_up(first, DAY), now, DAY))
         if fetch.start is not None:  # The history may now begin earlier than it did.
-            days.update(range(round_up(extent.start, DAY), held.extent.start if held.extent else now, DAY))
+            days.update(range(round_up(extent.start, DAY), state.extent.start if state.extent else now, DAY))
         return sorted(days)
 
     async def _present_runs(
-        self, fetch: Fetch, held: Held, feeds: Sequence[Feed], download: Callable[[int, int], Awaitable[list[Run]]]
+        self,
+        fetch: Fetch,
+        state: StoredState,
+        feeds: Sequence[Feed],
+        download: Callable[[int, int], Awaitable[list[Run]]],
     ) -> None:
         """If the first of `feeds` is due, stores what `download(since, now)` gives, and marks them all."""
         now = int(times.now())
-        last = held.fetched.get(feeds[0])
+        last = state.fetched.get(feeds[0])
         if is_due(last, now, _COVARIATES_EVERY):
             since = min(now, max(last or 0, now - FORECASTS_BACK))
             await self._store_runs(fetch, await download(since, now), feeds, now)
@@ -219,5 +225,5 @@ class Fetcher:
             raise NotFoundError(f"{OpenMeteo.name} has returned no data")
         await self._database.write(write)
         if runs:
-            fetch.has_news = True
+            fetch.has_new_data = True
             fetch.providers.append(feeds[0].source if feeds[0].name == _OPERATOR else OpenMeteo.name)

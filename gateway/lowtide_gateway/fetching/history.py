@@ -15,8 +15,8 @@ from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotRe
 from lowtide.serving.database import Database, lock
 from lowtide.serving.logs import get_logger
 from lowtide.settings import GridSettings, Settings
-from lowtide_gateway.fetching import imports
-from lowtide_gateway.fetching.downloads import PLAIN_MIX, Download, Method
+from lowtide_gateway.fetching import flow_tracing
+from lowtide_gateway.fetching.downloads import PLAIN_MIX, Download, IntensityMethod
 from lowtide_gateway.fetching.feeds import PROVIDERS, Feeds
 from lowtide_gateway.fetching.providers.base import MixProvider, Place
 from lowtide_gateway.store import blocks, deleting, fetch_failures, fetches, observations, refreshes
@@ -25,7 +25,7 @@ from lowtide_gateway.store.fetches import Feed
 from lowtide_gateway.store.resampling import around_stored
 
 BALANCE = Feed("balance")  # A zone's generation and flows, whether for itself or for its neighbours.
-_MOST_LOST = 0.02  # The share of a grid's values that a switch may fail to replace.
+_MAX_LOST_SHARE = 0.02  # The share of a grid's values that a switch may fail to replace.
 _log = get_logger("fetching")
 
 
@@ -45,7 +45,7 @@ class Fetch:
     progress: float = 0.0
     has_source: bool = False  # Whether Lowtide fetches its observations at all.
     has_data: bool = False
-    has_news: bool = False
+    has_new_data: bool = False
     changes: observations.Changes = field(default_factory=observations.Changes)
     problems: dict[str, LowtideError] = field(default_factory=dict)  # By what could not be fetched.
     retry_at: float | None = None  # When the first of those is worth trying again.
@@ -54,26 +54,26 @@ class Fetch:
 
 
 @dataclass(frozen=True)
-class Held:
+class StoredState:
     """What the store has of a grid."""
 
     extent: Extent | None
     fetched: Mapping[Feed, int]
-    setbacks: Mapping[str, fetch_failures.FetchFailure]
+    failures: Mapping[str, fetch_failures.FetchFailure]
 
     @classmethod
-    def read(cls, connection: sa.Connection, grid: str) -> "Held":
+    def read(cls, connection: sa.Connection, grid: str) -> "StoredState":
         marks = fetches.last_times(connection, grid)
         return cls(observations.find(connection, grid), marks, fetch_failures.of_grid(connection, grid))
 
     @property
     def origin(self) -> Feed | None:
-        """The feed that its history began with, if it was fetched by name. Other sources may since have stood in."""
+        """The feed that its history began with, if it was fetched by name. Other sources may have added to it."""
         return next((feed for feed in self.fetched if feed.is_history_by_name), None) if self.extent else None
 
     @property
-    def method(self) -> Method | None:
-        return Method(self.extent.basis.accounting, self.extent.factor_table) if self.extent else None
+    def method(self) -> IntensityMethod | None:
+        return IntensityMethod(self.extent.basis.accounting, self.extent.factor_table) if self.extent else None
 
 
 class History:
@@ -82,27 +82,27 @@ class History:
         self._database = database
         self._feeds = feeds
 
-    def sources(self, grid: str, held: Held) -> list[Place]:
-        """Those that may add to what is held, in order. A zone with a user's own data has none."""
+    def sources(self, grid: str, state: StoredState) -> list[Place]:
+        """Those that may add to what is stored, in order. A zone with a user's own data has none."""
         places = self._feeds.sources(grid)
-        if self._feeds.is_configured(grid) or not held.extent:
+        if self._feeds.is_configured(grid) or not state.extent:
             return places
-        if not held.origin:
+        if not state.origin:
             return []
-        first = [place for place in places if place.provider == held.origin.provider]
+        first = [place for place in places if place.provider == state.origin.provider]
         if not (first and gives_mix(first[0])):
             return first
         alike = [place for place in places if gives_mix(place)]
         # One that an older release began stays with its provider, even if another has a key.
-        return sorted(alike, key=lambda place: place not in first) if held.method == PLAIN_MIX else alike
+        return sorted(alike, key=lambda place: place not in first) if state.method == PLAIN_MIX else alike
 
-    def hint(self, grid: str, held: Held) -> str:
+    def hint(self, grid: str, state: StoredState) -> str:
         """How to switch a grid that is not kept as it would now be fetched, unless the user chose that."""
-        place, *_ = self.sources(grid, held)
-        if not held.method:
+        place, *_ = self.sources(grid, state)
+        if not state.method:
             return ""
-        stored = self._feeds.applied(held.method, place)
-        chosen = self._feeds.applied(Method.chosen(self._settings, grid), place)
+        stored = self._feeds.applied(state.method, place)
+        chosen = self._feeds.applied(IntensityMethod.chosen(self._settings, grid), place)
         own, usual = self._settings.grids.get(grid, GridSettings()), self._settings.refresh
         is_configured = own.accounting or own.factor_table or usual.accounting or usual.factor_table
         if stored == chosen or not (is_configured or stored == PLAIN_MIX):
@@ -113,89 +113,89 @@ class History:
             f"and setting {keeping} ends this note"
         )
 
-    async def update(self, fetch: Fetch, held: Held) -> None:
+    async def update(self, fetch: Fetch, state: StoredState) -> None:
         """Fetch and store what is due. Raises if no source gives anything for a new grid, or if all of them fail."""
         grid = fetch.grid
         now = int(times.now())
-        places = self.sources(grid, held)
-        last = held.fetched.get(self._feed(held, places[0]))
-        if held.extent and not fetch.at_once and not is_due(last, now, self._settings.refresh.every):
+        places = self.sources(grid, state)
+        last = state.fetched.get(self._feed(state, places[0]))
+        if state.extent and not fetch.at_once and not is_due(last, now, self._settings.refresh.every):
             return
-        method, is_switch = self._method(fetch, held, places[0])
-        start = self._feeds.resume_from(held.extent.stop if held.extent and held.extent.observed else None, now)
+        method, is_switch = self._method(fetch, state, places[0])
+        start = self._feeds.resume_from(state.extent.stop if state.extent and state.extent.observed else None, now)
         start = start if fetch.start is None else fetch.start
-        if held.extent and is_switch:
-            start = min(start, held.extent.start)
+        if state.extent and is_switch:
+            start = min(start, state.extent.start)
         download = await self._feeds.download(places, method, start, now)
         if not download:
-            if is_switch or not held.extent:
+            if is_switch or not state.extent:
                 raise self._feeds.no_data(places)
             return
-        store = partial(self._store, download=download, held=held, now=now, switch=is_switch)
+        store = partial(self._store, download=download, state=state, now=now, switch=is_switch)
         changes = await self._database.write(store)
         fetch.has_data = True
         if changes is None:
-            await self.update(fetch, await self._database.read(partial(Held.read, grid=grid)))
+            await self.update(fetch, await self._database.read(partial(StoredState.read, grid=grid)))
             return
         fetch.changes = changes
         fetch.changes.notes += download.notes
         for note in download.notes if fetch.in_refresh else ():
             _log.warning(note, extra={"fields": {"grid": grid}})
         fetch.providers.append(download.place.provider)
-        fetch.has_news = bool(changes.added or changes.revised)
+        fetch.has_new_data = bool(changes.added or changes.revised)
 
     def revise(self, connection: sa.Connection, grid: str) -> None:
         """Trace a grid's imports again, and have it refreshed if that changes it."""
         lock(connection, f"grid {grid}")
-        held = Held.read(connection, grid)
-        if not held.extent or not self.sources(grid, held):
+        state = StoredState.read(connection, grid)
+        if not state.extent or not self.sources(grid, state):
             return
-        series, notes = imports.retraced(connection, self._settings, held.extent, None)
+        series, notes = flow_tracing.retrace(connection, self._settings, state.extent, None)
         observations.describe(connection, grid, import_notes="\n".join(notes))
         if len(series.values):
-            observations.write(connection, [grid], [around_stored(connection, series, held.extent)], self._settings)
-        if len(series.values) or observations.require(connection, grid).notes != held.extent.notes:
+            observations.write(connection, [grid], [around_stored(connection, series, state.extent)], self._settings)
+        if len(series.values) or observations.require(connection, grid).notes != state.extent.notes:
             refreshes.mark_due(connection, [grid])
 
-    def _method(self, fetch: Fetch, held: Held, place: Place) -> tuple[Method, bool]:
+    def _method(self, fetch: Fetch, state: StoredState, place: Place) -> tuple[IntensityMethod, bool]:
         """The method to fetch by, and whether that switches a stored grid. Raises if it is not what was asked."""
-        chosen = Method.chosen(self._settings, fetch.grid, fetch.accounting, fetch.factor_table)
+        chosen = IntensityMethod.chosen(self._settings, fetch.grid, fetch.accounting, fetch.factor_table)
         applied = self._feeds.applied(chosen, place)
         if fetch.accounting not in (None, applied.accounting):
             raise InvalidInputError(f"{place.provider} gives only {applied.accounting} for {fetch.grid!r}")
-        if not held.method:
+        if not state.method:
             return chosen, False
         if fetch.switch:
-            return chosen, applied != held.method
-        stored = self._feeds.applied(held.method, place)
+            return chosen, applied != state.method
+        stored = self._feeds.applied(state.method, place)
         is_other_table = gives_mix(place) and fetch.factor_table not in (None, stored.factor_table)
         if fetch.accounting not in (None, stored.accounting) or is_other_table:
             raise InvalidInputError(f"{fetch.grid!r} is stored {stored}; pass --switch to replace its whole history")
-        return held.method, False
+        return state.method, False
 
-    def _feed(self, held: Held, place: Place) -> Feed:
+    def _feed(self, state: StoredState, place: Place) -> Feed:
         is_configured = self._feeds.is_configured(place.grid)
-        if held.origin and not is_configured:
-            return held.origin
+        if state.origin and not is_configured:
+            return state.origin
         chooser = "configured" if is_configured else fetches.CATALOGUE
         return Feed(fetches.HISTORY, f"{chooser}/{place.provider}/{place.settings.zone or ''}")
 
     def _store(
-        self, connection: sa.Connection, download: Download, held: Held, now: int, switch: bool
+        self, connection: sa.Connection, download: Download, state: StoredState, now: int, switch: bool
     ) -> observations.Changes | None:
         """None if another replica has meanwhile stored a later download, whose revisions this one would undo."""
         grid = download.series.grid
         lock(connection, f"grid {grid}")
-        held_now = Held.read(connection, grid)
-        if held.extent and not held_now.extent:  # Its last few days alone would pass for its whole history.
+        current = StoredState.read(connection, grid)
+        if state.extent and not current.extent:  # Its last few days alone would pass for its whole history.
             raise NotFoundError(f"{grid!r} was deleted or renamed while it was being fetched")
-        if not self.sources(grid, held_now):
+        if not self.sources(grid, current):
             return observations.Changes()  # A user's own data arrived during the download.
-        feed = self._feed(held_now, download.place)
-        if held_now.method != held.method or held_now.fetched.get(feed, 0) > max(now, held.fetched.get(feed, 0)):
+        feed = self._feed(current, download.place)
+        if current.method != state.method or current.fetched.get(feed, 0) > max(now, state.fetched.get(feed, 0)):
             return None
-        notes = [self._make_way(connection, held_now, download)] if switch else []
-        changes = self._add(connection, None if switch else held_now.extent, download)
+        notes = [self._clear_for_switch(connection, current, download)] if switch else []
+        changes = self._add(connection, None if switch else current.extent, download)
         fetches.mark(connection, grid, [feed, BALANCE] if download.balance else [feed], now)
         changes.notes[:0] = notes
         return changes
@@ -204,38 +204,38 @@ class History:
         """To what is stored, if anything is."""
         series, notes = download.series, list[str]()
         if download.balance:
-            series, notes = imports.retraced(connection, self._settings, extent, download)
+            series, notes = flow_tracing.retrace(connection, self._settings, extent, download)
         if extent:
             series = around_stored(connection, series, extent)
         changes = observations.write(connection, [series.grid], [series], self._settings)
-        stand_in = f"its newest data is from {download.place.provider}, in place of {download.stands_in_for}"
+        fallback_note = f"its newest data is from {download.place.provider}, in place of {download.fallback_for}"
         observations.describe(
             connection,
             series.grid,
             factor_table=extent.factor_table if extent else download.method.factor_table,
             import_notes="\n".join(notes),
-            source_note=stand_in if download.stands_in_for else "",
+            source_note=fallback_note if download.fallback_for else "",
         )
         return changes
 
-    def _make_way(self, connection: sa.Connection, held: Held, download: Download) -> str:
+    def _clear_for_switch(self, connection: sa.Connection, state: StoredState, download: Download) -> str:
         """Delete a grid's history and what was made from it, if the download replaces it. Gives a note."""
-        assert held.extent
-        grid = held.extent.grid
-        stored = blocks.observed_times(connection, held.extent)
+        assert state.extent
+        grid = state.extent.grid
+        stored = blocks.observed_times(connection, state.extent)
         replacement = with_intensity(download.series, self._settings.factors_of(grid))
         lost = stored[np.isnan(replacement.at(stored))]
         # The newest hours may wait for their flows, and then come with a later fetch.
         lost = lost[lost < times.now() - self._settings.refresh.refetch]
-        if len(lost) > _MOST_LOST * len(stored):
+        if len(lost) > _MAX_LOST_SHARE * len(stored):
             raise NotReadyError(
                 f"nothing was switched, as {download.place.provider} cannot replace {len(lost):,} of its "
                 f"{len(stored):,} values, from {format_time(int(lost[0]))} to {format_time(int(lost[-1]))}; "
                 f"keep them with `lowtide export {grid}`, and delete that range first"
             )
-        everything = deleting.Target(grid, (held.extent.start, held.extent.stored_stop))
+        everything = deleting.Target(grid, (state.extent.start, state.extent.stored_stop))
         losses = deleting.delete(connection, everything, dry_run=False)
-        for feed, fetched in held.fetched.items():  # Its covariates stay.
+        for feed, fetched in state.fetched.items():  # Its covariates stay.
             fetches.mark(connection, grid, [feed], fetched)
         gaps = f", and {len(lost):,} values that could not be replaced are now gaps" if len(lost) else ""
         return (

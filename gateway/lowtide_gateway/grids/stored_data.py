@@ -36,7 +36,7 @@ from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import common_pb2, upkeep_pb2
 from lowtide.v1 import grids_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.fetching import advice
+from lowtide_gateway.fetching import taken_over_note
 from lowtide_gateway.forecasting import accuracy_of, end_of, values_at
 from lowtide_gateway.grids.spool import Spool
 from lowtide_gateway.store import blocks, covariates, fetches, forecasts, observations, refreshes, suspects
@@ -177,7 +177,7 @@ class GridHandler:
         readings = []
         for name in set(request.grids):
             await take_turn()
-            readings.append(self._regions.readings(name))
+            readings.append(self._regions.candidate_ids(name))
         watched = {grid for ids in readings for grid in ids} if readings else {_EVERY_GRID}
         sent: dict[str, int] = {}
         async with aclosing(self.watcher.snapshots(watched)) as snapshots:
@@ -250,7 +250,7 @@ class GridHandler:
         finally:
             has_left.set()
         stopped = [grid for grid in disowned if not self._settings.grids.get(grid, GridSettings()).provider]
-        notes = [advice.taken_over(zone, disowned[grid]) for grid in stopped if (zone := zone_with_id(grid))]
+        notes = [taken_over_note(zone, disowned[grid]) for grid in stopped if (zone := zone_with_id(grid))]
         for note in notes:
             _log.warning(note)  # A program that pushes may never read its notes.
         changes.notes += notes

@@ -122,7 +122,7 @@ class Scheduler:
         stored = observations.StoredGrids(connection)
         stored.look_up(locations)
         unknown = [location for location in locations if location not in stored]
-        stored.look_up({grid for location in unknown for grid in self._regions.readings(location)})
+        stored.look_up({grid for location in unknown for grid in self._regions.candidate_ids(location)})
         grids = {location: self._regions.resolve(location, stored) for location in locations}
         held = {grid for grid in grids.values() if grid in stored}
         found = forecasts.current(connection, held)

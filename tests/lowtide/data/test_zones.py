@@ -10,9 +10,9 @@ from entsoe.mappings import Area
 
 import lowtide.data
 from lowtide.data.clouds import cloud_regions
+from lowtide.data.locations import LocationResolver
 from lowtide.data.zones import all_zones, find_zone, search_zones, suggestion
 from lowtide.settings import ProviderName
-from lowtide_gateway.store.regions import Regions
 from scripts.catalogue.geometry import distances_km
 from scripts.catalogue.listing import read_listing
 
@@ -82,7 +82,7 @@ def test_the_heaviest_point_is_where_one_would_look(zone, kind, place):
 def test_no_two_clouds_share_a_region_name_and_the_gateway_reads_the_same_table():
     clouds = tomllib.loads((Path(lowtide.data.__file__).parent / "catalogue" / "regions.toml").read_text())
     assert sum(map(len, clouds.values())) == len(cloud_regions())
-    regions = Regions({"AWS:us-east-1": "mine"})
+    regions = LocationResolver({"AWS:us-east-1": "mine"})
     assert regions.resolve("GCP:europe-west10", ()) == "DE"
     assert regions.resolve("us-east-1", ()) == "mine"
     assert cloud_regions()["us-east-1"] == "US-MIDA-PJM"

@@ -80,7 +80,7 @@ def test_doctor_fails_weights_that_know_nothing(checkpoints, lowtide, monkeypatc
 
 
 def test_doctor_gives_the_cure_for_a_device(monkeypatch):
-    from lowtide_cli.checkup.device import check_device
+    from lowtide_cli.diagnostics.device import check_device
 
     def found(device):
         return check_device(Settings().with_changes(compute={"device": device, "threads": 1}).compute)

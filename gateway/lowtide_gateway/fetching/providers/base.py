@@ -16,7 +16,7 @@ from lowtide.data.zones import zone_with_id, zone_with_source
 from lowtide.errors import NotReadyError
 from lowtide.settings import GridSettings, ProviderSettings
 from lowtide_gateway.fetching.providers.http import Http, RefusedError
-from lowtide_gateway.fetching.providers.pacing import Ledger, Pace, RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import BucketStore, RateLimit, RateLimiter
 
 Parsed = TypeVar("Parsed")
 Points = Mapping[int, float | None]  # By the start of their step.
@@ -60,9 +60,9 @@ class Provider:
     threads: ClassVar[int] = 8  # And so its requests in flight.
     timeout: ClassVar[float] = 60  # Seconds for one reply.
 
-    def __init__(self, settings: ProviderSettings, ledger: Ledger, *, offline: bool) -> None:
-        pace = Pace(self.name, self.limits, ledger)
-        self.http = Http(self.name, self.url, self.timeout, settings, pace, offline=offline)
+    def __init__(self, settings: ProviderSettings, bucket_store: BucketStore, *, offline: bool) -> None:
+        limiter = RateLimiter(self.name, self.limits, bucket_store)
+        self.http = Http(self.name, self.url, self.timeout, settings, limiter, offline=offline)
 
     @property
     def lacks_key(self) -> bool:

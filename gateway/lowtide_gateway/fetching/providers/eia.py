@@ -18,7 +18,7 @@ from lowtide.data.zones import zone_with_source
 from lowtide.serving.logs import get_logger
 from lowtide.settings import ProviderSettings
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Points, Report, as_runs, on_axis, stamp
-from lowtide_gateway.fetching.providers.pacing import Ledger, RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import BucketStore, RateLimit
 
 _FUELS = {
     "COL": "coal", "NG": "gas", "OIL": "oil", "NUC": "nuclear", "WAT": "hydro", "PS": "hydro", "SUN": "solar",
@@ -89,8 +89,8 @@ class Eia(Form930):
     key_advice = "to a free one from https://www.eia.gov/opendata/register.php"
     limits = (RateLimit(burst=100, calls=2, seconds=1),)
 
-    def __init__(self, settings: ProviderSettings, ledger: Ledger, *, offline: bool) -> None:
-        super().__init__(settings, ledger, offline=offline)
+    def __init__(self, settings: ProviderSettings, bucket_store: BucketStore, *, offline: bool) -> None:
+        super().__init__(settings, bucket_store, offline=offline)
         # By route and authority: a query that failed midway, and the rows that had come, for its next try.
         self._unfinished: dict[tuple[str, str], tuple[object, list[dict[str, Any]]]] = {}
 

@@ -15,7 +15,7 @@ from lowtide.data.times import DAY, HOUR
 from lowtide.settings import ProviderSettings
 from lowtide_gateway.fetching.providers.base import Points
 from lowtide_gateway.fetching.providers.eia import Form930, Fuel
-from lowtide_gateway.fetching.providers.pacing import Ledger, RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import BucketStore, RateLimit
 
 _KEPT_FOR = 6 * HOUR  # The files are made once a day.
 _TIME = "UTC Time at End of Hour"
@@ -37,8 +37,8 @@ class EiaFiles(Form930):
     threads = 1
     timeout = 600
 
-    def __init__(self, settings: ProviderSettings, ledger: Ledger, *, offline: bool) -> None:
-        super().__init__(settings, ledger, offline=offline)
+    def __init__(self, settings: ProviderSettings, bucket_store: BucketStore, *, offline: bool) -> None:
+        super().__init__(settings, bucket_store, offline=offline)
         self._files: dict[str, tuple[float, Mapping[str, bytes]]] = {}
 
     def fuels(self, authority: str, start: int, end: int) -> Mapping[Fuel, Points]:

@@ -9,7 +9,7 @@ from lowtide.data.covariates import Run
 from lowtide.data.times import DAY, HOUR, MINUTE, parse_time
 from lowtide_gateway.fetching.providers.base import Place, Points, as_runs, spans, stamp
 from lowtide_gateway.fetching.providers.eia import Form930, Fuel
-from lowtide_gateway.fetching.providers.pacing import RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import RateLimit
 
 _MOST_VALUES = 50_000
 _LONGEST_REQUEST = 100 * DAY  # For one authority, which has up to about 20 fuels or borders.

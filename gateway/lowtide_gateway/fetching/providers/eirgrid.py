@@ -9,7 +9,7 @@ from lowtide.data.series import Basis, Series
 from lowtide.data.times import MINUTE
 from lowtide.errors import InvalidInputError
 from lowtide_gateway.fetching.providers.base import Place, Provider, as_series, on_axis, whole_steps
-from lowtide_gateway.fetching.providers.pacing import RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import RateLimit
 
 _STEP = 15 * MINUTE
 _MOST_DAYS = 30  # Somewhere beyond 31, a reply is empty instead of an error.

@@ -9,7 +9,7 @@ from lowtide.data.storage import Plant
 from lowtide.data.times import HOUR, parse_time
 from lowtide.errors import InvalidInputError
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Report, on_axis, stamp
-from lowtide_gateway.fetching.providers.pacing import RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import RateLimit
 
 _TIME_FORM = "%Y-%m-%dT%H:%M"
 _FUELS = {

@@ -13,7 +13,7 @@ from lowtide.errors import InvalidInputError
 from lowtide.serving.logs import get_logger
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Report, hourly_means, on_axis, spans, stamp
 from lowtide_gateway.fetching.providers.http import RefusedError
-from lowtide_gateway.fetching.providers.pacing import RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import RateLimit
 
 _LONGEST_REQUEST = 366 * DAY  # It limits the number of requests, not their size.
 _TIME_FORM = "%Y-%m-%dT%H:%MZ"

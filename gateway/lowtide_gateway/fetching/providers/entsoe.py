@@ -27,7 +27,7 @@ from lowtide_gateway.fetching.providers.base import (
 from lowtide_gateway.fetching.providers.entsoe_borders import is_bidding_zone, neighbours_of
 from lowtide_gateway.fetching.providers.entsoe_documents import hourly_power
 from lowtide_gateway.fetching.providers.http import RefusedError
-from lowtide_gateway.fetching.providers.pacing import RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import RateLimit
 
 _NO_DATA = "No matching data found"
 _LONGEST_REQUEST = 27 * DAY

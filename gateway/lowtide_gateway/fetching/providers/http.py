@@ -14,7 +14,7 @@ from urllib.parse import quote, quote_plus
 from lowtide.data.times import format_age
 from lowtide.errors import LowtideError, NotReadyError, UnavailableError, printable
 from lowtide.settings import ProviderSettings
-from lowtide_gateway.fetching.providers.pacing import Pace
+from lowtide_gateway.fetching.providers.rate_limiting import RateLimiter
 
 if TYPE_CHECKING:
     import requests
@@ -23,9 +23,9 @@ Parsed = TypeVar("Parsed")
 
 _USER_AGENT = "Lowtide"
 _ATTEMPTS = 4
-_CONNECTING = 5.0  # Seconds.
-_LONGEST_QUEUE = 300.0  # Rather than wait longer for its turn under a rate limit, a call fails.
-_LONGEST_HOLD = 3600.0  # Of other calls, whatever a Retry-After asks for.
+_CONNECT_SECONDS = 5.0  # Seconds.
+_MAX_THROTTLE_SECONDS = 300.0  # Rather than wait longer for its turn under a rate limit, a call fails.
+_MAX_PAUSE_SECONDS = 3600.0  # Of other calls, whatever a Retry-After asks for.
 _PIECE_BYTES = 1 << 20
 _MOST_SECRETS = 12
 _BACKOFF = 3  # Each wait is about this many times the last.
@@ -45,13 +45,13 @@ class Http:
     """One provider's blocking HTTP client. `settings` may replace `url` and `timeout`. `offline`, it calls nothing."""
 
     def __init__(
-        self, name: str, url: str, timeout: float, settings: ProviderSettings, pace: Pace, *, offline: bool
+        self, name: str, url: str, timeout: float, settings: ProviderSettings, limiter: RateLimiter, *, offline: bool
     ) -> None:
         self._name = name
         self._offline = offline
         self.url = settings.url or url
         self._timeout = settings.timeout or timeout
-        self._pace = pace
+        self._limiter = limiter
         self._first_wait = settings.retry_wait
         self.key = settings.key.get_secret_value().strip() if settings.key else ""
         self._other_secrets = deque[str](maxlen=_MOST_SECRETS)
@@ -81,7 +81,7 @@ class Http:
         import requests
         import urllib3
 
-        self._wait_for_turn(cost, route)
+        self._throttle(cost, route)
         address = (url or self.url).rstrip("/") + path
         give_up = time.monotonic() + self._timeout
         for attempt in range(_ATTEMPTS):
@@ -103,7 +103,7 @@ class Http:
                     raise RefusedError(f"{self._name} refused the request: {cause}", reply.status_code, body)
                 if (asked := reply.headers.get("Retry-After", "")).isdigit():
                     wait = max(wait, float(asked))
-                    self._pace.hold(min(float(asked), _LONGEST_HOLD), route)
+                    self._limiter.pause(min(float(asked), _MAX_PAUSE_SECONDS), route)
             is_last = attempt + 1 == _ATTEMPTS or time.monotonic() + wait > give_up
             if is_last or self._closed.wait(wait):
                 break
@@ -126,7 +126,7 @@ class Http:
         return printable(text)
 
     @contextmanager
-    def reading_replies(self) -> Iterator[None]:
+    def sanitising_errors(self) -> Iterator[None]:
         """A reply of an unexpected shape becomes one clear error, cut off from any traceback that may hold the key."""
         try:
             yield
@@ -146,7 +146,7 @@ class Http:
         import requests
 
         deadline = time.monotonic() + self._timeout
-        timeouts = (min(_CONNECTING, self._timeout), self._timeout)
+        timeouts = (min(_CONNECT_SECONDS, self._timeout), self._timeout)
         headers = {"User-Agent": _USER_AGENT, **headers}
         with requests.get(
             address, params, headers=headers, timeout=timeouts, allow_redirects=False, stream=True
@@ -161,7 +161,7 @@ class Http:
     def _unreadable(self, error: Exception) -> str:
         return f"its reply cannot be read ({self.redact(f'{type(error).__name__}: {error}')[:_QUOTED_LENGTH]})"
 
-    def _wait_for_turn(self, cost: float, route: str) -> None:
-        wait = self._pace.reserve(cost, _LONGEST_QUEUE, route)
-        if wait > _LONGEST_QUEUE or (wait > 0 and self._closed.wait(wait)):
+    def _throttle(self, cost: float, route: str) -> None:
+        wait = self._limiter.reserve(cost, _MAX_THROTTLE_SECONDS, route)
+        if wait > _MAX_THROTTLE_SECONDS or (wait > 0 and self._closed.wait(wait)):
             raise UnavailableError(f"{self._name} is unavailable: its rate limit is used up for {format_age(wait)}")

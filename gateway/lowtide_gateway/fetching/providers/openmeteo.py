@@ -10,7 +10,7 @@ from lowtide.errors import NotReadyError
 from lowtide.settings import ProviderSettings
 from lowtide_gateway.fetching.providers.base import Place, Points, Provider, as_runs, stamp
 from lowtide_gateway.fetching.providers.http import Http
-from lowtide_gateway.fetching.providers.pacing import Ledger, Pace, RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import BucketStore, RateLimit, RateLimiter
 
 _FORECAST_DAYS = 7
 _MAX_PAST_DAYS = 92
@@ -68,12 +68,12 @@ class OpenMeteo(Provider):
     url = "https://api.open-meteo.com/v1"
     threads = 4  # It allows five requests in flight.
 
-    def __init__(self, settings: ProviderSettings, ledger: Ledger, *, offline: bool) -> None:
+    def __init__(self, settings: ProviderSettings, bucket_store: BucketStore, *, offline: bool) -> None:
         self._is_customer = settings.key is not None
         prefix = "customer-" if self._is_customer else ""
-        pace = Pace(self.name, () if self._is_customer else _FREE_LIMITS, ledger)
+        limiter = RateLimiter(self.name, () if self._is_customer else _FREE_LIMITS, bucket_store)
         url = f"https://{prefix}api.open-meteo.com/v1"
-        self.http = Http(self.name, url, self.timeout, settings, pace, offline=offline)
+        self.http = Http(self.name, url, self.timeout, settings, limiter, offline=offline)
         # Whoever has replaced the service does not expect the public one to be called for past forecasts.
         self._past_url = settings.past_url or settings.url or f"https://{prefix}previous-runs-api.open-meteo.com/v1"
 

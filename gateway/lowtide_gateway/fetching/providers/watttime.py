@@ -11,7 +11,7 @@ from lowtide.errors import InvalidInputError, NotReadyError
 from lowtide.settings import ProviderSettings
 from lowtide_gateway.fetching.providers.base import Place, Provider, as_series, on_axis, spans, whole_steps
 from lowtide_gateway.fetching.providers.http import RefusedError
-from lowtide_gateway.fetching.providers.pacing import Ledger, RateLimit
+from lowtide_gateway.fetching.providers.rate_limiting import BucketStore, RateLimit
 
 _STEP = 5 * MINUTE
 _LONGEST_REQUEST = 30 * DAY
@@ -29,8 +29,8 @@ class WattTime(Provider):
     accountings = ("consumption",)
     limits = (RateLimit(burst=100, calls=9, seconds=1),)
 
-    def __init__(self, settings: ProviderSettings, ledger: Ledger, *, offline: bool) -> None:
-        super().__init__(settings, ledger, offline=offline)
+    def __init__(self, settings: ProviderSettings, bucket_store: BucketStore, *, offline: bool) -> None:
+        super().__init__(settings, bucket_store, offline=offline)
         self._token = ""
         self._token_expires = 0.0
         self._logging_in = threading.Lock()

@@ -2,28 +2,28 @@
 
 from collections.abc import Iterator
 
+from lowtide.data.locations import LocationResolver
 from lowtide.data.zones import suggestion, zone_with_id
 from lowtide.errors import LowtideError
 from lowtide.serving.security import check_exposure, read_pem, server_credentials
 from lowtide.settings import Settings
-from lowtide_cli.checkup.findings import Finding
-from lowtide_gateway.store.regions import Regions
+from lowtide_cli.diagnostics.findings import Finding
 
 
 def check_configuration(settings: Settings, source: str) -> list[Finding]:
     """`source` says where the settings were read from."""
-    return list(_faults(settings)) or [Finding("ok", "configuration", "", f"read from {source}")]
+    return list(_problems(settings)) or [Finding("ok", "configuration", "", f"read from {source}")]
 
 
 def named_zones(settings: Settings) -> dict[str, str]:
     """The grid of each name in the setting `zones`, leaving out those that nothing could fetch."""
-    regions = Regions(settings.regions)
+    regions = LocationResolver(settings.regions)
     provided = {grid for grid, entry in settings.grids.items() if entry.provider}
     grids = {name: regions.resolve(name, settings.grids) for name in settings.zones}
     return {name: grid for name, grid in grids.items() if grid in provided or zone_with_id(grid)}
 
 
-def _faults(settings: Settings) -> Iterator[Finding]:
+def _problems(settings: Settings) -> Iterator[Finding]:
     try:
         check_exposure(settings.host, settings.security)
         server_credentials(settings.security)

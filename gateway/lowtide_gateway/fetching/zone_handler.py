@@ -79,7 +79,7 @@ class ZoneHandler:
 
     async def _update(self, fetch: Fetch) -> None:
         await self._fetcher.update(fetch)
-        if fetch.has_news and fetch.has_data:
+        if fetch.has_new_data and fetch.has_data:
             await self._database.write(lambda connection: refreshes.mark_due(connection, [fetch.grid]))
         fetch.progress = 1.0
 

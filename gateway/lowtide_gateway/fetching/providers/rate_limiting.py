@@ -10,7 +10,7 @@ from lowtide.data import times
 
 Buckets: TypeAlias = dict[str, float]  # By name, the time at which each is full again.
 # Applies a change to one provider's buckets, while nobody else can, and gives what the change gives.
-Ledger: TypeAlias = Callable[[str, Callable[[Buckets], float]], float]
+BucketStore: TypeAlias = Callable[[str, Callable[[Buckets], float]], float]
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class RateLimit:
         return calls * self.seconds / self.calls
 
 
-class LedgerInMemory:
+class InMemoryBucketStore:
     """For a process that has no store to share its buckets through."""
 
     def __init__(self) -> None:
@@ -38,13 +38,13 @@ class LedgerInMemory:
             return change(self._buckets[provider])
 
 
-class Pace:
+class RateLimiter:
     """A token bucket for each of a provider's limits. `route` names a part of it that has the limits to itself."""
 
-    def __init__(self, provider: str, limits: Sequence[RateLimit], ledger: Ledger) -> None:
+    def __init__(self, provider: str, limits: Sequence[RateLimit], bucket_store: BucketStore) -> None:
         self._provider = provider
         self._limits = limits
-        self._ledger = ledger
+        self._bucket_store = bucket_store
 
     def reserve(self, cost: float, longest_wait: float, route: str = "") -> float:
         """Books a request that counts as `cost` calls, and gives the seconds to wait before making it.
@@ -63,9 +63,9 @@ class Pace:
                 buckets.update(booked)
             return wait
 
-        return self._ledger(self._provider, book) if self._limits else 0.0
+        return self._bucket_store(self._provider, book) if self._limits else 0.0
 
-    def hold(self, seconds: float, route: str = "") -> None:
+    def pause(self, seconds: float, route: str = "") -> None:
         """Have every request wait this long, as the provider has asked."""
 
         def empty(buckets: Buckets) -> float:
@@ -74,7 +74,7 @@ class Pace:
             return seconds
 
         if self._limits:
-            self._ledger(self._provider, empty)
+            self._bucket_store(self._provider, empty)
 
     def _named(self, route: str) -> dict[str, RateLimit]:
         return {f"{route} per {limit.seconds:g} s".strip(): limit for limit in self._limits}

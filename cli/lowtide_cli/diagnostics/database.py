@@ -12,9 +12,9 @@ import sqlalchemy as sa
 
 from lowtide.errors import LowtideError
 from lowtide.serving.database_urls import parse_url
-from lowtide_cli.checkup.findings import Finding, Status
-from lowtide_conformal.store import tables as conformal_tables
-from lowtide_gateway.store import tables as gateway_tables
+from lowtide_cli.diagnostics.findings import Finding, Status
+from lowtide_conformal import diagnostics as conformal
+from lowtide_gateway import diagnostics as gateway
 
 Reader: TypeAlias = Callable[[sa.Connection], object]
 
@@ -88,13 +88,13 @@ def _passwords(url: sa.URL) -> Iterator[str]:
 
 def _check_schemas(db: str, connection: sa.Connection, name: str, read: Reader, may_create: bool = True) -> Finding:
     behind = False
-    for tables in (gateway_tables, conformal_tables):
-        schema = tables.open_database(db).schema
+    for service in (gateway, conformal):
+        schema = service.schema(db)
         revision, known = schema.revision_of(connection), schema.revisions()
         if revision is not None and revision not in known:
             return _finding("fail", f"{name} was written by a newer Lowtide", "upgrade Lowtide")
         behind |= revision != known[-1]
-        if tables is gateway_tables and not behind:
+        if service is gateway and not behind:
             read(connection)
     if behind and not may_create:
         return _finding("fail", f"{name} needs tables that its user may not create", "grant CREATE on its schema")

@@ -5,7 +5,7 @@ from pathlib import Path
 from lowtide.modelling.checkpoints import TORCH_MODULES
 from lowtide.modelling.interfaces import missing_extra
 from lowtide.settings import Compute
-from lowtide_cli.checkup.findings import Finding
+from lowtide_cli.diagnostics.findings import Finding
 
 _NVIDIA_DEVICE = Path("/dev/nvidiactl")
 _LEAST_DRIVERS = {"12": 525, "13": 580}  # By CUDA's major version.

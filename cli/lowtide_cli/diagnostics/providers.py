@@ -7,11 +7,9 @@ from lowtide.data.times import DAY
 from lowtide.data.zones import all_zones
 from lowtide.errors import LowtideError, UnavailableError
 from lowtide.settings import GridSettings, Settings
-from lowtide_cli.checkup.configuration import named_zones
-from lowtide_cli.checkup.findings import Finding
-from lowtide_gateway.fetching.downloads import Method
-from lowtide_gateway.fetching.feeds import PROVIDERS, Feeds
-from lowtide_gateway.fetching.providers.base import Place
+from lowtide_cli.diagnostics.configuration import named_zones
+from lowtide_cli.diagnostics.findings import Finding
+from lowtide_gateway.fetching import PROVIDERS, Feeds, IntensityMethod, Place
 
 _WEATHER = "openmeteo"
 _SOMEWHERE = Place("somewhere", GridSettings(latitude=52.5, longitude=13.4))  # For asking about the weather.
@@ -67,7 +65,7 @@ async def _ask(settings: Settings, feeds: Feeds, name: str, place: Place | None,
             if name == _WEATHER:
                 has_data = bool(await feeds.forecasts(name, place, now, now))
             else:
-                method = Method.chosen(settings, grid)
+                method = IntensityMethod.chosen(settings, grid)
                 has_data = await feeds.download([place], method, now - _DAYS * DAY, now) is not None
     except TimeoutError:
         return Finding("fail", "provider", name, f"no answer in {seconds:.0f} s", _UNREACHABLE)

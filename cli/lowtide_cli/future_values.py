@@ -19,8 +19,8 @@ _PAGE = pd.Timedelta(seconds=(MAX_STEPS - 1) * MINUTE)  # What one call may span
 
 def tell_of_future(grid: str, count: int, connection: Connection) -> None:
     """Print how many a grid has, and the command that deletes them."""
-    cure = shlex.join(["lowtide", "delete", grid, "--start", format_time(times.now()), *connection.as_options()])
-    tell(f"note: {grid}: values dated in the future: {count:,}; `{cure}` removes them")
+    remedy = shlex.join(["lowtide", "delete", grid, "--start", format_time(times.now()), *connection.as_options()])
+    tell(f"note: {grid}: values dated in the future: {count:,}; `{remedy}` removes them")
 
 
 def future_rows(client: Client, grid: str, after: pd.Timestamp, count: int) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 from lowtide.data import times
 from lowtide.data.arrays import round_up
 from lowtide.data.covariates import Run
+from lowtide.data.locations import LocationResolver
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR
 from lowtide.data.zones import Zone, find_zone, suggestion
@@ -24,9 +25,7 @@ _TICK_SECONDS = 0.4
 
 def zone_named(settings: Settings, name: str) -> Zone | None:
     """The catalogue's zone that a name or a region stands for, with the configured regions in force."""
-    from lowtide_gateway.store.regions import Regions
-
-    return find_zone(Regions(settings.regions).resolve(name, ()))
+    return find_zone(LocationResolver(settings.regions).resolve(name))
 
 
 def weather_for_file(
@@ -87,7 +86,7 @@ async def _download(
     settings: Settings, zone: Zone, issue_times: Sequence[int], now: int | None
 ) -> tuple[list[Run], list[LowtideError]]:
     """The past runs and, unless `now` is None, the present one; and the errors of those that failed."""
-    from lowtide_gateway.fetching.feeds import Feeds, credits_of
+    from lowtide_gateway.fetching import Feeds, credits_of
 
     feeds = Feeds(settings)
     tasks = [asyncio.ensure_future(feeds.past_weather(zone, issue_times))]

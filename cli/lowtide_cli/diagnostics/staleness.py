@@ -6,14 +6,13 @@ from collections.abc import Iterator, Mapping
 import sqlalchemy as sa
 
 from lowtide import wire
-from lowtide.data import times
 from lowtide.data.times import format_age
 from lowtide.errors import LowtideError
 from lowtide.sdk.client.transport import Transport
 from lowtide.settings import Settings
 from lowtide.v1.outlooks_pb2 import ListOutlooksRequest, ListOutlooksResponse
-from lowtide_cli.checkup.findings import Finding, Status
-from lowtide_gateway.store import observations
+from lowtide_cli.diagnostics.findings import Finding, Status
+from lowtide_gateway.diagnostics import stale_grids
 
 _MOST_GRIDS = 20
 
@@ -32,12 +31,7 @@ def check_served_data(address: str, settings: Settings, seconds: float) -> Itera
 
 def check_stored_data(settings: Settings, connection: sa.Connection) -> Iterator[Finding]:
     """Commands fetch what they need when they run, so a stale grid is no failure here."""
-    ages = {}
-    for grid, extent in observations.extents(connection).items():
-        age = int(times.now()) - (extent.trusted_stop if settings.screens(grid) else extent.stop)
-        if extent.observed and settings.refresh.is_stale(age, extent.step):
-            ages[grid] = age
-    yield from _findings("warn", ages, "fetch or import newer data")
+    yield from _findings("warn", stale_grids(connection, settings), "fetch or import newer data")
 
 
 async def _outlooks(address: str, settings: Settings, seconds: float) -> ListOutlooksResponse:

@@ -20,10 +20,10 @@ from lowtide_gateway.store.extents import Extent
 _DECIMALS = 2  # So that rounding in the solve revises nothing.
 
 
-def retraced(
-    connection: sa.Connection, settings: Settings, held: Extent | None, download: Download | None
+def retrace(
+    connection: sa.Connection, settings: Settings, extent: Extent | None, download: Download | None
 ) -> tuple[Series, list[str]]:
-    """A download's series, or a held grid's, traced through the stored neighbours; and the notes on that.
+    """A download's series, or a stored grid's, traced through the stored neighbours; and the notes on that.
 
     It also has the earlier hours of the last `refresh.backfill` that the neighbours' data now changes, but for those
     that a user has replaced or deleted. It is marked as traced, so store it in the same transaction.
@@ -34,16 +34,16 @@ def retraced(
         intensities = {balances.OWN: download.balance.intensity, **download.for_neighbours}
         balances.write(connection, fresh.grid, fresh.start, download.balance, intensities)
     else:
-        assert held
-        fresh = Series(held.grid, end, HOUR, np.zeros(0, np.float32), held.basis)
+        assert extent
+        fresh = Series(extent.grid, end, HOUR, np.zeros(0, np.float32), extent.basis)
     start = fresh.start
-    if held:
-        start = min(start, max(held.start, end - int(settings.refresh.backfill)) // HOUR * HOUR)
+    if extent:
+        start = min(start, max(extent.start, end - int(settings.refresh.backfill)) // HOUR * HOUR)
     values, notes = _traced(connection, settings, fresh.grid, fresh.basis, start, fresh.end)
     earlier = values[: (fresh.start - start) // HOUR]  # A view.
-    if held and len(earlier):
-        before = balances.read(connection, held.grid, start, fresh.start).get(balances.TRACED, np.nan * earlier)
-        stored = blocks.read_series(connection, held, start, fresh.start, mix=False).at(
+    if extent and len(earlier):
+        before = balances.read(connection, extent.grid, start, fresh.start).get(balances.TRACED, np.nan * earlier)
+        stored = blocks.read_series(connection, extent, start, fresh.start, mix=False).at(
             np.arange(start, fresh.start, HOUR)
         )
         is_untouched = (stored == before) | (np.isnan(stored) & np.isnan(before))

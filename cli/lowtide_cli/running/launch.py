@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 from lowtide_cli import STARTING_ENVIRONMENT
 
-VARIABLE = "_LOWTIDE_HANDOVER"  # Not an argument: a database's URL may hold a password.
-FORWARDED = {
+CONTEXT_VARIABLE = "_LOWTIDE_CONTEXT"  # Not an argument: a database's URL may hold a password.
+FORWARDED_SIGNALS = {
     signal.SIGHUP,
     signal.SIGINT,
     signal.SIGQUIT,
@@ -23,7 +23,7 @@ FORWARDED = {
 
 
 @dataclass(frozen=True)
-class Handover:
+class RunContext:
     """Where a command runs, and what it takes to record that. Without a `job_id` nothing is recorded."""
 
     grid: str | None
@@ -33,16 +33,16 @@ class Handover:
     fallback_reason: str = ""
 
 
-def become(command: Sequence[str], handover: Handover) -> NoReturn:
+def exec_or_supervise(command: Sequence[str], context: RunContext) -> NoReturn:
     """Replace this process by the command, or by its supervisor if the run is to be recorded."""
-    environment = STARTING_ENVIRONMENT | ({"LOWTIDE_GRID": handover.grid} if handover.grid else {})
+    environment = STARTING_ENVIRONMENT | ({"LOWTIDE_GRID": context.grid} if context.grid else {})
     sys.stdout.flush()
-    if not handover.job_id:
+    if not context.job_id:
         execute(command, environment)
-    signal.pthread_sigmask(signal.SIG_BLOCK, FORWARDED)  # They wait until the supervisor can pass them on.
+    signal.pthread_sigmask(signal.SIG_BLOCK, FORWARDED_SIGNALS)  # They wait until the supervisor can pass them on.
     # With -P, no file of the working folder is taken for a module.
     supervisor = [sys.executable, "-P", "-m", "lowtide_cli.running.supervisor", *command]
-    os.execve(sys.executable, supervisor, environment | {VARIABLE: json.dumps(asdict(handover))})
+    os.execve(sys.executable, supervisor, environment | {CONTEXT_VARIABLE: json.dumps(asdict(context))})
 
 
 def execute(command: Sequence[str], environment: dict[str, str]) -> NoReturn:
@@ -52,7 +52,7 @@ def execute(command: Sequence[str], environment: dict[str, str]) -> NoReturn:
     os.execvpe(command[0], list(command), environment)
 
 
-def die_of(number: int) -> NoReturn:
+def exit_by_signal(number: int) -> NoReturn:
     """End as if this signal had killed the process, so that a shell or a service manager sees just that."""
     if number != signal.SIGKILL:
         signal.signal(number, signal.SIG_DFL)

@@ -8,12 +8,12 @@ import os
 import time
 from contextlib import suppress
 
-from lowtide_cli.running.handover import FORWARDED
+from lowtide_cli.running.launch import FORWARDED_SIGNALS
 
 _SAME_SIGNAL_SECONDS = 0.1  # A service manager signals one process after the other.
 
 
-class Bystander:
+class SignalSentinel:
     """Without a `cat` on the path, every signal counts as the supervisor's alone."""
 
     def __init__(self) -> None:
@@ -23,8 +23,8 @@ class Bystander:
         self._killed_at = 0.0
         self._start()
 
-    def also_got(self, number: int) -> bool:
-        """Whether the signal that has just come went to the bystander too."""
+    def also_received(self, number: int) -> bool:
+        """Whether the signal that has just come went to the sentinel too."""
         came_at = time.monotonic()
         time.sleep(_SAME_SIGNAL_SECONDS)
         if self._pid and (ended := os.waitpid(self._pid, os.WNOHANG))[0]:
@@ -32,7 +32,7 @@ class Bystander:
         return self._killed_by == number and self._killed_at > came_at - _SAME_SIGNAL_SECONDS
 
     def note_end(self, pid: int, code: int) -> None:
-        """Call it for each child that has ended. If a signal has killed the bystander, another takes its place."""
+        """Call it for each child that has ended. If a signal has killed the sentinel, another takes its place."""
         if pid == self._pid:
             self._pid = None
             if code < 0:
@@ -43,4 +43,6 @@ class Bystander:
     def _start(self) -> None:
         streams = [(os.POSIX_SPAWN_DUP2, self._input, stream) for stream in range(3)]
         with suppress(OSError):
-            self._pid = os.posix_spawnp("cat", ["cat"], {}, file_actions=streams, setsigmask=(), setsigdef=FORWARDED)
+            self._pid = os.posix_spawnp(
+                "cat", ["cat"], {}, file_actions=streams, setsigmask=(), setsigdef=FORWARDED_SIGNALS
+            )
