@@ -1,5 +1,6 @@
 """The command's entry point, and the one place where an error becomes a line on stderr."""
 
+import gc
 import importlib
 import logging
 import os
@@ -84,4 +85,5 @@ def _fail(message: str, code: int = 1) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(20_000)  # At the default of 700, imports set off hundreds of collections that free little.
     sys.exit(run())

@@ -16,7 +16,7 @@ from lowtide.data.times import MINUTE, format_time
 from lowtide.sdk.client.planning import Plan, Schedule, Slot
 
 _SHOWN_RUNNERS_UP = 5
-_HANDOVER_SECONDS = 10
+_SUBMIT_SECONDS = 10
 
 
 def in_words(answer: Schedule, zone: str | None = None) -> list[str]:
@@ -101,5 +101,5 @@ def start_for(form: str, plan: Plan) -> str:
     start = int(plan.slots[0].start.timestamp())
     now = math.ceil(times.now())
     if start >= now - MINUTE:
-        start = max(start, now + _HANDOVER_SECONDS)
+        start = max(start, now + _SUBMIT_SECONDS)
     return START_FORMS[form](start)

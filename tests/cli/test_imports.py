@@ -307,17 +307,17 @@ def test_the_refresh_loop_waits_twice_as_long_after_each_failure(providers, cloc
     with serving(providers, zones=["GB"], grids={"GB": {"weather": True}}) as cluster:
         database = cluster.servers["gateway"]._service.database
 
-        def setback_after(failures):
+        def failure_after(failures):
             found = database.run(partial(fetch_failures.of_grid, grid="GB"), False).get("past weather")
             return found if found and found.failures == failures else None
 
         waits = []
         for failures in range(1, 10):  # The later ones outlast the hour's round, which must not try early.
-            setback = eventually(partial(setback_after, failures))
-            waits.append(round((setback.retry - clock.now()) / MINUTE))
+            failure = eventually(partial(failure_after, failures))
+            waits.append(round((failure.retry - clock.now()) / MINUTE))
             eventually(lambda: "503" in cluster.client.grids()["refresh_error"][0])
             providers.down = {"previousruns"} if failures < 9 else set()
-            clock.set(setback.retry + 1)
+            clock.set(failure.retry + 1)
         assert waits == [1, 2, 4, 8, 16, 32, 64, 128, 256]
         eventually(lambda: not database.run(partial(fetch_failures.of_grid, grid="GB"), False))
     assert sum("previousruns" in request.path for request in providers.requests) <= 9 * 4 + 7
