@@ -1,5 +1,6 @@
 """The command's entry point, and the one place where an error becomes a line on stderr."""
 
+import gc
 import importlib
 import logging
 import os
@@ -8,7 +9,7 @@ import sys
 import click
 
 from lowtide import __version__
-from lowtide.errors import LowtideError, printable
+from lowtide.errors import LowtideError, NotReadyError, printable
 
 _EXIT_INTERRUPTED = 130  # As a shell reports Ctrl-C.
 
@@ -26,7 +27,7 @@ _COMMANDS = {
     **dict.fromkeys(("jobs", "savings"), "jobs"),
     "simulate": "simulate",
     **dict.fromkeys(("import", "export", "grids", "history", "issued", "accuracy", "watch"), "store"),
-    **dict.fromkeys(("delete", "rename", "backup", "restore"), "upkeep"),
+    **dict.fromkeys(("delete", "rename", "backup", "restore"), "admin"),
     **dict.fromkeys(("models", "set-model"), "models"),
     "finetune": "finetune",
     "fetch": "fetch",
@@ -43,7 +44,10 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        module = importlib.import_module(f"lowtide_cli.commands.{_COMMANDS[cmd_name]}")
+        try:
+            module = importlib.import_module(f"lowtide_cli.commands.{_COMMANDS[cmd_name]}")
+        except ModuleNotFoundError as error:
+            raise NotReadyError(f"{error.name} is not installed; a service's own image can only `serve`") from None
         commands = (value for value in vars(module).values() if isinstance(value, click.Command))
         return next(command for command in commands if command.name == cmd_name)
 
@@ -85,4 +89,5 @@ def _fail(message: str, code: int = 1) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(20_000)  # At the default of 700, imports set off hundreds of collections that free little.
     sys.exit(run())

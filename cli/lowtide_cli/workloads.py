@@ -15,9 +15,7 @@ from lowtide.data.times import DAY, format_duration
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.traces import read_trace
 from lowtide.sdk.notices import tell
-from lowtide_gateway.scheduling.packing import Limit, Placement
-from lowtide_gateway.scheduling.planner import Curve, Demand
-from lowtide_gateway.scheduling.simulation import Job, limited_oracle, oracle, queued, true_curve
+from lowtide_gateway.scheduling import Curve, Demand, Job, Limit, Placement, limited_oracle, oracle, queued, true_curve
 
 # Given the grids that a job may use, the true mean intensity where and when the policy runs it.
 Policy = Callable[[Sequence[str], Demand], float]

@@ -32,8 +32,7 @@ from lowtide.serving.tasks import Background
 from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import pipeline_pb2
 from lowtide.v1.grids_pb2 import Accuracy
-from lowtide_gateway.fetching.fetcher import Fetcher
-from lowtide_gateway.fetching.history import Fetch
+from lowtide_gateway.fetching import Fetch, Fetcher
 from lowtide_gateway.forecasting import BatchingClient, ForecastHandler, OptionsByGrid, accuracy_of, outages_of
 from lowtide_gateway.store import blocks, forecasts, observations, refreshes
 from lowtide_gateway.store.regions import Regions

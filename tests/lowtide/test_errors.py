@@ -12,7 +12,7 @@ from grpc_status import rpc_status
 from lowtide import AsyncClient, LowtideError, NotFoundError, UnavailableError, wire
 from lowtide.errors import Reason, about, summarised
 from lowtide.v1 import common_pb2, grids_pb2, pipeline_pb2, upkeep_pb2
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from tests.support.hosting import hosted
 from tests.support.tables import plain
 

@@ -17,8 +17,8 @@ from lowtide.sdk.files.writing import write_table
 from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.fetching import weather_for_file
 from lowtide_cli.report import deliver, describe, fail_if_any, show
+from lowtide_cli.zone_weather import weather_for_file
 
 _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
 
@@ -97,7 +97,7 @@ def impute(
 ) -> None:
     """Fill the gaps of a file or a stored grid. Observed values stay as they are."""
     data = read_series(Path(source), hints, grids) if is_file(source) else source
-    with connection.open() as client:
+    with connection.open(["imputation", "conformal"]) as client:
         result = client.impute(
             data, model=model, step=step, coverage=coverage, replace_suspect=replace_suspect, screening=screening
         )

@@ -28,8 +28,7 @@ from lowtide_cli.workloads import (
     simulate_workloads,
     traced_workloads,
 )
-from lowtide_gateway.scheduling.packing import Limit
-from lowtide_gateway.scheduling.simulation import ForecastPolicy
+from lowtide_gateway.scheduling import ForecastPolicy, Limit
 
 _COUNT = click.IntRange(1, 10**9)
 

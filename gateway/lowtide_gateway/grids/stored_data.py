@@ -36,7 +36,7 @@ from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import common_pb2, upkeep_pb2
 from lowtide.v1 import grids_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
-from lowtide_gateway.fetching import advice
+from lowtide_gateway.fetching import taken_over_note
 from lowtide_gateway.forecasting import accuracy_of, end_of, values_at
 from lowtide_gateway.grids.spool import Spool
 from lowtide_gateway.store import blocks, covariates, fetches, forecasts, observations, refreshes, suspects
@@ -174,13 +174,13 @@ class GridHandler:
         most = self._settings.limits.batch_series
         if len(request.grids) > most:
             raise OverloadedError(f"a stream names at most {most:,} grids; name none to watch all")
-        readings = await run_in_worker(lambda: [self._regions.readings(name) for name in set(request.grids)])
-        watched = {grid for ids in readings for grid in ids} if readings else {_EVERY_GRID}
+        candidates = await run_in_worker(lambda: [self._regions.candidate_ids(name) for name in set(request.grids)])
+        watched = {grid for ids in candidates for grid in ids} if candidates else {_EVERY_GRID}
         sent: dict[str, int] = {}
         async with aclosing(self.watcher.snapshots(watched)) as snapshots:
             async for versions in snapshots:
-                meant = (next((grid for grid in ids if grid in versions), "") for ids in readings)
-                wanted = {grid: versions[grid] for grid in meant if grid} if readings else versions
+                meant = (next((grid for grid in ids if grid in versions), "") for ids in candidates)
+                wanted = {grid: versions[grid] for grid in meant if grid} if candidates else versions
                 # A grid that is deleted and stored again counts its versions anew.
                 sent = {grid: version for grid, version in sent.items() if grid in wanted}
                 for changed in pages([grid for grid, version in wanted.items() if version != sent.get(grid)]):
@@ -247,7 +247,7 @@ class GridHandler:
         finally:
             has_left.set()
         stopped = [grid for grid in disowned if not self._settings.grids.get(grid, GridSettings()).provider]
-        notes = [advice.taken_over(zone, disowned[grid]) for grid in stopped if (zone := zone_with_id(grid))]
+        notes = [taken_over_note(zone, disowned[grid]) for grid in stopped if (zone := zone_with_id(grid))]
         for note in notes:
             _log.warning(note)  # A program that pushes may never read its notes.
         changes.notes += notes

@@ -18,7 +18,7 @@ from lowtide.serving.workers import run_in_worker
 from lowtide.settings import Settings
 from lowtide.v1 import imputation_pb2 as pb
 from lowtide.v1.imputation_pb2_grpc import ImputationServiceStub
-from lowtide_cli.hosting.embedded import on_service_loop
+from lowtide_cli.hosting.host import on_service_loop
 from lowtide_gateway.backends import Backend
 from tests.support.hosting import channel, eventually
 

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+from lowtide.errors import LowtideError, Reason
 from lowtide.modelling.checkpoints import TORCH_MODULES
 from lowtide.modelling.interfaces import missing_extra
 from lowtide.settings import Compute
-from lowtide_cli.checkup.findings import Finding
+from lowtide_cli.diagnostics.findings import Finding
 
 _NVIDIA_DEVICE = Path("/dev/nvidiactl")
 _LEAST_DRIVERS = {"12": 525, "13": 580}  # By CUDA's major version.
@@ -21,7 +22,7 @@ def check_device(compute: Compute) -> Finding:
         return _try(compute)
     except Exception as error:  # Drivers, compilers and broken installs each fail in their own way.
         cause = str(error).strip().partition("\n")[0]
-        return Finding("fail", "device", compute.device, cause, _cure(compute.device, cause))
+        return Finding("fail", "device", compute.device, cause, _cure(compute.device, error, cause))
 
 
 def _try(compute: Compute) -> Finding:
@@ -46,10 +47,11 @@ def _try(compute: Compute) -> Finding:
     return Finding("ok", "device", str(device), detail)
 
 
-def _cure(device: str, cause: str) -> str:
+def _cure(device: str, error: Exception, cause: str) -> str:
+    # torch has no error class for a missing compiler.
     if any(word in cause.lower() for word in ("compiler", "gcc", "triton")):
         return "set TORCH_DISABLE_NATIVE_JIT=1, or install a C compiler and Python's headers"
-    if device.startswith("cuda") and "cannot be used" in cause:
+    if device.startswith("cuda") and isinstance(error, LowtideError) and error.reason == Reason.DEVICE_UNUSABLE:
         return _cuda_cure()
     return "check torch's installation, compute.device and compute.dtype"
 
