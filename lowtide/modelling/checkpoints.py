@@ -24,7 +24,7 @@ MANIFEST = "lowtide.json"
 MINI = "lowtide-mini"
 WEATHER = "lowtide-weather"
 TORCH_MODULES = ("torch", "transformers", "chronos")
-FAILED = "the checkpoint failed: "  # Begins the reason in a listing, which has no other way to tell it from unset.
+FAILED = "the checkpoint failed: "  # Begins the reason in a listing.
 
 _HUB_ID = re.compile(r"[A-Za-z0-9][\w.-]*/[\w.-]+(@[\w.-]+)?")
 _HUB_OFFLINE = "HF_HUB_OFFLINE"

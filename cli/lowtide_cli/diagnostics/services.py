@@ -72,7 +72,7 @@ def _check_listing(listing: pd.DataFrame) -> Iterator[Finding]:
             yield Finding("fail", "service", service, reason, _cure(service))
     for model in listing[(listing["id"] != "") & ~listing["ready"]].to_dict("records"):
         name, reason = model["id"], model["reason"]
-        if reason.startswith(FAILED) or name.startswith("checkpoints."):
+        if name in listing.attrs["failed_checkpoints"] or name.startswith("checkpoints."):
             name = name.removeprefix("checkpoints.")
             cure = f"mend or remove checkpoints.{name} of the {model['service']} service"
             yield Finding("fail", "checkpoint", name, reason.removeprefix(FAILED), cure)

@@ -214,7 +214,9 @@ def model_table(response: pipeline_pb2.ListModelsResponse) -> pd.DataFrame:
         }
 
     absent = (common_pb2.Model(reason=error.message) for error in response.errors)
-    return pd.DataFrame(map(row, (*response.models, *absent)))
+    table = pd.DataFrame(map(row, (*response.models, *absent)))
+    table.attrs["failed_checkpoints"] = [model.id for model in response.models if model.checkpoint_failed]
+    return table
 
 
 def _bounds(interval: common_pb2.Interval) -> dict[str, Any]:
