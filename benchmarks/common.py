@@ -2,9 +2,10 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
 
 import click
 import numpy as np
@@ -15,7 +16,10 @@ from lowtide.data.series import Series
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import read_series
 
+T = TypeVar("T")
+
 data_argument = click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+environments_argument = click.argument("environments", type=click.Path(file_okay=False, path_type=Path))
 
 
 def series_in(path: Path) -> list[Series]:
@@ -24,6 +28,11 @@ def series_in(path: Path) -> list[Series]:
 
 def report(title: str, table: pd.DataFrame, decimals: int = 2) -> None:
     click.echo(f"\n## {title}\n\n{table.round(decimals).to_string()}")
+
+
+def in_turn(names: Iterable[T], number: int) -> list[T]:
+    """Reverse the order in every other round, so that no one gains from going first."""
+    return list(names)[:: -1 if number % 2 else 1]
 
 
 def seconds(work: Callable[[], object], repeats: int) -> np.ndarray:

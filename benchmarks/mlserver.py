@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from benchmarks.common import report
+from benchmarks.common import environments_argument, in_turn, report
 from benchmarks.h2load import BadRepliesError, drive
 from benchmarks.peers import PEERS, RELEASE, python_for
 from lowtide import wire
@@ -31,7 +31,6 @@ from tests.support.hosting import channel, free_port
 
 HISTORY = (300 + 50 * np.sin(np.arange(720) * np.pi / 12) + np.random.default_rng(0).normal(0, 9, 720)).astype("<f4")
 CALLERS = 32
-BOUNDS = {"empty": [], "network alone": [str(BUNDLED / "model.onnx")]}  # Arguments of `empty_server.py`.
 PREDICT = "/lowtide.v1.ForecastingService/Predict"
 INFER = "/inference.GRPCInferenceService/ModelInfer"
 # MLServer's worker processes, batch size and batch wait in seconds. Each is tried with both encodings of tensors.
@@ -150,18 +149,19 @@ def _best_mlservers(python: Path, scratch: Path, calls: int, running: ExitStack)
     return best
 
 
-def _check_answers(targets: dict[str, Target], python: Path) -> None:
-    """All servers but the `BOUNDS` must give the same forecast."""
+def _check_answers(targets: dict[str, Target], environments: Path) -> None:
+    """All servers but the empty one must give the same forecast."""
     forecasts = {}
     for name, target in targets.items():
         if target.method == INFER:
+            python = python_for("mlserver", environments)
             forecasts[name] = np.frombuffer(_convert(python, "decode", target.reply()), "<f4")
-        elif name not in BOUNDS:
+        elif name != "empty":
             forecasts[name] = wire.floats(
                 pb.PredictResponse.FromString(target.reply()).results[0].predictions[0].values
             )
     for name, values in forecasts.items():
-        # Only Lowtide closes the seams between days, so the others agree with it on the first day alone.
+        # Only Lowtide smooths the joins between days, so the others agree with it on the first day alone.
         np.testing.assert_allclose(values[:24], forecasts["lowtide"][:24], rtol=1e-4, err_msg=name)
         np.testing.assert_equal(len(values), 96, err_msg=name)
 
@@ -179,46 +179,44 @@ def _check_the_check(target: Target) -> None:
 
 
 def _report(rounds: pd.DataFrame) -> None:
-    medians = rounds.groupby(["callers", "server"], sort=False)[["per_second", "median_ms", "cpu_us"]].median()
-    for callers in (CALLERS, 1):
-        report(f"One series a call, {callers} at a time: medians of the rounds", medians.loc[callers])
-    rates = rounds[rounds["callers"] == CALLERS].pivot(index="round", columns="server", values="per_second")
-    best = rates.filter(like="mlserver").median().idxmax()
-    ratios = rates[[RELEASE, best, *BOUNDS]].rdiv(rates["lowtide"], axis=0)
-    report(f"Lowtide's throughput with {CALLERS} callers over each other's", ratios.agg(["median", "min", "max"]).T)
-    ceiling = (rates["network alone"] / rates["empty"]).median()
-    click.echo(f"\nThe network alone has {ceiling:.2f} of the empty server's throughput.")
+    for callers, own in rounds.groupby("callers", sort=False):
+        medians = own.groupby("server", sort=False)[["per_second", "median_ms", "cpu_us"]].median()
+        rates = own.pivot(index="round", columns="server", values="per_second")
+        ratios = rates.rdiv(rates["lowtide"], axis=0).agg(["median", "min", "max"]).T.add_prefix("our_rate_over_its_")
+        report(f"One series a call, {callers} at a time: medians of the rounds", medians.join(ratios))
 
 
 @click.command()
-@click.argument("environments", type=click.Path(path_type=Path))
+@environments_argument
 @click.option("--rounds", default=5, help="In each, every server has its turn.")
-@click.option("--calls", default=3200, help="For each server and round.")
-def main(environments: Path, rounds: int, calls: int) -> None:
-    """ENVIRONMENTS is a folder for the environments of MLServer and the release.
+@click.option("--calls", type=click.IntRange(3 * CALLERS), default=3200, help="For each server and round.")
+@click.option("--quick", is_flag=True, help="Leave out MLServer.")
+def main(environments: Path, rounds: int, calls: int, quick: bool) -> None:
+    """ENVIRONMENTS is a scratch folder, where the release and MLServer are installed.
 
     Lowtide runs with its default settings, so it logs each call and keeps metrics. MLServer does neither.
     """
-    mlserver, release = (python_for(peer, environments) for peer in ("mlserver", "release"))
     plain = {name: value for name, value in os.environ.items() if not name.startswith("LOWTIDE_")}
-    serve = ["-P", "-m", "lowtide_cli", "serve", "tsfm", "--port", "0"]
-    commands = {
-        "lowtide": ([sys.executable, *serve, "--offline"], plain),
-        RELEASE: ([release, *serve], plain | {"PYTHONPATH": ""}),  # This checkout must not shadow the release.
-        **{name: ([sys.executable, PEERS / "empty_server.py", *more], plain) for name, more in BOUNDS.items()},
+    serve = ["-P", "-m", "lowtide_cli", "serve", "tsfm", "--port", "0", "--offline"]
+    commands: dict[str, tuple[list[str | Path], dict[str, str]]] = {
+        "lowtide": ([sys.executable, *serve], plain),
+        # This checkout must not shadow the release.
+        RELEASE: ([python_for(RELEASE, environments), *serve], plain | {"PYTHONPATH": ""}),
+        "empty": ([sys.executable, PEERS / "empty_server.py"], plain),
     }
-    with tempfile.TemporaryDirectory() as scratch, ExitStack() as running:
-        targets = _best_mlservers(mlserver, Path(scratch), calls // 3, running)
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as running:
+        scratch = Path(folder)
+        targets = {} if quick else _best_mlservers(python_for("mlserver", environments), scratch, calls // 3, running)
         for name, (command, environment) in commands.items():
-            targets[name] = running.enter_context(_announcing(command, Path(scratch), environment))
+            targets[name] = running.enter_context(_announcing(command, scratch, environment))
             targets[name].measure(CALLERS, calls // 3)  # To warm it up.
-        _check_answers(targets, mlserver)
+        _check_answers(targets, environments)
         _check_the_check(targets["lowtide"])
         rows = [
-            {"round": number, "server": name, "callers": callers} | target.measure(callers, count)
+            {"round": number, "server": name, "callers": callers} | targets[name].measure(callers, count)
             for number in range(rounds)
-            for name, target in targets.items()
-            for callers, count in ((CALLERS, calls), (1, calls // CALLERS))
+            for name in in_turn(targets, number)
+            for callers, count in ((CALLERS, calls), (1, calls // 10))
         ]
     _report(pd.DataFrame(rows))
 

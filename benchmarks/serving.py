@@ -1,18 +1,17 @@
-"""`lowtide-mini` across five processes: beside the release and statsforecast, at scale, and the store's reads."""
+"""Many grids in one call for `lowtide-mini`, and reads of the store, beside the release and statsforecast."""
 
 import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import data_argument, peak_memory, report, seconds, series_in
+from benchmarks.common import data_argument, environments_argument, in_turn, report, seconds, series_in
 from benchmarks.peers import PEERS, python_for
 from benchmarks.versions import CURRENT, Running, release
 from lowtide import wire
@@ -25,12 +24,11 @@ from lowtide.v1 import grids_pb2, pipeline_pb2, scheduling_pb2
 from lowtide.v1.gateway_pb2_grpc import GatewayServiceStub
 from tests.support.hosting import channel
 
-GRIDS = 214
+SCALE = 10
 HISTORY = 720
 HORIZON = 96
 GAP_HOURS = 6
 WARM_DAYS = 3
-SCREENING_ROUNDS = 8
 FIRST_CALL, NEW_DAY, NEW_HOUR = "first call", "a new day", "a new hour"
 # Each kind of call, with the hours that its data has moved on. None can be answered from an earlier one.
 CALLS = [(FIRST_CALL, 0), *((NEW_DAY, 24 * day) for day in range(1, WARM_DAYS + 1)), (NEW_HOUR, 24 * WARM_DAYS + 1)]
@@ -50,12 +48,12 @@ def _stretch(zones: list[Series], number: int, hours_on: int) -> Floats:
     return zones[number % len(zones)].values[24 * 12 * (number // len(zones)) + hours_on :]
 
 
-def _grids(zones: list[Series], count: int, hours_on: int, label: str = "", gap: int = GAP_HOURS) -> list[Series]:
-    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. `gap` hours are missing."""
+def _grids(zones: list[Series], count: int, hours_on: int, label: str = "") -> list[Series]:
+    """Stretches of real zones, relabelled to end `hours_on` hours after a common moment. Each has a gap."""
     grids = []
     for number in range(count):
         values = _stretch(zones, number, hours_on)[:HISTORY].copy()
-        values[500 + number % 150 - hours_on :][:gap] = np.nan  # At the same time in every call.
+        values[500 + number % 150 - hours_on :][:GAP_HOURS] = np.nan  # At the same time in every call.
         grids.append(Series(f"{label}{number} of {count}", _END + (hours_on - HISTORY) * HOUR, HOUR, values))
     return grids
 
@@ -78,20 +76,19 @@ def _ask(services: Running, grids: Sequence[Series]) -> Answer:
         [spent] = seconds(lambda: replies.extend(stub.Forecast(request).results), 1)
         cpu_seconds = services.cpu_seconds() - before
     made = [reply.forecast for reply in replies]
-    assert all(one.interval.calibrated for one in made)
-    assert all(one.imputed_count for one, grid in zip(made, grids, strict=True) if np.isnan(grid.values).any())
+    assert all(one.interval.calibrated and one.imputed_count for one in made)
     return Answer(spent, cpu_seconds, np.array([(one.values, one.interval.lower, one.interval.upper) for one in made]))
 
 
-def _in_turns(versions: Mapping[str, Running], zones: list[Series], rounds: int, gap: int) -> pd.DataFrame:
+def _in_turns(versions: Mapping[str, Running], zones: list[Series], count: int, rounds: int) -> pd.DataFrame:
     """A row for each call. Every round has ids of its own, and the versions take turns to go first."""
     for services in versions.values():
-        _ask(services, _grids(zones, 2, 0))  # Opens the store and loads the models.
+        _ask(services, _grids(zones, 2, 0, "warm-up "))  # Opens the store and loads the models.
     rows = []
     for number in range(rounds):
         for turn, (call, hours_on) in enumerate(CALLS):
-            grids = _grids(zones, GRIDS, hours_on, f"round {number}, gap {gap}, ", gap)
-            for name in sorted(versions, reverse=bool((number + turn) % 2)):
+            grids = _grids(zones, count, hours_on, f"round {number}, ")
+            for name in in_turn(versions, number + turn):
                 answer = _ask(versions[name], grids)
                 row = {"call": call, "hours_on": hours_on, "by": name, "s": answer.seconds, "cpu_s": answer.cpu_seconds}
                 rows.append(row | _scores(answer.forecasts, zones, hours_on))
@@ -108,11 +105,13 @@ def _summary(calls: pd.DataFrame) -> pd.DataFrame:
     return table.dropna(axis=1, how="all")
 
 
-def _beside_statsforecast(calls: pd.DataFrame, zones: list[Series], environments: Path, scratch: Path) -> pd.DataFrame:
+def _beside_statsforecast(
+    calls: pd.DataFrame, zones: list[Series], count: int, environments: Path, scratch: Path
+) -> pd.DataFrame:
     """Cold against cold and warm against warm, on the data of our first two calls."""
     compared = CALLS[:2]
     source, results = scratch / "values.npy", scratch / "results.npz"
-    np.save(source, [[one.values for one in _grids(zones, GRIDS, hours_on)] for _, hours_on in compared])
+    np.save(source, [[one.values for one in _grids(zones, count, hours_on)] for _, hours_on in compared])
     subprocess.run([python_for("statsforecast", environments), PEERS / "mstl.py", source, results], check=True)
     with np.load(results) as peer:
         theirs = [
@@ -125,82 +124,48 @@ def _beside_statsforecast(calls: pd.DataFrame, zones: list[Series], environments
     return table[["s", "mape", "coverage", "width"]].assign(times_as_long_as_now=1 / table["now_over_its_s"])
 
 
-def _at_scale(services: Running, zones: list[Series], count: int) -> dict[str, float]:
-    with peak_memory(own=False) as memory:
-        spent = [(call, _ask(services, _grids(zones, count, hours_on)).seconds) for call, hours_on in CALLS]
-    newest = _grids(zones, count, 24 * (WARM_DAYS + 1))
-    with Client(services.address) as client:
-        [with_pandas] = seconds(lambda: client.forecast(newest, model="lowtide-mini"), 1)
-    medians = {f"{kind}, s": float(np.median([own for call, own in spent if call == kind])) for kind, _ in CALLS}
-    return medians | {"from Python, s": with_pandas, "peak GB": memory[0]}
-
-
-def _screening(stub: GatewayServiceStub, zones: list[Series]) -> pd.DataFrame:
-    """The same calls with screening and without, in turns, each kind under ids of its own."""
-    spent: dict[str, list[float]] = {"screened": [], "unscreened": []}
-    for days_on in range(SCREENING_ROUNDS + 1):
-        for name in sorted(spent, reverse=bool(days_on % 2)):
-            grids = _grids(zones, GRIDS, 24 * days_on, f"{name} ")
-            request = pipeline_pb2.ForecastRequest(
-                inputs=[{"series": wire.encode_series(one)} for one in grids],
-                options={"model": "lowtide-mini", "skip_screening": name == "unscreened"},
-            )
-            spent[name].extend(seconds(partial(stub.Forecast, request), 1))
-    table = pd.DataFrame(
-        {name: {"first_call_s": own[0], "median_s": np.median(own[1:])} for name, own in spent.items()}
-    )
-    return table.assign(ratio=table["screened"] / table["unscreened"])
-
-
-def _reads(client: Client, stub: GatewayServiceStub, grids: list[Series]) -> pd.DataFrame:
+def _reads(services: Running, grids: list[Series]) -> dict[str, float]:
     days_old = (int(times.now()) - _END) // DAY
-    client.push([replace(one, start=one.start + days_old * DAY) for one in grids])  # Stale grids are not ranked.
-    watching = client.watch_forecasts()
-    for _ in grids:
-        next(watching)
-    watching.close()
+    with Client(services.address) as client:
+        client.push([replace(one, start=one.start + days_old * DAY) for one in grids])  # Stale grids are not ranked.
+        watching = client.watch_forecasts()
+        for _ in grids:
+            next(watching)
+        watching.close()
     reads = iter([grids_pb2.GetForecastRequest(grid=one.grid) for one in grids] * 10)
     job = scheduling_pb2.ScheduleRequest(job={"duration": wire.duration(3 * HOUR), "within": wire.duration(72 * HOUR)})
-    assert len(stub.Schedule(job).schedule.runners_up) == len(grids) - 1
-    timings = {
-        "read a stored forecast": seconds(lambda: stub.GetForecast(next(reads)), 10 * len(grids)),
-        f"plan a job across {len(grids)} grids": seconds(lambda: stub.Schedule(job), 50),
-    }
-    return pd.DataFrame(
-        {name: 1000 * np.percentile(spent, [50, 99]) for name, spent in timings.items()}, ["median_ms", "p99_ms"]
-    ).T
+    with channel(services.address) as line:
+        stub = GatewayServiceStub(line)
+        assert len(stub.Schedule(job).schedule.runners_up) == len(grids) - 1
+        timings = {
+            "read a stored forecast": seconds(lambda: stub.GetForecast(next(reads)), 10 * len(grids)),
+            f"plan a job across {len(grids)} grids": seconds(lambda: stub.Schedule(job), 50),
+        }
+    return {name: 1000 * float(np.median(spent)) for name, spent in timings.items()}
 
 
 @click.command()
 @data_argument
-@click.option("--peers", "environments", type=click.Path(path_type=Path), help="A folder for the peers' environments.")
-@click.option("--db", help="For the parts without peers.  [default: a scratch SQLite file]")
-@click.option("--rounds", default=3, help="Of all the calls beside the release.")
-@click.option("--scale", default=10, help="The larger run has this many times the grids.")
-def main(data: Path, environments: Path | None, db: str | None, rounds: int, scale: int) -> None:
+@environments_argument
+@click.option("--grids", "count", type=click.IntRange(2), default=214, help="In each call.")
+@click.option("--rounds", default=5, help="Of all the calls.")
+@click.option("--quick", is_flag=True, help=f"Leave out statsforecast, and the round with {SCALE} times the grids.")
+def main(data: Path, environments: Path, count: int, rounds: int, quick: bool) -> None:
+    """ENVIRONMENTS is a scratch folder, where the release and statsforecast are installed."""
     zones = series_in(data / "world/test.parquet")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         scratch = Path(folder)
-        if environments:
-            with ExitStack() as stack:
-                versions = {
-                    version.name: stack.enter_context(version.serving(scratch / version.name))
-                    for version in (CURRENT, release(environments))
-                }
-                without_gaps = _in_turns(versions, zones, rounds, gap=0)
-                calls = _in_turns(versions, zones, rounds, GAP_HOURS)
-            report(f"{GRIDS} grids beside the release", _summary(calls), 3)
-            report("The same without gaps", _summary(without_gaps), 3)
-            report(f"{GRIDS} grids beside statsforecast", _beside_statsforecast(calls, zones, environments, scratch), 3)
-
-        with CURRENT.serving(scratch / "alone", db=db, MODEL="lowtide-mini") as services:
-            table = pd.DataFrame({count: _at_scale(services, zones, count) for count in (GRIDS, scale * GRIDS)}).T
-            table["x_smallest"] = table[f"{NEW_DAY}, s"] / table[f"{NEW_DAY}, s"][GRIDS]
-            report("lowtide-mini and its interval, by number of grids", table, 3)
-            stub = GatewayServiceStub(channel(services.address))
-            report("What screening adds", _screening(stub, zones), 3)
-            with Client(services.address) as client:
-                report("The store", _reads(client, stub, _grids(zones, GRIDS, 0)))
+        versions = {
+            version.name: stack.enter_context(version.serving(scratch / version.name, MODEL="lowtide-mini"))
+            for version in (release(environments), CURRENT)
+        }
+        calls = _in_turns(versions, zones, count, rounds)
+        report(f"{count} grids beside the release", _summary(calls), 3)
+        reads = pd.DataFrame({name: _reads(services, _grids(zones, count, 0)) for name, services in versions.items()})
+        report("The store: median ms", reads.assign(ratio=reads.iloc[:, 1] / reads.iloc[:, 0]), 3)
+        if not quick:
+            report(f"{SCALE * count} grids", _summary(_in_turns(versions, zones, SCALE * count, rounds=1)), 3)
+            report("Beside statsforecast", _beside_statsforecast(calls, zones, count, environments, scratch), 3)
 
 
 if __name__ == "__main__":

@@ -59,9 +59,6 @@ class Version:
         environment = os.environ | {"LOWTIDE_LOG_LEVEL": "warning"}
         if self != CURRENT:
             environment.pop("PYTHONPATH", None)  # The checkout must not shadow what is installed.
-        if self.name == RELEASE:
-            environment.pop("LOWTIDE_OFFLINE", None)  # It fetches nothing unasked, and has no such setting.
-            return environment
         return environment | {"LOWTIDE_OFFLINE": "true"}
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # For the peers too: no benchmark calls out.
 
 PEERS = Path(__file__).parent
-RELEASE = "c7c5d56"
+RELEASE = "250831f"
 _REPOSITORY = PEERS.parents[1]
 _TESTED_LIBRARIES = ["--constraint", str(_REPOSITORY / "requirements-dev.txt")]
 _REQUIREMENTS = {

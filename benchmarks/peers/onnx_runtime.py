@@ -1,4 +1,4 @@
-"""An MLServer runtime for the same ONNX file, with the same session settings. It checks nothing and closes no seams."""
+"""An MLServer runtime for the same ONNX file, with the same session settings. It checks and smooths nothing."""
 
 import numpy as np
 import onnxruntime
