@@ -50,8 +50,12 @@ PROTOCOLS = {
     "world": Protocol("world/test.parquet", start="2024-01-01", end="2024-12-28"),
 }
 RUNS = (
-    *("weather:auto", "weather:litecast", "day-ahead:auto", "day-ahead:dacf", "history:auto", "history:ewma"),
-    *("history:lowtide-mini", "21-day:lowtide-mini", "world:lowtide-mini"),
+    "weather:auto",
+    "day-ahead:auto",
+    "history:auto",
+    "history:lowtide-mini",
+    "21-day:lowtide-mini",
+    "world:lowtide-mini",
 )
 
 

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from lowtide.data.frames import to_seconds
+from lowtide.data.scores import score
 from lowtide.data.series import Series
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import read_series
@@ -24,6 +26,12 @@ environments_argument = click.argument("environments", type=click.Path(file_okay
 
 def series_in(path: Path) -> list[Series]:
     return read_series(path, Hints())
+
+
+def score_table(table: pd.DataFrame, truth: Series, horizon: int = 96) -> dict[str, float]:
+    """Score one grid's forecasts, which the table holds one after another."""
+    table = table.assign(actual=truth.at(to_seconds(table["time"])))
+    return score(*(table[name].to_numpy().reshape(-1, horizon) for name in ("forecast", "actual", "lower", "upper")))
 
 
 def report(title: str, table: pd.DataFrame, decimals: int = 2) -> None:

@@ -7,17 +7,13 @@ from pathlib import Path
 import click
 import pandas as pd
 
-from benchmarks.common import data_argument, report, series_in
-from lowtide.data.frames import to_seconds
-from lowtide.data.scores import score
-from lowtide.data.series import Series
+from benchmarks.common import data_argument, report, score_table, series_in
 from lowtide.data.times import DAY, format_time, parse_time
 from lowtide.modelling.checkpoints import WEATHER
 from lowtide_cli.report import fail_if_any
 from tests.support.hosting import hosted
 
 _STRIDE = 3 * DAY
-_HORIZON = 96
 
 
 @click.command()
@@ -57,14 +53,9 @@ def main(
                 fail_if_any(result.errors)
                 tables.append(result.table)
             table = pd.concat(tables)
-            scores = pd.DataFrame({one.grid: _scores(table[table["grid"] == one.grid], one) for one in truth}).T
+            scores = pd.DataFrame({one.grid: score_table(table[table["grid"] == one.grid], one) for one in truth}).T
             title = f"{model} from {days} days, runs {delay} h late: {time.perf_counter() - began:.0f} s"
             report(title, pd.concat([scores, scores.mean().to_frame("mean").T]), 3)
-
-
-def _scores(table: pd.DataFrame, truth: Series) -> dict[str, float]:
-    forecast, lower, upper = (table[name].to_numpy().reshape(-1, _HORIZON) for name in ("forecast", "lower", "upper"))
-    return score(forecast, truth.at(to_seconds(table["time"])).reshape(-1, _HORIZON), lower, upper)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import psutil
 from google.protobuf.message import Message
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from benchmarks.common import peak_memory, report
+from benchmarks.common import peak_memory, report, seconds
 from lowtide import Client, wire
 from lowtide.data.times import DAY, HOUR, MINUTE
 from lowtide.settings import SERVICES, Settings
@@ -110,12 +110,6 @@ def _heavy_requests(gateway: grpc.Channel, url: str) -> dict[str, Callable[[], s
     }
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
 def _cpu_seconds() -> float:
     return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children(recursive=True))
 
@@ -126,7 +120,7 @@ def _beside(heavy: Callable[[], str], probes: dict[str, Callable[[], object]]) -
 
     def probe() -> None:
         for name, work in probes.items():
-            longest[name] = max(longest[name], _seconds(work))
+            longest[name] = max(longest[name], *seconds(work, 1))
         time.sleep(PROBE_SECONDS)
 
     with peak_memory(own=False) as memory, ThreadPoolExecutor(1) as pool:

@@ -93,8 +93,8 @@ def _operate(data: Path, count: int, folder: Path) -> pd.DataFrame:
 @data_argument
 @click.argument("counts", nargs=-1, type=click.IntRange(1, 2200))
 def main(data: Path, counts: tuple[int, ...]) -> None:
-    """COUNTS of grids are 214 and 2,140 unless given. Storing the data counts, and so does the refresh that follows."""
-    for count in counts or (214, 2140):
+    """COUNTS of grids are 214 unless given. Storing the data counts, and so does the refresh that follows."""
+    for count in counts or (214,):
         with tempfile.TemporaryDirectory() as scratch:
             report(f"{count:,} grids", _operate(data, count, Path(scratch)), 3)
 

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy import PROTOCOLS
-from benchmarks.common import data_argument, environments_argument, in_turn, report, series_in
+from benchmarks.common import data_argument, environments_argument, in_turn, report, score_table, series_in
 from benchmarks.versions import Running, Version, installed, release
 from lowtide.data.frames import to_seconds
-from lowtide.data.scores import score
 from lowtide.data.series import Series
 from lowtide.data.times import DAY, HOUR, format_time, parse_time
 from lowtide.sdk.client.blocking import Client
@@ -60,7 +59,7 @@ def _stored(data: Path, grids: Sequence[Series], versions: Sequence[Version], sc
         for number, grid in enumerate(grids):
             for name in in_turn(services, number):
                 spent, table = _hour_by_hour(services[name], grid, weather[weather["grid"] == grid.grid])
-                rows.append({"by": name, "first": spent[0], "next": np.mean(spent[1:])} | _score(table, grid))
+                rows.append({"by": name, "first": spent[0], "next": np.mean(spent[1:])} | score_table(table, grid))
     means = pd.DataFrame(rows).groupby("by", sort=False).mean()
     titles = {"first": "a stored grid's first forecast", "next": "each of its next hours", "mape": "their MAPE"}
     return {title: means[column].to_dict() for column, title in (titles | {"coverage": "their coverage"}).items()}
@@ -95,16 +94,10 @@ def _backtest(data: Path, grids: Sequence[Series], versions: Sequence[Version], 
             [*command, "--db", f"{version.name}.db"], scratch
         )
         table = pd.read_parquet(scratch / "forecasts.parquet")
-        scores = pd.DataFrame([_score(table[table["grid"] == series.grid], series) for series in grids]).mean()
+        scores = pd.DataFrame([score_table(table[table["grid"] == series.grid], series) for series in grids]).mean()
         for name in ("MAPE", "coverage", "width"):
             figures[f"its {name}"][version.name] = scores[name.lower()]
     return figures
-
-
-def _score(table: pd.DataFrame, truth: Series) -> dict[str, float]:
-    table = table.assign(actual=truth.at(to_seconds(table["time"])))
-    columns = ("forecast", "actual", "lower", "upper")
-    return score(*(table[name].to_numpy().reshape(-1, _PROTOCOL.horizon) for name in columns))
 
 
 _PARTS: dict[str, Callable[[Path, Sequence[Series], Sequence[Version], Path], Figures]] = {

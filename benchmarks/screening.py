@@ -1,19 +1,17 @@
-"""Screening: the error from inside real marks, true changes and planted faults, and what it costs."""
+"""Screening: the error from inside real marks, true changes and planted faults."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import data_argument, report, seconds, series_in
+from benchmarks.common import data_argument, report, series_in
 from benchmarks.faults import CHANGES, FAULTS, Change, Planter
 from lowtide.data.frames import runs_from_table, series_from_table, to_seconds
-from lowtide.data.mix import emission_factors, intensity
 from lowtide.data.scores import score
 from lowtide.data.screening import screen
 from lowtide.data.screening.covariates import bad_runs
@@ -29,7 +27,7 @@ _HISTORY = 35 * DAY
 _HORIZON = 96
 _INSIDE_HORIZON = 24
 _CHANGE_HOURS = 96
-_PARTS = ("marks", "changes", "faults", "covariates", "cost")
+_PARTS = ("marks", "changes", "faults", "covariates")
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,6 @@ def main(data: Path, parts: tuple[str, ...], model: str, origins: int) -> None:
             report(f"{model}: the error over that with a gap in the fault's place", pd.DataFrame(rows).T, 3)
     if "covariates" in parts:
         report("The benchmark's weather runs", _runs_marked(data), 3)
-    if "cost" in parts:
-        report("Time of screening alone, over that of the 13 grids", _cost(grids))
 
 
 def _training_zones(data: Path) -> list[Series]:
@@ -156,29 +152,6 @@ def _runs_marked(data: Path) -> pd.DataFrame:
     count = sum(map(len, by_grid))
     marked = sum(len({bad.number for bad in bad_runs(runs)}) for runs in by_grid)
     return pd.DataFrame({"runs": [count], "marked": [marked], "percent": [100 * marked / count]})
-
-
-def _cost(grids: list[Series]) -> pd.DataFrame:
-    rng = np.random.default_rng(0)
-
-    def with_mix(series: Series, draw: Callable[[Floats], Floats]) -> Series:
-        mix = {source: draw(amounts).astype(np.float32) for source, amounts in series.mix.items()}
-        return replace(series, values=intensity(mix, emission_factors("lifecycle", {})), mix=mix, estimated=None)
-
-    draws: dict[str, Callable[[Floats], Floats]] = {
-        "As they are": lambda amounts: amounts,
-        "Ten times as long": lambda amounts: np.tile(amounts, 10),
-        "White noise": lambda amounts: rng.uniform(0, 1000, len(amounts)),
-        "Four levels": lambda amounts: rng.choice([0.0, 30, 400, 9000], len(amounts)),
-    }
-    inputs = {name: [with_mix(series, draw) for series in grids] for name, draw in draws.items()}
-    spent = pd.Series({name: seconds(partial(_screen_all, own), 3).min() for name, own in inputs.items()})
-    return pd.DataFrame({"seconds": spent, "ratio": spent / spent.iloc[0]})
-
-
-def _screen_all(all_series: list[Series]) -> None:
-    for series in all_series:
-        screen(series)
 
 
 def _with_fault(

@@ -1,12 +1,10 @@
-"""Flow tracing: against gridemissions and Electricity Maps, and its speed."""
+"""Flow tracing: against gridemissions and Electricity Maps."""
 
+import math
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import get_args
 
 import click
 import numpy as np
@@ -14,23 +12,57 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from benchmarks.common import data_argument, report
-from benchmarks.real_zones import RealZones, weeks_since
 from lowtide import Basis, Client
+from lowtide.data import times
 from lowtide.data.factors import fuel_factors, typical_intensity
-from lowtide.data.mix import SOURCES, FactorTable, intensity, total_generation
+from lowtide.data.frames import to_seconds
+from lowtide.data.mix import SOURCES, intensity, total_generation
 from lowtide.data.series import Floats
-from lowtide.data.times import HOUR
+from lowtide.data.times import HOUR, WEEK, parse_time
 from lowtide.data.tracing import Balance, trace
 from lowtide.data.zones import zone_with_id
 from lowtide_cli.main import run
 from tests.support.hosting import hosted
-from tests.support.providers import serving_providers
+from tests.support.providers import Providers, serving_providers
 
 GRIDEMISSIONS_FACTORS = {"coal": 1000, "gas": 469, "oil": 840, "nuclear": 16, "hydro": 4, "wind": 12, "solar": 46}
 GRIDEMISSIONS_FACTORS |= {"other": 439}
 _JOB_HOURS = (4, 1, 12)
 _SLACK_HOURS = 24
-_YEAR = 8760
+# The data's columns, and what the provider calls them.
+_DANISH_KINDS = {
+    "coal_mw": "Fossil hard coal",
+    "gas_mw": "Fossil gas",
+    "hydro_mw": "Hydro Run-of-River",
+    "solar_mw": "Solar",
+    "biomass_mw": "Biomass",
+    "wind_onshore_mw": "Wind onshore",
+    "wind_offshore_mw": "Wind offshore",
+    "waste_mw": "Waste",
+}
+_DANISH_BORDERS = {"exchange_continent_mw": "DE", "exchange_nordic_mw": "NO"}  # The data tells no more apart.
+
+
+class _RealDenmark(Providers):
+    """Stand-ins for the providers, which serve Denmark's real mix and flows of 2024, `shift` seconds later."""
+
+    def __init__(self, data: Path, shift: int) -> None:
+        super().__init__()
+        table = pd.read_parquet(data / "flows/denmark.parquet").drop(columns="grid").groupby("time").sum()
+        self._hours = table.set_axis(to_seconds(table.index) + shift).astype(float).round(1).to_dict("index")
+
+    def hourly_generation(self, zone: str, hour: int) -> dict[str, float | None]:
+        return self._at(hour, _DANISH_KINDS)
+
+    def generation(self, zone: str, instant: int) -> dict[str, float | None]:
+        return self._at(instant - instant % HOUR, _DANISH_KINDS)
+
+    def imports(self, zone: str, hour: int) -> dict[str, float | None]:
+        return self._at(hour, _DANISH_BORDERS)
+
+    def _at(self, hour: int, names: dict[str, str]) -> dict[str, float | None]:
+        row = self._hours.get(hour, {})
+        return {name: row.get(column) for column, name in names.items()}
 
 
 def against_gridemissions(data: Path) -> pd.DataFrame:
@@ -52,13 +84,13 @@ def against_gridemissions(data: Path) -> pd.DataFrame:
 @contextmanager
 def fetching_denmark(data: Path) -> Iterator[tuple[Client, pd.Timedelta]]:
     """A gateway whose `DK` is the real one, direct, moved by the given time so that 2024 has just ended."""
-    shift = weeks_since("2025-01-08")
+    shift = math.ceil((times.now() - parse_time("2025-01-08")) / WEEK) * WEEK
     settings = {
         "offline": False,
         "grids": {"DK": {"scope": "direct"}},
         "refresh": {"backfill": "400d", "weather": False},
     }
-    with serving_providers(RealZones(data, shift, shift)) as (_, stand_ins), tempfile.TemporaryDirectory() as scratch:
+    with serving_providers(_RealDenmark(data, shift)) as (_, stand_ins), tempfile.TemporaryDirectory() as scratch:
         del stand_ins["entsoe"]["key"]
         with hosted(db=f"{scratch}/store.db", providers=stand_ins, **settings) as cluster:
             yield cluster.client, pd.Timedelta(seconds=shift)
@@ -119,16 +151,6 @@ def against_america(data: Path) -> pd.DataFrame:
     return pd.concat([table, errors.median().to_frame("median error %").T])
 
 
-def against_sweden(data: Path) -> pd.DataFrame:
-    """The lifecycle mean of its generation, beside CarbonCast's, which knows that its "other" is mostly biomass."""
-    rows = pd.read_parquet(data / "benchmark/lifecycle.parquet", filters=[("grid", "==", "SE")])
-    mix = {source: rows[source].to_numpy() for source in SOURCES if rows[source].notna().any()}
-    means = {
-        table: intensity(mix, fuel_factors("SE", "lifecycle", table, {})).mean() for table in get_args(FactorTable)
-    }
-    return pd.DataFrame([means | {"CarbonCast": rows["carbon_intensity"].mean()}])
-
-
 def typical_values(data: Path) -> pd.DataFrame:
     """Against Electricity Maps' direct means of 2024, for countries and US zones: the others come from its data."""
     hours = pd.read_parquet(data / "world/test.parquet", filters=[("time", ">=", pd.Timestamp("2024", tz="UTC"))])
@@ -140,26 +162,6 @@ def typical_values(data: Path) -> pd.DataFrame:
     errors = 100 * (table["typical"] / table["theirs"] - 1).abs()
     groups = errors.groupby(np.where(errors.index.str.startswith("US-"), "US zones", "countries"))
     return groups.describe(percentiles=[0.5, 0.9])[["count", "50%", "90%"]]
-
-
-def speed(_data: Path) -> pd.DataFrame:
-    """A simulated network of 215 zones, all in one piece, with six borders each and flows that go round in loops."""
-    rows = {}
-    for hours in (_YEAR // 4, _YEAR, 4 * _YEAR):
-        random = np.random.default_rng(0)
-        imports: list[dict[str, Floats]] = [{} for _ in range(215)]
-        for zone in range(215):
-            for other in {(zone + 1) % 215, (zone + 15) % 215, (zone + 14) % 215}:
-                flow = random.normal(0, 300, hours).astype(np.float32)
-                flow[random.random(hours) < 0.01] = np.nan
-                imports[zone][str(other)], imports[other][str(zone)] = flow, -flow
-        uniform = partial(random.uniform, size=hours)
-        balances = {str(zone): Balance(uniform(2000, 9000), uniform(0, 900), own) for zone, own in enumerate(imports)}
-        began = time.process_time()
-        trace(balances, {}, lambda _: None, HOUR)
-        spent = time.process_time() - began
-        rows[f"{hours:,} h"] = {"CPU seconds": spent, "for a year": spent * _YEAR / hours}
-    return pd.DataFrame(rows).T
 
 
 def _published(data: Path, zone: str) -> "pd.Series[float]":
@@ -194,9 +196,7 @@ _PARTS: dict[str, Callable[[Path], pd.DataFrame]] = {
     "denmark": against_denmark,
     "britain": against_britain,
     "america": against_america,
-    "sweden": against_sweden,
     "typical": typical_values,
-    "speed": speed,
 }
 
 

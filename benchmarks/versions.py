@@ -38,10 +38,10 @@ class Version:
         return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
     @contextmanager
-    def serving(self, folder: Path, db: str | None = None, **settings: str) -> Iterator[Running]:
-        """`lowtide serve` on `db`, or on a store in `folder`. `settings` are variables, without their `LOWTIDE_`."""
+    def serving(self, folder: Path, **settings: str) -> Iterator[Running]:
+        """`lowtide serve` on a store in `folder`. `settings` are variables, without their `LOWTIDE_`."""
         folder.mkdir(exist_ok=True)
-        command = self._command(["serve", "--port", "0", "--http-port", "0", "--db", db or folder / "store.db"])
+        command = self._command(["serve", "--port", "0", "--http-port", "0", "--db", folder / "store.db"])
         environment = self._environment() | {f"LOWTIDE_{name}": value for name, value in settings.items()}
         with subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True) as process:
             try:

@@ -1,4 +1,4 @@
-"""A gateway that holds real grids as if they were live, for the dashboard's tests and its benchmark."""
+"""A gateway that holds real grids as if they were live, for the dashboard's tests."""
 
 from contextlib import contextmanager
 
