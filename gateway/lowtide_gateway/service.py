@@ -48,7 +48,7 @@ class GatewayService(GatewayRpcs):
         jobs = JobHandler(database, self._regions, scheduler, background)
         savings_handler = SavingsHandler(settings, database, self._regions)
         replanner = Replanner(database, scheduler)
-        undo = GridAdminHandler(settings, database, self._regions, backends)
+        grid_admin = GridAdminHandler(settings, database, self._regions, backends)
         backups = BackupHandler(database, backends, background)
         super().__init__(
             forecasting,
@@ -59,16 +59,16 @@ class GatewayService(GatewayRpcs):
             batch_scheduler,
             jobs,
             savings_handler,
-            undo,
+            grid_admin,
             backups,
         )
-        self._refresher = RefreshLoop(
+        self._refresh_loop = RefreshLoop(
             settings, database, self._regions, fetcher, forecasts, background, replanner.replan
         )
 
         self._cleanups = AsyncExitStack()
         self._cleanups.callback(feeds.close)
-        for cleanup in (backends.close, self._refresher.release, background.close):
+        for cleanup in (backends.close, self._refresh_loop.release, background.close):
             self._cleanups.push_async_callback(cleanup)
 
     async def start(self, interceptor: CallInterceptor) -> None:
@@ -84,7 +84,7 @@ class GatewayService(GatewayRpcs):
             REGISTRY.register(metrics := GridMetrics(self.database, settings))
             self._cleanups.callback(REGISTRY.unregister, metrics)
         if settings.refresh.enabled:
-            self._background.start("refresh", self._refresher.run)
+            self._background.start("refresh", self._refresh_loop.run)
         if settings.retention.enabled:
             sweep = partial(retention.sweep, self.database, settings.retention)
             self._background.start("sweep", partial(sweep_hourly, self.database, sweep))

@@ -139,6 +139,8 @@ def finish(spec: ModelSpec, prediction: Prediction, past: Past, predict_input: P
 
     first = (origin.start - past.end) // series.step  # Later than 0 where the data ends before the origin.
     asked = slice(first, first + origin.steps)
+    if curves.shape[1] < asked.stop:
+        raise NotReadyError(f"{predict_input.inputs.model_id} forecast fewer steps than it was asked for")
     quantiles = dict(zip(levels, np.sort(curves[1:, asked], axis=0), strict=True)) if levels else {}
     mix = {
         source: _at_step(amounts, amounts[:0], past.step, series.step)[asked]

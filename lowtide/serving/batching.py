@@ -52,6 +52,7 @@ class Batcher(Generic[Key, Item, Result]):
         self._queues: dict[Key, _Queue[Item, Result]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._unfinished: set[asyncio.Future[Result]] = set()
+        self._is_closed = False
 
     @property
     def backlog(self) -> int:
@@ -66,6 +67,8 @@ class Batcher(Generic[Key, Item, Result]):
     def submit(self, key: Key, item: Item, size: float = 1, *, more_coming: bool = False) -> "asyncio.Future[Result]":
         """Queue an item. It is dropped if the future is cancelled before its batch starts."""
         loop = asyncio.get_running_loop()
+        if self._is_closed:
+            raise asyncio.CancelledError
         if key not in self._queues:
             self._queues[key] = _Queue()
             self._spawn(self._drain(key))
@@ -80,7 +83,8 @@ class Batcher(Generic[Key, Item, Result]):
         return entry.result
 
     def close(self) -> None:
-        """Cancel all that is queued or running."""
+        """Cancel all that is queued or running, and whoever submits more."""
+        self._is_closed = True
         for task in self._tasks:
             task.cancel()
         for result in self._unfinished:
@@ -123,6 +127,10 @@ class Batcher(Generic[Key, Item, Result]):
         except Exception as error:
             for entry in batch:
                 _settle(entry.result, error)
+        except asyncio.CancelledError:
+            for entry in batch:
+                entry.result.cancel()
+            raise
         finally:
             self._unfinished.difference_update(entry.result for entry in batch)
             self._slots.release()

@@ -27,7 +27,7 @@ from lowtide.v1 import forecasting_pb2 as pb
 
 _CACHED_ARTEFACTS = 256
 _NO_COVARIATES = Covariates()
-_GATEWAY_BATCH = 96  # Origins. No limit on steps may refuse that many.
+_GATEWAY_BATCH = 96  # The most origins that the gateway sends at once. No limit on steps may refuse that many.
 # In steps, across three weeks of stale data. More is invalid.
 _LONGEST_FORECAST = 2 * MAX_HORIZON // MINUTE + DAY // MINUTE
 

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeAlias, TypeVar
 
 from lowtide.errors import LowtideError, OverloadedError, Reason
@@ -10,6 +9,7 @@ from lowtide.serving.batching import Batcher
 from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.metrics import BATCH_SIZE, QUEUED_ITEMS
 from lowtide.serving.usage import Meter, Usage
+from lowtide.serving.workers import DaemonPool
 
 Key = TypeVar("Key", bound=Hashable)
 Item = TypeVar("Item")
@@ -48,6 +48,7 @@ class ModelQueue(Generic[Key, Item, Result]):
         self._runs_alone = runs_alone
         self._pool_of = pool_of
         self._batchers: dict[str, Batcher[Key, Item, Outcome[Result]]] = {}
+        self._pools: list[DaemonPool] = []
         self._batch_sizes = BATCH_SIZE.labels(name)
         QUEUED_ITEMS.labels(name).set_function(self._backlog)
 
@@ -72,13 +73,16 @@ class ModelQueue(Generic[Key, Item, Result]):
     def close(self) -> None:
         for batcher in self._batchers.values():
             batcher.close()
+        for threads in self._pools:
+            threads.close()
 
     def _backlog(self) -> int:
         return sum(batcher.backlog for batcher in list(self._batchers.values()))  # Prometheus reads on its own thread.
 
     def _batcher(self, pool: str) -> Batcher[Key, Item, Outcome[Result]]:
         if pool not in self._batchers:
-            threads = ThreadPoolExecutor(self._workers, self._name)
+            threads = DaemonPool(self._workers, self._name)
+            self._pools.append(threads)
 
             async def run(key: Key, items: list[Item]) -> list[Outcome[Result]]:
                 return await asyncio.get_running_loop().run_in_executor(threads, self._run_metered, key, items)

@@ -4,9 +4,10 @@ import asyncio
 import contextvars
 import threading
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
-from typing import ParamSpec, TypeVar
+from queue import SimpleQueue
+from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -44,3 +45,31 @@ def raise_if_cancelled() -> None:
     cancelled = _cancelled.get()
     if cancelled and cancelled.is_set():
         raise _CancelledError
+
+
+class DaemonPool(Executor):
+    """A thread pool that a process does not wait for when it exits. A model cannot be stopped, and may hang."""
+
+    def __init__(self, size: int, name: str) -> None:
+        self._size = size
+        self._queue = SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]()
+        for _ in range(size):
+            threading.Thread(target=self._work, name=name, daemon=True).start()
+
+    def submit(self, work: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
+        future: Future[Result] = Future()
+        self._queue.put((future, partial(work, *args, **kwargs)))
+        return future
+
+    def close(self) -> None:
+        """Let the threads end after their present work."""
+        for _ in range(self._size):
+            self._queue.put(None)
+
+    def _work(self) -> None:
+        for future, work in iter(self._queue.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work())
+                except Exception as error:
+                    future.set_exception(error)

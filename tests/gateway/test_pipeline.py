@@ -1,16 +1,18 @@
 import re
+import threading
 
 import grpc
 import numpy as np
 import pandas as pd
 import pytest
 
-from lowtide import InvalidInputError, NotReadyError, OverloadedError, UnavailableError, wire
+from lowtide import Client, InvalidInputError, NotReadyError, OverloadedError, UnavailableError, wire
 from lowtide.data.frames import series_from_table
 from lowtide.modelling.interfaces import Prediction, UnavailableModel
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_statistical.models.ewma import Ewma
 from lowtide_statistical.service import load_models
+from lowtide_tsfm.weather.model import WeatherForecaster
 from tests.support.hosting import hosted
 from tests.support.leaks import assert_blind_to_the_future, assert_stored_grids_are_blind_to_the_future
 from tests.support.tables import day, mape, plain, windy, with_gaps
@@ -185,6 +187,25 @@ def test_with_every_foundation_model_down_auto_still_answers_and_says_so(warm):
         about = cluster.client.forecast(plain(31)).details.iloc[0]
     assert (list(about["weights"]), about["calibrated"]) == (["ewma"], True)
     assert re.match("fallback, without .*the tsfm service is unavailable", about["notes"][0])
+
+
+def test_a_forecast_that_is_too_short_is_an_error(client, monkeypatch):
+    monkeypatch.setattr(Ewma, "forecast", lambda self, past, steps: Prediction(np.ones(steps - 1)))
+    with pytest.raises(NotReadyError, match="ewma forecast fewer steps"):
+        client.forecast(plain(), model="ewma", stateless=True)
+
+
+def test_a_hung_model_is_lost_alone(monkeypatch):
+    freed = threading.Event()
+    with hosted() as cluster, Client(cluster.address(), timeout=8) as client:
+        history, weather = windy(5)
+        monkeypatch.setattr(WeatherForecaster, "forecast_batch", lambda *_: freed.wait(60))
+        try:
+            about = client.forecast(history, weather, intervals="none", stateless=True).details.iloc[0]
+        finally:
+            freed.set()
+    assert sorted(about["weights"]) == ["ewma", "lowtide-mini"]
+    assert about["notes"][0].startswith("fallback, without lowtide-weather")
 
 
 def test_each_fallback_is_listed_with_the_reason_of_its_cause():

@@ -41,7 +41,7 @@ class GatewayRpcs(Service):
         batch_scheduler: BatchScheduler,
         jobs: JobHandler,
         savings_handler: SavingsHandler,
-        undo: GridAdminHandler,
+        grid_admin: GridAdminHandler,
         backups: BackupHandler,
     ) -> None:
         self._forecasting = forecasting
@@ -52,7 +52,7 @@ class GatewayRpcs(Service):
         self._batch_scheduler = batch_scheduler
         self._jobs = jobs
         self._savings_handler = savings_handler
-        self._undo = undo
+        self._grid_admin = grid_admin
         self._backups = backups
 
     async def Forecast(self, request: pipeline.ForecastRequest) -> pipeline.ForecastResponse:
@@ -134,10 +134,10 @@ class GatewayRpcs(Service):
         return await self._savings_handler.page(request)
 
     async def DeleteGrid(self, request: upkeep.DeleteGridRequest) -> upkeep.DeleteGridResponse:
-        return await self._undo.delete(request)
+        return await self._grid_admin.delete(request)
 
     async def RenameGrid(self, request: upkeep.RenameGridRequest) -> upkeep.RenameGridResponse:
-        return await self._undo.rename(request)
+        return await self._grid_admin.rename(request)
 
     def ExportCovariates(
         self, request: upkeep.ExportCovariatesRequest

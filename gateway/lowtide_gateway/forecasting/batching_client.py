@@ -29,7 +29,7 @@ _MAX_WAIT_SECONDS = 0.2
 
 
 class BatchingClient:
-    """Serves one call. Each method takes one item, and raises that item's own error.
+    """Serves one call. Each method takes one item, and raises that item's error or the failure of its whole batch.
 
     Leaving the context cancels what is in flight.
     """
@@ -134,7 +134,9 @@ class BatchingClient:
             return [wire.decode_error(result.error) if result.error.code else result for result in response.results]
 
         size = max(size, _BATCH_ITEMS * task.ByteSize() / _BATCH_BYTES)
-        return self._submit((backend.name, rpc), send, task, size, more_coming)
+        # A batch answers when its slowest task does, so models do not share one: a hung model is lost alone.
+        kind = backend.name, rpc, getattr(task, "model", "")
+        return self._submit(kind, send, task, size, more_coming)
 
     def _submit(
         self,

@@ -24,6 +24,7 @@ from lowtide_gateway.store import forecasts, tables
 from lowtide_gateway.store.cache_keys import SENT, cache_key
 
 _SERIES_AT_ONCE = 288  # Ordinary ones, in the whole gateway, so that many callers cannot swamp the services behind it.
+_SERIES_PER_CALL = 256  # Fewer, so that a call which waits on a hung model leaves room for others.
 
 
 class ForecastHandler:
@@ -86,7 +87,7 @@ class ForecastHandler:
             steps = [(size.useful_steps, size.steps_ahead(horizon)) for size in sizes]
             self._request_limits.check_steps(read=sum(read for read, _ in steps), answered=sum(out for _, out in steps))
             with self.client() as client:
-                return await map_limited(result_at, len(steps), _SERIES_AT_ONCE)
+                return await map_limited(result_at, len(steps), _SERIES_PER_CALL)
 
     async def for_refresh(self, client: BatchingClient, grid: str, options_for: OptionsByGrid) -> pb.Forecast:
         """A stored grid's forecast from the present, which the refresh loop then stores. Raises if there is none."""

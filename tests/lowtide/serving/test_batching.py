@@ -91,6 +91,8 @@ def test_closing_leaves_nobody_waiting(turns_before):
         for _ in range(turns_before):
             await asyncio.sleep(0)
         batcher.close()
+        with pytest.raises(asyncio.CancelledError):
+            batcher.submit("k", 3)
         await asyncio.wait(futures, timeout=5)
         return [future.cancelled() for future in futures]
 

@@ -1,4 +1,5 @@
 import asyncio
+import subprocess
 import sys
 import threading
 
@@ -36,7 +37,8 @@ async def behind_a_busy_worker(model, *requests, max_queued=99, key=lambda _: "k
     await asyncio.sleep(0)
     assert await asyncio.to_thread(model.entered.wait, 10), "a lone request must not wait for company"
     calls += [asyncio.create_task(ask(items)) for items in requests]
-    await asyncio.sleep(0)
+    for _ in range(2):  # One turn to submit, and one for each key to line up for the worker.
+        await asyncio.sleep(0)
     return calls, ask
 
 
@@ -74,6 +76,11 @@ def test_a_busy_pool_does_not_hold_up_another():
         await waiting
 
     asyncio.run(scenario())
+
+
+def test_a_hung_model_does_not_keep_the_process_from_ending():
+    program = "import time; from lowtide.serving.workers import DaemonPool; DaemonPool(1, '').submit(time.sleep, 999)"
+    assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 0
 
 
 def test_keys_take_turns():

@@ -37,7 +37,7 @@ class ModelSelection:
 
 
 def select_models(listing: Listing, task: ForecastTask) -> ModelSelection:
-    """The models for an task, out of those that the services list. Raises if none can take it."""
+    """The models for a task, out of those that the services list. Raises if none can take it."""
     options = task.options
     series = task.series
     check_horizon(options.horizon.seconds, series.step)

@@ -23,7 +23,7 @@ DEFAULT_COVERAGE = 0.95
 
 @dataclass
 class Progress:
-    """How far the work on an task has come, and what it cost."""
+    """How far the work on a task has come, and what it cost."""
 
     planned: int = 0  # Forecasts of the present round.
     done: int = 0
