@@ -45,7 +45,7 @@ def test_data_outside_the_windows_changes_nothing():
 
 @pytest.mark.parametrize(("hour", "days"), [(240, [11, 12, 13]), (239, [10, 11, 12])])
 @pytest.mark.parametrize("column", ["intensity", "coal"])
-def test_the_least_revision_changes_just_the_replays_that_read_it(column, hour, days):
+def test_the_least_revision_changes_just_the_hindcasts_that_read_it(column, hour, days):
     revised = series()
     values = revised.mix.get(column, revised.values)
     values[hour] = np.nextafter(values[hour], np.float32(0))
@@ -69,7 +69,7 @@ def test_values_that_change_places_are_other_data():
         assert days_that_differ(of_hindcasts(series()), of_hindcasts(swapped)) == [11, 12, 13]
 
 
-def test_a_replay_changes_with_the_data_of_its_fit():
+def test_a_hindcast_changes_with_the_data_of_its_fit():
     revised = series()
     revised.values[245] += 1
     before, after = (of_hindcasts(one, fitted_days_before=5) for one in (series(), revised))

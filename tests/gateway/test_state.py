@@ -153,7 +153,7 @@ def test_imported_past_weather_counts_at_once(cluster):
     assert served.table.equals(client.forecast(table, weather, stateless=True, **options).table)
 
 
-def test_replays_are_made_once_for_all_hours_and_survive_a_restart(db_url, calls):
+def test_hindcasts_are_made_once_for_all_hours_and_survive_a_restart(db_url, calls):
     table, forecasts = plain(101, step="5min"), calls(Ewma, "forecast")
 
     def cost(cluster, until, late="0h"):
@@ -170,7 +170,7 @@ def test_replays_are_made_once_for_all_hours_and_survive_a_restart(db_url, calls
         as_stateless(cluster.client, table[table["time"] < day(100, 1)], model="ewma")
 
 
-def test_new_hours_and_revisions_of_the_last_days_keep_the_fits_and_older_replays(cluster, calls):
+def test_new_hours_and_revisions_of_the_last_days_keep_the_fits_and_older_hindcasts(cluster, calls):
     table, fits, forecasts = plain(140), calls(Linear, "fit"), calls(Ewma, "forecast")
     cluster.client.push(table[:-5])
     for model in ("linear", "ewma"):
@@ -213,7 +213,7 @@ def test_a_fit_that_ended_just_after_a_caller_looked_for_it_is_not_made_again(cl
     assert len(fits) == 1
 
 
-def test_a_new_version_of_the_imputer_has_the_replays_with_gaps_made_again(calls, monkeypatch):
+def test_a_new_version_of_the_imputer_has_the_hindcasts_with_gaps_made_again(calls, monkeypatch):
     table, forecasts = with_gaps(plain(20), (390, 400)), calls(Ewma, "forecast")
     with hosted(db="store.db") as cluster:
         cluster.client.forecast(table, model="ewma")
@@ -278,7 +278,7 @@ def test_a_shared_day_of_zeros_does_not_make_two_series_one(cluster):
     as_stateless(cluster.client, second, model="ewma")
 
 
-def test_replays_that_a_service_fails_to_make_are_noted_and_made_next_time(cluster, monkeypatch):
+def test_hindcasts_that_a_service_fails_to_make_are_noted_and_made_next_time(cluster, monkeypatch):
     forecast = Ewma.forecast
 
     def failing_once(self, past, steps):
@@ -299,12 +299,12 @@ def test_a_later_series_gains_nothing_from_another_that_came_before(cluster, ove
     as_stateless(cluster.client, plain(60)[720 - overlap :], model="ewma")
 
 
-def test_a_replay_that_another_caller_replaces_meanwhile_is_made_again(cluster, monkeypatch):
+def test_a_hindcast_that_another_caller_replaces_meanwhile_is_made_again(cluster, monkeypatch):
     cluster.client.forecast(plain(), model="ewma")
     database, impute = cluster.servers["conformal"]._service.database, flow.impute_before
 
     async def after_a_rival(*arguments):
-        rival = conformal_tables.replays.update().values(fingerprint=1, intensities=bytes(4 * 144))
+        rival = conformal_tables.hindcasts.update().values(fingerprint=1, intensities=bytes(4 * 144))
         await database.write(lambda connection: connection.execute(rival))
         return await impute(*arguments)
 

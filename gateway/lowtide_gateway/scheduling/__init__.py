@@ -1,4 +1,4 @@
-"""From forecasts to decisions: LiteCast's scheduler. Other packages import only the names below."""
+"""From forecasts to decisions. Other packages import only the names below."""
 
 from lowtide_gateway.scheduling.batches import BatchScheduler
 from lowtide_gateway.scheduling.demands import check_spec, deadline_of

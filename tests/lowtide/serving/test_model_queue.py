@@ -85,8 +85,8 @@ def test_a_hung_model_does_not_keep_the_process_from_ending():
 
 def test_keys_take_turns():
     model = Model()
-    run(model, [2] * 8, [1], key=lambda item: item % 2)
-    assert model.batches[1:] == [[2] * 4, [1], [2] * 4]
+    run(model, [2] * 8, [1, 3], key=lambda item: item % 2)
+    assert model.batches[1:] == [[2] * 4, [1, 3], [2] * 4]
 
 
 def test_a_model_that_runs_alone_yields_after_each_item():

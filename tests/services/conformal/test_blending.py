@@ -71,7 +71,7 @@ def _numbers(blended):
 
 @pytest.mark.parametrize("time_of_day", [0, 1, 14, 23])
 @pytest.mark.parametrize(("model", "first_error"), [(best, 8), (heedless, 8 / (1 - PERSISTENCE**2) ** 0.5)])
-def test_replays_from_midnight_give_true_first_bounds_at_any_hour(model, first_error, time_of_day):
+def test_hindcasts_from_midnight_give_true_first_bounds_at_any_hour(model, first_error, time_of_day):
     series = wandering(380)
     replays, hours = [replays_of(model, series)], np.arange(76, 378) * 24 + time_of_day
     bounds = [blend_at(series, replays, [model], hour).bounds for hour in hours]
@@ -101,7 +101,7 @@ def test_a_gap_is_no_truth():
     np.testing.assert_array_equal(first.upper, second.upper)
 
 
-def test_a_replay_is_held_by_its_fingerprint_and_length_and_bad_tasks_fail_alone(cluster):
+def test_a_hindcast_is_held_by_its_fingerprint_and_length_and_bad_tasks_fail_alone(cluster):
     stub, series = cluster.stub("conformal", ConformalServiceStub), wandering(3)
     named = {"model": "m", "start_unix_seconds": [T0 + DAY], "fingerprints": [-7], "step_count": 48}
     new = [{"start_time": wire.timestamp(T0 + DAY), "values": best(series, 24)}]

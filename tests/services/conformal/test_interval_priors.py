@@ -68,7 +68,7 @@ def test_far_bounds_leave_room_for_a_return_to_the_usual_level(level, side):
     assert getattr(away, other) == pytest.approx(getattr(steady, other), rel=0.005)
 
 
-def test_replays_that_had_less_history_count_for_less_error_until_the_window_is_full():
+def test_hindcasts_that_had_less_history_count_for_less_error_until_the_window_is_full():
     past, actual = np.full((75, 24), 330.0), np.full((75, 24), 300.0)
     errors = (shrink_early_errors(past, actual, 28, np.float32(90)) - actual)[-25:, 0]
     assert 22 < errors[0] < 25 < 29.5 < errors[-1] < 30
