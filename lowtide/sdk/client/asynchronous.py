@@ -208,8 +208,7 @@ class AsyncClient(JobCalls):
         pages = await self._history_pages(
             grids_pb2.GetHistoryRequest(grid=grid, start_time=first, end_time=stop, include_mix=True)
         )
-        tables = [stored.history_table(wire.decode_series(page), page.suspect) for page in pages]
-        return tables[0] if len(tables) == 1 else stored.joined_history(tables)
+        return stored.joined_history([stored.history_table(wire.decode_series(page), page.suspect) for page in pages])
 
     async def stored_forecast(
         self,

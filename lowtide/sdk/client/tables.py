@@ -81,8 +81,6 @@ def kind_of(obj: object) -> str:
 def series_in(data: object, basis: Basis | None) -> list[Series]:
     """A series for each grid of a table in any of the shapes of `TABLES_TAKEN`."""
     if isinstance(data, pd.Series):
-        if isinstance(data.index, pd.DatetimeIndex):
-            return series_from_table(data, basis)
         named = data.name not in (None, "carbon_intensity") and data.index.nlevels == 1
         data = data.to_frame("carbon_intensity").assign(**{"grid": str(data.name)} if named else {})
     table = as_pandas(data)

@@ -12,6 +12,7 @@ from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from lowtide.data.local_time import check_deadline_text, instant_of, time_of_day, time_zone
 from lowtide.data.times import HOUR, format_time, parse_duration, parse_time
@@ -71,11 +72,11 @@ def read_jobs(path: Path, hints: Hints) -> list[dict[str, Any]]:
         table = _job_rows(typed.map(_text).astype("str"), names)
         texts = {field: _filled(table[field], field, notes) for field in names}
         values: dict[str, Any] = {**texts, **_times(texts, names, hints)}
-        written = [texts[field] for field in _NUMBERS if field in texts and not _is_numeric(typed[field])]
+        written = [texts[field] for field in _NUMBERS if field in texts and not is_numeric_dtype(typed[field])]
         mark = hints.decimal or decimal_mark(written, cells.usual_decimal) or "."
         for field, column in texts.items():
             if field in _NUMBERS:
-                own_mark = "." if _is_numeric(typed[field]) else mark
+                own_mark = "." if is_numeric_dtype(typed[field]) else mark
                 role = _field_above(cells.titles, field) or roles[positions[field]]
                 values[field] = _numbers(column, field, names[field], role, own_mark, notes)
             elif field in _FLAGS:
@@ -179,10 +180,6 @@ def _text(cell: Any) -> str:
     if pd.isna(cell):
         return ""
     return f"{cell.total_seconds():.0f}s" if isinstance(cell, pd.Timedelta) else normalize("NFC", str(cell)).strip()
-
-
-def _is_numeric(cells: "pd.Series[Any]") -> bool:
-    return pd.api.types.is_numeric_dtype(cells)
 
 
 def _job_rows(table: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:

@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow
+from pandas.api.types import is_numeric_dtype, is_string_dtype
 
 from lowtide.data.series import Floats
 from lowtide.sdk.files.hints import at_line
@@ -66,7 +68,7 @@ def decimal_mark(columns: Sequence["pd.Series[Any]"], usual: str, groups_thousan
     Where a mark could also group thousands, as in `1,234`, the `usual` one is taken as decimal and the other one
     raises `InvalidInputError`, unless the publisher is known to group thousands.
     """
-    texts = [column for column in columns if _is_text(column)]
+    texts = [column for column in columns if is_string_dtype(column)]
     for mark in (usual, _OTHER[usual]):
         this = f"\\{mark}"
         other = f"\\{_OTHER[mark]}"
@@ -102,8 +104,8 @@ def to_numbers(cells: "pd.Series[Any]", mark: str, unparsed: UnparsedCells, exac
     that is no number is a gap, and is added to `unparsed`, to be checked once the whole column is read.
     """
     kind = "float64" if exact and cells.dtype != "float32" else "float32"
-    if not _is_text(cells):
-        if not pd.api.types.is_numeric_dtype(cells):
+    if not is_string_dtype(cells):
+        if not is_numeric_dtype(cells):
             cells = cells.astype("str").fillna("")
             return to_numbers(cells, ".", unparsed, exact)
         with np.errstate(over="ignore"):
@@ -114,8 +116,7 @@ def to_numbers(cells: "pd.Series[Any]", mark: str, unparsed: UnparsedCells, exac
             return _cast(cells.mask(cells == ""), kind)
         except (ValueError, TypeError):
             pass  # Something in the column needs the slower path below.
-    text = cells.str.normalize("NFKC") if cells.str.contains(r"[^\x00-\x7f]").any() else cells
-    text = text.str.replace(_PADDING, "", regex=True).str.replace("\u2212", "-").str.lower()
+    text = cells.str.normalize("NFKC").str.replace(_PADDING, "", regex=True).str.replace("\u2212", "-").str.lower()
     absent = text == _NOT_EXPECTED
     text = text.mask(absent | text.isin(GAPS))
     group = f"\\{_OTHER[mark]}"
@@ -149,13 +150,7 @@ def to_flags(cells: "pd.Series[Any]", name: str) -> Floats:
     return np.asarray(yes, np.float32)
 
 
-def _is_text(cells: "pd.Series[Any]") -> bool:
-    return pd.api.types.is_string_dtype(cells)
-
-
 def _cast(text: "pd.Series[Any]", kind: str) -> Floats:
-    import pyarrow
-
     numbers: Floats = pyarrow.array(text, pyarrow.large_string(), from_pandas=True).cast(kind).to_numpy(False)
     return numbers
 

@@ -128,11 +128,10 @@ def _cleaned(part: _Part, hints: Hints) -> _Part:
         if len(found):
             first = f"{values[found[0]]:g} on line {rows.lines[found[0]]}"
             count = first if len(found) == 1 else f"{len(found):,} placeholders, the first {first},"
-            rows.notes.append(f"{count} under {column.name!r} cannot be true: read as {_gaps(len(found))}")
+            gaps = "a gap" if len(found) == 1 else "gaps"
+            rows.notes.append(f"{count} under {column.name!r} cannot be true: read as {gaps}")
             rows.numbers[column] = values = values if values.flags.writeable else values.copy()
             values[found] = np.nan
-    if hints.present is None and not rows.profile.layout.pads_days:
-        return part
     filled = _has_values(rows.numbers, positions)
     kept = filled if rows.profile.layout.pads_days else np.ones(len(positions), bool)
     if hints.present is not None:
@@ -145,10 +144,6 @@ def _cleaned(part: _Part, hints: Hints) -> _Part:
     return replace(part, positions=positions[kept]) if kept.any() else part
 
 
-def _gaps(count: int) -> str:
-    return "a gap" if count == 1 else "gaps"
-
-
 def _has_values(numbers: Numbers, positions: Ints) -> Mask:
     """Which of these rows hold an intensity, or generation to compute one from."""
     filled = np.zeros(len(positions), bool)
@@ -157,8 +152,6 @@ def _has_values(numbers: Numbers, positions: Ints) -> Mask:
             filled |= ~np.isnan(values[positions])
         elif column.role not in FLAGS:
             filled |= values[positions] > 0
-        if filled.all():
-            break
     return filled
 
 

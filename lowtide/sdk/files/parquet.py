@@ -5,6 +5,9 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 import pandas as pd
+import pyarrow
+from pyarrow import compute, types
+from pyarrow.parquet import ParquetFile
 
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.size_limits import SizeLimits
@@ -17,8 +20,6 @@ class Parquet:
     """Raises `InvalidInputError` for a file that is damaged or too large."""
 
     def __init__(self, file: IO[bytes], size_limits: SizeLimits) -> None:
-        from pyarrow.parquet import ParquetFile
-
         self._sizes = size_limits
         with _reporting_damage():
             plain = ParquetFile(file)
@@ -37,8 +38,6 @@ class Parquet:
 
     def blocks(self, rows: int) -> Iterator[tuple[pd.DataFrame, float]]:
         """Of this many rows, each with the share of the file read so far."""
-        import pyarrow
-
         done = text_bytes = 0
         with _reporting_damage():
             for batch in self._table.iter_batches(rows):
@@ -54,15 +53,13 @@ class Parquet:
 
 def _plain(column: Any) -> Any:
     """With text in place of categories, bytes, lists and structures. Numbers and times stay as they are."""
-    import pyarrow
-
-    if pyarrow.types.is_dictionary(column.type):
+    if types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    if pyarrow.types.is_timestamp(column.type):
+    if types.is_timestamp(column.type):
         seconds = column.cast(pyarrow.timestamp("s", "UTC"), safe=False).cast("int64").drop_null().to_numpy()
         if ((seconds < _CALENDAR.start) | (seconds >= _CALENDAR.stop)).any():
             raise InvalidInputError("it holds a time outside the years 1 to 9999; check the unit of its timestamps")
-    if pyarrow.types.is_nested(column.type) or "binary" in str(column.type):
+    if types.is_nested(column.type) or "binary" in str(column.type):
         return pyarrow.array(map(_as_text, column.to_pylist()), pyarrow.large_string())
     return column
 
@@ -77,8 +74,6 @@ def _as_text(cell: object) -> str | None:
 
 def _text_bytes(column: Any) -> int:
     """What a column's texts take once each row has its own."""
-    from pyarrow import compute, types
-
     if types.is_dictionary(column.type):
         if not any(word in str(column.type.value_type) for word in ("string", "binary")):
             return 0
@@ -90,8 +85,6 @@ def _text_bytes(column: Any) -> int:
 
 @contextmanager
 def _reporting_damage() -> Iterator[None]:
-    import pyarrow
-
     try:
         yield
     except InvalidInputError:

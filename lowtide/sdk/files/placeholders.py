@@ -13,18 +13,15 @@ _CLEAR_OF_ZERO = 10
 def in_intensity(values: Floats) -> Mask:
     """Which values no intensity can have. None, if most are really negative: that column is something else."""
     negative = values < 0
-    if negative.any():
-        is_real = negative & ~np.isin(np.trunc(values), _SMALL + _LARGE)
-        if is_real.sum() > (~np.isnan(values)).sum() / 2:
-            return np.zeros(len(values), bool)
+    is_real = negative & ~np.isin(np.trunc(values), _SMALL + _LARGE)
+    if is_real.sum() > (~np.isnan(values)).sum() / 2:
+        return np.zeros(len(values), bool)
     return negative | (values > MAX_INTENSITY)
 
 
 def in_generation(amounts: Floats) -> Mask:
     """Which amounts are placeholders. Output can be negative, so one counts only if the others stay far from it."""
     found: Mask = np.isinf(amounts)
-    if not (amounts < 0).any():
-        return found
     small = np.isin(amounts, _SMALL)
     large = np.isin(np.trunc(amounts), _LARGE)
     lowest = np.fmin.reduce(np.where(small | large | found, np.inf, amounts))

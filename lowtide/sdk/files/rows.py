@@ -74,7 +74,7 @@ class Rows:
         """
         times = self.times[rows]
         numbers = {column: values[rows] for column, values in self.numbers.items()}
-        if (np.diff(times) > 0).all() or len(np.unique(times)) == len(times):
+        if len(np.unique(times)) == len(times):
             return times, numbers
         by_time = pd.DataFrame(dict(enumerate(numbers.values()))).groupby(times)
         if not rule:
@@ -120,7 +120,8 @@ def read_rows(path: Path, hints: Hints, choose_numbers: Callable[[TableProfile],
         labelled = profile.label_columns()
         numeric = choose_numbers(profile)
         labelled |= {column.role: column for column in profile.with_role("production_type")}  # It may have found one.
-        with Bar(total=100, desc="reading", bar_format="{desc} {bar} {n:.0f}%", disable=_is_small(path)) as progress:
+        is_small = path.stat().st_size < _PROGRESS_FROM_BYTES
+        with Bar(total=100, desc="reading", bar_format="{desc} {bar} {n:.0f}%", disable=is_small) as progress:
             lines, labels, numbers = _read_blocks(cells, profile, labelled, numeric, hints, progress)
 
     def cells_of(role: str) -> "pd.Series[Any]":
@@ -163,10 +164,6 @@ def notes_on_spellings(grids: Iterable[str]) -> list[str]:
         alike.setdefault(words_of(grid).replace(" ", ""), []).append(grid)
     advice = "are read as different grids; if they are one, spell them alike"
     return [f"{quoted_list(names)} {advice}" for names in alike.values() if len(names) > 1]
-
-
-def _is_small(path: Path) -> bool:
-    return path.stat().st_size < _PROGRESS_FROM_BYTES
 
 
 def _profile(cells: Cells, path: Path, hints: Hints) -> TableProfile:
@@ -247,7 +244,7 @@ def _data_rows(block: pd.DataFrame, time: Column, numeric: list[Column]) -> pd.D
         timeless = stamps.isna()
     else:
         stamps = stamps.fillna("").str.strip()
-        first = block[0].astype("str").str.lstrip() if block.shape[1] else stamps
+        first = block[0].astype("str").str.lstrip()
         is_header = stamps.str.lstrip("\ufeff") == time.name
         is_comment = first.str.startswith("#") & ~stamps.str.match(r"\d")
         noise = is_header | is_comment

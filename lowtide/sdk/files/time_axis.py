@@ -42,15 +42,12 @@ class Axis:
 
     def to_arrays(self) -> Numbers:
         """Columns with a value or NaN for each step from `start` on."""
-        positions, numbers = (self.times - self.start) // self.step, self.rows
-        if (self.covered > 1).any():
-            rows = np.repeat(np.arange(len(positions)), self.covered)
-            steps_into_row = np.arange(len(rows)) - (self.covered.cumsum() - self.covered)[rows]
-            positions, numbers = positions[rows] + steps_into_row, _taken(numbers, rows)
-        arrays = AlignedRows(
-            self.start, self.step, positions, {str(n): one for n, one in enumerate(numbers.values())}
-        ).to_arrays()
-        return dict(zip(numbers, arrays.values(), strict=True))
+        rows = np.repeat(np.arange(len(self.times)), self.covered)
+        steps_into_row = np.arange(len(rows)) - (self.covered.cumsum() - self.covered)[rows]
+        positions = (self.times[rows] - self.start) // self.step + steps_into_row
+        columns = {str(n): values[rows] for n, values in enumerate(self.rows.values())}
+        arrays = AlignedRows(self.start, self.step, positions, columns).to_arrays()
+        return dict(zip(self.rows, arrays.values(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -64,10 +61,9 @@ class _Stretch:
 
 def on_axis(times: Ints, numbers: Numbers, padding: Padding) -> Axis:
     """Fit the rows of one series, whose times are distinct and in any order."""
-    if (np.diff(times) < 0).any():
-        order = np.argsort(times)
-        times = times[order]
-        numbers = _taken(numbers, order)
+    order = np.argsort(times)
+    times = times[order]
+    numbers = {column: values[order] for column, values in numbers.items()}
     notes = []
     exact = _exact_step(times)
     if exact is None:
@@ -97,10 +93,6 @@ def on_axis(times: Ints, numbers: Numbers, padding: Padding) -> Axis:
             f"its rows are scattered, so it is read in steps of {format_duration(step)}, {gaps:.0%} of them gaps"
         )
     return Axis(step, times, covered, numbers, notes)
-
-
-def _taken(numbers: Numbers, rows: Ints) -> Numbers:
-    return {column: values[rows] for column, values in numbers.items()}
 
 
 def _exact_step(times: Ints) -> int | None:
@@ -188,8 +180,6 @@ def _polling_note(times: Ints, starts: Ints, step: int) -> str:
 
 def _coarse_stretches(times: Ints, step: int) -> Iterator[_Stretch]:
     """The stretches of a coarser resolution, the coarsest first."""
-    if times[-1] - times[0] == step * (len(times) - 1):
-        return
     spacings = np.diff(times)
     is_tidy = np.count_nonzero(np.diff(spacings)) <= _FEW_CHANGES
     shortest = _SHORTEST_RUN if is_tidy else _SHORTEST_STRETCH

@@ -29,11 +29,10 @@ def drop_timestamp_outliers(times: Ints, lines: Ints) -> tuple[Ints | slice, lis
 
 def _outliers(times: Ints) -> tuple[list[int], int | None]:
     """The outlying times in order, and the one from which on they are plainly typos, if any."""
-    times = np.sort(times, kind="stable")
-    if np.diff(times).max(initial=0) <= _FAR:
-        return [], None
     times = np.unique(times)
     spacings = np.diff(times)
+    if spacings.max(initial=0) <= _FAR:
+        return [], None
     starts = np.flatnonzero(spacings > max(_FAR, _FAR_IN_STEPS * np.median(spacings))) + 1
     counts = np.diff(starts, prepend=0, append=len(times))
     is_outlier = np.repeat(counts <= _MAX_TOGETHER, counts)
