@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, TypeAlias
 
-from lowtide.data.series import Accounting, Basis, Floats, Ints
+from lowtide.data.series import Accounting, Basis, Floats, Ints, Scope
 from lowtide.sdk.files.headers import Column, role_in, spellings, words_of
 
 Names: TypeAlias = Mapping[str, str]  # By role, a pattern for the whole of a column's name as lower-case words.
@@ -19,6 +19,8 @@ class Layout:
     json_lists: ClassVar[tuple[str, ...]] = ()  # The lower-case keys under which its JSON lists rows.
     timezone: ClassVar[str | None] = None
     date_order: ClassVar[str | None] = None
+    scope: ClassVar[Scope | None] = None  # Of its intensities.
+    usual_accounting: ClassVar[Accounting | None] = None  # Whether they count imports.
     note: ClassVar[str] = ""  # What is assumed of its values, for the user to check.
     pads_days: ClassVar[bool] = False  # It has a row for each time of day, even without values or when clocks skip it.
     sums_plants: ClassVar[bool] = False  # Even columns that are named as sources are kinds of plant.
@@ -60,11 +62,11 @@ class Layout:
 
     def basis(self, intensity: Column | None) -> Basis | None:
         """The basis that the publisher is known to use."""
-        return None
+        return Basis(self.scope) if intensity and self.scope else None
 
     def accounting(self, intensity: Column) -> Accounting | None:
         """Whether the publisher's intensities count imports. One that is computed from a mix never does."""
-        return None
+        return self.usual_accounting
 
     def rearranged(self, grid: str, times: Ints, numbers: Numbers) -> tuple[Ints, Numbers]:
         """One grid's rows, each of a different time, with the publisher's corrections applied."""

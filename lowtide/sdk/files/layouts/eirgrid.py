@@ -4,8 +4,6 @@ import re
 from collections.abc import Sequence
 from typing import ClassVar
 
-from lowtide.data.series import Accounting, Basis
-from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.layouts.base import Layout, Names
 
 
@@ -17,6 +15,8 @@ class EirGrid(Layout):
     json_lists = ("rows",)
     timezone = "Europe/Dublin"
     date_order = "dmy"
+    scope = "direct"
+    usual_accounting = "generation"
 
     def recognises(self) -> bool:
         is_download = "date & time" in map(str.lower, self.header) and self.has("co2 intensity.*")
@@ -31,9 +31,3 @@ class EirGrid(Layout):
     def header_for(first_row: Sequence[str]) -> list[str] | None:
         is_own = re.fullmatch(r"[^|]+\|[A-Z0-9_]+\|(ROI|NI|ALL)\|[^|]*\|*", "|".join(map(str.strip, first_row)))
         return ["EffectiveTime", "FieldName", "Region", "Value"] if is_own else None
-
-    def basis(self, intensity: Column | None) -> Basis | None:
-        return Basis("direct") if intensity else None
-
-    def accounting(self, intensity: Column) -> Accounting | None:
-        return "generation"

@@ -2,8 +2,6 @@
 
 from typing import ClassVar
 
-from lowtide.data.series import Accounting
-from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.layouts.base import Layout, Names
 
 
@@ -17,10 +15,8 @@ class ElectricityMaps(Layout):
     own_names: ClassVar[Names] = {"ignore": "disclaimer"}
     json_lists = ("history", "data", "forecast")
     forecasts_as_intensity = True
+    usual_accounting = "consumption"
 
     def recognises(self) -> bool:
         is_download = self.has("zone name") and self.has("zone id") and self.has("datetime utc")
         return is_download or ("carbonIntensity" in self.header and self.has("zone"))
-
-    def accounting(self, intensity: Column) -> Accounting | None:
-        return "consumption"

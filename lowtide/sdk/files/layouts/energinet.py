@@ -2,8 +2,6 @@
 
 from typing import ClassVar
 
-from lowtide.data.series import Accounting, Basis
-from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.layouts.base import Layout, Names
 
 
@@ -17,15 +15,11 @@ class Energinet(Layout):
     json_lists = ("records",)
     timezone = "Europe/Copenhagen"
     forecasts_as_intensity = True
+    scope = "direct"
+    usual_accounting = "consumption"
 
     def recognises(self) -> bool:
         return self.has(self.own_names["time"]) and self.has(self.own_names["carbon_intensity"])
 
     def own_role(self, words: str) -> str | None:
         return "ignore" if words == "minutes5dk" and self.has("minutes5utc") else super().own_role(words)
-
-    def basis(self, intensity: Column | None) -> Basis | None:
-        return Basis("direct") if intensity else None
-
-    def accounting(self, intensity: Column) -> Accounting | None:
-        return "consumption"

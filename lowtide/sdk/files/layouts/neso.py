@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from lowtide.data.series import Accounting, Basis
+from lowtide.data.series import Basis
 from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.layouts.base import Layout, Names
 
@@ -12,6 +12,7 @@ class Neso(Layout):
     own_names: ClassVar[Names] = {"time": "from", "forecast": "intensity forecast", "ignore": "to|intensity index"}
     json_lists = ("data",)
     sums_plants = True
+    usual_accounting = "consumption"
 
     def recognises(self) -> bool:
         is_mix = self.has("zero carbon") and self.has("carbon intensity")
@@ -25,6 +26,3 @@ class Neso(Layout):
 
     def basis(self, intensity: Column | None) -> Basis | None:
         return Basis("direct")
-
-    def accounting(self, intensity: Column) -> Accounting | None:
-        return "consumption"

@@ -2,8 +2,6 @@
 
 from typing import ClassVar
 
-from lowtide.data.series import Accounting, Basis
-from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.layouts.base import Layout, Names
 
 _PLANTS = {
@@ -22,6 +20,8 @@ class OpenElectricity(Layout):
         "ignore": "(pumps|imports|exports|temperature) .*|.*(emissions vol|market value|price|curtailment) .*",
     }
     timezone = "Australia/Brisbane"
+    scope = "direct"
+    usual_accounting = "generation"
 
     def recognises(self) -> bool:
         is_own = r"emissions intensity kgco ?2?e mwh|(solar (utility|rooftop)|coal (black|brown)) (mw|gwh)"
@@ -32,9 +32,3 @@ class OpenElectricity(Layout):
             return asked
         # Someone in Sydney names that zone for a job's deadline, and the file is in market time all the same.
         return _WEST if asked == _WEST or "western australia" in self.stem.lower() else self.timezone
-
-    def basis(self, intensity: Column | None) -> Basis | None:
-        return Basis("direct") if intensity else None
-
-    def accounting(self, intensity: Column) -> Accounting | None:
-        return "generation"

@@ -3,8 +3,6 @@
 from typing import ClassVar
 
 from lowtide.data.fuzzy_match import fold
-from lowtide.data.series import Accounting, Basis
-from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.layouts.base import Layout, Names
 
 _STAMP = "date (et )?heure"
@@ -30,6 +28,8 @@ class Rte(Layout):
     timezone = "Europe/Paris"
     date_order = "dmy"
     pads_days = True
+    scope = "direct"
+    usual_accounting = "generation"
 
     def recognises(self) -> bool:
         return self.has(f"{_STAMP}|heures?") and self.has("taux (de )?co2.*|nucl[eé]aire( mw)?")
@@ -44,9 +44,3 @@ class Rte(Layout):
 
     def grid_id(self, label: str | None) -> str:
         return "FR" if label is None or label.lower() == "france" else label
-
-    def basis(self, intensity: Column | None) -> Basis | None:
-        return Basis("direct") if intensity else None
-
-    def accounting(self, intensity: Column) -> Accounting | None:
-        return "generation"
