@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from lowtide.data.series import Series
-from lowtide.errors import LowtideError, summarised
+from lowtide.errors import LowtideError
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.fetching import Fetched, fetching_due
 from lowtide.sdk.client.staleness import stale_among
@@ -31,7 +31,7 @@ class Candidates:
     covariates: list[pd.DataFrame] = field(default_factory=list)
     forecasts: pd.DataFrame | None = None
     stale: dict[str, LowtideError] = field(default_factory=dict)
-    _fetched: Fetched | None = None
+    _fetched: Fetched = field(init=False, repr=False)  # Set by `open`.
 
     @property
     def names(self) -> list[str]:
@@ -48,21 +48,16 @@ class Candidates:
         """A client, once what is due for the names has been fetched. Raises if that leaves nothing to plan on."""
         names = list(dict.fromkeys([*self.names, *further_names]))
         has_only_forecasts = self.forecasts is not None and not self.forecasts.empty and not (self.data or names)
+        has_other_data = not (self.names and self.are_all_stored)
         with (
             self.connection.open(() if has_only_forecasts else BACKENDS) as client,
-            fetching_due(client, self.connection.settings, names) as fetched,
+            fetching_due(client, self.connection.settings, names, has_other_data=has_other_data) as self._fetched,
         ):
-            if self.names and self.are_all_stored and fetched.failures.keys() >= set(names):
-                raise summarised(list(fetched.failures.values()))
-            self._fetched = fetched
             yield client
 
     def explained(self, errors: Mapping[str, LowtideError]) -> dict[str, LowtideError]:
-        """Why each location was left out. The gateway knows only that a name is not stored, and not why."""
-        fetched = self._fetched
-        assert fetched
-        reasons = {name: fetched.failures.get(name) or fetched.explain(error) for name, error in errors.items()}
-        return reasons | self.stale
+        """Why each location was left out."""
+        return self._fetched.explained(errors) | self.stale
 
 
 def read_candidates(

@@ -15,7 +15,7 @@ from lowtide.data.times import parse_duration, parse_time
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.job_options import time_in
 from lowtide.sdk.client.requests import INTERVALS, MODES
-from lowtide.sdk.files.headers import UNITS
+from lowtide.sdk.files.headers import UNIT_SPELLINGS, UNITS
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.writing import TABLE_SUFFIXES
 from lowtide_cli.connection import Connection
@@ -149,8 +149,8 @@ with_hints = _group(
     click.Option(["--accounting"], type=ACCOUNTING, help="Whether the file's intensities count imports."),
     click.Option(
         ["--unit"],
-        type=click.Choice([*UNITS, "lbs/MWh", "gCO2eq/kWh"], case_sensitive=False),
-        callback=lambda _, __, unit: {"lbs/MWh": "lb/MWh", "gCO2eq/kWh": "g/kWh"}.get(unit, unit),
+        type=click.Choice([*UNITS, *UNIT_SPELLINGS], case_sensitive=False),
+        callback=lambda _, __, unit: UNIT_SPELLINGS.get(unit, unit),
         metavar="UNIT",
         help=f"The unit of intensities, if the file states none: {', '.join(UNITS)}.",
     ),
@@ -228,6 +228,9 @@ screening_option = click.option(
     "--screening/--no-screening", default=True, help="Treat values that cannot be true as gaps."
 )
 grids_option = click.option("--grid", "grids", multiple=True, metavar="ID", help="Only this grid of the file.")
+output_option = click.option("--output", type=TABLE, help="CSV or Parquet. [default: CSV on stdout]")
+plot_option = click.option("--plot", type=PICTURE, help="PNG, SVG or PDF.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 zone_option = click.option(
     "--zone", metavar="ZONE", help="Give the file this zone's weather forecasts, from Open-Meteo."
 )

@@ -18,8 +18,6 @@ from lowtide.data.screening import Screened
 from lowtide.data.screening.findings import INTENSITY
 from lowtide.data.series import Series
 from lowtide.sdk.client.drawing import ALERT, INK, grid_panels, label_time_panel, panels
-from lowtide.sdk.client.plots import plot_result
-from lowtide.sdk.client.results import Result
 from lowtide_cli.workloads import REPLANNED
 
 _MARKERS = "os^Dv*P"
@@ -34,17 +32,11 @@ _REPLANNED_STYLE = {"linestyle": "--", "markerfacecolor": "none", "markersize": 
 _LABEL_SPACING = 0.055  # Of a panel's height.
 _LABEL_WIDTH = 0.3  # Of its width.
 _PERCENT_TICKS = (0, 1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000)
-_ADVICE = "choose others with --grid"
-
-
-def plot_forecasts(result: Result, histories: Sequence[Series], path: Path) -> None:
-    """Save a panel for each forecast, with its interval, after its grid's last week if that is in `histories`."""
-    plot_result(result.table, result.details, {series.grid: series for series in histories}, path, advice=_ADVICE)
 
 
 def plot_check(checked: Sequence[tuple[Series, Screened]], path: Path) -> None:
     """Save a panel for each series as reported, with its gaps shaded and what is suspect marked."""
-    with grid_panels(path, len(checked), _ADVICE) as all_axes:
+    with grid_panels(path, len(checked), "choose others with --grid") as all_axes:
         for axes, (series, screened) in zip(all_axes, checked, strict=False):
             _draw_check(axes, series, screened)
 

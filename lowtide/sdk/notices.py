@@ -25,6 +25,12 @@ def tell(message: str) -> None:
         click.echo(printable(message), err=True)
 
 
+def tell_notes(notes: Iterable[str], grid: str | None = None) -> None:
+    """Print each as a note, which names the grid if it is about one."""
+    for note in notes:
+        tell(f"note: {note}" if grid is None else f"note: {grid}: {note}")
+
+
 def give_credit(lines: Iterable[str]) -> None:
     """Print, as one line, what the providers of newly fetched data ask to have shown."""
     if distinct := dict.fromkeys(lines):

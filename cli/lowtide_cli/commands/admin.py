@@ -9,7 +9,7 @@ import click
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.admin import Deleted
-from lowtide.sdk.notices import tell
+from lowtide.sdk.notices import tell, tell_notes
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 
@@ -42,9 +42,7 @@ def delete(
             told = preview.notes
         deleted = client.delete(grid, start=start, end=end, covariates=covariates)
     click.echo(f"{subject}: deleted {_in_words(deleted)}")
-    for note in deleted.notes:
-        if note not in told:
-            tell(f"note: {note}")
+    tell_notes(note for note in deleted.notes if note not in told)
 
 
 @click.command()
@@ -56,8 +54,7 @@ def rename(grid: str, new_grid: str, connection: Connection) -> None:
     with connection.open(_WITH_STATE) as client:
         notes = client.rename(grid, new_grid)
     click.echo(f"{grid} is now {new_grid}")
-    for note in notes:
-        tell(f"note: {note}")
+    tell_notes(notes)
 
 
 @click.command()
@@ -86,8 +83,7 @@ def _confirm(preview: str, notes: tuple[str, ...]) -> None:
     if not (sys.stdin and sys.stdin.isatty()):
         raise InvalidInputError(f"{'; '.join([preview, *notes])}; there is no terminal to ask at, so pass --yes")
     tell(preview)
-    for note in notes:
-        tell(f"note: {note}")
+    tell_notes(notes)
     if not click.confirm("Delete?", err=True):
         raise click.ClickException("nothing was deleted")
 

@@ -36,7 +36,7 @@ _MOST_ROWS_SHOWN = 40
 @click.argument("source", metavar="FILE|GRID")
 @opt.grids_option
 @click.option("--output", type=opt.TABLE, help="Write every stretch, as CSV or Parquet.")
-@click.option("--plot", type=opt.PICTURE, help="PNG, SVG or PDF.")
+@opt.plot_option
 @opt.with_hints
 @opt.with_connection
 def check(

@@ -44,9 +44,9 @@ _DEFAULT_FORECASTS = 28
 @click.option("--e0", "reference", type=_POSITIVE, help="EAAS's reference emissions in g. [default: the median]")
 @click.option("--watts", type=_POSITIVE, help="Per busy core, where energy cannot be read. [default: 10]")
 @click.option("--intensity", type=_POSITIVE, help="Of this computer's power, in g/kWh. [default: the file's mean]")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@opt.json_option
 @click.option("--output", type=opt.TABLE, help="Write the leaderboard, as CSV or Parquet.")
-@click.option("--plot", type=opt.PICTURE, help="PNG, SVG or PDF.")
+@opt.plot_option
 @opt.with_hints
 @opt.with_connection
 def compare(

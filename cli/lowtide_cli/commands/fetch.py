@@ -19,7 +19,7 @@ from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, NotRe
 from lowtide.sdk.client.fetching import ask_to_fetch
 from lowtide.sdk.client.stored import history_table
 from lowtide.sdk.files.writing import write_table
-from lowtide.sdk.notices import give_credit, tell
+from lowtide.sdk.notices import give_credit, tell, tell_notes
 from lowtide.settings import GridSettings, ProviderName, Settings
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
@@ -102,8 +102,7 @@ def fetch(
         stored = client.push([series])
         client.push_covariates([run_table(run) for run in runs], grid=grid)
     click.echo(f"{grid} ({series.basis}): {stored.added:,} values added, {stored.revised:,} revised")
-    for note in stored.notes:
-        tell(f"note: {note}")
+    tell_notes(stored.notes)
 
 
 def _fetch_by_name(connection: Connection, name: str, options: dict[str, Any]) -> bool:
@@ -154,8 +153,7 @@ def _download(
     if not found:
         raise NotFoundError(f"the provider has no data for {grid!r} from {format_time(first)} to {format_time(stop)}")
     give_credit(credits_of(feeds.used))
-    for note in found.notes:
-        tell(f"note: {grid}: {note}")
+    tell_notes(found.notes, grid)
     _tell_of_imports(grid, found.method.accounting, found.import_notes)
     for problem in problems:
         tell(f"note: no covariates: {problem}")
@@ -165,5 +163,4 @@ def _download(
 def _tell_of_imports(grid: str, accounting: Accounting | None, notes: Sequence[str]) -> None:
     if accounting:
         tell(f"{grid}: its intensity is {IMPORTS_IN_WORDS[accounting]}")
-    for note in notes:
-        tell(f"note: {grid}: {note}")
+    tell_notes(notes, grid)

@@ -30,7 +30,7 @@ from lowtide.modelling.checkpoints import (
     forbid_downloads,
 )
 from lowtide.modelling.interfaces import MAX_HORIZON, missing_extra
-from lowtide.sdk.client.requests import runs_by_grid
+from lowtide.sdk.client.covariates import runs_by_grid
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import read_covariates, read_series
 from lowtide.sdk.notices import tell

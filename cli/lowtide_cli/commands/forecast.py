@@ -8,7 +8,7 @@ import click
 import pandas as pd
 
 from lowtide.data.frames import series_from_table
-from lowtide.sdk.client.fetching import fetching_or_failing
+from lowtide.sdk.client.fetching import fetching_due
 from lowtide.sdk.client.periods import backtest_period
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.paths import is_file
@@ -31,8 +31,8 @@ _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
 @opt.with_forecast_options
 @click.option("--issue-time", type=opt.TIME, help="Forecast from here, seeing nothing later.")
 @click.option("--all-columns", is_flag=True, help="Add the forecast mix and the model's own quantiles, if it has them.")
-@click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
-@click.option("--plot", type=opt.PICTURE, help="PNG, SVG or PDF.")
+@opt.output_option
+@opt.plot_option
 @opt.with_hints
 @opt.with_connection
 def forecast(
@@ -57,16 +57,17 @@ def forecast(
     tables = [read_covariates(path, hints) for path in covariates]
     if zone:
         tables += weather_for_file(connection.settings, zone, series, issue_time, issue_time)
-    with connection.open() as client, fetching_or_failing(client, connection.settings, None if series else source):
+    with connection.open() as client, fetching_due(client, connection.settings, [] if series else [source]):
         result = client.forecast(
             series or source, tables, issue_time=issue_time, stateless=bool(series), quantiles=all_columns, **options
         )
         if plot:
-            from lowtide_cli.plots import plot_forecasts
+            from lowtide.sdk.client.plots import plot_result
 
             issued = result.details["data_end_time"].iloc[0]
             histories = series or series_from_table(client.history(source, start=issued - timedelta(days=7)), None)
-            plot_forecasts(result, histories, plot)
+            observed = {one.grid: one for one in histories}
+            plot_result(result.table, result.details, observed, plot, advice="choose others with --grid")
     describe(result)
     deliver(result.table if all_columns else result.table[_FORECAST_COLUMNS], output)
     fail_if_any(result.errors)
@@ -80,7 +81,7 @@ def forecast(
 @click.option("--coverage", type=float, default=0.95, help="The share of true values inside the interval.")
 @click.option("--replace-suspect", is_flag=True, help="Impute values that cannot be true too. See `lowtide check`.")
 @click.option("--screening/--no-screening", default=True, help="Keep such values out of the fills, and name them.")
-@click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
+@opt.output_option
 @opt.with_hints
 @opt.with_connection
 def impute(
@@ -147,7 +148,7 @@ def backtest(
         tables += weather_for_file(connection.settings, zone, series, start, end)
     with (
         connection.open() as client,
-        fetching_or_failing(client, connection.settings, None if series else source),
+        fetching_due(client, connection.settings, [] if series else [source]),
         progress_bar("backtest") as progress,
     ):
         result = client.backtest(

@@ -20,7 +20,7 @@ from lowtide.sdk.client.results import stack
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import Flows, read_flows, read_series
 from lowtide.sdk.files.table_profile import quoted_list
-from lowtide.sdk.notices import tell
+from lowtide.sdk.notices import tell, tell_notes
 from lowtide.settings import load_settings
 from lowtide_cli import options as opt
 from lowtide_cli.report import deliver
@@ -32,7 +32,7 @@ _OVERDRAWN = 1.2  # Times its generation. A grid whose net exports are often mor
 @click.argument("file", type=opt.FILE)
 @click.option("--flows", type=opt.FILE, help="time, grid, to_grid and export_mw, which is negative for an import.")
 @click.option("--factor", "factors", type=opt.FACTOR, multiple=True, help="An emission factor, such as other=300.")
-@click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
+@opt.output_option
 @opt.with_hints
 def compute(
     file: Path,
@@ -107,8 +107,7 @@ def _traced(
         exports = -sum(map(np.nan_to_num, balances[grid].imports.values()))
         if np.mean(exports > _OVERDRAWN * balances[grid].generation + 20) > 0.1:
             tell(f"note: {grid}: it often exports more than it generates; check the flows' sign, and that all is in MW")
-        for note in traced.notes():
-            tell(f"note: {grid}: {note}")
+        tell_notes(traced.notes(), grid)
     return axis, {grid: traced.intensity for grid, traced in results.items()}
 
 

@@ -62,9 +62,9 @@ def _job_row(job: Job) -> dict[str, Any]:
 @click.option("--start", type=opt.LOCAL_TIME, help="Only the jobs that started from then on.")
 @click.option("--end", type=opt.LOCAL_TIME, help="Only those that started before then.")
 @click.option("--power", "power_kw", type=float, metavar="KW", help="The draw of the jobs that stated none.")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@opt.json_option
 @click.option("--output", type=opt.TABLE, help="Write a row per job, as CSV or Parquet.")
-@click.option("--plot", type=opt.PICTURE, help="PNG, SVG or PDF.")
+@opt.plot_option
 @opt.timezone_option
 @opt.with_connection
 def savings(

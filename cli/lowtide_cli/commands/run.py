@@ -3,6 +3,7 @@
 import secrets
 import shutil
 from collections.abc import Sequence
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from lowtide.sdk.files.writing import TABLE_SUFFIXES
 from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
-from lowtide_cli.running.job_status import check_not_cancelled, connection_options, record_run
+from lowtide_cli.running.job_status import check_not_cancelled, record_run
 from lowtide_cli.running.launch import RunContext, exec_or_supervise
 from lowtide_cli.running.waiting import Fallback, RunRequest, wait_for_start
 from lowtide_gateway.scheduling import RUN_ID_PREFIX
@@ -153,7 +154,7 @@ def record(
     if ready:
         # What it was expected to take is not known, and does not enter its saving.
         job = {"grids": grid, "start": times.format_time(instant(ready)), "duration": "1s", "within": "1s"}
-    context = RunContext(grid, job_id, connection_options(connection), job=job and job | {"power_kw": power_kw})
+    context = RunContext(grid, job_id, asdict(connection), job=job and job | {"power_kw": power_kw})
     if command:
         _check_found(command[0])
         check_not_cancelled(connection, job_id)

@@ -13,7 +13,7 @@ from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.job_lists import for_other_files, read_jobs
 from lowtide.sdk.files.paths import is_file
 from lowtide.sdk.files.writing import write_table
-from lowtide.sdk.notices import tell
+from lowtide.sdk.notices import tell, tell_notes
 from lowtide_cli import options as opt
 from lowtide_cli import plans
 from lowtide_cli.candidates import read_candidates
@@ -25,7 +25,6 @@ _own_forecast_option = click.option(
 )
 _model_option = click.option("--model", help="See `lowtide models`.")
 _grids_option = click.option("--grid", "grids", multiple=True, metavar="ID", help="Only this grid of the files.")
-_json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 @click.command()
@@ -40,7 +39,7 @@ _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.
 @_grids_option
 @click.option("--keep", is_flag=True, help="Store the job, to be re-planned until it starts. Stored grids only.")
 @click.option("--id", "job_id", metavar="ID", help="With --keep, the job's id. [default: a random one]")
-@_json_option
+@opt.json_option
 @click.option(
     "--print-start",
     "form",
@@ -108,8 +107,7 @@ def schedule(
         click.echo("\n".join(lines))
     for error in answer.errors.values():
         tell(f"note: not ranked: {error}")
-    for note in answer.notes:
-        tell(f"note: {note}")
+    tell_notes(answer.notes)
 
 
 def _by_grid(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
@@ -138,7 +136,7 @@ def _by_grid(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> d
 @opt.covariates_option
 @opt.zone_option
 @_grids_option
-@_json_option
+@opt.json_option
 @click.option("--output", type=opt.TABLE, help="Write a row per slot, as CSV or Parquet. Sum emissions_share_kg.")
 @opt.with_hints
 @opt.with_connection

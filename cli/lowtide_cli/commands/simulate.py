@@ -51,7 +51,7 @@ _COUNT = click.IntRange(1, 10**9)
 )
 @click.option("--max-processors", type=_COUNT, metavar="N", help="The same for the processors of a trace's jobs.")
 @click.option("--output", type=opt.TABLE, help="Write the results, as CSV or Parquet.")
-@click.option("--plot", type=opt.PICTURE, help="PNG, SVG or PDF.")
+@opt.plot_option
 @opt.with_hints
 @opt.with_connection
 def simulate(

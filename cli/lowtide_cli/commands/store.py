@@ -15,13 +15,11 @@ from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import read_covariates, read_series
 from lowtide.sdk.files.writing import as_text
-from lowtide.sdk.notices import progress_bar, tell
+from lowtide.sdk.notices import progress_bar, tell, tell_notes
 from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.future_values import tell_of_future
 from lowtide_cli.report import deliver, describe, show
-
-_output = click.option("--output", type=opt.TABLE, help="CSV or Parquet. [default: CSV on stdout]")
 
 
 def _choosing_a_forecast(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,14 +57,13 @@ def import_file(
         progress(1.0)
     subject = f"{series[0].grid} ({series[0].basis})" if len(series) == 1 else f"{len(series)} grids"
     click.echo(f"{subject}: {stored.added:,} values added, {stored.revised:,} revised")
-    for note in stored.notes:
-        tell(f"note: {note}")
+    tell_notes(stored.notes)
 
 
 @click.command()
 @click.argument("grid")
 @click.option("--covariates", is_flag=True, help="Its covariates, not its observations.")
-@_output
+@opt.output_option
 @opt.with_connection
 def export(grid: str, covariates: bool, output: Path | None, connection: Connection) -> None:
     """Write a stored grid as the plain table."""
@@ -79,7 +76,7 @@ def export(grid: str, covariates: bool, output: Path | None, connection: Connect
 @click.option("--date", type=opt.TIME, help="One UTC date.")
 @click.option("--start", type=opt.TIME)
 @click.option("--end", type=opt.TIME, help="Exclusive.")
-@_output
+@opt.output_option
 @opt.with_connection
 def history(grid: str, output: Path | None, connection: Connection, **when: datetime | None) -> None:
     """Write a stored grid's observations for a date or a range."""
@@ -99,8 +96,7 @@ def grids(connection: Connection) -> None:
         shown[name] = shown[name].map("{:.0f}".format, na_action="ignore")
     show(shown.rename(columns=lambda name: name.removesuffix("_time")), decimals=1)
     for grid, error, notes in zip(table["grid"], table["refresh_error"], table["notes"], strict=True):
-        for note in filter(None, (error, *notes)):
-            tell(f"note: {grid}: {note}")
+        tell_notes(filter(None, (error, *notes)), grid)
     for grid, count in zip(table["grid"], table["future_count"], strict=True):
         if count:
             tell_of_future(grid, count, connection)
@@ -110,7 +106,7 @@ def grids(connection: Connection) -> None:
 @click.argument("grid")
 @_choosing_a_forecast
 @click.option("--intervals/--no-intervals", default=True)
-@_output
+@opt.output_option
 @opt.with_connection
 def issued(grid: str, output: Path | None, connection: Connection, **choice: Any) -> None:
     """Write a grid's current forecast, or a past one, as it was stored. Computes nothing."""

@@ -49,7 +49,8 @@ def check_gateway(address: str, settings: Settings, seconds: float, *, is_remote
     if is_remote:
         with connect() as client:
             yield from _check_stored_grids(client)
-        yield from check_served_data(address, settings, allowed())
+        with connect() as client:
+            yield from check_served_data(client)
     else:
         yield from _check_named_models(settings, listing)
     # `auto` is left out: it only blends the others, and would hindcast the slowest of them many times over.

@@ -1,6 +1,5 @@
 """Which stored grids have gone stale. A provider that answers with nothing new fails no refresh."""
 
-import asyncio
 from collections.abc import Iterator, Mapping
 
 import sqlalchemy as sa
@@ -8,19 +7,19 @@ import sqlalchemy as sa
 from lowtide import wire
 from lowtide.data.times import format_age
 from lowtide.errors import LowtideError
-from lowtide.sdk.client.transport import Transport
+from lowtide.sdk.client.blocking import Client, call_rpc
 from lowtide.settings import Settings
-from lowtide.v1.outlooks_pb2 import ListOutlooksRequest, ListOutlooksResponse
+from lowtide.v1.outlooks_pb2 import ListOutlooksRequest
 from lowtide_cli.diagnostics.findings import Finding, Status
 from lowtide_gateway.diagnostics import stale_grids
 
 _MOST_GRIDS = 20
 
 
-def check_served_data(address: str, settings: Settings, seconds: float) -> Iterator[Finding]:
+def check_served_data(client: Client) -> Iterator[Finding]:
     """By the gateway's own clock and `refresh.stale_after`. It serves these grids, so a stale one is a failure."""
     try:
-        answer = asyncio.run(_outlooks(address, settings, seconds))
+        answer = call_rpc(client, "ListOutlooks", ListOutlooksRequest(horizon=wire.duration(1)))
     except LowtideError as error:
         yield Finding("warn", "data", "", f"its age is not known: {error}")
         return
@@ -32,18 +31,6 @@ def check_served_data(address: str, settings: Settings, seconds: float) -> Itera
 def check_stored_data(settings: Settings, connection: sa.Connection) -> Iterator[Finding]:
     """Commands fetch what they need when they run, so a stale grid is no failure here."""
     yield from _findings("warn", stale_grids(connection, settings), "fetch or import newer data")
-
-
-async def _outlooks(address: str, settings: Settings, seconds: float) -> ListOutlooksResponse:
-    security = settings.security
-    pem_files = (security.tls_ca, security.tls_cert, security.tls_key)
-    token = security.token_to_send()
-    gateway = Transport(address, blocking=True, token=token, timeout=seconds, tls=security.tls, pem_files=pem_files)
-    try:
-        answer: ListOutlooksResponse = await gateway.call("ListOutlooks", ListOutlooksRequest(horizon=wire.duration(1)))
-        return answer
-    finally:
-        await gateway.close()
 
 
 def _findings(status: Status, stale_ages: Mapping[str, int], cure: str) -> Iterator[Finding]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from lowtide.data.times import format_time
 from lowtide.errors import InvalidInputError, NotFoundError, NotReadyError
@@ -43,12 +43,6 @@ def _is_cancelled(connection: Connection, job_id: str) -> bool:
     with suppress(NotFoundError), connection.open(backends=()) as client:
         return client.job(job_id).state == "cancelled"
     return False
-
-
-def connection_options(connection: Connection) -> dict[str, Any]:
-    """A connection's options, as JSON can hold them."""
-    config = connection.config and str(connection.config)
-    return {"gateway": connection.gateway, "db": connection.db, "config": config, "offline": connection.offline}
 
 
 def record_run(context: RunContext, started: int, ended: int | None, exit_code: int | None) -> Job:
@@ -92,7 +86,7 @@ def try_to_record(context: RunContext, started: int, ended: int | None, exit_cod
 
 def _connection(context: RunContext) -> Connection:
     given = context.connection
-    return Connection(given["gateway"], given["db"], given["config"] and Path(given["config"]), given["offline"])
+    return Connection(**given | {"config": given["config"] and Path(given["config"])})
 
 
 def in_daemon_thread(work: Callable[[], Value]) -> Future[Value]:

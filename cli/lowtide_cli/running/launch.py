@@ -28,7 +28,7 @@ class RunContext:
 
     grid: str | None
     job_id: str | None = None
-    connection: dict[str, Any] = field(default_factory=dict)
+    connection: dict[str, Any] = field(default_factory=dict)  # A `Connection`'s fields. That class loads the client.
     job: dict[str, Any] | None = None  # In case it is not stored.
     fallback_reason: str = ""
 
@@ -42,7 +42,9 @@ def exec_or_supervise(command: Sequence[str], context: RunContext) -> NoReturn:
     signal.pthread_sigmask(signal.SIG_BLOCK, FORWARDED_SIGNALS)  # They wait until the supervisor can pass them on.
     # With -P, no file of the working folder is taken for a module.
     supervisor = [sys.executable, "-P", "-m", "lowtide_cli.running.supervisor", *command]
-    os.execve(sys.executable, supervisor, environment | {CONTEXT_VARIABLE: json.dumps(asdict(context))})
+    os.execve(
+        sys.executable, supervisor, environment | {CONTEXT_VARIABLE: json.dumps(asdict(context), default=os.fspath)}
+    )
 
 
 def execute(command: Sequence[str], environment: dict[str, str]) -> NoReturn:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Literal, NoReturn, TypeAlias
 
@@ -23,18 +23,12 @@ from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.planning import Plan, Schedule
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.paths import is_file
-from lowtide.sdk.notices import tell
+from lowtide.sdk.notices import tell, tell_notes
 from lowtide.v1.scheduling_pb2 import JobSpec
 from lowtide_cli.candidates import Candidates, read_candidates
 from lowtide_cli.connection import Connection
 from lowtide_cli.plans import summary
-from lowtide_cli.running.job_status import (
-    JobCancelledError,
-    check_not_cancelled,
-    connection_options,
-    error_message,
-    in_daemon_thread,
-)
+from lowtide_cli.running.job_status import JobCancelledError, check_not_cancelled, error_message, in_daemon_thread
 from lowtide_cli.running.launch import FORWARDED_SIGNALS, RunContext, exit_by_signal
 from lowtide_gateway.scheduling import check_spec, deadline_of
 
@@ -85,17 +79,15 @@ def wait_for_start(request: RunRequest, fallback: Fallback | None) -> RunContext
             outcome = _wait_for_plan(request, math.inf, needs_fresh_data=False)
     grid, reason = (outcome.grid, "") if isinstance(outcome, Plan) else (_grid_without_plan(request), outcome)
     has_file = _has_file(request)
-    if not has_file:
-        check_not_cancelled(
-            request.connection, request.job_id
-        )  # The watch misses what happens while this is suspended.
+    if not has_file:  # The watch misses what happens while this is suspended.
+        check_not_cancelled(request.connection, request.job_id)
     planned_end = int(outcome.slots[-1].end.timestamp()) if isinstance(outcome, Plan) else 0
     _tell_if_late(spec.duration.seconds, max(deadline, planned_end), request.job["timezone"])
     if has_file:
         return RunContext(grid)
     job = request.job | {"grids": list(request.sources), "duration": f"{spec.duration.seconds}s"}
     job |= {"start": format_time(earliest), "within": None, "deadline": format_time(deadline)}
-    return RunContext(grid, request.job_id, connection_options(request.connection), job, reason[:_LONGEST_REASON])
+    return RunContext(grid, request.job_id, asdict(request.connection), job, reason[:_LONGEST_REASON])
 
 
 def _starts(spec: JobSpec, earliest: int, deadline: int) -> dict[Fallback, int]:
@@ -266,8 +258,7 @@ class PlanWatcher:
     def _announce(self, answer: Schedule, left_out: dict[str, LowtideError]) -> None:
         self.plan = answer.plan
         tell(f"waiting to run on {summary(answer.plan, answer.unit, self._request.job['timezone'])}")
-        for note in (*(f"not ranked: {error}" for error in left_out.values()), *answer.notes):
-            tell(f"note: {note}")
+        tell_notes((*(f"not ranked: {error}" for error in left_out.values()), *answer.notes))
 
 
 def _check_fresh(client: Client, found: Candidates) -> None:

@@ -20,10 +20,10 @@ from lowtide.data.times import DAY, HOUR
 from lowtide.errors import InvalidInputError, LowtideError, NotFoundError, OverloadedError, Reason, summarised
 from lowtide.sdk.client import admin, requests, results, stored
 from lowtide.sdk.client.admin import Deleted
-from lowtide.sdk.client.covariates import covariate_notes, covariate_tables
+from lowtide.sdk.client.covariates import CovariateTables, covariate_notes, covariate_tables, runs_by_grid
 from lowtide.sdk.client.jobs import JobCalls
 from lowtide.sdk.client.periods import backtest_period
-from lowtide.sdk.client.requests import CovariateTables, Data, ForecastOptions, ModeName, Span, Time
+from lowtide.sdk.client.requests import Data, ForecastOptions, ModeName, Span, Time
 from lowtide.sdk.client.results import BacktestResult, Result
 from lowtide.sdk.client.stored import Stored
 from lowtide.sdk.client.transport import Transport
@@ -263,7 +263,7 @@ class AsyncClient(JobCalls):
 
     async def push_covariates(self, covariates: CovariateTables, *, grid: str | None = None) -> None:
         """Store covariate runs. `grid` is for tables that have no such column. Each grid's are stored atomically."""
-        runs = requests.runs_by_grid(covariates)
+        runs = runs_by_grid(covariates)
         if None in runs and not grid:
             raise InvalidInputError("the covariates have no grid column, so name their grid")
         entries = (

@@ -5,6 +5,8 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
+from google.protobuf.message import Message
+
 from lowtide.sdk.client.asynchronous import AsyncClient
 
 Arguments = ParamSpec("Arguments")
@@ -104,3 +106,8 @@ class Client:
     rename = _blocking(AsyncClient.rename)
     backup = _blocking(AsyncClient.backup)
     restore = _blocking(AsyncClient.restore)
+
+
+def call_rpc(client: Client, method: str, request: Message) -> Any:
+    """The reply of an RPC for which `Client` has no method."""
+    return _complete(client._inner._gateway.call(method, request))

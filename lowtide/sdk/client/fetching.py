@@ -1,7 +1,7 @@
 """Fetching the zones that a command or a function names, before its work."""
 
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,6 +25,10 @@ class Fetched:
     failures: dict[str, LowtideError] = field(default_factory=dict)  # Of the names that are left without any data.
     why_not_fetched: str = ""  # Why nothing at all could be fetched.
 
+    def explained(self, errors: Mapping[str, LowtideError]) -> dict[str, LowtideError]:
+        """An answer's errors by name, with why each has no data. The gateway knows only that it is not stored."""
+        return {name: self.failures.get(name) or self.explain(error) for name, error in errors.items()}
+
     def explain(self, error: LowtideError) -> LowtideError:
         """An error that says that a grid is not stored, with why it was not fetched or what may have been meant.
 
@@ -47,10 +51,13 @@ class Fetched:
 
 
 @contextmanager
-def fetching_due(client: Client, settings: Settings, names: Sequence[str]) -> Iterator[Fetched]:
+def fetching_due(
+    client: Client, settings: Settings, names: Sequence[str], *, has_other_data: bool = False
+) -> Iterator[Fetched]:
     """Have the gateway fetch what is due for these names, and `explain` an error that is raised inside.
 
-    A failure that leaves a name with data becomes a note.
+    A failure that leaves a name with data becomes a note. If every name is left without any, their failures are
+    raised, unless the caller `has_other_data`.
     """
     fetched = Fetched(settings, names)
     rows: list[dict[Hashable, Any]] = []
@@ -66,18 +73,11 @@ def fetching_due(client: Client, settings: Settings, names: Sequence[str]) -> It
                 f"{row['grid']} cannot be fetched: {row['error']}"
             )
     try:
+        if names and not has_other_data and fetched.failures.keys() >= set(names):
+            raise summarised(list(fetched.failures.values()))
         yield fetched
     except NotFoundError as error:
         raise fetched.explain(error) from None
-
-
-@contextmanager
-def fetching_or_failing(client: Client, settings: Settings, name: str | None) -> Iterator[None]:
-    """`fetching_due` for one name, whose failure is raised. None, for a file, fetches nothing."""
-    with fetching_due(client, settings, [] if name is None else [name]) as fetched:
-        if fetched.failures:
-            raise summarised(list(fetched.failures.values()))
-        yield
 
 
 def ask_to_fetch(client: Client, names: Sequence[str], **options: Any) -> tuple[list[dict[Hashable, Any]], str]:

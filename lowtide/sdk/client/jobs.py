@@ -118,14 +118,8 @@ class JobCalls:
 
     async def jobs(self) -> list[Job]:
         """Every stored job, by id and without its runners-up."""
-        found = list[Job]()
-        request = scheduling_pb2.ListJobsRequest(page_size=1000)
-        while True:
-            response = await self._gateway.call("ListJobs", request)
-            found += map(planning.job_of, response.jobs)
-            if not response.next_page_token:
-                return found
-            request.page_token = response.next_page_token
+        pages = await self._gateway.pages("ListJobs", scheduling_pb2.ListJobsRequest())
+        return [planning.job_of(job) for page in pages for job in page.jobs]
 
     async def cancel_job(self, job_id: str) -> Job:
         """Withdraw a stored job, unless it has finished. Returns it as it then stands."""
@@ -174,16 +168,9 @@ class JobCalls:
 
         `power_kw` is the draw of the jobs that stated none.
         """
-        found = list[savings_pb2.JobSaving]()
-        request = savings_pb2.ListSavingsRequest(
-            start_time=requests.timestamp(start), end_time=requests.timestamp(end), page_size=1000
-        )
-        while True:
-            response = await self._gateway.call("ListSavings", request)
-            found += response.savings
-            if not response.next_page_token:
-                return savings.savings_of(found, power_kw)
-            request.page_token = response.next_page_token
+        request = savings_pb2.ListSavingsRequest(start_time=requests.timestamp(start), end_time=requests.timestamp(end))
+        pages = await self._gateway.pages("ListSavings", request)
+        return savings.savings_of([saving for page in pages for saving in page.savings], power_kw)
 
 
 def _notes_on(covariates: Sequence[pd.DataFrame], sent: Sequence[Series]) -> list[str]:

@@ -17,11 +17,8 @@ from lowtide.data.series import Basis, Series
 from lowtide.data.times import DAY, HOUR, parse_duration
 from lowtide.errors import InvalidInputError
 from lowtide.modelling.interfaces import MAX_HORIZON
-from lowtide.sdk.client.covariates import CovariateTables as CovariateTables
-from lowtide.sdk.client.covariates import runs_by_grid as runs_by_grid
-from lowtide.sdk.client.tables import TABLES_TAKEN, Table, kind_of, series_in
-from lowtide.sdk.client.tables import as_pandas as as_pandas
-from lowtide.sdk.client.tables import is_table as is_table
+from lowtide.sdk.client.covariates import CovariateTables, runs_by_grid
+from lowtide.sdk.client.tables import TABLES_TAKEN, Table, is_table, kind_of, series_in
 from lowtide.v1 import common_pb2, grids_pb2, pipeline_pb2
 
 Data: TypeAlias = "Table | str | Sequence[str | Series]"

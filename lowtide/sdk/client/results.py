@@ -188,7 +188,9 @@ def imputation_result(
             }
         rows = {"grid": series.grid, "time": series.times, "carbon_intensity": values.pop("carbon_intensity")}
         blocks.append(rows | {"imputed": imputed} | values)
-        details.append(_provenance(series.grid, answer, answer.series.basis) | {"coverage": _coverage(answer.interval)})
+        details.append(
+            _provenance(series.grid, answer, answer.series.basis) | {"coverage": answer.interval.coverage or np.nan}
+        )
     return Result(stack(blocks), pd.DataFrame(details), errors)
 
 
@@ -208,9 +210,7 @@ def model_table(response: pipeline_pb2.ListModelsResponse) -> pd.DataFrame:
             "reason": model.reason,
             "default_modes": [modes.get(choice.mode, "") for choice in chosen],
             "tuned_grids": list(model.tuned_grids),
-            "tuned_until": pd.Timestamp(model.tuned_until_time.seconds, unit="s", tz="UTC")
-            if model.base_model
-            else pd.NaT,
+            "tuned_until": moment(model.tuned_until_time.seconds) if model.base_model else pd.NaT,
         }
 
     absent = (common_pb2.Model(reason=error.message) for error in response.errors)
@@ -252,10 +252,6 @@ def _provenance(
     }
 
 
-def _coverage(interval: common_pb2.Interval) -> float:
-    return interval.coverage or np.nan
-
-
 def _forecast_details(forecast: pipeline_pb2.Forecast) -> Columns:
     return _provenance(forecast.grid, forecast, forecast.basis) | {
         "issue_time": forecast.issue_time.seconds,
@@ -263,5 +259,5 @@ def _forecast_details(forecast: pipeline_pb2.Forecast) -> Columns:
         "imputed_count": forecast.imputed_count,
         "weights": {weight.model.id: wire.floats(weight.shares) for weight in forecast.weights},
         "emission_factors": dict(forecast.emission_factors),
-        "coverage": _coverage(forecast.interval),
+        "coverage": forecast.interval.coverage or np.nan,
     }

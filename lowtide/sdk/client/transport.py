@@ -23,6 +23,7 @@ _SERVICE = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
 _STREAMS = [method.name for method in _SERVICE.methods if method.client_streaming or method.server_streaming]
 SERVICE_CONFIG = service_config(_SERVICE, never_retried=_STREAMS)
 _PAUSES_SECONDS = (0.05, 0.15, 0.45)
+_PAGE_SIZE = 1000
 
 Result = TypeVar("Result")
 
@@ -79,6 +80,15 @@ class Transport:
             return reply if self._blocking else await reply
         except grpc.RpcError as error:
             raise self._explain(error, method) from None
+
+    async def pages(self, method: str, request: Any) -> list[Any]:
+        """Every page of a listing."""
+        request.page_size = _PAGE_SIZE
+        pages = [await self.call(method, request)]
+        while pages[-1].next_page_token:
+            request.page_token = pages[-1].next_page_token
+            pages.append(await self.call(method, request))
+        return pages
 
     async def stream(self, method: str, request: Message, timeout: float | None = None) -> AsyncIterator[Any]:
         """The replies of the streaming RPC named `method`. A failure is raised as a `LowtideError`.

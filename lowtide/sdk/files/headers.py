@@ -28,6 +28,7 @@ ROLES = (
 )
 # What one of each unit is in g/kWh.
 UNITS = {"g/kWh": 1.0, "kg/MWh": 1.0, "lb/MWh": 0.45359237, "kg/kWh": 1000.0, "t/MWh": 1000.0, "lb/kWh": 453.59237}
+UNIT_SPELLINGS = {"lbs/MWh": "lb/MWh", "gCO2eq/kWh": "g/kWh"}  # What else a user may type for one.
 
 _UNIT = re.compile(r"\b(g|grams?|kg|lbs?|pounds?|t|tonnes?) ?(?:of )?(?:co ?2? ?(?:eq?)?)? ?(?:per )?(kwh|mwh)\b")
 _UNIT_LABEL = re.compile(

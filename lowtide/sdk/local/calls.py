@@ -1,7 +1,7 @@
 """What happens around each function's call to the gateway: reading files, fetching zones and explaining errors."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
@@ -10,14 +10,12 @@ import pandas as pd
 
 from lowtide.data.frames import series_from_table
 from lowtide.data.series import Basis, Series
-from lowtide.errors import summarised
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.fetching import Fetched, fetching_due
 from lowtide.sdk.client.planning import Schedule
 from lowtide.sdk.client.results import Result, with_observed
 from lowtide.sdk.local.hosting import connected
 from lowtide.sdk.local.sources import covariates_in, series_or_names
-from lowtide.sdk.notices import progress_bar
 
 Answer = TypeVar("Answer", bound=Result | Schedule)
 _PLOTTED_HISTORY = pd.Timedelta(days=7)
@@ -39,11 +37,9 @@ class Call:
         return all(isinstance(one, str) for one in self.data)
 
     def explained(self, answer: Answer) -> Answer:
-        """The answer with why each failed name has no data. The gateway knows only that it is not stored."""
-        failures = self.fetched.failures
-        errors = {name: failures.get(name) or self.fetched.explain(error) for name, error in answer.errors.items()}
+        """The answer with why each failed name has no data."""
         changed = copy.copy(answer)  # Unlike `replace`, this keeps what a result holds for its plot.
-        object.__setattr__(changed, "errors", errors)
+        object.__setattr__(changed, "errors", self.fetched.explained(answer.errors))
         return changed
 
     def with_histories(self, result: Result) -> Result:
@@ -74,20 +70,6 @@ def calling(
     found = series_or_names(data, basis, timezone) if needs_data or data is not None else []
     tables = covariates_in(covariates, timezone)
     names = [one for one in found if isinstance(one, str)]
-    with connected() as (client, settings), fetching_due(client, settings, names) as fetched:
-        failures = fetched.failures
-        if failures and not has_others and all(isinstance(one, str) and one in failures for one in found):
-            raise summarised(list(failures.values()))
+    has_others = has_others or len(names) < len(found)
+    with connected() as (client, settings), fetching_due(client, settings, names, has_other_data=has_others) as fetched:
         yield Call(client, found, tables, fetched)
-
-
-@contextmanager
-def reporting(label: str, progress: bool | Callable[[float], None]) -> Iterator[Callable[[float], None] | None]:
-    """The function that takes a call's progress: the caller's own, a bar's for True, or None for False."""
-    if callable(progress):
-        yield progress
-    elif progress:
-        with progress_bar(label) as advance:
-            yield advance
-    else:
-        yield None

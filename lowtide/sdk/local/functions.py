@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, Unpack
 
 from lowtide.sdk.local.hosting import start_early
@@ -94,9 +95,11 @@ def backtest(
     `progress` shows a bar, or is a function that takes the share of the work that is done.
     """
     start_early()
-    from lowtide.sdk.local.calls import calling, reporting
+    from lowtide.sdk.local.calls import calling
+    from lowtide.sdk.notices import progress_bar
 
-    with calling(data, covariates, basis) as call, reporting("backtest", progress) as report:
+    reporting = progress_bar("backtest") if progress and not callable(progress) else nullcontext(progress or None)
+    with calling(data, covariates, basis) as call, reporting as report:
         result = call.client.backtest(
             call.data,
             call.covariates,
@@ -153,13 +156,12 @@ def wait(data: Source | None = None, covariates: CovariateSources = None, **job:
     """
     start_early()
     from lowtide.data import times
-    from lowtide.sdk.notices import tell
+    from lowtide.sdk.notices import tell_notes
 
     if job.get("start") is None:  # Or old data would be planned on its own clock, and the wait end at once.
         job["start"] = times.format_time(int(times.now()) + 1)
     answer = schedule(data, covariates, **job)
-    for note in (*(f"not ranked: {error}" for error in answer.errors.values()), *answer.notes):
-        tell(f"note: {note}")
+    tell_notes((*(f"not ranked: {error}" for error in answer.errors.values()), *answer.notes))
     answer.plan.wait()
     return answer.plan
 

@@ -17,7 +17,7 @@ from lowtide.sdk.client.covariates import covariate_tables
 from lowtide.sdk.client.requests import as_basis, as_series, check_keywords
 from lowtide.sdk.client.results import stack
 from lowtide.sdk.client.tables import Table, as_pandas, is_table, kind_of
-from lowtide.sdk.files.headers import UNITS
+from lowtide.sdk.files.headers import UNIT_SPELLINGS, UNITS
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.paths import is_file
 from lowtide.sdk.files.reading import read_covariates, read_forecasts, read_series
@@ -31,12 +31,11 @@ _CHOICES = {
     "basis": ("lifecycle", "direct"),
     "signal": ("average", "marginal"),
     "accounting": ("consumption", "generation"),
-    "unit": (*UNITS, "lbs/MWh", "gCO2eq/kWh"),
+    "unit": (*UNITS, *UNIT_SPELLINGS),
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "duplicates": ("first", "last", "mean"),
 }
-_UNIT_SPELLINGS = {"lbs/MWh": "lb/MWh", "gCO2eq/kWh": "g/kWh"}
 _OPTION = re.compile(r" --[a-z]")
 
 
@@ -146,7 +145,7 @@ def _hints(options: ReadOptions) -> Hints:
         if name in given and given[name] not in choices:
             raise InvalidInputError(f"{name} is one of {', '.join(map(repr, choices))}, not {given[name]!r}")
     if "unit" in given:
-        given["unit"] = _UNIT_SPELLINGS.get(given["unit"], given["unit"])
+        given["unit"] = UNIT_SPELLINGS.get(given["unit"], given["unit"])
     return Hints(**given)
 
 
