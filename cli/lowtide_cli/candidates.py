@@ -13,10 +13,9 @@ from lowtide.data.series import Series
 from lowtide.errors import LowtideError
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.fetching import Fetched, fetching_due
-from lowtide.sdk.client.staleness import stale_among
+from lowtide.sdk.client.jobs import stale_among
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.paths import is_file
-from lowtide.sdk.files.reading import read_covariates, read_forecasts, read_series
+from lowtide.sdk.files.reading import is_file, read_covariates, read_forecasts, read_series
 from lowtide.settings import BACKENDS
 from lowtide_cli.connection import Connection
 from lowtide_cli.zone_weather import weather_for_file

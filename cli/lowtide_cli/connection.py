@@ -7,8 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.client.blocking import Client
-from lowtide.sdk.client.configured import client_for
+from lowtide.sdk.client.blocking import Client, client_for
 from lowtide.settings import BACKENDS, Settings, load_settings
 
 

@@ -18,8 +18,7 @@ from lowtide.data.times import HOUR
 from lowtide.errors import concerning
 from lowtide.sdk.client.results import moment
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.paths import is_file
-from lowtide.sdk.files.reading import read_series
+from lowtide.sdk.files.reading import is_file, read_series
 from lowtide.sdk.files.writing import write_table
 from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt

@@ -11,8 +11,7 @@ from lowtide.data.frames import series_from_table
 from lowtide.sdk.client.fetching import fetching_due
 from lowtide.sdk.client.periods import backtest_period
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.paths import is_file
-from lowtide.sdk.files.reading import read_covariates, read_series
+from lowtide.sdk.files.reading import is_file, read_covariates, read_series
 from lowtide.sdk.files.writing import write_table
 from lowtide.sdk.notices import progress_bar, tell
 from lowtide_cli import options as opt

@@ -11,7 +11,7 @@ from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.batches import EVERY_GRID, Timetable
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.job_lists import for_other_files, read_jobs
-from lowtide.sdk.files.paths import is_file
+from lowtide.sdk.files.reading import is_file
 from lowtide.sdk.files.writing import write_table
 from lowtide.sdk.notices import tell, tell_notes
 from lowtide_cli import options as opt

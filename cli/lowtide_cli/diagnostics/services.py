@@ -1,22 +1,48 @@
-"""What a gateway says of its services, checkpoints and stored grids."""
+"""What a gateway says of its services, checkpoints and stored grids, and how each model does on a made-up grid."""
 
 import time
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
-from lowtide.errors import LowtideError, UnauthenticatedError
+from lowtide.data.mix import emission_factors, intensity
+from lowtide.data.series import Floats
+from lowtide.errors import LowtideError, Reason, UnauthenticatedError
 from lowtide.modelling.checkpoints import FAILED
-from lowtide.sdk.client.blocking import Client
-from lowtide.sdk.client.configured import client_for
+from lowtide.sdk.client.blocking import Client, client_for
 from lowtide.settings import Settings
 from lowtide_cli.diagnostics.findings import Finding
-from lowtide_cli.diagnostics.models import HORIZON, SyntheticSeries, check_model, out_of_time
 from lowtide_cli.diagnostics.staleness import check_served_data
 
 _LISTING_SERVICES = ("tsfm", "statistical", "imputation")
 _LIGHT_MODELS = ("persistence", "lowtide-mini")  # One from each service, in case the other is down.
 _MOST_GRIDS = 5
+_HORIZON = 24
+_DAYS = 21
+_GAP_HOURS = 8  # A whole patch of MOMENT's, which then has no observed step to lean on.
+# Of a flat line's error. Wrong weights mostly give the series' mean, or noise around it.
+_MOST_ERROR = 0.8
+
+
+class SyntheticSeries:
+    """A daily wave with a little noise.
+
+    It has `history` with its mix, the `future` that follows it, and `hidden`, the steps that an imputer is to fill.
+    """
+
+    def __init__(self) -> None:
+        hours = np.arange(24 * _DAYS + _HORIZON)
+        gas = 55 + 15 * np.sin(hours * np.pi / 12) + np.random.default_rng(0).normal(0, 0.5, len(hours))
+        mix = {"gas": gas, "hydro": 100 - gas}
+        values = intensity(mix, emission_factors("lifecycle", {}))
+        times = pd.date_range("2024-01-01", periods=len(hours), freq="h", tz="UTC")
+        table = pd.DataFrame({"grid": "lowtide-doctor", "time": times, "carbon_intensity": values, **mix})
+        self.history = table[:-_HORIZON]
+        self.future = values[-_HORIZON:]
+        self.level = float(values.mean())
+        # One in ten, so that they fall at three times of day.
+        self.hidden = hours[:-_HORIZON] // _GAP_HOURS % 10 == 9
 
 
 def check_gateway(address: str, settings: Settings, seconds: float, *, is_remote: bool) -> Iterator[Finding]:
@@ -58,7 +84,9 @@ def check_gateway(address: str, settings: Settings, seconds: float, *, is_remote
         check = "imputer" if service == "imputation" else "model"
         with connect() as client:
             yield (
-                check_model(client, series, check, model) if time.monotonic() < deadline else out_of_time(check, model)
+                _check_model(client, series, check, model)
+                if time.monotonic() < deadline
+                else _out_of_time(check, model)
             )
 
 
@@ -95,7 +123,7 @@ def _check_named_models(settings: Settings, listing: pd.DataFrame) -> Iterator[F
 def _check_conformal(client: Client, series: SyntheticSeries, model: str) -> Finding:
     """It lists no models, so it is asked for an interval around this one's forecast."""
     try:
-        result = client.forecast(series.history, model=model, horizon=HORIZON, stateless=True)
+        result = client.forecast(series.history, model=model, horizon=_HORIZON, stateless=True)
     except LowtideError as error:
         return Finding("fail", "service", "conformal", str(error), _cure("conformal"))
     if result.details["calibrated"].all() and (result.table["lower"] < result.table["upper"]).all():
@@ -123,3 +151,34 @@ def _check_stored_grids(client: Client) -> Iterator[Finding]:
 
 def _cure(service: str) -> str:
     return f"read its log, and check the gateway's services.{service} and token"
+
+
+def _check_model(client: Client, series: SyntheticSeries, check: str, model: str) -> Finding:
+    """`check` is `model` for a forecaster, or `imputer`."""
+    try:
+        answer, truth = (_impute if check == "imputer" else _forecast)(client, series, model)
+    except LowtideError as error:
+        if error.reason in (Reason.DEADLINE_EXCEEDED, Reason.SERVICE_TIMEOUT):
+            return _out_of_time(check, model)
+        return Finding("fail", check, model, str(error), "its service's log, at the level debug, has the details")
+    missed, flat = (100 * float(np.abs(guess - truth).mean()) / series.level for guess in (answer, series.level))
+    detail = f"{missed:.1f}% off a daily wave, where a flat line is {flat:.1f}% off"
+    if missed < _MOST_ERROR * flat:
+        return Finding("ok", check, model, detail)
+    return Finding("fail", check, model, detail, "check its weights, and try compute.dtype = float32")
+
+
+def _out_of_time(check: str, model: str) -> Finding:
+    """A model that was not seen to work has not passed."""
+    return Finding("fail", check, model, "no answer in the time allowed", "raise --timeout")
+
+
+def _forecast(client: Client, series: SyntheticSeries, model: str) -> tuple[Floats, Floats]:
+    result = client.forecast(series.history, model=model, horizon=_HORIZON, intervals="none", stateless=True)
+    return result.table["forecast"].to_numpy(), series.future
+
+
+def _impute(client: Client, series: SyntheticSeries, model: str) -> tuple[Floats, Floats]:
+    plain = series.history[["grid", "time", "carbon_intensity"]]
+    filled = client.impute(plain, model=model, mask=(~series.hidden).tolist()).table
+    return filled["carbon_intensity"].to_numpy()[series.hidden], plain["carbon_intensity"].to_numpy()[series.hidden]

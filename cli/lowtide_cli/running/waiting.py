@@ -22,7 +22,7 @@ from lowtide.sdk.client.batches import spec_of
 from lowtide.sdk.client.blocking import Client
 from lowtide.sdk.client.planning import Plan, Schedule
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.paths import is_file
+from lowtide.sdk.files.reading import is_file
 from lowtide.sdk.notices import tell, tell_notes
 from lowtide.v1.scheduling_pb2 import JobSpec
 from lowtide_cli.candidates import Candidates, read_candidates

@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 from google.protobuf.message import Message
 
 from lowtide.sdk.client.asynchronous import AsyncClient
+from lowtide.settings import Settings
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -111,3 +112,17 @@ class Client:
 def call_rpc(client: Client, method: str, request: Message) -> Any:
     """The reply of an RPC for which `Client` has no method."""
     return _complete(client._inner._gateway.call(method, request))
+
+
+def client_for(address: str, settings: Settings) -> Client:
+    """A client of the gateway at `address`, with the configured token, TLS files and time limit."""
+    security = settings.security
+    return Client(
+        address,
+        token=security.token_to_send(),
+        timeout=settings.limits.call_time,
+        tls=security.tls,
+        ca=security.tls_ca,
+        cert=security.tls_cert,
+        key=security.tls_key,
+    )

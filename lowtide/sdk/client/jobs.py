@@ -7,8 +7,11 @@ from typing import Any, Unpack
 import pandas as pd
 
 from lowtide import wire
+from lowtide.data.frames import to_seconds
+from lowtide.data.mix import with_intensity
 from lowtide.data.series import Basis, Series
-from lowtide.errors import LowtideError, NotReadyError
+from lowtide.data.times import format_age
+from lowtide.errors import LowtideError, NotReadyError, Reason, about
 from lowtide.sdk.client import batches, planning, requests, savings
 from lowtide.sdk.client.batches import JobList, Timetable
 from lowtide.sdk.client.covariates import CovariateTables, covariate_notes, covariate_tables
@@ -16,7 +19,6 @@ from lowtide.sdk.client.job_options import JobOptions, check_allowed_times, job_
 from lowtide.sdk.client.planning import Job, Schedule
 from lowtide.sdk.client.requests import Data, Time
 from lowtide.sdk.client.savings import Savings
-from lowtide.sdk.client.staleness import stale_among
 from lowtide.sdk.client.tables import Table, as_pandas, is_table
 from lowtide.sdk.client.transport import Transport
 from lowtide.settings import Refresh
@@ -187,3 +189,18 @@ def _candidates(
     stale = stale_among(series, Refresh(), start) if is_table(data) else {}
     names = [one for one in series if isinstance(one, str)]
     return names, [one for one in series if not isinstance(one, str) and one.grid not in stale], stale
+
+
+def stale_among(candidates: Sequence[Series | str], refresh: Refresh, start: Time | None) -> dict[str, LowtideError]:
+    """The series that end too long before the newest, or before an earlier `start`, each with the reason."""
+    sent = [one for one in candidates if isinstance(one, Series)]
+    if len(sent) < 2:
+        return {}
+    ends = [with_intensity(series, {}).trimmed().end for series in sent]
+    newest = max(ends) if start is None else min(max(ends), int(to_seconds([start])[0]))
+    stale = {}
+    for series, end in zip(sent, ends, strict=True):
+        if refresh.is_stale(newest - end, series.step):
+            reason = f"it is stale: it ends {format_age(newest - end)} before the others; name it to have it ranked"
+            stale[series.grid] = about(series.grid, NotReadyError(reason, reason=Reason.STALE_DATA))
+    return stale

@@ -10,12 +10,16 @@ from lowtide.data.energy_storage import also_charges
 from lowtide.data.mix import SOURCES
 from lowtide.data.series import Floats
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.files import placeholders
 from lowtide.sdk.files.headers import UNITS, Column, spellings, unit_in, units_stated, words_of
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.layouts import plant_column
 from lowtide.sdk.files.layouts.base import Layout
-from lowtide.sdk.files.numbers import UnparsedCells, decimal_mark, to_numbers
+from lowtide.sdk.files.numbers import (
+    UnparsedCells,
+    decimal_mark,
+    generation_placeholders,
+    to_numbers,
+)
 from lowtide.sdk.files.rows import FLAGS
 from lowtide.sdk.files.table_profile import TableProfile, quoted_list
 
@@ -304,7 +308,7 @@ def _sample_amounts(columns: Sequence[Column], profile: TableProfile, mark: str 
     amounts = {}
     for column, text in zip(columns, cells, strict=True):
         values = to_numbers(text, mark, UnparsedCells(), exact=True)
-        values = np.where(placeholders.in_generation(values), np.nan, values)
+        values = np.where(generation_placeholders(values), np.nan, values)
         if np.nan_to_num(values).any():
             amounts[column] = values
     return amounts

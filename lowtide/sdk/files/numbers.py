@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Numbers as people and spreadsheets write them, and those that stand for none."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow
 from pandas.api.types import is_numeric_dtype, is_string_dtype
 
-from lowtide.data.series import Floats
+from lowtide.data.series import MAX_INTENSITY, Floats, Mask
 from lowtide.sdk.files.hints import at_line
 
 Content: TypeAlias = Literal["numbers", "text", "nothing"]
@@ -27,6 +27,11 @@ _MAX_TEXTS = 1000  # Of one block's cells, enough to judge them all.
 _OTHER = {".": ",", ",": "."}
 _TRUE = ("true", "1", "1.0", "yes", "y", "t", "wahr", "vrai")
 _FALSE = ("false", "0", "0.0", "no", "n", "f", "falsch", "faux")
+# Numbers that stand for "unknown". Those that are merely implausible are left to screening.
+_SMALL_PLACEHOLDERS = (-1, -9, -99)
+_LARGE_PLACEHOLDERS = (-999, -9999, -99999, -999999, -9999999)
+_RARE_SHARE = 0.05
+_CLEAR_OF_ZERO = 10
 
 
 @dataclass
@@ -159,3 +164,24 @@ def _first_where(flags: "pd.Series[bool]", cells: "pd.Series[Any]") -> tuple[obj
     """The line and the text of the first flagged cell."""
     position = int(flags.argmax())
     return cells.index[position], str(cells.iloc[position])
+
+
+def intensity_placeholders(values: Floats) -> Mask:
+    """Which values no intensity can have. None, if most are really negative: that column is something else."""
+    negative = values < 0
+    is_real = negative & ~np.isin(np.trunc(values), _SMALL_PLACEHOLDERS + _LARGE_PLACEHOLDERS)
+    if is_real.sum() > (~np.isnan(values)).sum() / 2:
+        return np.zeros(len(values), bool)
+    return negative | (values > MAX_INTENSITY)
+
+
+def generation_placeholders(amounts: Floats) -> Mask:
+    """Which amounts are placeholders. Output can be negative, so one counts only if the others stay far from it."""
+    found: Mask = np.isinf(amounts)
+    small = np.isin(amounts, _SMALL_PLACEHOLDERS)
+    large = np.isin(np.trunc(amounts), _LARGE_PLACEHOLDERS)
+    lowest = np.fmin.reduce(np.where(small | large | found, np.inf, amounts))
+    found |= large & (amounts < 2 * lowest)
+    if lowest > _CLEAR_OF_ZERO and small.mean() <= _RARE_SHARE:  # Not a plant that idles, or solar at night.
+        found |= small
+    return found

@@ -15,16 +15,15 @@ from lowtide.data.series import Accounting, Basis, Floats, Ints, Mask, Series
 from lowtide.data.times import DAY, HOUR, MINUTE, format_time
 from lowtide.data.zones import zone_with_id
 from lowtide.errors import InvalidInputError, concerning
-from lowtide.sdk.files import placeholders
 from lowtide.sdk.files.column_selection import may_be_generation
 from lowtide.sdk.files.headers import UNITS, Column, unit_in
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.layouts import plant_column
 from lowtide.sdk.files.layouts.base import Numbers
+from lowtide.sdk.files.numbers import generation_placeholders, intensity_placeholders
 from lowtide.sdk.files.rows import FLAGS, Rows
 from lowtide.sdk.files.table_profile import quoted_list
-from lowtide.sdk.files.time_axis import Axis, on_axis
-from lowtide.sdk.files.timestamp_outliers import drop_timestamp_outliers
+from lowtide.sdk.files.time_axis import Axis, drop_timestamp_outliers, on_axis
 
 _CLOCK_ALLOWANCE = 5 * MINUTE
 _ROUNDING_SHARE = 0.01
@@ -123,7 +122,7 @@ def _cleaned(part: _Part, hints: Hints) -> _Part:
     for column, values in rows.numbers.items():
         if column.role in FLAGS:
             continue
-        find = placeholders.in_intensity if column.role == "carbon_intensity" else placeholders.in_generation
+        find = intensity_placeholders if column.role == "carbon_intensity" else generation_placeholders
         found = positions[find(values[positions])]
         if len(found):
             first = f"{values[found[0]]:g} on line {rows.lines[found[0]]}"

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -12,12 +13,14 @@ import pandas as pd
 
 from lowtide.data.frames import RUN_NUMBER, basis_in, to_times
 from lowtide.data.series import Basis, Floats, Ints, Series
+from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.column_selection import observation_columns, with_unit
 from lowtide.sdk.files.headers import UNITS, Column
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.observations import accounting_of, series_in
 from lowtide.sdk.files.rows import path_in_errors, read_rows
 from lowtide.sdk.files.table_profile import TableProfile
+from lowtide.sdk.files.writing import TABLE_SUFFIXES
 
 Flows: TypeAlias = dict[tuple[str, str], tuple[Ints, Floats]]  # By grid and neighbour: times, and MW exported.
 
@@ -155,3 +158,14 @@ def print_notes(path: Path, notes: Sequence[str]) -> None:
         click.echo(f"note: {path}: {note}", err=True)
     if len(notes) > _MAX_NOTES:
         click.echo(f"note: {path}: and {len(notes) - _MAX_NOTES} more notes; --grid shows one grid's", err=True)
+
+
+def is_file(source: str) -> bool:
+    """Whether a text means a file, and not a grid. One that is named like a table but is missing is refused."""
+    path = Path(source)
+    with suppress(OSError):  # It is too long to be a path.
+        if path.exists() and not path.is_dir():
+            return True
+    if path.suffix.lower() in (*TABLE_SUFFIXES, ".tsv", ".txt", ".xlsx", ".json", ".jsonl", ".gz"):
+        raise InvalidInputError(f"{source}: no such file")
+    return False

@@ -145,8 +145,7 @@ def connected() -> Iterator[tuple["Client", "Settings"]]:
 
     Each call has a channel of its own. Closing it cancels an interrupted call, and leaves gRPC idle for a fork.
     """
-    from lowtide.sdk.client.blocking import Client
-    from lowtide.sdk.client.configured import client_for
+    from lowtide.sdk.client.blocking import Client, client_for
     from lowtide.settings import load_settings
 
     settings = load_settings()

@@ -19,8 +19,7 @@ from lowtide.sdk.client.results import stack
 from lowtide.sdk.client.tables import Table, as_pandas, is_table, kind_of
 from lowtide.sdk.files.headers import UNIT_SPELLINGS, UNITS
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.paths import is_file
-from lowtide.sdk.files.reading import read_covariates, read_forecasts, read_series
+from lowtide.sdk.files.reading import is_file, read_covariates, read_forecasts, read_series
 
 FilePath: TypeAlias = str | os.PathLike[str]
 TableSource: TypeAlias = "Table | FilePath"
