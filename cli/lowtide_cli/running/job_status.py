@@ -86,7 +86,7 @@ def try_to_record(context: RunContext, started: int, ended: int | None, exit_cod
 
 def _connection(context: RunContext) -> Connection:
     given = context.connection
-    return Connection(**given | {"config": given["config"] and Path(given["config"])})
+    return Connection(given["gateway"], given["db"], given["config"] and Path(given["config"]), given["offline"])
 
 
 def in_daemon_thread(work: Callable[[], Value]) -> Future[Value]:
