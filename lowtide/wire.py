@@ -1,7 +1,6 @@
 """Between domain objects and protobuf messages."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import lru_cache
 
 import numpy as np
 from google.protobuf.descriptor import FieldDescriptor
@@ -44,7 +43,6 @@ _BASES = {
 }
 _LENGTH_DELIMITED = 2
 _PACKED_AS = {FieldDescriptor.TYPE_FLOAT: np.dtype("<f4"), FieldDescriptor.TYPE_BOOL: np.dtype("?")}
-_NO_OPTIONS = Options()
 LATEST_TIME = 7_258_118_400  # The year 2200; what lies beyond is usually milliseconds.
 _CALENDAR = range(-62_135_596_800, 253_402_300_800)  # The years 1 to 9999.
 
@@ -64,18 +62,11 @@ def extend(message: Message, field: str, values: Floats | Mask) -> None:
     """Add an array to a repeated field of floats or flags, as its packed bytes. A list takes many times as long."""
     described = message.DESCRIPTOR.fields_by_name[field]
     if len(values):
-        data = _packed(values, _PACKED_AS[described.type])
+        with np.errstate(over="ignore"):
+            data = values.astype(_PACKED_AS[described.type]).tobytes()
         message.MergeFromString(_varint(described.number << 3 | _LENGTH_DELIMITED) + _varint(len(data)) + data)
 
 
-def _packed(values: Floats | Mask, kind: np.dtype[np.generic]) -> bytes:
-    if values.dtype == kind:
-        return values.tobytes()
-    with np.errstate(over="ignore"):
-        return values.astype(kind).tobytes()
-
-
-@lru_cache(1024)
 def _varint(number: int) -> bytes:
     return bytes([number]) if number < 0x80 else bytes([number & 0x7F | 0x80]) + _varint(number >> 7)
 
@@ -143,10 +134,13 @@ def decode_columns(columns: Sequence[pb.Column]) -> dict[str, Floats]:
 
 def encode_series(series: Series, *, mix: bool = True) -> pb.Series:
     """A series' message, without its generation if `mix` is false. `estimated` is sent only if a flag is set."""
-    message = pb.Series.FromString(_encoded_axis(series.step, series.basis, series.step_is_stated))
-    message.basis.accounting = ACCOUNTINGS[series.basis.accounting]  # The cache cannot tell bases apart by it.
-    message.grid = series.grid
-    message.start_time.seconds = series.start
+    message = pb.Series(
+        grid=series.grid,
+        start_time=timestamp(series.start),
+        step=duration(series.step),
+        basis=encode_basis(series.basis),
+        step_is_stated=series.step_is_stated,
+    )
     extend(message, "values", series.values)
     for source, amounts in series.mix.items() if mix else ():
         extend(message.mix.add(name=source), "values", amounts)
@@ -155,17 +149,11 @@ def encode_series(series: Series, *, mix: bool = True) -> pb.Series:
     return message
 
 
-@lru_cache(64)
-def _encoded_axis(step: int, basis: Basis, is_stated: bool) -> bytes:
-    """The fields that most series share. Parsing them is quicker than setting them."""
-    return pb.Series(step=duration(step), basis=encode_basis(basis), step_is_stated=is_stated).SerializeToString()
-
-
 def decode_series(series: pb.Series) -> Series:
     """A message's series. Its times, basis and sources are checked here, and its values by `check_series`."""
     if (series.values or series.mix) and not series.HasField("start_time"):
         raise InvalidInputError("it has no start_time")
-    mix = decode_columns(series.mix) if series.mix else {}
+    mix = decode_columns(series.mix)
     for source in mix:
         check_source(source)
     start = instant(series.start_time)
@@ -199,8 +187,7 @@ def decode_runs(messages: Iterable[pb.CovariateRun]) -> Covariates:
         runs.append(Run(instant(message.issue_time), instant(message.start_time), message.step.seconds, variables))
         runs[-1].check()
     covariates = Covariates(runs)
-    if runs:
-        check_variable_count(len(covariates.names))
+    check_variable_count(len(covariates.names))
     return covariates
 
 
@@ -212,8 +199,6 @@ def check_variable_count(count: int) -> None:
 
 def decode_options(options: pb.ModelOptions) -> Options:
     """A call's model options. An unset lookback is None, and one below a second raises `InvalidInputError`."""
-    if not options.ByteSize():
-        return _NO_OPTIONS
     if options.HasField("lookback") and options.lookback.seconds <= 0:
         raise InvalidInputError("the lookback must be positive")
     lookback = options.lookback.seconds or None

@@ -88,7 +88,7 @@ class Covariates:
 
     def known_at(self, issued: int, since: int) -> "Covariates":
         """The runs issued at or before `issued` that reach past `since`."""
-        return Covariates(run for run in self.runs if run.issued <= issued and run.end > since) if self.runs else self
+        return Covariates(run for run in self.runs if run.issued <= issued and run.end > since)
 
     def as_issued(self, names: Sequence[str], issue_times: Ints, starts: Ints, hours: int) -> Floats:
         """[issue, hour, variable]: `hours` hours from each start, as known at each of the rising issue times."""

@@ -2,8 +2,7 @@
 
 from collections.abc import Container, Mapping
 
-from lowtide.data.clouds import cloud_regions, plain_region
-from lowtide.data.zones import find_zone
+from lowtide.data.zones import cloud_regions, find_zone, plain_region
 
 
 class LocationResolver:

@@ -1,8 +1,7 @@
 """A grid's carbon intensity on a regular UTC axis."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -89,13 +88,9 @@ class Series:
         """Steps `first` up to `stop`, sharing this series' memory."""
         if first == 0 and 0 < len(self.values) <= stop:
             return self
-        # Thrice as quick as `replace`, and every step of a forecast cuts.
-        return type(self)(
-            grid=self.grid,
+        return replace(
+            self,
             start=self.start + first * self.step,
-            step=self.step,
-            basis=self.basis,
-            step_is_stated=self.step_is_stated,
             values=self.values[first:stop],
             mix={source: amounts[first:stop] for source, amounts in self.mix.items()},
             estimated=None if self.estimated is None else self.estimated[first:stop],
@@ -108,8 +103,6 @@ class Series:
 
     def trimmed(self) -> Self:
         """Without the gaps at either end."""
-        if len(self.values) and not math.isnan(self.values[0]) and not math.isnan(self.values[-1]):
-            return self
         observed = np.flatnonzero(~np.isnan(self.values))
         return self.cut(int(observed[0]), int(observed[-1]) + 1) if observed.size else self.cut(0, 0)
 

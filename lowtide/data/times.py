@@ -3,7 +3,6 @@
 import re
 import time
 from datetime import UTC, datetime
-from functools import lru_cache
 
 from lowtide.errors import InvalidInputError
 
@@ -87,7 +86,6 @@ def parse_duration(text: str) -> int:
     return round(sum(float(amount) * _UNITS[unit] for amount, unit in _TERM.findall(compact)))
 
 
-@lru_cache(64)
 def period_of(step: int) -> int:
     """Steps in the main seasonal cycle: a day of hours, a week of days, a year of months."""
     cycle = DAY if step < DAY else 7 * DAY if step < 7 * DAY else YEAR

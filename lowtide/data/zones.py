@@ -1,6 +1,7 @@
-"""The catalogue of zones: what each is called, who publishes its data, and where its weather matters."""
+"""The catalogue of zones: what each is called, who publishes its data, its cloud regions and its weather points."""
 
 import json
+import tomllib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,9 +9,9 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from lowtide.data.clouds import cloud_regions, plain_region
 from lowtide.data.fuzzy_match import Match, MatchKind, compare, fold
 
+_CLOUD_REGIONS = Path(__file__).parent / "catalogue" / "regions.toml"
 _CATALOGUE = Path(__file__).parent / "catalogue" / "zones.json"
 _FORMAT = 2
 _LONGEST_QUERY = 200  # No name comes near it, and callers choose what is searched for.
@@ -102,7 +103,10 @@ def zone_with_id(grid: str) -> Zone | None:
 
 def zone_with_source(provider: str, code: str) -> Zone | None:
     """The zone that a provider calls so, in any case."""
-    return _by_source().get((provider, code.upper()))
+    for zone in all_zones():
+        if (own := zone.code_at(provider)) and own.upper() == code.upper():
+            return zone
+    return None
 
 
 def caveat(provider: str | None, provider_zone: str) -> str:
@@ -182,10 +186,22 @@ def _by_name() -> Mapping[str, Sequence[Zone]]:
 
 
 @cache
-def _by_source() -> Mapping[tuple[str, str], Zone]:
-    return {(source.provider, source.code.upper()): zone for zone in all_zones() for source in zone.sources}
+def _by_region() -> Mapping[str, Sequence[Zone]]:
+    return {region: [zone] for zone in all_zones() for region in zone.regions}
+
+
+def cloud_regions() -> dict[str, str]:
+    """Gives the id of each region's zone, by the region's plain name, such as `us-east-1`."""
+    return {region: zone for regions in _clouds().values() for region, zone in regions.items()}
+
+
+def plain_region(region: str) -> str:
+    """Takes a region as typed, such as `AWS:us-east-1`, and gives it in lower case and without its cloud."""
+    region = region.lower()
+    cloud, colon, rest = region.partition(":")
+    return rest if colon and cloud in _clouds() else region
 
 
 @cache
-def _by_region() -> Mapping[str, Sequence[Zone]]:
-    return {region: [zone] for zone in all_zones() for region in zone.regions}
+def _clouds() -> Mapping[str, Mapping[str, str]]:
+    return tomllib.loads(_CLOUD_REGIONS.read_text("utf-8"))

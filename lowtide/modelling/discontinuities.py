@@ -1,7 +1,5 @@
 """Removes the discontinuities that a forecast owes to how it was made, which a planner would take for real ones."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from lowtide.data.arrays import last, mean_known
@@ -27,10 +25,9 @@ def remove_day_jumps(curves: Floats, period: int, history: Floats | None = None,
     jumps = _jumps(curves, boundaries)
     if history is not None:
         length = _HISTORY_CYCLES * period + 1
-        recent = history if history.shape[-1] >= length else last(history, length)
-        before = np.arange(-length, -1, period)[:, None] + np.array(
-            [period - 1, 0, 1]
-        )  # [cycle, step around its start]
+        recent = last(history, length)
+        # As [cycle, step around its start].
+        before = np.arange(-length, -1, period)[:, None] + np.array([period - 1, 0, 1])
         usual = mean_known(recent[..., before + 1] - recent[..., before], -2)
         real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
         real_jump[np.isnan(real_jump)] = 0
@@ -81,12 +78,7 @@ def _jumps(curves: Floats, leads: Ints) -> Floats:
 
 
 def _spread(curves: Floats, leads: Ints, jumps: Floats, steps: float) -> Floats:
-    spread: Floats = curves - jumps @ _remaining_shares(curves.shape[-1], tuple(leads.tolist()), steps, curves.dtype)
+    since_jump = np.arange(curves.shape[-1]) - leads[:, None]
+    still_to_come = np.where(since_jump >= 0, (1 - since_jump / steps).clip(0), 0)  # [jump, lead]
+    spread: Floats = curves - jumps @ still_to_come.astype(curves.dtype)
     return spread
-
-
-@lru_cache(16)
-def _remaining_shares(length: int, leads: tuple[int, ...], steps: float, kind: np.dtype[np.floating]) -> Floats:
-    """[jump, lead]: the share of each jump that is still to come."""
-    since_jump = np.arange(length) - np.array(leads, int)[:, None]
-    return np.where(since_jump >= 0, (1 - since_jump / steps).clip(0), 0).astype(kind)

@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from transformers import T5Config, T5EncoderModel
 
 from lowtide.errors import NotReadyError
-from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.torch_runtime import load_strictly
 
 _POSITIONS = 5000
 
@@ -54,14 +52,6 @@ class Moment(nn.Module):
         self.patch_embedding = _PatchEmbedding(config, self.width)
         self.encoder = T5EncoderModel(backbone).encoder
         self.head = nn.ModuleDict({"linear": nn.Linear(self.width, self.patch)})
-
-    @classmethod
-    def load(cls, checkpoint: Checkpoint) -> "Moment":
-        """The network on the CPU, in evaluation mode. Raises NotReadyError if the weights do not fit the config."""
-        with torch.device("meta"):
-            module = cls(checkpoint.config)
-        load_strictly(module, checkpoint.folder)
-        return module.eval()
 
     def encode(self, scaled: Tensor, present: Tensor, observed: Tensor) -> Tensor:
         """The encoder's states, [batch, patch, width]. A patch is present, or observed, only if all its steps are."""

@@ -95,13 +95,12 @@ def view(
     keep_gaps: bool = False,
 ) -> Past:
     """What was known at an origin. `fills` stand in for the last gaps of the history."""
-    steps = visible_steps(series, origin.start, context)
-    start, end = series.start + steps.start * series.step, series.start + steps.stop * series.step
-    observed = series.values[steps].copy()
+    history = visible(series, origin.start, context)
+    observed = history.values.copy()
     values = observed if keep_gaps else _filled(observed, fills)
-    mix = {source: whole[steps].copy() for source, whole in series.mix.items() if not np.isnan(whole[steps]).all()}
-    runs = covariates.known_at(origin.issued, since=start)
-    return Past(values, observed, end, series.step, origin.issued, mix, runs, options)
+    mix = {source: amounts.copy() for source, amounts in history.mix.items() if not np.isnan(amounts).all()}
+    runs = covariates.known_at(origin.issued, since=history.start)
+    return Past(values, observed, history.end, series.step, origin.issued, mix, runs, options)
 
 
 def _filled(observed: Floats, fills: Floats | None) -> Floats:
@@ -110,4 +109,4 @@ def _filled(observed: Floats, fills: Floats | None) -> Floats:
     if fills is not None:
         count = min(len(gaps), len(fills))
         values[gaps[len(gaps) - count :]] = fills[len(fills) - count :]
-    return interpolate(values) if len(gaps) else values
+    return interpolate(values)

@@ -1,11 +1,11 @@
 """Where torch models run, and how their weights are read and written."""
 
 import json
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from safetensors import safe_open
@@ -13,9 +13,11 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
 from lowtide.errors import NotReadyError, OverloadedError, Reason
+from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 
 WEIGHTS = "model.safetensors"
+_Module = TypeVar("_Module", bound=nn.Module)
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,18 @@ class Placement:
             raise
 
 
-def load_strictly(module: nn.Module, folder: Path) -> None:
-    """Load a folder's weights into `module`, as float32.
+def load_strictly(build: Callable[[Mapping[str, Any]], _Module], checkpoint: Checkpoint) -> _Module:
+    """The network that `build` makes of a checkpoint's config, with its weights: as float32, on the CPU, to evaluate.
 
     Raises NotReadyError if a tensor is missing, unknown or of the wrong shape.
     """
-    tensors = {name: value for shard in _shards(folder) for name, value in load_file(shard).items()}
+    with torch.device("meta"):
+        module = build(checkpoint.config)
+    tensors = {name: value for shard in _shards(checkpoint.folder) for name, value in load_file(shard).items()}
     wanted = {name: value.shape for name, value in module.state_dict().items()}
     _check(wanted, {name: value.shape for name, value in tensors.items()})
     module.load_state_dict({name: value.float() for name, value in tensors.items()}, assign=True)
+    return module.eval()
 
 
 def missing_tensors(module: nn.Module, folder: Path) -> list[str]:

@@ -1,8 +1,7 @@
 """The training loop behind pretraining and fine-tuning."""
 
-import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +9,8 @@ import torch
 from safetensors.torch import save_model
 from torch import Tensor, nn
 from tqdm import tqdm
+
+from lowtide.training.finetuning import Tuning
 
 _MAX_GRADIENT_NORM = 1.0
 _WARM_UP_SHARE = 0.03  # Of all steps.
@@ -39,19 +40,29 @@ class TrainingResult:
     interrupted: bool = False
 
 
-def freeze_all_but(module: nn.Module, parameters: Iterable[nn.Parameter]) -> None:
-    """Freeze all of a module but these parameters."""
-    chosen = list(parameters)
-    module.requires_grad_(False)
-    for parameter in chosen:
+def tune(
+    module: nn.Module,
+    head: Iterable[nn.Parameter],
+    next_loss: Callable[[], Tensor],
+    validation_error: Callable[[], float],
+    tuning: Tuning,
+    learning_rates: Mapping[str, float],
+) -> TrainingResult:
+    """`train` as `tuning` asks: all of `module`, or its `head` alone. `learning_rates` are the defaults, by mode."""
+    module.requires_grad_(tuning.mode == "full")
+    for parameter in head:
         parameter.requires_grad_(True)
+    rate = tuning.learning_rate or learning_rates[tuning.mode]
+    return train(
+        module, next_loss, validation_error, TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)
+    )
 
 
 def train(
     module: nn.Module,
     next_loss: Callable[[], Tensor],
     validation_error: Callable[[], float],
-    schedule: TrainingPlan,
+    plan: TrainingPlan,
     checkpoint: Path | None = None,
 ) -> TrainingResult:
     """Train the parameters that require gradients, and leave `module` at its best validation error.
@@ -60,7 +71,7 @@ def train(
     a step. If `checkpoint` is given, the weights are saved there whenever they improve.
     """
     trainable = {name: value for name, value in module.named_parameters() if value.requires_grad}
-    optimizers = _optimizers(trainable, schedule)
+    optimizers = _optimizers(trainable, plan)
 
     def learn(step: int) -> None:
         module.train()
@@ -69,7 +80,7 @@ def train(
         nn.utils.clip_grad_norm_(trainable.values(), _MAX_GRADIENT_NORM)
         for optimizer in optimizers:
             for group in optimizer.param_groups:
-                group["lr"] = schedule.learning_rate * _warm_then_cosine(step / (schedule.steps + 1))
+                group["lr"] = plan.learning_rate * _warm_then_cosine(step / (plan.steps + 1))
             optimizer.step()
 
     def validate() -> float:
@@ -78,18 +89,18 @@ def train(
             return validation_error()
 
     def snapshot() -> dict[str, Tensor]:
-        return {name: copy.deepcopy(value.detach()) for name, value in trainable.items()}
+        return {name: value.detach().clone() for name, value in trainable.items()}
 
     before = best = validate()
     best_step = 0
     best_weights = snapshot()
-    every = max(1, schedule.steps // schedule.validations)
-    progress = tqdm(range(1, schedule.steps + 1), desc="training", unit="step", mininterval=1)
+    every = max(1, plan.steps // plan.validations)
+    progress = tqdm(range(1, plan.steps + 1), desc="training", unit="step", mininterval=1)
     interrupted = False
     try:
         for step in progress:
             learn(step)
-            if step % every == 0 or step == schedule.steps:
+            if step % every == 0 or step == plan.steps:
                 error = validate()
                 progress.set_postfix(validation=f"{error:.4f}")
                 if error < best:
@@ -99,7 +110,7 @@ def train(
                     if checkpoint:
                         save_model(module, str(checkpoint))
     except KeyboardInterrupt:
-        if not (schedule.may_stop_early and best_step):
+        if not (plan.may_stop_early and best_step):
             raise
         interrupted = True
     finally:
@@ -109,17 +120,15 @@ def train(
     return TrainingResult(before, best, best_step, interrupted)
 
 
-def _optimizers(named: dict[str, nn.Parameter], schedule: TrainingPlan) -> list[torch.optim.Optimizer]:
+def _optimizers(named: dict[str, nn.Parameter], plan: TrainingPlan) -> list[torch.optim.Optimizer]:
     def is_hidden_matrix(name: str) -> bool:
-        return schedule.orthogonalize and name.endswith("weight") and named[name].ndim == 2 and "head" not in name
+        return plan.orthogonalize and name.endswith("weight") and named[name].ndim == 2 and "head" not in name
 
     matrices = [value for name, value in named.items() if is_hidden_matrix(name)]
     others = [value for name, value in named.items() if not is_hidden_matrix(name)]
     optimizers: list[torch.optim.Optimizer] = [torch.optim.AdamW(others, weight_decay=0.0)]
     if matrices:
-        optimizers.append(
-            torch.optim.Muon(matrices, weight_decay=schedule.weight_decay, adjust_lr_fn="match_rms_adamw")
-        )
+        optimizers.append(torch.optim.Muon(matrices, weight_decay=plan.weight_decay, adjust_lr_fn="match_rms_adamw"))
     return optimizers
 
 

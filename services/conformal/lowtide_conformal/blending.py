@@ -1,5 +1,6 @@
 """The one place where weights and intervals are worked out, both from the same residuals."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from lowtide.v1 import common_pb2
 from lowtide_conformal.cold_start import narrow_for_covariates, shrink_early_errors
 from lowtide_conformal.interval_priors import interval_prior
 from lowtide_conformal.intervals import Bounds, interval_bounds, log_offset
-from lowtide_conformal.residuals import Hindcasts, MemberHindcasts, days_with_hindcasts, residuals_of
+from lowtide_conformal.residuals import Hindcasts, align, lay_out
 from lowtide_conformal.variance_inflation import inflate_variance
 from lowtide_conformal.weights import member_weights, weighted_mean
 
@@ -59,9 +60,11 @@ class BlendInput:
         return self.known.between(hindcast_starts(self.start, self.known.step)[0], self.start).values
 
     @cached_property
-    def hindcasts(self) -> MemberHindcasts:
-        hindcasts = [member.hindcasts for member in self.members]
-        return MemberHindcasts(hindcasts, days_with_hindcasts(hindcasts, self.start, self.observed.step))
+    def midnights(self) -> range:
+        """The starts of the hindcasts that count, less the days before any member's first."""
+        starts = hindcast_starts(self.start, self.observed.step)
+        earliest = min((min(member.hindcasts) for member in self.members if member.hindcasts), default=self.start)
+        return starts[min(bisect_left(starts, earliest), len(starts) - 1) :]
 
 
 class _BatchKey(NamedTuple):
@@ -85,7 +88,7 @@ class _BatchKey(NamedTuple):
             step,
             case.forecasts.shape[1],
             steps_into_cycle(case.start, step),
-            len(case.hindcasts.midnights),
+            len(case.midnights),
             len(case.history),
             (case.start - case.known.end) // step if len(case.history) else 0,
             not np.isnan(case.history).all(),
@@ -123,20 +126,24 @@ def _blend_group(cases: Sequence[BlendInput], key: _BatchKey) -> list[BlendOutpu
             return [blend for case in cases for blend in _blend_group([case], key)]
 
     until_start = np.hstack([truth, np.full((len(cases), key.unobserved_steps), np.nan, np.float32)])
-    residuals = residuals_of([case.hindcasts for case in cases], until_start, key.cut, key.steps, period, offset)
+    tables = [
+        lay_out([member.hindcasts for member in case.members], case.midnights, key.cut, key.steps, period)
+        for case in cases
+    ]
+    hindcasts, actual = align(np.array(tables), until_start, key.cut, key.steps, period, offset)
     expected = np.array(key.expected_errors)
     if len(expected) == 1:
-        values, weights, past = forecasts[:, 0], np.ones_like(forecasts), residuals.hindcasts[:, :, 0]
+        values, weights, past = forecasts[:, 0], np.ones_like(forecasts), hindcasts[:, :, 0]
     else:
-        each = map(partial(_combine_members, expected), cases, residuals.hindcasts, residuals.actual, offset)
+        each = map(partial(_combine_members, expected), cases, hindcasts, actual, offset)
         values, weights, past = map(np.array, zip(*each, strict=True))
     if key.method == common_pb2.INTERVAL_METHOD_NONE:
         return [BlendOutput(values[number], weights[number], None) for number in range(len(cases))]
 
     if prior and key.method != common_pb2.INTERVAL_METHOD_CARBONX:
-        past = shrink_early_errors(past, residuals.actual, history.shape[1] / period, offset[:, None])
+        past = shrink_early_errors(past, actual, history.shape[1] / period, offset[:, None])
         prior = narrow_for_covariates(prior, forecasts, (expected > 0) & (expected < 1), offset[:, None], period)
-    bounds = interval_bounds(key.method, values, past, residuals.actual, history, key.coverage, period, prior)
+    bounds = interval_bounds(key.method, values, past, actual, history, key.coverage, period, prior)
     return [BlendOutput(values[number], weights[number], bounds[number]) for number in range(len(cases))]
 
 

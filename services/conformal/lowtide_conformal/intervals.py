@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lowtide.data.arrays import mean_known, round_up
+from lowtide.data.arrays import mean_known
 from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Mask
 from lowtide.modelling.discontinuities import cross_fade
 from lowtide.v1 import common_pb2
@@ -140,10 +140,8 @@ def _conformal_margins(residuals: Floats, scales: Floats, coverage: float, perio
             chosen = np.array(pattern)
             faded = by_day[..., None, chosen] @ cross_fade(firsts[chosen], stops[chosen], steps)
             np.copyto(margin, faded[..., 0, :], where=(has_margin == chosen).all(-1, keepdims=True))
-    share = np.ones(steps, np.float32)
-    if not has_margin.all():
-        share = (has_margin[..., None, :] @ cross_fade(firsts, stops, steps))[..., 0, :]
-        share[has_margin.all(-1)] = 1
+    share = (has_margin[..., None, :] @ cross_fade(firsts, stops, steps))[..., 0, :]
+    share[has_margin.all(-1)] = 1
     return margin * scales[..., -1, :], share, np.asarray(calibrated.all(-1))
 
 
@@ -169,8 +167,6 @@ def _mean_reversion_margin(forecast: Floats, history: Floats, offset: Floats, pe
     """
     leads = np.arange(forecast.shape[-1])
     share = ((leads / period - _WEATHER_DAYS) / _REVERSION_DAYS).clip(0, 1)
-    if not share.any():
-        return np.zeros((2, *forecast.shape))
     level_so_far = np.log(forecast + offset).cumsum(-1) / (leads + 1)
     away = mean_known(np.log(history + offset), -1)[..., None] - level_so_far
     reversion: Floats = np.array([away.clip(max=0), away.clip(min=0)]) * share
@@ -189,11 +185,10 @@ def _lead_day_quantiles(scores: Floats, lengths: Ints, coverage: float, period: 
     """
     tail = (1 - coverage) / 2
     steps = scores.shape[-1]
-    if steps % period:
-        missing = np.full((*scores.shape[:-1], round_up(steps, period) - steps), np.nan, scores.dtype)
-        scores = np.concatenate([scores, missing], -1)
+    missing = np.full((*scores.shape[:-1], -steps % period), np.nan, scores.dtype)
+    scores = np.concatenate([scores, missing], -1)
     scores = scores.reshape(*scores.shape[:-1], len(lengths), period)  # [day, lead day, step]
-    daily_counts = _count(~np.isnan(scores))
+    daily_counts = (~np.isnan(scores)).sum(-1, np.float64)
     counts = daily_counts.sum(-2)
     days = counts / lengths
     ordered = np.sort(scores.swapaxes(-2, -3).reshape(*counts.shape, -1))
@@ -211,12 +206,6 @@ def _lead_day_quantiles(scores: Floats, lengths: Ints, coverage: float, period: 
 
 def _at_rank(ordered: Floats, ranks: Ints, axis: int) -> Floats:
     return np.take_along_axis(ordered, np.expand_dims(ranks, axis), axis).squeeze(axis)
-
-
-def _count(flags: Mask) -> Floats:
-    """How many are set along the last axis. On short rows a product is several times quicker than `sum`."""
-    rows = flags.reshape(-1, flags.shape[-1]).astype(np.float32)
-    return (rows @ np.ones(flags.shape[-1], np.float32)).reshape(flags.shape[:-1]).astype(np.float64)
 
 
 def _scales(sizes: Floats, known: Floats, period: int) -> Floats:

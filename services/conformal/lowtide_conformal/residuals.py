@@ -1,80 +1,49 @@
 """Hindcasts and what then happened, lined up lead by lead with a new forecast."""
 
-from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from lowtide.data.series import Floats
-from lowtide.modelling.hindcasts import hindcast_starts
 
 Hindcasts: TypeAlias = Mapping[int, Floats]  # One model's, by their start.
 
 _FIRST_LEADS_PER_CYCLE = 8  # An eighth of a day shows how closely a model follows the newest observation.
-_NO_HINDCAST = np.zeros(0, np.float32)
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """Oldest day first, with NaN where a member has no hindcast, or a step is a gap or still to come."""
-
-    hindcasts: Floats  # [case, day, member, lead]
-    actual: Floats  # [case, day, lead]
-
-
-def days_with_hindcasts(members: Sequence[Hindcasts], start: int, step: int) -> range:
-    """The starts of the hindcasts that count for a forecast from `start`, less the days before anybody's first."""
-    starts = hindcast_starts(start, step)
-    earliest = min((min(member) for member in members if member), default=start)
-    return starts[min(bisect_left(starts, earliest), len(starts) - 1) :]
+def lay_out(members: Sequence[Hindcasts], midnights: range, cut: int, steps: int, period: int) -> Floats:
+    """The hindcasts from `midnights` as [day, member, lead], as long as `align` needs them, with NaN for none."""
+    length = max(cut + steps, period + _first_leads(period)) if cut else steps
+    table = np.full((len(midnights), len(members), length), np.nan, np.float32)
+    for column, member in enumerate(members):
+        for row, midnight in enumerate(midnights):
+            if midnight in member:
+                values = member[midnight][:length]
+                table[row, column, : len(values)] = values
+    return table
 
 
-class MemberHindcasts(NamedTuple):
-    members: Sequence[Hindcasts]
-    midnights: range  # The days that count: see `days_with_hindcasts`.
-
-
-def residuals_of(
-    cases: Sequence[MemberHindcasts],
-    history: Floats,
-    cut: int,
-    steps: int,
-    period: int,
-    offset: Floats,
-) -> Residuals:
+def align(
+    hindcasts: Floats, history: Floats, cut: int, steps: int, period: int, offset: Floats
+) -> tuple[Floats, Floats]:
     """For forecasts of `steps` from `cut` steps after midnight: each member's hindcasts as if made at that time of day.
 
-    All cases have as many members, and as many midnights. Each row of `history` ends where its forecast starts.
-    `offset` is added to intensities before their logarithm is taken.
+    `hindcasts` holds what `lay_out` gave for each case, and each row of `history` ends where its forecast starts.
+    `offset` is added to intensities before their logarithm is taken. The result is the hindcasts, [case, day, member,
+    lead], and their truth, [case, day, lead], which is NaN where a step is a gap or still to come.
 
     Hindcasts start at midnight. For a forecast from 14:00 their first 14 hours are cut off, so each lead falls on the
     forecast's own time of day, and lies as far into the day's weather run. What is left is then brought up to date.
     """
-    member_count, days = len(cases[0].members), len(cases[0].midnights)
-    length = max(cut + steps, period + _first_leads(period)) if cut else steps
-    hindcasts = np.full((len(cases), days, member_count, length), np.nan, np.float32)
-    for own, (members, midnights) in zip(hindcasts, cases, strict=True):
-        for column, member in enumerate(members):
-            _lay_out([member.get(midnight, _NO_HINDCAST)[:length] for midnight in midnights], own[:, column])
-
-    truth = np.full((len(cases), days * period + max(cut, length)), np.nan, np.float32)
+    cases, days, _, length = hindcasts.shape
+    truth = np.full((cases, days * period + max(cut, length)), np.nan, np.float32)
     known = history[:, -(days * period + cut) :]
     truth[:, days * period + cut - known.shape[1] : days * period + cut] = known
     actual = np.lib.stride_tricks.sliding_window_view(truth, length, axis=1)[:, : days * period : period]
     if cut:
         hindcasts = _updated_to_origin(hindcasts, actual, cut, period, offset[:, None, None])
-    return Residuals(hindcasts[..., :steps], actual[..., cut : cut + steps])
-
-
-def _lay_out(hindcasts: Sequence[Floats], rows: Floats) -> None:
-    joined = np.concatenate(hindcasts)
-    if len(joined) == rows.size:
-        rows[:] = joined.reshape(rows.shape)
-        return
-    for row, values in zip(rows, hindcasts, strict=True):
-        row[: len(values)] = values
+    return hindcasts[..., :steps], actual[..., cut : cut + steps]
 
 
 def _first_leads(period: int) -> int:

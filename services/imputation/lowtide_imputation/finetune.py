@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lowtide.data.arrays import last
 from lowtide.data.series import Floats, Series
 from lowtide.data.times import period_of
 from lowtide.modelling.checkpoints import MINI, Checkpoint
-from lowtide.modelling.torch_runtime import Placement, save_published
+from lowtide.modelling.torch_runtime import Placement, load_strictly, save_published
 from lowtide.settings import Compute
 from lowtide.training.finetuning import Tuning, too_short_error
-from lowtide.training.loop import TrainingPlan, TrainingResult, freeze_all_but, train
+from lowtide.training.loop import TrainingResult, tune
 from lowtide.training.onnx_export import export_network, load_weights
 from lowtide_imputation.mini.masking import MaskedExamples
 from lowtide_imputation.mini.model import WINDOW_DAYS
@@ -39,8 +39,8 @@ def finetune(
     cutoff = tuning.cutoff(series)
     training = _enough([one.between(one.start, cutoff) for one in series], "training")
     validation = _enough([one.between(cutoff, one.end) for one in series], "validation")
-    tune = _tune_mini if checkpoint.family == MINI else _tune_moment
-    return tune(checkpoint, training, validation, tuning, Placement.of(compute), output)
+    tune_family = _tune_mini if checkpoint.family == MINI else _tune_moment
+    return tune_family(checkpoint, training, validation, tuning, Placement.of(compute), output)
 
 
 def _enough(parts: list[Series], name: str) -> list[Series]:
@@ -62,14 +62,6 @@ def _random_windows(
             yield values, one.step
 
 
-def _run(
-    module: nn.Module, head: nn.Module, loss: Callable[[], Tensor], error: Callable[[], float], tuning: Tuning
-) -> TrainingResult:
-    freeze_all_but(module, (head if tuning.mode == "head" else module).parameters())
-    rate = tuning.learning_rate or _LEARNING_RATES[tuning.mode]
-    return train(module, loss, error, TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True))
-
-
 def _tune_mini(
     checkpoint: Checkpoint, training: list[Series], validation: list[Series], tuning: Tuning, _: Placement, output: Path
 ) -> TrainingResult:
@@ -85,12 +77,13 @@ def _tune_mini(
     validation_set = examples(validation, _MINI_VALIDATION_WINDOWS)
     training_set = examples(training, min(_MINI_MAX_TRAINING_WINDOWS, 4 * tuning.steps + 50))
     rows = 32 * tuning.batch_size
-    outcome = _run(
+    outcome = tune(
         network,
-        network.head,
+        network.head.parameters(),
         lambda: training_set.sample_loss(network, rows),
         lambda: validation_set.error(network),
         tuning,
+        _LEARNING_RATES,
     )
     export_network(
         network, {"hints": validation_set.hints[:2], "facts": validation_set.facts[:2]}, output / "model.onnx"
@@ -108,7 +101,7 @@ def _tune_moment(
 ) -> TrainingResult:
     from lowtide.modelling.moment import Moment, standardise_known
 
-    moment = Moment.load(checkpoint).to(placement.device)
+    moment = load_strictly(Moment, checkpoint).to(placement.device)
     rng = np.random.default_rng(tuning.seed)
 
     def batch(series: list[Series]) -> tuple[Tensor, Tensor]:
@@ -132,6 +125,6 @@ def _tune_moment(
     def error() -> float:
         return float(torch.stack([loss(*check) for check in validation_set]).mean().sqrt())
 
-    outcome = _run(moment, moment.head, lambda: loss(*batch(training)), error, tuning)
+    outcome = tune(moment, moment.head.parameters(), lambda: loss(*batch(training)), error, tuning, _LEARNING_RATES)
     save_published(moment, checkpoint.config, output)
     return outcome

@@ -16,10 +16,6 @@ class Imputer(ABC):
     def fill(self, values: Floats, step: int) -> Floats:
         """A value for every position. Only those at the gaps are used, so observations cannot change."""
 
-    def fill_at(self, values: Floats, step: int, gaps: Ints) -> Floats:
-        """The values at the rising positions `gaps` alone. Override this if filling fewer gaps is cheaper."""
-        return self.fill(values, step)[gaps]
-
     def fill_each(self, batch: Sequence[tuple[Floats, Ints]], step: int) -> list[Floats]:
-        """`fill_at` for several series of one length, each with its gaps. Override this if together is cheaper."""
-        return [self.fill_at(values, step, gaps) for values, gaps in batch]
+        """For several series of one length, the values at each one's rising positions of gaps."""
+        return [self.fill(values, step)[gaps] for values, gaps in batch]

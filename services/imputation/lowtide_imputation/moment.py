@@ -9,7 +9,7 @@ from lowtide.data.times import HOUR
 from lowtide.errors import NotReadyError, OverloadedError
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.moment import Moment
-from lowtide.modelling.torch_runtime import Placement
+from lowtide.modelling.torch_runtime import Placement, load_strictly
 from lowtide.settings import Compute
 from lowtide_imputation.imputer import Imputer
 
@@ -25,7 +25,7 @@ class MomentImputer(Imputer):
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
         self.placement = Placement.of(compute)
         self._batch = compute.max_batch
-        self.module = Moment.load(checkpoint).to(self.placement.device)
+        self.module = load_strictly(Moment, checkpoint).to(self.placement.device)
         self.spec = checkpoint.describe(Imputer.spec)
 
     def self_test(self) -> None:

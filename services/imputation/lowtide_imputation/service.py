@@ -1,7 +1,7 @@
-"""The imputation servicer."""
+"""The imputation service and its models."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from lowtide import wire
 from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Series, check_series
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
+from lowtide.modelling.checkpoints import MINI, Checkpoint, displaced, load_checkpoints
+from lowtide.modelling.interfaces import UnavailableModel
 from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.model_queue import ModelQueue
 from lowtide.serving.registry import Registry
@@ -17,7 +19,26 @@ from lowtide.serving.usage import Meter
 from lowtide.settings import Settings
 from lowtide.v1 import imputation_pb2 as pb
 from lowtide_imputation.imputer import Imputer
-from lowtide_imputation.registry import DEFAULT, load_models
+from lowtide_imputation.interpolation import CubicSpline, LinearInterpolation, NearestDay
+from lowtide_imputation.mini.model import BUNDLED, MiniImputer
+
+
+def load_models(settings: Settings) -> dict[str, Imputer | UnavailableModel]:
+    """Every imputer by name. One that cannot run is unavailable, with the reason."""
+    required = settings.require_checkpoints
+
+    def moment(checkpoint: Checkpoint) -> Imputer:
+        from lowtide_imputation.moment import MomentImputer
+
+        imputer = MomentImputer(checkpoint, settings.compute)
+        if required:
+            imputer.self_test()
+        return imputer
+
+    families: dict[str, Callable[[Checkpoint], Imputer]] = {MINI: MiniImputer, "moment": moment}
+    loaded = load_checkpoints(settings.checkpoints, "impute", families, {MINI: BUNDLED}, required=required)
+    built_in = {"linear": LinearInterpolation(), "cubic-spline": CubicSpline(), "nearest-day": NearestDay()}
+    return {**loaded, **built_in, **dict(displaced(name) for name in loaded if name in built_in)}
 
 
 class _BatchKey(NamedTuple):
@@ -62,11 +83,11 @@ class ImputationService(Service):
         for task in request.tasks:
             result = response.results.add()
             try:
-                model = self._models.ready(task.model or DEFAULT)
+                model = self._models.ready(task.model or MINI)
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
                 continue
-            result.model.id = task.model or DEFAULT
+            result.model.id = task.model or MINI
             result.model.version = model.spec.version
             if task.series.grid in model.spec.tuned_grids:
                 result.tuned_until_time.seconds = model.spec.tuned_until

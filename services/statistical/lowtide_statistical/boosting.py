@@ -46,7 +46,4 @@ class _Fitted(BatchForecaster):
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         table, notes = self._encoder.encode(pasts, steps)
         anomalies = self._predict(table.rows(np.arange(table.base.size))).reshape(table.base.shape) * self._scale
-        return [
-            Prediction(self._encoder.decode(past, table, origin, anomalies[:, origin]), notes=notes[origin])
-            for origin, past in enumerate(pasts)
-        ]
+        return self._encoder.decode(pasts, table, anomalies, notes)

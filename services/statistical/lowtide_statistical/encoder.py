@@ -10,7 +10,7 @@ from lowtide.data.arrays import mean_known
 from lowtide.data.covariates import shortfalls
 from lowtide.data.series import Floats, Ints, Mask, take
 from lowtide.modelling.artefacts import pack_text, unpack_text
-from lowtide.modelling.interfaces import Parameters
+from lowtide.modelling.interfaces import Parameters, Prediction
 from lowtide.modelling.past import Past
 from lowtide_statistical import covariate_response
 from lowtide_statistical.features import OWN_SOURCE_INPUTS, FeatureBuilder, FeatureTable
@@ -104,11 +104,17 @@ class FeatureEncoder:
         table = self._build_table(windows, self._history(windows), self._standardised(windows), leads)
         return table, [self._notes(past, own, steps) for past, own in zip(pasts, each, strict=True)]
 
-    def decode(self, past: Past, table: FeatureTable, origin: int, anomaly: Floats) -> Floats:
-        """Intensities for one origin of `table`, from a model's forecast of its target."""
-        usual = table.base[:, origin].astype(np.float64)
-        logs = smooth_forecast(usual, anomaly.clip(-5, 5), np.log(past.values + self.offset), table, origin)
-        return np.asarray(np.exp(logs) - self.offset)
+    def decode(
+        self, pasts: Sequence[Past], table: FeatureTable, anomalies: Floats, notes: Sequence[list[str]]
+    ) -> list[Prediction]:
+        """The predictions for what `encode` gave, from a model's forecast of its target as [lead, origin]."""
+        predictions = []
+        for origin, past in enumerate(pasts):
+            usual = table.base[:, origin].astype(np.float64)
+            change = anomalies[:, origin].clip(-5, 5)
+            logs = smooth_forecast(usual, change, np.log(past.values + self.offset), table, origin)
+            predictions.append(Prediction(np.exp(logs) - self.offset, notes=notes[origin]))
+        return predictions
 
     def dump(self) -> Parameters:
         """The arrays that `load` restores it from."""

@@ -14,8 +14,8 @@ from lowtide.errors import InvalidInputError
 from lowtide.modelling.checkpoints import MINI, Checkpoint
 from lowtide.settings import Compute
 from lowtide.training.finetuning import Tuning, too_short_error
-from lowtide.training.loop import TrainingPlan, TrainingResult, freeze_all_but, train
-from lowtide_tsfm.mini.shape import WEEK_HOURS
+from lowtide.training.loop import TrainingResult, tune
+from lowtide_tsfm.mini.model import WEEK_HOURS
 from lowtide_tsfm.service import load_family
 from lowtide_tsfm.tunable import Tunable, TuningBatch
 
@@ -45,10 +45,7 @@ def finetune(
     with torch.no_grad():
         zero_shot = validation_error()
     model.prepare(tuning.horizon)
-    freeze_all_but(model.module, model.head() if tuning.mode == "head" else model.module.parameters())
-    rate = tuning.learning_rate or model.learning_rates[tuning.mode]
-    schedule = TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)
-    outcome = train(model.module, next_loss, validation_error, schedule)
+    outcome = tune(model.module, model.head(), next_loss, validation_error, tuning, model.learning_rates)
     if not outcome.best_step or outcome.error_after >= zero_shot:
         # `prepare` may have added a head, so the loop's starting point need not be the model that came in.
         model = _load(checkpoint, compute)

@@ -9,9 +9,8 @@ import pytest
 from entsoe.mappings import Area
 
 import lowtide.data
-from lowtide.data.clouds import cloud_regions
 from lowtide.data.locations import LocationResolver
-from lowtide.data.zones import all_zones, find_zone, search_zones, suggestion
+from lowtide.data.zones import all_zones, cloud_regions, find_zone, search_zones, suggestion
 from lowtide.settings import ProviderName
 from scripts.catalogue.geometry import distances_km
 from scripts.catalogue.listing import read_listing

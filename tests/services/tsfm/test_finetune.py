@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 
 from lowtide import InvalidInputError, NotReadyError
 from lowtide.settings import Settings
-from lowtide_imputation.registry import load_models as load_imputers
+from lowtide_imputation.service import load_models as load_imputers
 from lowtide_tsfm.families.time_moe import TimeMoe
 from tests.support.checkpoints import TINY
 from tests.support.hosting import hosted

@@ -12,9 +12,8 @@ from lowtide.training.onnx_export import load_weights
 from lowtide_imputation.mini import model as imputer
 from lowtide_imputation.mini import pretrain as pretrain_imputer
 from lowtide_tsfm.mini import pretrain
-from lowtide_tsfm.mini.model import BUNDLED, MiniForecaster
+from lowtide_tsfm.mini.model import BUNDLED, CONTEXT, MiniForecaster
 from lowtide_tsfm.mini.network import MiniEnsemble
-from lowtide_tsfm.mini.shape import CONTEXT
 from tests.support.tables import day, mape, plain, with_gaps
 
 

@@ -9,6 +9,7 @@ import torch
 
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.moment import Moment
+from lowtide.modelling.torch_runtime import load_strictly
 from lowtide.settings import Compute
 from lowtide_tsfm.service import load_family
 from tests.support.checkpoints import TINY, write_tensors
@@ -34,7 +35,8 @@ def test_moment_rebuilds_as_the_reference_does(checkpoint):
     present, observed = window > 0, torch.ones_like(window, dtype=torch.bool)
     observed[:, 400:419] = False
     assert_matches(
-        Moment.load(checkpoint("moment"))(window, present, observed)[0, 400:419], RECORDED["moment"]["rebuilt"]
+        load_strictly(Moment, checkpoint("moment"))(window, present, observed)[0, 400:419],
+        RECORDED["moment"]["rebuilt"],
     )
 
 

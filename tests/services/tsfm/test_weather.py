@@ -12,9 +12,9 @@ from lowtide.data.covariates import Covariates
 from lowtide.data.frames import runs_from_table, series_from_table
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide_tsfm.weather import network, pretrain
-from lowtide_tsfm.weather.corpus import BENCHMARK_UNTIL, training_mix
 from lowtide_tsfm.weather.examples import GridDataset, cut_window, make_example
 from lowtide_tsfm.weather.model import BUNDLED, WeatherForecaster
+from lowtide_tsfm.weather.pretrain import BENCHMARK_UNTIL, training_mix
 from lowtide_tsfm.weather.training import TrainableWeather
 from tests.support.hosting import hosted
 from tests.support.tables import day, finer, mape, plain, windy, with_gaps

@@ -34,7 +34,7 @@ class MiniImputer(Imputer):
         return filled
 
     def fill_at(self, values: Floats, step: int, gaps: Ints) -> Floats:
-        """A long series is filled a stretch at a time, each from the weeks around it.
+        """The values at `gaps` alone. A long series is filled a stretch at a time, each from the weeks around it.
 
         Where those weeks hold no observation, the gaps are interpolated.
         """
@@ -47,15 +47,12 @@ class MiniImputer(Imputer):
             around = values[start : start + window]
             if len(gaps[own]) and not np.isnan(around).all():
                 fills[own] = self._predict(around, step, gaps[own] - start)
-        unfilled = np.isnan(fills)
-        if unfilled.any():
-            return np.where(unfilled, interpolate(values)[gaps], fills)
-        return fills
+        return np.where(np.isnan(fills), interpolate(values)[gaps], fills)
 
     def fill_each(self, batch: Sequence[tuple[Floats, Ints]], step: int) -> list[Floats]:
         count = len(batch[0][0])
         if len(batch) == 1 or count > WINDOW_DAYS * period_of(step):
-            return super().fill_each(batch, step)
+            return [self.fill_at(values, step, gaps) for values, gaps in batch]
         gap_counts = [len(gaps) for _, gaps in batch]
         if len(batch) * count > _MAX_VALUES or sum(gap_counts) > _MAX_GAPS:
             half = len(batch) // 2

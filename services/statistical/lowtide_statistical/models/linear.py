@@ -68,10 +68,7 @@ class _Fitted(BatchForecaster):
                 shares = cross_fade(_BAND_STARTS[fitted], _BAND_STOPS[fitted], len(table.leads))
                 answers = (inputs * (coefficients[fitted].T @ shares)[..., None]).sum(0)
                 anomalies = np.where(usable & fitted[_bands(table.leads), None], answers, anomalies)
-        return [
-            Prediction(self._encoder.decode(past, table, origin, anomalies[:, origin]), notes=notes[origin])
-            for origin, past in enumerate(pasts)
-        ]
+        return self._encoder.decode(pasts, table, anomalies, notes)
 
 
 def _bands(leads: Ints) -> Ints:

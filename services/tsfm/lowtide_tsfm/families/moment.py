@@ -12,7 +12,7 @@ from torch.nn import functional
 from lowtide.data.arrays import round_up
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.moment import Moment, standardise_known
-from lowtide.modelling.torch_runtime import save_published
+from lowtide.modelling.torch_runtime import load_strictly, save_published
 from lowtide.settings import Compute
 from lowtide_tsfm.families.base import Output, TunableFoundation
 from lowtide_tsfm.tunable import TuningBatch, mean_known
@@ -27,7 +27,7 @@ class MomentForecaster(TunableFoundation):
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
         self._config = checkpoint.config
-        self._moment = Moment.load(checkpoint)
+        self._moment = load_strictly(Moment, checkpoint)
         self._head: nn.Linear | None = None
         super().__init__(checkpoint, compute, nn.ModuleList([self._moment]), self._moment.length)
         if (checkpoint.folder / HEAD).exists():

@@ -159,7 +159,4 @@ class Sundial(Foundation):
 
 def load(checkpoint: Checkpoint, compute: Compute) -> Sundial:
     """The checkpoint's forecaster. Raises NotReadyError if the weights do not fit the config."""
-    with torch.device("meta"):
-        network = SundialNetwork(checkpoint.config)
-    load_strictly(network, checkpoint.folder)
-    return Sundial(checkpoint, compute, network, _MAX_CONTEXT)
+    return Sundial(checkpoint, compute, load_strictly(SundialNetwork, checkpoint), _MAX_CONTEXT)

@@ -128,9 +128,7 @@ class TimeMoe(TunableFoundation):
     module: TimeMoeNetwork
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
-        with torch.device("meta"):
-            network = TimeMoeNetwork(checkpoint.config)
-        load_strictly(network, checkpoint.folder)
+        network = load_strictly(TimeMoeNetwork, checkpoint)
         self._config = checkpoint.config
         positions = checkpoint.config.get("max_position_embeddings", 4096)
         super().__init__(checkpoint, compute, network, max(positions // 2, positions - MAX_REACH))

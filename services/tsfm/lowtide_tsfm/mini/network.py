@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from lowtide_tsfm.mini.shape import CONTEXT_DAYS, HORIZON, HORIZON_DAYS, QUANTILE_LEVELS, WEEK_HOURS
+from lowtide_tsfm.mini.model import CONTEXT_DAYS, HORIZON, HORIZON_DAYS, QUANTILE_LEVELS, WEEK_HOURS
 
 MEMBERS = 3
 

@@ -11,8 +11,8 @@ from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.torch_runtime import Placement
 from lowtide.settings import Compute
 from lowtide.training.onnx_export import export_network, load_weights
+from lowtide_tsfm.mini.model import CONTEXT
 from lowtide_tsfm.mini.network import MiniEnsemble, forecast_loss
-from lowtide_tsfm.mini.shape import CONTEXT
 from lowtide_tsfm.tunable import Tunable, TuningBatch
 
 

@@ -11,8 +11,7 @@ from lowtide.data.covariates import Covariates
 from lowtide.data.series import Floats, Series, take
 from lowtide.data.times import DAY, HOUR
 from lowtide.modelling.past import Past
-from lowtide_tsfm.mini.model import MiniForecaster
-from lowtide_tsfm.mini.shape import WEEK_HOURS
+from lowtide_tsfm.mini.model import WEEK_HOURS, MiniForecaster
 from lowtide_tsfm.weather.features import CONTEXT_HOURS, MIN_HISTORY_HOURS, Features, build_features, usable
 
 _LONGEST_RUN = 17 * DAY

@@ -43,9 +43,9 @@ class Features:
     channels: Any  # [point, covariate, CHANNELS]
     missing: Any  # [point, covariate], 1 where its usual value stands in.
     weekend: Any  # [point, 2]
-    covariate_stats: Any  # [covariate, COVARIATE_TRAITS]
-    series_stats: Any  # [SERIES_TRAITS]
-    lead_features: Any  # [lead, LEAD_TRAITS]
+    covariate_stats: Any  # [covariate, COVARIATE_STATS]
+    series_stats: Any  # [SERIES_STATS]
+    lead_features: Any  # [lead, LEAD_FEATURES]
     prior: Any  # [lead], the forecast from history alone.
     correction_weight: Any  # [lead], from 1 down to 0 after the covariates end.
     centre: float

@@ -12,7 +12,7 @@ from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.training.finetuning import Tuning, too_short_error
-from lowtide.training.loop import TrainingPlan, TrainingResult, freeze_all_but, train
+from lowtide.training.loop import TrainingResult, tune
 from lowtide_tsfm.finetune import as_hourly
 from lowtide_tsfm.weather.examples import Example, GridDataset, cut_window, make_example
 from lowtide_tsfm.weather.features import CONTEXT_HOURS, MIN_HISTORY_HOURS, REACH_HOURS
@@ -63,7 +63,7 @@ def finetune(
     training = examples("training", 0, cutoff, min(_TRAINING_EXAMPLES, tuning.steps * tuning.batch_size))
     validation = examples("validation", cutoff, np.inf, _VALIDATION_EXAMPLES)
     network = TrainableWeather(model.weights)
-    freeze_all_but(network, [w for name, w in network.named().items() if tuning.mode == "full" or ".head" in name])
+    head = [weights for name, weights in network.named().items() if ".head" in name]
 
     def validation_error() -> float:
         errors = [
@@ -74,12 +74,10 @@ def finetune(
     def next_batch() -> list[Example]:
         return [training[index] for index in rng.integers(len(training), size=tuning.batch_size)]
 
-    rate = tuning.learning_rate or _LEARNING_RATES[tuning.mode]
-    plan = TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # On matrices this small, threads gain nothing, and on a busy machine wait for each other.
     try:
-        result = train(network, lambda: network.loss(next_batch()), validation_error, plan)
+        result = tune(network, head, lambda: network.loss(next_batch()), validation_error, tuning, _LEARNING_RATES)
     finally:
         torch.set_num_threads(threads)
     network.save(output)

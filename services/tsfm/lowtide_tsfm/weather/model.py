@@ -15,8 +15,7 @@ from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
 from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
-from lowtide_tsfm.mini.model import MiniForecaster
-from lowtide_tsfm.mini.shape import WEEK_HOURS
+from lowtide_tsfm.mini.model import WEEK_HOURS, MiniForecaster
 from lowtide_tsfm.weather import network
 from lowtide_tsfm.weather.features import (
     CONTEXT_HOURS,

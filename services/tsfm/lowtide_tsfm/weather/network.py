@@ -110,7 +110,7 @@ def _forecast_of_member(xp: ModuleType, weights: Mapping[str, Any], features: Fe
     in_time = chosen[2:].reshape(_KERNELS, -1) @ xp.asarray(_time_kernels())
 
     def by_time(row: int) -> Any:
-        return _looked_up(xp, in_time[row], features.hours_apart)
+        return in_time[row].take(features.hours_apart)
 
     kernel = by_time(0) + _linear_kernel(chosen[0] ** 0.5 * features.weekend, past)
     kernel += by_time(1) * _linear_kernel(effects[:, :, _PLAIN], past)
@@ -141,10 +141,6 @@ def _negative_squared_distances(xp: ModuleType, values: Any, past: int) -> Any:
     lengths = (rows**2).sum(1)[:, None]
     ones = xp.ones_like(lengths)
     return xp.concatenate([2 * rows, -lengths, -ones], 1)[:past] @ xp.concatenate([rows, ones, lengths], 1).T
-
-
-def _looked_up(xp: ModuleType, table: Any, indices: Any) -> Any:
-    return table.take(indices, mode="wrap") if xp is np else table.take(indices)  # NumPy's checks take a third.
 
 
 def _solved(xp: ModuleType, kernel: Any, noise: Any, targets: Any) -> Any:
