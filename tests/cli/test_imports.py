@@ -13,7 +13,7 @@ from benchmarks.tracing import against_denmark
 from lowtide.data.factors import typical_intensity
 from lowtide.data.times import DAY, HOUR, MINUTE, format_time, parse_time
 from lowtide_gateway import refresh_loop
-from lowtide_gateway.store import fetch_failures, tables
+from lowtide_gateway.store import fetches, tables
 from tests.support.hosting import eventually, hosted
 from tests.support.providers import KEY, Providers, as_environment, serving_providers
 from tests.support.stores import contents
@@ -308,7 +308,7 @@ def test_the_refresh_loop_waits_twice_as_long_after_each_failure(providers, cloc
         database = cluster.servers["gateway"]._service.database
 
         def failure_after(failures):
-            found = database.run(partial(fetch_failures.of_grid, grid="GB"), False).get("past weather")
+            found = database.run(partial(fetches.failures, grid="GB"), False).get("past weather")
             return found if found and found.failures == failures else None
 
         waits = []
@@ -319,7 +319,7 @@ def test_the_refresh_loop_waits_twice_as_long_after_each_failure(providers, cloc
             providers.down = {"previousruns"} if failures < 9 else set()
             clock.set(failure.retry + 1)
         assert waits == [1, 2, 4, 8, 16, 32, 64, 128, 256]
-        eventually(lambda: not database.run(partial(fetch_failures.of_grid, grid="GB"), False))
+        eventually(lambda: not database.run(partial(fetches.failures, grid="GB"), False))
     assert sum("previousruns" in request.path for request in providers.requests) <= 9 * 4 + 7
 
 

@@ -216,8 +216,8 @@ def test_an_import_waits_on_disk_and_is_refused_past_its_limit(monkeypatch):
         pb.ImportObservationsRequest(series=[wire.encode_series(Series(name, 0, HOUR, values))]) for name in "ABCD"
     ]
     last = pb.ImportObservationsRequest(last=True)
-    to_public_error = {name: {"screening": False} for name in "ABCD"}
-    with hosted(db="store.db", limits={"import_mb": 2}, grids=to_public_error) as cluster:
+    unscreened = {name: {"screening": False} for name in "ABCD"}
+    with hosted(db="store.db", limits={"import_mb": 2}, grids=unscreened) as cluster:
         with pytest.raises(grpc.RpcError, match="at most 2 MB"):
             cluster.stub().ImportObservations(iter([*parts, last]))
         assert (on_disk, cluster.client.grids().empty) == ([False, True, True], True)
@@ -225,7 +225,7 @@ def test_an_import_waits_on_disk_and_is_refused_past_its_limit(monkeypatch):
 
 
 def test_a_push_whose_caller_has_left_stops_and_stores_nothing(monkeypatch):
-    began, may_go_on, written, write = threading.Event(), threading.Event(), [], blocks.write
+    began, may_go_on, written, write = threading.Event(), threading.Event(), [], blocks.overlay
 
     def held_up(*arguments):
         began.set()
@@ -243,7 +243,7 @@ def test_a_push_whose_caller_has_left_stops_and_stores_nothing(monkeypatch):
                 has_ended.set()
 
         monkeypatch.setattr(handler, "_store", watched)
-        monkeypatch.setattr(blocks, "write", held_up)
+        monkeypatch.setattr(blocks, "overlay", held_up)
         series = [wire.encode_series(Series(name, 0, HOUR, np.float32([1, 2]))) for name in "ABC"]
         call = cluster.stub().PushObservations.future(pb.PushObservationsRequest(series=series))
         assert began.wait(60)

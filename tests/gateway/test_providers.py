@@ -12,7 +12,7 @@ from lowtide.data.times import DAY, HOUR, parse_time
 from lowtide.settings import Settings
 from lowtide_gateway.fetching.downloads import IntensityMethod
 from lowtide_gateway.fetching.feeds import Feeds
-from lowtide_gateway.fetching.providers.entsoe_documents import hourly_power
+from lowtide_gateway.fetching.providers.entsoe import hourly_power
 from lowtide_gateway.fetching.providers.rate_limiting import InMemoryBucketStore, RateLimit, RateLimiter
 from tests.support.providers import KEY, KEYS, as_environment, serving_providers, truth
 

@@ -1,7 +1,7 @@
 """Prometheus gauges for each grid, read from the store at every scrape so that all replicas agree."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -30,13 +30,9 @@ _GAUGES = {
     "gap_steps": "Steps without a value between the first observation and the last",
     "suspect_steps": "Values of the last 28 days of data that cannot be true",
     "refresh_failed": "1 if anything went wrong in the last refresh",
-}
-
-
-_INTENSITIES = {
-    "intensity": ("The present intensity in gCO2eq/kWh: observed if it is known, else forecast", ["basis"]),
-    "forecast_intensity": ("The forecast intensity in gCO2eq/kWh, this far ahead", ["basis", "lead"]),
-    "hour_rank": ("The present hour's place among the 24 that begin with it, from 1 for the cleanest", []),
+    "intensity": "The present intensity in gCO2eq/kWh: observed if it is known, else forecast",
+    "forecast_intensity": "The forecast intensity in gCO2eq/kWh, this far ahead",
+    "hour_rank": "The present hour's place among the 24 that begin with it, from 1 for the cleanest",
 }
 _LEAD_HOURS = (1, 3, 6, 12, 24)
 _RANKED_HOURS = 24
@@ -62,52 +58,45 @@ class GridMetrics(Collector):
             grids, current = [], {}
             is_up = 0
         yield GaugeMetricFamily("lowtide_store_up", "1 if the gateway's database answers", is_up)
-        gauges = {
-            name: GaugeMetricFamily(f"lowtide_grid_{name}", text, labels=["grid"]) for name, text in _GAUGES.items()
-        }
+        gauges = {name: GaugeMetricFamily(f"lowtide_grid_{name}", text) for name, text in _GAUGES.items()}
         for grid in grids:
-            values: dict[str, float] = {"refresh_failed": bool(grid.refresh_error)}
-            if grid.HasField("data_age"):
-                values["data_age_seconds"] = grid.data_age.seconds
-                steps = (grid.end_time.seconds - grid.start_time.seconds) // grid.step.seconds
-                values["gap_steps"] = steps - grid.observed_count
-                values["suspect_steps"] = grid.suspect_count
-            if grid.HasField("forecast_issue_time"):
-                values["forecast_age_seconds"] = times.now() - grid.forecast_issue_time.seconds
-            values |= {field.name: value for field, value in grid.recent_accuracy.ListFields() if field.name in gauges}
-            for name, value in values.items():
-                gauges[name].add_metric([grid.id], float(value))
+            for name, value in _health(grid).items():
+                gauges[name].add_sample(gauges[name].name, {"grid": grid.id}, float(value))
+            for name, labels, value in self._intensities(grid, current.get(grid.id)):
+                if not math.isnan(value):
+                    gauges[name].add_sample(gauges[name].name, {"grid": grid.id, **labels}, value)
         yield from gauges.values()
-        yield from self._intensities(grids, current)
 
     def _read(self, connection: sa.Connection) -> tuple[Sequence[Grid], Mapping[str, Forecast]]:
         current = forecasts.current(connection)
         return describe_grids(connection, current, self._settings), current
 
-    def _intensities(self, grids: Sequence[Grid], current: Mapping[str, Forecast]) -> Iterable[GaugeMetricFamily]:
-        """Things are scaled by these, so a stale grid has no samples rather than doubtful ones."""
-        gauges = {
-            name: GaugeMetricFamily(f"lowtide_grid_{name}", text, labels=["grid", *labels])
-            for name, (text, labels) in _INTENSITIES.items()
-        }
+    def _intensities(self, grid: Grid, forecast: Forecast | None) -> Iterator[tuple[str, dict[str, str], float]]:
+        """Gauges' names, labels and values. Things are scaled by these, so a stale grid has none."""
         now = int(times.now())
+        if self._settings.refresh.is_stale(now - grid.trusted_end_time.seconds, grid.step.seconds):
+            return
+        basis = str(wire.decode_basis(grid.basis))
+        if grid.HasField("intensity_now"):
+            yield "intensity", {"basis": basis}, grid.intensity_now
+        if forecast:
+            ahead = values_at(forecast, now + HOUR * np.array(_LEAD_HOURS))
+            for hours, value in zip(_LEAD_HOURS, ahead.tolist(), strict=True):
+                yield "forecast_intensity", {"basis": basis, "lead": f"{hours}h"}, value
+            yield "hour_rank", {}, _hour_rank(curve_of(forecast), now)
 
-        def add(name: str, value: float, *labels: str) -> None:
-            if not math.isnan(value):
-                gauges[name].add_metric(labels, value)
 
-        for grid in grids:
-            if self._settings.refresh.is_stale(now - grid.trusted_end_time.seconds, grid.step.seconds):
-                continue
-            basis = str(wire.decode_basis(grid.basis))
-            if grid.HasField("intensity_now"):
-                add("intensity", grid.intensity_now, grid.id, basis)
-            if forecast := current.get(grid.id):
-                ahead = values_at(forecast, now + HOUR * np.array(_LEAD_HOURS))
-                for hours, value in zip(_LEAD_HOURS, ahead.tolist(), strict=True):
-                    add("forecast_intensity", value, grid.id, basis, f"{hours}h")
-                add("hour_rank", _hour_rank(curve_of(forecast), now), grid.id)
-        return gauges.values()
+def _health(grid: Grid) -> dict[str, float]:
+    """The gauges on the grid's data and its refreshes, by name."""
+    values: dict[str, float] = {"refresh_failed": bool(grid.refresh_error)}
+    if grid.HasField("data_age"):
+        values["data_age_seconds"] = grid.data_age.seconds
+        steps = (grid.end_time.seconds - grid.start_time.seconds) // grid.step.seconds
+        values["gap_steps"] = steps - grid.observed_count
+        values["suspect_steps"] = grid.suspect_count
+    if grid.HasField("forecast_issue_time"):
+        values["forecast_age_seconds"] = times.now() - grid.forecast_issue_time.seconds
+    return values | {field.name: value for field, value in grid.recent_accuracy.ListFields() if field.name in _GAUGES}
 
 
 def _hour_rank(forecast: Curve, now: int) -> float:

@@ -1,6 +1,7 @@
 """One line for each of the gateway's RPCs. The gRPC server and the HTTP routes both call these methods."""
 
 from collections.abc import AsyncIterator
+from dataclasses import dataclass
 
 from lowtide.serving.server import Service
 from lowtide.v1 import batches_pb2 as batches
@@ -20,6 +21,7 @@ from lowtide_gateway.grids.stored_data import GridHandler
 from lowtide_gateway.scheduling import BatchScheduler, JobHandler, SavingsHandler, Scheduler
 
 
+@dataclass(eq=False, repr=False)
 class GatewayRpcs(Service):
     """`gateway.proto` says what each method takes and gives."""
 
@@ -31,29 +33,16 @@ class GatewayRpcs(Service):
         | {"GetHistory", "GetForecast", "GetAccuracy", "GetJob", "WatchForecasts", "WatchJob"}
     )
 
-    def __init__(
-        self,
-        forecasting: Forecasting,
-        grids: GridHandler,
-        outlooks: OutlookHandler,
-        zones: ZoneHandler,
-        scheduler: Scheduler,
-        batch_scheduler: BatchScheduler,
-        jobs: JobHandler,
-        savings_handler: SavingsHandler,
-        grid_admin: GridAdminHandler,
-        backups: BackupHandler,
-    ) -> None:
-        self._forecasting = forecasting
-        self._grids = grids
-        self._outlooks = outlooks
-        self._zones = zones
-        self._scheduler = scheduler
-        self._batch_scheduler = batch_scheduler
-        self._jobs = jobs
-        self._savings_handler = savings_handler
-        self._grid_admin = grid_admin
-        self._backups = backups
+    _forecasting: Forecasting
+    _grids: GridHandler
+    _outlooks: OutlookHandler
+    _zones: ZoneHandler
+    _scheduler: Scheduler
+    _batch_scheduler: BatchScheduler
+    _jobs: JobHandler
+    _savings: SavingsHandler
+    _admin: GridAdminHandler
+    _backups: BackupHandler
 
     async def Forecast(self, request: pipeline.ForecastRequest) -> pipeline.ForecastResponse:
         return await self._forecasting.forecasts.forecast(request)
@@ -131,13 +120,13 @@ class GatewayRpcs(Service):
         return scheduling.RecordRunResponse(job=await self._jobs.record(request))
 
     async def ListSavings(self, request: savings.ListSavingsRequest) -> savings.ListSavingsResponse:
-        return await self._savings_handler.page(request)
+        return await self._savings.page(request)
 
     async def DeleteGrid(self, request: upkeep.DeleteGridRequest) -> upkeep.DeleteGridResponse:
-        return await self._grid_admin.delete(request)
+        return await self._admin.delete(request)
 
     async def RenameGrid(self, request: upkeep.RenameGridRequest) -> upkeep.RenameGridResponse:
-        return await self._grid_admin.rename(request)
+        return await self._admin.rename(request)
 
     def ExportCovariates(
         self, request: upkeep.ExportCovariatesRequest

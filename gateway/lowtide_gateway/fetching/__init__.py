@@ -4,10 +4,9 @@
 is the FetchZones RPC on top of that.
 """
 
-from lowtide_gateway.fetching.advice import taken_over_note
 from lowtide_gateway.fetching.downloads import Download, IntensityMethod
 from lowtide_gateway.fetching.feeds import PROVIDERS, Feeds, credits_of
-from lowtide_gateway.fetching.fetcher import Fetcher
+from lowtide_gateway.fetching.fetcher import Fetcher, taken_over_note
 from lowtide_gateway.fetching.history import Fetch
 from lowtide_gateway.fetching.providers.base import Place
 from lowtide_gateway.fetching.zone_handler import ZoneHandler

@@ -57,9 +57,8 @@ class IntensityMethod:
         return f"{IMPORTS_IN_WORDS[self.accounting or 'generation']}, under the {self.factor_table} factors"
 
 
-PLAIN_MIX = IntensityMethod(
-    "generation", "worldwide"
-)  # That of files and pushes, and of every mix that older releases fetched.
+# That of files and pushes, and of every mix that older releases fetched.
+PLAIN_MIX = IntensityMethod("generation", "worldwide")
 
 
 @dataclass(frozen=True)

@@ -18,15 +18,14 @@ from lowtide.serving.interceptor import to_public_error
 from lowtide.serving.logs import get_logger
 from lowtide.serving.tasks import Background
 from lowtide.settings import GridSettings, Settings
-from lowtide_gateway.fetching import advice, flow_tracing
+from lowtide_gateway.fetching import flow_tracing
 from lowtide_gateway.fetching.downloads import Download, IntensityMethod
 from lowtide_gateway.fetching.feeds import FORECASTS_BACK, Feeds
 from lowtide_gateway.fetching.history import BALANCE, Fetch, History, StoredState, gives_mix, is_due
 from lowtide_gateway.fetching.providers.base import Place
 from lowtide_gateway.fetching.providers.openmeteo import OpenMeteo
-from lowtide_gateway.store import balances, covariates, fetch_failures, fetches, observations
-from lowtide_gateway.store.fetch_failures import FetchFailure
-from lowtide_gateway.store.fetches import Feed
+from lowtide_gateway.store import balances, covariates, fetches, observations
+from lowtide_gateway.store.fetches import Feed, FetchFailure
 
 _COVARIATES_EVERY = 6 * HOUR  # Weather models run no more often, and every run is kept.
 _OPERATOR = "operator"  # Its source is the provider.
@@ -99,12 +98,11 @@ class Fetcher:
                 count = failure.failures if failure else 0
                 wait = min(_FIRST_BACKOFF * 2**count, _MAX_BACKOFFS.get(subject, _COVARIATES_EVERY))
                 failure = FetchFailure(count + 1, times.now() + wait, str(problem))
-                await self._database.write(
-                    lambda connection: fetch_failures.save(connection, fetch.grid, subject, failure)
-                )
+                save = partial(fetches.save_failure, grid=fetch.grid, subject=subject, failure=failure)
+                await self._database.write(save)
             else:
                 if failure:
-                    await self._database.write(partial(fetch_failures.clear, grid=fetch.grid, subject=subject))
+                    await self._database.write(partial(fetches.clear_failure, grid=fetch.grid, subject=subject))
                 return
         fetch.retry_at = min(failure.retry, fetch.retry_at or failure.retry)
 
@@ -154,8 +152,8 @@ class Fetcher:
         if entry.weather is not None or entry.latitude is not None or not self._settings.refresh.weather:
             return ""
         if not fetch.has_source:
-            return advice.own_data_note(zone)
-        return advice.no_weather_note(zone) if self._feeds.is_configured(zone.id) else ""
+            return _own_data_note(zone)
+        return _no_weather_note(zone) if self._feeds.is_configured(zone.id) else ""
 
     async def _covariates(self, fetch: Fetch, state: StoredState, sources: Sequence[Place]) -> None:
         entry = self._entry(fetch.grid)
@@ -227,3 +225,37 @@ class Fetcher:
         if runs:
             fetch.has_new_data = True
             fetch.providers.append(feeds[0].source if feeds[0].name == _OPERATOR else OpenMeteo.name)
+
+
+def taken_over_note(zone: Zone, provider: str) -> str:
+    """For a zone that was fetched by name until a user's values were stored in it."""
+    return (
+        f"{zone.id} was fetched from {provider}; it now mixes that data with yours, and neither its history nor "
+        f"its weather is updated any more. To go on fetching, which overwrites recent values, set "
+        f"{_fetching(zone, provider)}. To keep sources apart, store yours under another grid id"
+    )
+
+
+def _own_data_note(zone: Zone) -> str:
+    """For a named zone whose data was pushed, imported, or fetched from elsewhere."""
+    provider = zone.sources[0].provider
+    return (
+        "its data was not fetched by name, so it gets no weather and no automatic updates. "
+        f"If the data is {provider}'s, set {_fetching(zone, provider)}. "
+        f"For the weather alone, {_choosing_weather(zone)}"
+    )
+
+
+def _no_weather_note(zone: Zone) -> str:
+    """For a named zone that is configured with a provider, and with nothing about the weather."""
+    return f"it has a configured provider, so no weather is fetched unless you ask; {_choosing_weather(zone)}"
+
+
+def _fetching(zone: Zone, provider: str) -> str:
+    code = zone.code_at(provider)
+    naming = f', zone = "{code}"' if code else ""
+    return f'provider = "{provider}"{naming} and weather = true under [grids.{zone.id}]'
+
+
+def _choosing_weather(zone: Zone) -> str:
+    return f"set grids.{zone.id}.weather = true to get it from Open-Meteo, or false to end this note"

@@ -52,7 +52,7 @@ def retrace(
     series = replace(fresh, start=start, values=values, mix=mix, step_is_stated=True)
     series = series.cut(leading(np.isnan(earlier)), len(values))
     if len(series.values):
-        balances.overlay(connection, series.grid, series.start, {balances.TRACED: series.values}, {})
+        balances.mark_traced(connection, series)
     return series, notes
 
 

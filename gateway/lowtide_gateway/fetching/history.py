@@ -19,7 +19,7 @@ from lowtide_gateway.fetching import flow_tracing
 from lowtide_gateway.fetching.downloads import PLAIN_MIX, Download, IntensityMethod
 from lowtide_gateway.fetching.feeds import PROVIDERS, Feeds
 from lowtide_gateway.fetching.providers.base import MixProvider, Place
-from lowtide_gateway.store import blocks, deleting, fetch_failures, fetches, observations, refreshes
+from lowtide_gateway.store import blocks, deleting, fetches, observations, refreshes
 from lowtide_gateway.store.extents import Extent
 from lowtide_gateway.store.fetches import Feed
 from lowtide_gateway.store.resampling import around_stored
@@ -59,12 +59,12 @@ class StoredState:
 
     extent: Extent | None
     fetched: Mapping[Feed, int]
-    failures: Mapping[str, fetch_failures.FetchFailure]
+    failures: Mapping[str, fetches.FetchFailure]
 
     @classmethod
     def read(cls, connection: sa.Connection, grid: str) -> "StoredState":
         marks = fetches.last_times(connection, grid)
-        return cls(observations.find(connection, grid), marks, fetch_failures.of_grid(connection, grid))
+        return cls(observations.find(connection, grid), marks, fetches.failures(connection, grid))
 
     @property
     def origin(self) -> Feed | None:
@@ -234,13 +234,13 @@ class History:
                 f"keep them with `lowtide export {grid}`, and delete that range first"
             )
         everything = deleting.Target(grid, (state.extent.start, state.extent.stored_stop))
-        losses = deleting.delete(connection, everything, dry_run=False)
+        report = deleting.delete(connection, everything, dry_run=False)
         for feed, fetched in state.fetched.items():  # Its covariates stay.
             fetches.mark(connection, grid, [feed], fetched)
         gaps = f", and {len(lost):,} values that could not be replaced are now gaps" if len(lost) else ""
         return (
             f"it is now stored {download.method}; all its {len(stored):,} values were replaced, any of your own too, "
-            f"and its {losses.forecasts:,} earlier forecasts were deleted{gaps}"
+            f"and its {report.forecasts:,} earlier forecasts were deleted{gaps}"
         )
 
 

@@ -94,7 +94,7 @@ class RequestLimits:
 
     def _of_stored(self, connection: sa.Connection, names: set[str]) -> dict[str, Size]:
         extents: dict[str, Extent] = observations.some(connection, names)
-        stored = observations.StoredGrids(connection)
+        stored = self._regions.stored_for(connection, names - extents.keys())
         meant = {name: self._regions.resolve(name, stored) for name in names - extents.keys()}
         if meant:
             found = observations.some(connection, set(meant.values()))

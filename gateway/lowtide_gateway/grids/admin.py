@@ -40,26 +40,26 @@ class GridAdminHandler:
         if earlier := await self._earlier(request, pb.DeleteGridResponse):
             return earlier
         target = await self._target(request)
-        losses = await self._database.read(partial(deleting.delete, target=target, dry_run=True), bulk=True)
-        replay_counts = await self._replay_counts(target.grid)
-        if losses.is_nothing and not replay_counts:
+        report = await self._database.read(partial(deleting.delete, target=target, dry_run=True), bulk=True)
+        hindcast_counts = await self._hindcast_counts(target.grid)
+        if report.is_nothing and not hindcast_counts:
             raise await self._unknown(target.grid)
 
-        def answer(losses: DeletionReport) -> pb.DeleteGridResponse:
+        def answer(report: DeletionReport) -> pb.DeleteGridResponse:
             return pb.DeleteGridResponse(
-                observation_count=losses.observations,
-                forecast_count=losses.forecasts,
-                covariate_run_count=losses.covariate_runs,
-                fit_count=losses.fits,
-                replay_count=sum(replay_counts.values()),
-                sent_series_count=losses.sent_series,
-                notes=self._consequences(target, losses),
+                observation_count=report.observations,
+                forecast_count=report.forecasts,
+                covariate_run_count=report.covariate_runs,
+                fit_count=report.fits,
+                replay_count=sum(hindcast_counts.values()),
+                sent_series_count=report.sent_series,
+                notes=self._consequences(target, report),
             )
 
         if request.validate_only:
-            return answer(losses)
+            return answer(report)
         # Hindcasts go first. If the rest then fails they are made again, and the call can be repeated.
-        records = conformal_pb2.DeleteRecordsRequest(records=replay_counts.keys())
+        records = conformal_pb2.DeleteRecordsRequest(records=hindcast_counts.keys())
         await self._conformal.call(self._conformal.stub.DeleteRecords, records)
         return await self._write_once(
             request,
@@ -74,7 +74,7 @@ class GridAdminHandler:
         check_grid_id(new_grid)
         if grid == new_grid:
             raise InvalidInputError("the new id is the same as the old one")
-        new_keys = cache_keys.renamed(await self._replay_counts(grid), grid, new_grid)
+        new_keys = cache_keys.renamed(await self._hindcast_counts(grid), grid, new_grid)
 
         def rename(connection: sa.Connection) -> pb.RenameGridResponse:
             renaming.rename(connection, grid, new_grid)
@@ -143,8 +143,8 @@ class GridAdminHandler:
             raise await self._unknown(request.grid)
         return replace(target, period=(start, end), reach=useful_history(extent.step))
 
-    async def _replay_counts(self, grid: str) -> dict[str, int]:
-        """By key, for the records that the conformal service holds under this id."""
+    async def _hindcast_counts(self, grid: str) -> dict[str, int]:
+        """By cache key, how many hindcasts the conformal service holds under this id."""
         request = conformal_pb2.ListRecordsRequest(key_suffix=cache_keys.suffix_of(grid))
         counts = (await self._conformal.call(self._conformal.stub.ListRecords, request)).replay_counts
         return {key: counts[key] for key in cache_keys.of_grid(counts, grid)}
@@ -156,26 +156,26 @@ class GridAdminHandler:
         hint = f"; did you mean {meant[0]!r}?" if meant[0] in stored - {grid} else ""
         return NotFoundError(f"no grid {grid!r} is stored{hint}", reason=Reason.GRID_NOT_FOUND)
 
-    def _consequences(self, target: Target, losses: DeletionReport) -> list[str]:
+    def _consequences(self, target: Target, report: DeletionReport) -> list[str]:
         grid = target.grid
         notes = []
-        if losses.default_model:
-            notes.append(f"its default model, {losses.default_model}, goes with it")
-        if target.period and losses.empties_grid:
+        if report.default_model:
+            notes.append(f"its default model, {report.default_model}, goes with it")
+        if target.period and report.empties_grid:
             notes.append("that is all its observations; any covariates and default model stay")
-        if losses.waiting_jobs:
+        if report.waiting_jobs:
             notes.append(
-                f"waiting jobs that were planned on these forecasts: {losses.waiting_jobs:,}; they keep their times "
+                f"waiting jobs that were planned on these forecasts: {report.waiting_jobs:,}; they keep their times "
                 "until their grids have new forecasts, and are then planned again"
             )
         if target.covariates:
-            if self._is_kept_fresh(grid) or losses.was_fetched_by_name:
+            if self._is_kept_fresh(grid) or report.was_fetched_by_name:
                 notes.append(f"{grid} is fetched, so its providers' covariates will go on arriving")
             return notes
-        what = "it" if losses.empties_grid else "its recent values"
+        what = "it" if report.empties_grid else "its recent values"
         if self._is_kept_fresh(grid):
             notes.append(f"the configuration keeps {grid} fresh, so {what} will be fetched again")
-        elif losses.was_fetched_by_name:
+        elif report.was_fetched_by_name:
             notes.append(f"{grid} is a zone, so {what} will be fetched again when a command next names it")
         return notes
 

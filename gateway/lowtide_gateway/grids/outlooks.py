@@ -19,14 +19,13 @@ from lowtide.v1 import outlooks_pb2 as pb
 from lowtide.v1.grids_pb2 import Grid
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.forecasting import accuracy_of, end_of
-from lowtide_gateway.grids.stored_data import describe_grids
+from lowtide_gateway.grids.stored_data import describe_grids, range_of
 from lowtide_gateway.store import blocks, forecasts
 from lowtide_gateway.store.regions import Regions
 
 _DEFAULT_HORIZON = 48 * HOUR
 _DEFAULT_COUNT = 10
 _MOST_COUNT = 100
-_FOREVER = 2**62
 
 
 class OutlookHandler:
@@ -63,10 +62,7 @@ class OutlookHandler:
         return await self._database.read(read, bulk=True)
 
     async def past(self, request: pb.ListForecastsRequest) -> pb.ListForecastsResponse:
-        start = wire.instant(request.start_time)
-        end = wire.instant(request.end_time) if request.HasField("end_time") else _FOREVER
-        if end <= start:
-            raise InvalidInputError("the range ends before it starts")
+        start, end = range_of(request)
         if not 0 <= request.max_count <= _MOST_COUNT:
             raise InvalidInputError(f"max_count must be between 1 and {_MOST_COUNT}")
 

@@ -4,7 +4,6 @@ import asyncio
 import threading
 from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +34,7 @@ from lowtide.serving.workers import run_in_worker
 from lowtide.settings import GridSettings, Settings
 from lowtide.v1 import common_pb2, upkeep_pb2
 from lowtide.v1 import grids_pb2 as pb
+from lowtide.v1.outlooks_pb2 import ListForecastsRequest
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.fetching import taken_over_note
 from lowtide_gateway.forecasting import accuracy_of, end_of, values_at
@@ -47,7 +47,7 @@ from lowtide_gateway.store.watching import Watcher
 
 _FOREVER = 2**62
 _VALUES_PER_STEP = 5  # A forecast's step holds about so many: its value, bounds and weights.
-_SHORT_STEPS = 50_000
+_SHORT_STEPS = 50_000  # A longer history is read in bulk.
 _EVERY_GRID = ""  # What a stream watches if it names none. It is no grid's id.
 _log = get_logger("grids")
 
@@ -68,10 +68,7 @@ class GridHandler:
         return await self._database.read(read)
 
     async def history(self, request: pb.GetHistoryRequest) -> pb.GetHistoryResponse:
-        start = wire.instant(request.start_time)
-        end = wire.instant(request.end_time) if request.HasField("end_time") else _FOREVER
-        if end <= start:
-            raise InvalidInputError("the range ends before it starts")
+        start, end = range_of(request)
 
         def locate(connection: sa.Connection) -> tuple[Extent, int, int]:
             extent = self._regions.require(connection, request.grid)
@@ -159,7 +156,8 @@ class GridHandler:
 
         def first_page(connection: sa.Connection) -> tuple[str, list[common_pb2.CovariateRun]]:
             # Covariates may be stored before their grid is.
-            for grid in (request.grid, self._regions.resolve(request.grid, observations.StoredGrids(connection))):
+            stored = self._regions.stored_for(connection, [request.grid])
+            for grid in (request.grid, self._regions.resolve(request.grid, stored)):
                 if runs := covariates.page(connection, grid, issued_after=-1):
                     return grid, runs
             raise NotFoundError(f"no covariates are stored for {request.grid!r}")
@@ -238,16 +236,16 @@ class GridHandler:
             changes = observations.write(connection, named, decoded(), self._settings)
             if not (changes.added or changes.revised):
                 return changes, {}
-            disowned = fetches.mark_user_owned(connection, named)
+            taken_over = fetches.mark_user_owned(connection, named)
             refreshes.mark_due(connection, named)
-            return changes, disowned
+            return changes, taken_over
 
         try:
-            changes, disowned = await self._database.write(write)
+            changes, taken_over = await self._database.write(write)
         finally:
             has_left.set()
-        stopped = [grid for grid in disowned if not self._settings.grids.get(grid, GridSettings()).provider]
-        notes = [taken_over_note(zone, disowned[grid]) for grid in stopped if (zone := zone_with_id(grid))]
+        stopped = [grid for grid in taken_over if not self._settings.grids.get(grid, GridSettings()).provider]
+        notes = [taken_over_note(zone, taken_over[grid]) for grid in stopped if (zone := zone_with_id(grid))]
         for note in notes:
             _log.warning(note)  # A program that pushes may never read its notes.
         changes.notes += notes
@@ -282,6 +280,15 @@ class GridHandler:
         raise NotFoundError(message, reason=Reason.FORECAST_NOT_FOUND)
 
 
+def range_of(request: pb.GetHistoryRequest | ListForecastsRequest) -> tuple[int, int]:
+    """The request's start and end, either of which may be open."""
+    start = wire.instant(request.start_time)
+    end = wire.instant(request.end_time) if request.HasField("end_time") else _FOREVER
+    if end <= start:
+        raise InvalidInputError("the range ends before it starts")
+    return start, end
+
+
 def describe_grids(connection: sa.Connection, current: Mapping[str, Forecast], settings: Settings) -> Sequence[pb.Grid]:
     """Every stored or configured grid, by id. `current` has their forecasts."""
     extents = observations.extents(connection)
@@ -300,10 +307,7 @@ def describe_grids(connection: sa.Connection, current: Mapping[str, Forecast], s
         extent = extents.get(grid)
         entry.future_count = extent.future if extent else 0
         if extent and extent.observed:
-            if not settings.screens(grid):
-                extent = replace(extent, suspect=0, doubted_seconds=0)
-            elif extent.suspect is None:
-                extent, _ = suspects.summarised(connection, extent, extent.stop, extent.stop)
+            extent = suspects.with_summary(connection, extent, screening=settings.screens(grid))
             entry.suspect_count = extent.suspect or 0
             entry.trusted_end_time.seconds = extent.trusted_stop
             entry.basis.CopyFrom(wire.encode_basis(extent.basis))

@@ -17,7 +17,7 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide_gateway.scheduling.demands import check_spec, demand_of
 from lowtide_gateway.scheduling.runs import RUN_ID_PREFIX, check_run, has_ended, unplanned_job, with_report
 from lowtide_gateway.scheduling.scheduler import Scheduler
-from lowtide_gateway.store import jobs, observations
+from lowtide_gateway.store import jobs
 from lowtide_gateway.store.regions import Regions
 from lowtide_gateway.store.watching import Watcher
 
@@ -63,11 +63,10 @@ class JobHandler:
         size = page_size(request.page_size, request.page_token)
 
         def read(connection: sa.Connection) -> pb.ListJobsResponse:
-            found = jobs.page(connection, request.page_token, size + 1)
+            found, next_token = jobs.page(connection, request.page_token, size)
             for job in found:
                 job.schedule.ClearField("runners_up")
-            token = found[size - 1].id if len(found) > size else ""
-            return pb.ListJobsResponse(jobs=map(_with_state, found[:size]), next_page_token=token)
+            return pb.ListJobsResponse(jobs=map(_with_state, found), next_page_token=next_token)
 
         return await self._database.read(read)
 
@@ -103,7 +102,7 @@ class JobHandler:
         check_run(request.run)
 
         def record(connection: sa.Connection) -> pb.Job:
-            stored = observations.StoredGrids(connection)
+            stored = self._regions.stored_for(connection, [request.run.grid, *request.job.grids[:1]])
             try:
                 job = jobs.get(connection, job_id, for_update=True)
             except NotFoundError:

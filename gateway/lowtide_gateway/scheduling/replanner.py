@@ -49,8 +49,7 @@ class _Cache:
     """What the jobs of one re-planning share, so that each thing is read or worked out once."""
 
     stored: dict[_Locations, StoredCandidates] = field(default_factory=dict)
-    may_move: dict[tuple[str, int, str], bool | None] = field(default_factory=dict)  # By the forecast behind a plan.
-    stale: dict[str, bool] = field(default_factory=dict)
+    may_move: dict[tuple[str, int, str, bool], bool | None] = field(default_factory=dict)
     extended: set[str] = field(default_factory=set)
 
 
@@ -92,21 +91,20 @@ class Replanner:
                 continue
             if plan.slots[0].start_time.seconds <= _soonest():
                 continue
-            behind = (plan.grid, plan.forecast_issue_time.seconds, plan.model.id)
+            locations = tuple(job.spec.grids)
+            behind = (plan.grid, plan.forecast_issue_time.seconds, plan.model.id, not locations)
             if behind not in cache.may_move:
                 cache.may_move[behind] = self._may_move(connection, *behind)
-            locations = tuple(job.spec.grids)
-            if not locations and plan.grid not in cache.stale:
-                cache.stale[plan.grid] = self._scheduler.is_stale(connection, plan.grid, now)
-            is_plan_valid = cache.may_move[behind] is not None and bool(locations or not cache.stale[plan.grid])
-            if cache.may_move[behind] or not is_plan_valid:
+            if cache.may_move[behind] is not False:
                 if locations not in cache.stored:
                     cache.stored[locations] = self._scheduler.stored_candidates(connection, locations, now)
-                movable.setdefault(locations, []).append(_Movable(job, is_plan_valid))
+                movable.setdefault(locations, []).append(_Movable(job, cache.may_move[behind] is not None))
         return movable
 
-    def _may_move(self, connection: sa.Connection, grid: str, issued: int, model: str) -> bool | None:
-        """Whether a newer forecast has ranked the observed hours better than this one. None if it was deleted."""
+    def _may_move(self, connection: sa.Connection, grid: str, issued: int, model: str, any_grid: bool) -> bool | None:
+        """Whether a newer forecast has ranked the observed hours better than this one. None if its plan is invalid."""
+        if any_grid and self._scheduler.is_stale(connection, grid, math.ceil(times.now())):
+            return None
         planned_on = forecasts.latest(connection, grid, issued, issued, model)
         if not planned_on:
             return None

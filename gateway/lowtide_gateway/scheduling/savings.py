@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 import sqlalchemy as sa
 
@@ -46,11 +46,11 @@ class SavingsHandler:
             raise InvalidInputError("the range must end after it starts")
 
         def read(connection: sa.Connection) -> pb.ListSavingsResponse:
-            found = jobs.page(connection, request.page_token, size + 1)
+            found, next_token = jobs.page(connection, request.page_token, size)
             observed = _Observed(connection, self._settings.screens)
-            stored = observations.StoredGrids(connection)
-            response = pb.ListSavingsResponse(unit=UNIT, next_page_token=found[size - 1].id if found[size:] else "")
-            for job in found[:size]:
+            stored = self._regions.stored_for(connection, {job.spec.grids[0] for job in found if job.spec.grids})
+            response = pb.ListSavingsResponse(unit=UNIT, next_page_token=next_token)
+            for job in found:
                 if _has_begun(job) and since <= _start_of(job) < until:
                     home = self._regions.resolve(job.spec.grids[0], stored) if job.spec.grids else ""
                     response.savings.append(_saving(job, home, observed))
@@ -65,7 +65,7 @@ class _Observed:
     def __init__(self, connection: sa.Connection, screens: Callable[[str], bool]) -> None:
         self._connection = connection
         self._screens = screens
-        self.extent = cache(self._extent)
+        self.extent = cache(partial(observations.find, connection))
         self._stretch = cache(self._read)
 
     def mean(self, grid: str, slots: Slots) -> float:
@@ -87,9 +87,6 @@ class _Observed:
             during = f"{format_time(slots[0][0])} and {format_time(slots[-1][1])}"
             raise NotReadyError(f"{grid} has a gap or a suspect value between {during}")
         return total / seconds_in(slots)
-
-    def _extent(self, grid: str) -> Extent | None:
-        return observations.find(self._connection, grid)
 
     def _read(self, extent: Extent, start: int, end: int) -> Curve:
         end = min(end, extent.stop)

@@ -112,12 +112,9 @@ class Scheduler:
             return StoredCandidates(
                 {grid: (grid, found.get(grid)) for grid in extents if grid not in stale}, stale, set(extents)
             )
-        stored = observations.StoredGrids(connection)
-        stored.look_up(locations)
-        unknown = [location for location in locations if location not in stored]
-        stored.look_up({grid for location in unknown for grid in self._regions.candidate_ids(location)})
+        stored = self._regions.stored_for(connection, locations)
         grids = {location: self._regions.resolve(location, stored) for location in locations}
-        held = {grid for grid in grids.values() if grid in stored}
+        held = stored.intersection(grids.values())
         found = forecasts.current(connection, held)
         return StoredCandidates({location: (grid, found.get(grid)) for location, grid in grids.items()}, {}, held)
 

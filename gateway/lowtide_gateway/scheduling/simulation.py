@@ -104,8 +104,11 @@ class ForecastPolicy:
         curve = self._curves[grid][issue]
         if not curve:
             return None
-        slots = _try_placing(curve, demand)
-        return _Placement(grid, slots, curve.mean(slots), issue) if slots else None
+        try:
+            slots = place(curve, demand)
+        except NotReadyError:
+            return None
+        return _Placement(grid, slots, curve.mean(slots), issue)
 
     def _proxy_ranks_better(self, grid: str, planned_at: int, issue: int) -> bool:
         now = self._issue_times[issue]
@@ -214,10 +217,3 @@ def _arrivals(jobs: Iterable[Job]) -> dict[int, list[int]]:
     for index, job in enumerate(jobs):
         arrivals[job.demand.earliest].append(index)
     return dict(sorted(arrivals.items()))
-
-
-def _try_placing(curve: Curve, demand: Demand) -> Slots:
-    try:
-        return place(curve, demand)
-    except NotReadyError:
-        return ()

@@ -6,11 +6,10 @@ import numpy as np
 import sqlalchemy as sa
 
 from lowtide.data.flow_tracing import Balance
-from lowtide.data.series import Basis, Floats, Mask
+from lowtide.data.series import Floats, Series
 from lowtide.data.times import HOUR
 from lowtide_gateway.store import blocks
 from lowtide_gateway.store.blocks import BLOCK_STEPS
-from lowtide_gateway.store.extents import Extent
 from lowtide_gateway.store.tables import balances
 
 # The columns' names are part of the stored format. Beside these, `direct` and `lifecycle` hold the intensity of the
@@ -23,10 +22,8 @@ _FLOW = {True: "from ", False: "shared with "}  # Before a neighbour's id, by wh
 
 def read(connection: sa.Connection, zone: str, start: int, end: int) -> dict[str, Floats]:
     """The columns that have anything in these whole hours, and every border, be it silent."""
-    first, count = start // HOUR, (end - start) // HOUR
-    columns = blocks.read(connection, _axis(zone), first, count, balances)
-    inside = {name: values[first % BLOCK_STEPS :][:count] for name, values in columns.items()}
-    return {name: values for name, values in inside.items() if _is_flow(name) or not np.isnan(values).all()}
+    columns = blocks.read(connection, zone, start // HOUR, (end - start) // HOUR, balances)
+    return {name: values for name, values in columns.items() if _is_flow(name) or not np.isnan(values).all()}
 
 
 def end(connection: sa.Connection, zone: str) -> int | None:
@@ -58,27 +55,14 @@ def write(
     stored = read(connection, zone, start, start + len(balance.generation) * HOUR)
     stale = [name for name in stored if _is_flow(name) and name not in flows]
     cleared = {name: np.any([~np.isnan(flow) for flow in flows.values()], axis=0) for name in stale if flows}
-    overlay(connection, zone, start, {_GENERATION: balance.generation, **intensities, **flows}, cleared)
+    fresh = {_GENERATION: balance.generation, **intensities, **flows}
+    blocks.overlay(connection, zone, start // HOUR, fresh, balances, cleared)
 
 
-def overlay(
-    connection: sa.Connection, zone: str, start: int, fresh: Mapping[str, Floats], cleared: Mapping[str, Mask]
-) -> None:
-    """Store the values in these columns, and make gaps where `cleared` says. All arrays begin at `start`."""
-    first, count = start // HOUR, len(next(iter(fresh.values())))
-    columns = blocks.read(connection, _axis(zone), first, count, balances)
-    gaps = columns.pop(blocks.INTENSITY)
-    place = slice(first % BLOCK_STEPS, first % BLOCK_STEPS + count)
-    for name, hours in cleared.items():
-        columns[name][place][hours] = np.nan
-    for name, values in fresh.items():
-        np.copyto(columns.setdefault(name, gaps.copy())[place], values, where=~np.isnan(values))
-    blocks.write(connection, zone, first // BLOCK_STEPS, columns, balances)
+def mark_traced(connection: sa.Connection, series: Series) -> None:
+    """Note what is being stored as a grid's intensity."""
+    blocks.overlay(connection, series.grid, series.start // HOUR, {TRACED: series.values}, balances)
 
 
 def _is_flow(name: str) -> bool:
     return name.startswith(tuple(_FLOW.values()))
-
-
-def _axis(zone: str) -> Extent:
-    return Extent(zone, Basis(), HOUR, start=0, stop=0, observed=0, stored_stop=0)

@@ -31,11 +31,9 @@ def read(connection: sa.Connection, grid: str, first_issue: int, last_issue: int
 def page(connection: sa.Connection, grid: str, issued_after: int) -> list[CovariateRun]:
     """A grid's runs of the next few issue times."""
     columns = covariates.c
-    later = (columns.grid == grid) & (columns.issued > issued_after)
-    issue_times = sa.select(columns.issued).where(later).distinct().order_by(columns.issued).limit(_ISSUES_IN_A_PAGE)
-    query = sa.select(columns.run).where(columns.grid == grid, columns.issued.in_(issue_times))
-    stored = connection.scalars(query.order_by(columns.issued, columns.start, columns.step))
-    return [CovariateRun.FromString(run) for run in stored]
+    later = sa.select(columns.issued).where(columns.grid == grid, columns.issued > issued_after)
+    issue_times = connection.scalars(later.distinct().order_by(columns.issued).limit(_ISSUES_IN_A_PAGE)).all()
+    return read(connection, grid, issue_times[0], issue_times[-1]) if issue_times else []
 
 
 def write(connection: sa.Connection, runs_by_grid: Mapping[str, Sequence[Run]]) -> None:

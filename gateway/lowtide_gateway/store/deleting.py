@@ -23,7 +23,7 @@ from lowtide_gateway.store import (
     suspects,
     tables,
 )
-from lowtide_gateway.store.blocks import BLOCK_STEPS, INTENSITY
+from lowtide_gateway.store.blocks import INTENSITY
 from lowtide_gateway.store.extents import Extent
 
 _PLAN_NOTE = "the forecast behind this plan was deleted; the job is planned again once its grids have new ones"
@@ -106,6 +106,13 @@ def lock_grids(connection: sa.Connection, *grids: str) -> None:
     connection.execute(sa.select(tables.grids.c.grid).where(tables.grids.c.grid.in_(grids)).with_for_update())
 
 
+def delete_by_key(connection: sa.Connection, table: sa.Table, keys: list[dict[str, Any]]) -> None:
+    """Delete the rows with these primary keys."""
+    if keys:
+        matches = [column == sa.bindparam(column.name) for column in table.primary_key]
+        connection.execute(table.delete().where(*matches), keys)
+
+
 def _delete_covariates(connection: sa.Connection, target: Target, *, dry_run: bool) -> DeletionReport:
     grid = target.grid
     issue_time = tables.covariates.c.issued
@@ -163,7 +170,7 @@ def _delete_derived(
         tables.cache.delete(connection, keys)
         _note_in_plans(connection, job_ids)
         for table, rows in issued.items():
-            _delete_by_key(connection, table, rows)
+            delete_by_key(connection, table, rows)
 
 
 def _count(connection: sa.Connection, condition: sa.ColumnElement[bool]) -> int:
@@ -174,9 +181,7 @@ def _steps_in(connection: sa.Connection, extent: Extent, start: int, end: int) -
     """The times in the range at which anything is stored, and how many have an intensity. Raises if there is none."""
     found = []
     intensities = 0
-    low, high = (extent.index(time) // BLOCK_STEPS for time in (start, end))
-    for block, columns in blocks.each(connection, extent, low, high):
-        starts = blocks.times_of(extent, block)
+    for starts, columns in blocks.each(connection, extent, start, end):
         inside = (start <= starts) & (starts < end)
         found += starts[inside & ~np.isnan(list(columns.values())).all(0)].tolist()
         intensities += int((inside & ~np.isnan(columns[INTENSITY])).sum())
@@ -188,13 +193,7 @@ def _steps_in(connection: sa.Connection, extent: Extent, start: int, end: int) -
 
 def _erase(connection: sa.Connection, extent: Extent, steps: Ints) -> None:
     """Make gaps of these steps, which leave the grid some intensity."""
-    low, high = (extent.index(int(time)) // BLOCK_STEPS for time in (steps[0], steps[-1]))
-    for block, columns in blocks.each(connection, extent, low, high):
-        starts = blocks.times_of(extent, block)
-        erased = (steps[0] <= starts) & (starts <= steps[-1])
-        left = {name: np.where(erased, np.float32(np.nan), values) for name, values in columns.items()}
-        blocks.delete(connection, extent.grid, block)
-        blocks.write(connection, extent.grid, block, left)
+    blocks.erase(connection, extent, int(steps[0]), int(steps[-1]) + 1)
     finer_values.forget(connection, extent, steps)
     remaining = blocks.observed_times(connection, extent)
     summary = {"start": int(remaining[0]), "stop": int(remaining[-1]) + extent.step, "observed": len(remaining)}
@@ -220,19 +219,9 @@ def _dependent_forecasts(
     return keys
 
 
-def _delete_by_key(connection: sa.Connection, table: sa.Table, keys: list[dict[str, Any]]) -> None:
-    if keys:
-        matches = [column == sa.bindparam(column.name) for column in table.primary_key]
-        connection.execute(table.delete().where(*matches), keys)
-
-
 def _jobs_planned_on(connection: sa.Connection, grid: str, issue_times: set[int]) -> list[str]:
-    plans = {job.id: job.schedule.plan for job in jobs.waiting(connection, times.now())}
-    return sorted(
-        job_id
-        for job_id, plan in plans.items()
-        if plan.grid == grid and plan.forecast_issue_time.seconds in issue_times
-    )
+    plans = ((job.id, job.schedule.plan) for job in jobs.waiting(connection, times.now()))
+    return [job_id for job_id, plan in plans if plan.grid == grid and plan.forecast_issue_time.seconds in issue_times]
 
 
 def _note_in_plans(connection: sa.Connection, job_ids: list[str]) -> None:

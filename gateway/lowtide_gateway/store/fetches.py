@@ -1,4 +1,7 @@
-"""When each of a grid's feeds was last fetched. A mark is written in the transaction that stores the feed's data."""
+"""When each of a grid's feeds was last fetched, and what the refresh loop has failed to fetch.
+
+A mark is written in the transaction that stores the feed's data.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ import sqlalchemy as sa
 
 from lowtide.serving.database import put
 from lowtide_gateway.store.paging import pages
-from lowtide_gateway.store.tables import fetches
+from lowtide_gateway.store.tables import fetch_failures, fetches
 from lowtide_gateway.store.tables import grids as grids_table
 
 HISTORY = "history"  # The feed of observations.
@@ -29,6 +32,13 @@ class Feed:
     def provider(self) -> str:
         """Of a history."""
         return self.source.split("/")[1]
+
+
+@dataclass(frozen=True)
+class FetchFailure:
+    failures: int  # In a row.
+    retry: float
+    error: str
 
 
 def last_times(connection: sa.Connection, grid: str) -> dict[Feed, int]:
@@ -72,3 +82,17 @@ def make_history_due(connection: sa.Connection, grid: str) -> None:
 def forget_covariates(connection: sa.Connection, grid: str) -> None:
     """Have every feed but the history fetched as if for the first time."""
     connection.execute(fetches.delete().where(fetches.c.grid == grid, fetches.c.feed != HISTORY))
+
+
+def failures(connection: sa.Connection, grid: str) -> dict[str, FetchFailure]:
+    """By what could not be fetched."""
+    rows = connection.execute(fetch_failures.select().where(fetch_failures.c.grid == grid))
+    return {row.subject: FetchFailure(row.failures, row.retry, row.error) for row in rows}
+
+
+def save_failure(connection: sa.Connection, grid: str, subject: str, failure: FetchFailure) -> None:
+    put(connection, fetch_failures, [{"grid": grid, "subject": subject, **vars(failure)}])
+
+
+def clear_failure(connection: sa.Connection, grid: str, subject: str) -> None:
+    connection.execute(fetch_failures.delete().filter_by(grid=grid, subject=subject))

@@ -59,16 +59,15 @@ def each(connection: sa.Connection, *conditions: sa.ColumnElement[bool]) -> Iter
     return map(Job.FromString, connection.scalars(query))
 
 
-def page(connection: sa.Connection, after: str, size: int) -> list[Job]:
-    query = sa.select(jobs.c.job).where(jobs.c.id > after).order_by(jobs.c.id).limit(size)
-    return [Job.FromString(stored) for stored in connection.scalars(query)]
+def page(connection: sa.Connection, after: str, size: int) -> tuple[list[Job], str]:
+    """The next jobs in order of id, and the `after` of the next page if there is one."""
+    query = sa.select(jobs.c.job).where(jobs.c.id > after).order_by(jobs.c.id).limit(size + 1)
+    found = [Job.FromString(stored) for stored in connection.scalars(query)]
+    return found[:size], found[size - 1].id if len(found) > size else ""
 
 
-def waiting(connection: sa.Connection, now: float) -> list[Job]:
-    return [
-        Job.FromString(stored)
-        for stored in connection.scalars(sa.select(jobs.c.job).where(jobs.c.movable_until > int(now)))
-    ]
+def waiting(connection: sa.Connection, now: float) -> Iterator[Job]:
+    return each(connection, jobs.c.movable_until > int(now))
 
 
 def waiting_ids(connection: sa.Connection, now: int, grids: Collection[str] | None = None) -> list[str]:

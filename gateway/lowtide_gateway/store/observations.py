@@ -1,6 +1,6 @@
 """Grids and their observations."""
 
-from collections.abc import Collection, Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from lowtide.errors import InvalidInputError, NotFoundError, OverloadedError, Re
 from lowtide.serving.database import lock, put
 from lowtide.settings import Settings
 from lowtide_gateway.store import blocks, resampling, suspects
-from lowtide_gateway.store.blocks import BLOCK_STEPS, ESTIMATED, INTENSITY
+from lowtide_gateway.store.blocks import ESTIMATED, INTENSITY
 from lowtide_gateway.store.extents import Extent, check_end, latest_start
 from lowtide_gateway.store.paging import pages
 from lowtide_gateway.store.tables import grids
@@ -64,28 +64,6 @@ def could_be_grid_id(name: str) -> bool:
 def ids(connection: sa.Connection) -> set[str]:
     """Of the stored grids."""
     return set(connection.scalars(sa.select(grids.c.grid)))
-
-
-class StoredGrids(Container[str]):
-    """The same for a few questions, each of which reads one row."""
-
-    def __init__(self, connection: sa.Connection) -> None:
-        self._connection = connection
-        self._answers: dict[object, bool] = {}
-
-    def look_up(self, names: Collection[str]) -> None:
-        """Settle many questions at once."""
-        self._answers.update(dict.fromkeys(names, False))
-        for page in pages(filter(could_be_grid_id, names)):
-            found = self._connection.scalars(sa.select(grids.c.grid).where(grids.c.grid.in_(page)))
-            self._answers.update(dict.fromkeys(found, True))
-
-    def __contains__(self, grid: object) -> bool:
-        if grid not in self._answers:
-            is_storable = isinstance(grid, str) and could_be_grid_id(grid)
-            exists = sa.select(sa.exists().where(grids.c.grid == grid))
-            self._answers[grid] = is_storable and bool(self._connection.scalar(exists))
-        return self._answers[grid]
 
 
 def lookalikes(grid: str, others: Iterable[str]) -> list[str]:
@@ -190,36 +168,22 @@ def _merge(
         start = min(known.start, existing.start) if existing else known.start
         stop = max(known.end, existing.stored_stop) if existing else known.end
     observed = existing.observed + existing.future if existing else 0
-    extent = Extent(series.grid, series.basis, series.step, start, stop, observed, stop)
 
-    first = extent.index(series.start)
-    count = len(series.values)
-    columns = blocks.read(connection, extent, first, count)
-    place = slice(first % BLOCK_STEPS, first % BLOCK_STEPS + count)
+    first = Extent(series.grid, series.basis, series.step, start, stop, observed, stop).index(series.start)
+    stored = blocks.read(connection, series.grid, first, len(series.values))
     given = ~np.isnan(series.values)
-    before = columns[INTENSITY][place]
-    added = int((given & np.isnan(before)).sum())
+    added = int((given & np.isnan(stored[INTENSITY])).sum())
     changes.added += added
-    changes.revised += int((given & (before != series.values)).sum()) - added
+    changes.revised += int((given & (stored[INTENSITY] != series.values)).sum()) - added
     fresh = blocks.columns_of(series)
-    if series.estimated is None and ESTIMATED not in columns:
+    if series.estimated is None and ESTIMATED not in stored:
         del fresh[ESTIMATED]
-    for name, values in fresh.items():
-        column = columns.setdefault(name, np.full_like(columns[INTENSITY], np.nan))
-        np.copyto(column[place], values, where=~np.isnan(values))
+    blocks.overlay(connection, series.grid, first, fresh)
 
-    blocks.write(connection, series.grid, first // BLOCK_STEPS, columns)
     # The first accounting that is stated holds from then on.
-    summary = {
-        **asdict(existing.basis if existing and existing.basis.accounting else series.basis),
-        "step": series.step,
-        "rewrites": 0,
-    }
-    put(
-        connection,
-        grids,
-        [{"grid": series.grid, **summary, "start": start, "stop": stop, "observed": extent.observed + added}],
-    )
+    basis = existing.basis if existing and existing.basis.accounting else series.basis
+    summary = {"step": series.step, "start": start, "stop": stop, "observed": observed + added, "rewrites": 0}
+    put(connection, grids, [{"grid": series.grid, **asdict(basis), **summary}])
 
 
 def _check_basis(basis: Basis, existing: Basis) -> None:

@@ -8,6 +8,7 @@ from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide.v1.scheduling_pb2 import Job
 from lowtide_gateway.store import cache_keys, jobs, observations, tables
 from lowtide_gateway.store.deleting import lock_grids
+from lowtide_gateway.store.paging import pages
 
 _ROWS_AT_ONCE = 256
 
@@ -45,8 +46,8 @@ def _is_taken(connection: sa.Connection, grid: str) -> bool:
 def _rename_inside_forecasts(connection: sa.Connection, table: sa.Table, grid: str) -> None:
     own = table.c.grid == grid
     issue_times = connection.scalars(sa.select(table.c.issued).where(own).distinct()).all()
-    for first in range(0, len(issue_times), _ROWS_AT_ONCE):
-        query = table.select().where(own, table.c.issued.in_(issue_times[first : first + _ROWS_AT_ONCE]))
+    for some in pages(issue_times, _ROWS_AT_ONCE):
+        query = table.select().where(own, table.c.issued.in_(some))
         rows = [dict(row) for row in connection.execute(query).mappings()]
         for row in rows:
             forecast = Forecast.FromString(row["forecast"])

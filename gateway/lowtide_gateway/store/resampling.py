@@ -11,7 +11,7 @@ from lowtide.data.series import MAX_STEPS, Floats, Ints, Mask, Series, check_ser
 from lowtide.data.times import HOUR, MINUTE, format_duration, format_time
 from lowtide.errors import InvalidInputError
 from lowtide_gateway.store import blocks, finer_values
-from lowtide_gateway.store.blocks import BLOCK_STEPS, ESTIMATED, INTENSITY
+from lowtide_gateway.store.blocks import ESTIMATED, INTENSITY
 from lowtide_gateway.store.extents import Extent, latest_start
 from lowtide_gateway.store.finer_values import FinerValues
 
@@ -197,8 +197,8 @@ def _stored_at(connection: sa.Connection, existing: Extent, starts: Ints) -> Fin
         return FinerValues(starts, {})
     first = existing.index(int(starts[0]))
     positions = (starts - starts[0]) // existing.step
-    columns = blocks.read(connection, existing, first, int(positions[-1]) + 1)
-    return FinerValues(starts, {name: values[first % BLOCK_STEPS + positions] for name, values in columns.items()})
+    columns = blocks.read(connection, existing.grid, first, int(positions[-1]) + 1)
+    return FinerValues(starts, {name: values[positions] for name, values in columns.items()})
 
 
 def _means(values: Floats, positions: Ints) -> Floats:

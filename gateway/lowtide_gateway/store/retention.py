@@ -12,6 +12,7 @@ from lowtide.settings import Retention
 from lowtide.v1.common_pb2 import CovariateRun
 from lowtide.v1.scheduling_pb2 import Job
 from lowtide_gateway.store import jobs, tables
+from lowtide_gateway.store.deleting import delete_by_key
 from lowtide_gateway.store.paging import pages
 from lowtide_gateway.store.tables import covariates, forecasts, refreshes, what_ifs
 
@@ -45,7 +46,7 @@ def _grids_in(connection: sa.Connection, table: sa.Table) -> list[str]:
 def _planned_on(connection: sa.Connection, now: float) -> dict[str, set[int]]:
     """By grid, the issue times of the forecasts behind waiting jobs, which re-planning compares newer ones with."""
     issue_times: dict[str, set[int]] = {}
-    for job in jobs.each(connection, tables.jobs.c.movable_until > int(now)):
+    for job in jobs.waiting(connection, now):
         issue_times.setdefault(job.schedule.plan.grid, set()).add(job.schedule.plan.forecast_issue_time.seconds)
     return issue_times
 
@@ -68,10 +69,9 @@ def _drop_covariates(connection: sa.Connection, grid: str, cutoff: int) -> None:
     query = sa.select(columns.run).where(columns.grid == grid, columns.issued < cutoff)
     stored = connection.scalars(query.execution_options(yield_per=256))
     runs = (run for data in stored for run in wire.decode_runs([CovariateRun.FromString(data)]).runs)
-    keys = [{"issued": run.issued, "start": run.start, "step": run.step} for run in runs if run.end <= cutoff]
-    if keys:
-        matches = [columns[name] == sa.bindparam(name) for name in keys[0]]
-        connection.execute(covariates.delete().where(columns.grid == grid, *matches), keys)
+    ended = (run for run in runs if run.end <= cutoff)
+    keys = [{"grid": grid, "issued": run.issued, "start": run.start, "step": run.step} for run in ended]
+    delete_by_key(connection, covariates, keys)
 
 
 def _ended_jobs(connection: sa.Connection, cutoff: int) -> list[str]:

@@ -44,20 +44,16 @@ def trusted(connection: sa.Connection, extent: Extent, start: int, end: int, *, 
     return blocks.read_series(connection, extent, start, end, mix=False)
 
 
-def summarised(connection: sa.Connection, extent: Extent, since: int, until: int) -> tuple[Extent, list[Finding]]:
-    """The extent with its summary worked out afresh, and the findings of its last weeks and from `since` to `until`."""
-    counted_from = max(extent.start, extent.stop - scaled(_COUNTED, extent.step))
-    end = max(extent.stop, min(until, extent.stop + _COUNTED))
-    reported, screened = _read_last(connection, extent, min(since, counted_from), end)
-    count = np.count_nonzero(screened.suspect[reported.times >= counted_from])
-    trusted = screened.trusted.between(reported.start, extent.stop).trimmed()
-    doubted = extent.stop - (trusted.end if len(trusted.values) else reported.start)
-    return replace(extent, suspect=int(count), doubted_seconds=doubted), screened.findings
+def with_summary(connection: sa.Connection, extent: Extent, *, screening: bool) -> Extent:
+    """The extent with a summary that is true under `screening`, whether or not the stored one is."""
+    if not screening:
+        return replace(extent, suspect=0, doubted_seconds=0)
+    return _summarised(connection, extent, extent.stop, extent.stop)[0] if extent.suspect is None else extent
 
 
 def update_summary(connection: sa.Connection, extent: Extent, since: int, until: int) -> list[Finding]:
-    """Call it after a grid's values have changed between these times. Gives the findings of `summarised`."""
-    extent, findings = summarised(connection, extent, since, until)
+    """Call it after a grid's values have changed between these times. Gives the findings of `_summarised`."""
+    extent, findings = _summarised(connection, extent, since, until)
     _store_summary(connection, extent.grid, extent.suspect, extent.doubted_seconds)
     return findings
 
@@ -82,6 +78,17 @@ def after_write(
 def forget_summary(connection: sa.Connection, grid: str) -> None:
     """After a write to a grid that is not screened. If it is again some day, the summary is worked out afresh."""
     _store_summary(connection, grid, None, None)
+
+
+def _summarised(connection: sa.Connection, extent: Extent, since: int, until: int) -> tuple[Extent, list[Finding]]:
+    """The extent with its summary worked out afresh, and the findings of its last weeks and from `since` to `until`."""
+    counted_from = max(extent.start, extent.stop - scaled(_COUNTED, extent.step))
+    end = max(extent.stop, min(until, extent.stop + _COUNTED))
+    reported, screened = _read_last(connection, extent, min(since, counted_from), end)
+    count = np.count_nonzero(screened.suspect[reported.times >= counted_from])
+    trusted = screened.trusted.between(reported.start, extent.stop).trimmed()
+    doubted = extent.stop - (trusted.end if len(trusted.values) else reported.start)
+    return replace(extent, suspect=int(count), doubted_seconds=doubted), screened.findings
 
 
 def _read_last(connection: sa.Connection, extent: Extent, start: int, end: int) -> tuple[Series, Screened]:

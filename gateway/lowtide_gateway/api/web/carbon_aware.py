@@ -313,10 +313,6 @@ class _Windows:
     minutes: int
     starts: list[int]
 
-    @property
-    def length(self) -> int:
-        return self.minutes * MINUTE or self.curve.step
-
 
 def _windows(curve: Curve, fields: Fields, now: int) -> _Windows:
     # KEDA looks for the point that holds the present, so the current step is included.
@@ -342,24 +338,14 @@ def _windows(curve: Curve, fields: Fields, now: int) -> _Windows:
 
 
 def _forecast(location: str, issued: int, now: int, windows: _Windows) -> Json:
-    """Its optimal points are known once the others have been printed, and so come last."""
-    length = windows.length
-    points: list[Json] = []
-
-    def every() -> Iterator[list[Json]]:
-        for part in slices(len(windows.starts)):
-            for first in windows.starts[part]:
-                value = _number(windows.curve.mean(((first, first + length),)))
-                points.append(
-                    {"location": location, "timestamp": _stamp(first), "duration": length // MINUTE, "value": value}
-                )
-            yield points[part]
-
-    def optimal() -> Iterator[list[Json]]:
-        lowest = min(point["value"] for point in points)
-        for part in slices(len(points)):
-            yield [point for point in points[part] if point["value"] == lowest]
-
+    length = windows.minutes * MINUTE or windows.curve.step
+    values = [_number(windows.curve.mean(((first, first + length),))) for first in windows.starts]
+    points = [
+        {"location": location, "timestamp": _stamp(first), "duration": length // MINUTE, "value": value}
+        for first, value in zip(windows.starts, values, strict=True)
+    ]
+    lowest = min(values)
+    optimal = [point for point in points if point["value"] == lowest]
     return {
         "generatedAt": _stamp(issued),
         "requestedAt": _stamp(now),
@@ -367,8 +353,8 @@ def _forecast(location: str, issued: int, now: int, windows: _Windows) -> Json:
         "dataStartAt": _stamp(windows.start),
         "dataEndAt": _stamp(windows.end),
         "windowSize": windows.minutes,
-        "forecastData": Batches(every()),
-        "optimalDataPoints": Batches(optimal()),
+        "forecastData": Batches(points[part] for part in slices(len(points))),
+        "optimalDataPoints": Batches(optimal[part] for part in slices(len(optimal))),
     }
 
 

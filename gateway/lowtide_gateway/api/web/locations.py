@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 import sqlalchemy as sa
@@ -69,36 +68,23 @@ class Locations:
         return await self._database.read(read, bulk=location.steps_between(start, end) > _SHORT_STEPS)
 
     def _find(self, connection: sa.Connection, names: list[str]) -> list[Location]:
-        stored = observations.StoredGrids(connection)
-
-        @cache
-        def listed() -> tuple[dict[str, str], dict[str, str]]:
-            known = _known(connection)
-            return known, {grid.lower(): grid for grid in known}
-
-        @cache
-        def grid_of(name: str) -> str:
-            if (grid := self._regions.resolve(name, stored)) in stored:
-                return grid
-            known, any_case = listed()  # Only now is it worth reading every id.
-            grid = self._regions.resolve(name, known)
-            if found := known.get(grid) or any_case.get(grid.lower()):
-                return found
-            raise FieldError("location", f"Unknown Location: {name!r} not found", reason=Reason.GRID_NOT_FOUND)
-
-        extents = observations.some(connection, set(map(grid_of, names)))
-        ends = {grid: self._data_end(connection, extent) for grid, extent in extents.items()}
-        grids = zip(names, map(grid_of, names), strict=True)
-        return [Location(name, grid, extents.get(grid), ends.get(grid, 0)) for name, grid in grids]
-
-    def _data_end(self, connection: sa.Connection, extent: Extent) -> int:
-        if not extent.observed:
-            return 0
-        if not self._settings.screens(extent.grid):
-            return extent.stop
-        if extent.suspect is None:
-            extent, _ = suspects.summarised(connection, extent, extent.stop, extent.stop)
-        return extent.trusted_stop
+        stored = self._regions.stored_for(connection, set(names))
+        grids = {name: self._regions.resolve(name, stored) for name in dict.fromkeys(names)}
+        if unstored := [name for name, grid in grids.items() if grid not in stored]:
+            known = _known(connection)  # Only now is it worth reading every id.
+            any_case = {grid.lower(): grid for grid in known}
+            for name in unstored:
+                grid = self._regions.resolve(name, known)
+                if not (found := known.get(grid) or any_case.get(grid.lower())):
+                    raise FieldError("location", f"Unknown Location: {name!r} not found", reason=Reason.GRID_NOT_FOUND)
+                grids[name] = found
+        extents = observations.some(connection, set(grids.values()))
+        ends = {
+            grid: suspects.with_summary(connection, extent, screening=self._settings.screens(grid)).trusted_stop
+            for grid, extent in extents.items()
+            if extent.observed
+        }
+        return [Location(name, grids[name], extents.get(grids[name]), ends.get(grids[name], 0)) for name in names]
 
 
 def _known(connection: sa.Connection) -> dict[str, str]:

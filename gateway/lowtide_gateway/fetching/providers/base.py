@@ -171,6 +171,10 @@ def as_runs(variables: Mapping[str, Points], since: int, now: int) -> list[Run]:
         for time, value in points.items():
             if value is not None:
                 end = max(end, time + HOUR)
-    columns = {name: on_axis(points, start, end, HOUR) for name, points in variables.items()}
+    return hourly_runs(now, start, {name: on_axis(points, start, end, HOUR) for name, points in variables.items()})
+
+
+def hourly_runs(issued: int, start: int, columns: Mapping[str, Floats]) -> list[Run]:
+    """A list of one run, of the columns that have any value; empty if none has."""
     known = {name: values for name, values in columns.items() if not np.isnan(values).all()}
-    return [Run(now, start, HOUR, known)] if known else []
+    return [Run(issued, start, HOUR, known)] if known else []

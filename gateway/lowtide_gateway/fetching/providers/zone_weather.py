@@ -10,7 +10,7 @@ from lowtide.data.covariates import Run
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR, steps_in
 from lowtide.data.zones import WeatherPoint, Zone
-from lowtide_gateway.fetching.providers.base import on_axis
+from lowtide_gateway.fetching.providers.base import hourly_runs, on_axis
 from lowtide_gateway.fetching.providers.openmeteo import (
     DEW_POINT,
     RADIATION,
@@ -58,7 +58,7 @@ class ZoneWeather:
         start = since // HOUR * HOUR
         end = max(replies[0].stamps, default=start)
         columns = {name: self._reduce(mean, replies, start, end) for name, mean in self._means.items()}
-        return _as_runs(now, start, columns)
+        return hourly_runs(now, start, columns)
 
     def past_runs(self, issue_times: Sequence[int]) -> list[Run]:
         """A run for each of these past times, of values that had been published by then, as far back as there are any.
@@ -86,7 +86,7 @@ class ZoneWeather:
             by_age = np.array([self._reduce(mean, replies, start, end) for mean in means])
             for issued, columns in by_run.items():
                 columns[name] = _known_at(issued, by_age[:, (issued - start) // HOUR :], means[0].variable)
-        return [run for issued, columns in by_run.items() for run in _as_runs(issued, issued, columns)]
+        return [run for issued, columns in by_run.items() for run in hourly_runs(issued, issued, columns)]
 
     def _archive_at_each_place(self, means: Sequence[_WeightedMean], start: int, end: int) -> list[PlaceWeather]:
         """Each variable at each place costs quota, so places are asked in groups that need the same variables."""
@@ -128,8 +128,3 @@ def _known_at(issued: int, by_age: Floats, variable: Variable) -> Floats:
     days = [steps_in(hour + variable.stamp_offset - model_run, DAY) for hour in hours]
     known: Floats = by_age[np.array(days) - _ARCHIVE_DAYS[0], np.arange(len(hours))]
     return known
-
-
-def _as_runs(issued: int, start: int, columns: dict[str, Floats]) -> list[Run]:
-    known = {name: values for name, values in columns.items() if not np.isnan(values).all()}
-    return [Run(issued, start, HOUR, known)] if known else []
