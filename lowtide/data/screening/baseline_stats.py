@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from lowtide.data.arrays import latest, round_up
 from lowtide.data.series import Floats, Ints, Mask, take
@@ -54,8 +53,9 @@ class DailyBaseline:
         known = ~np.isnan(highs)
         before = np.full(MEMORY_DAYS, np.nan, highs.dtype)
         before[-1] = np.fmax.reduce(values[self.lead : self.lead + self.period])
-        windows = np.sort(sliding_window_view(np.concatenate([before, highs[known]]), MEMORY_DAYS))
-        ranks = np.round(quantile * (np.count_nonzero(~np.isnan(windows), axis=1) - 1)).astype(int)
+        history = np.concatenate([before, highs[known]])
+        windows = np.sort(history[np.arange(known.sum() + 1)[:, None] + np.arange(MEMORY_DAYS)])
+        ranks = np.round(quantile * ((~np.isnan(windows)).sum(1) - 1)).astype(int)
         by_day: Floats = windows[np.arange(len(windows)), ranks][np.cumsum(known) - known]
         return by_day.repeat(self.period)
 

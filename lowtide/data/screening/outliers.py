@@ -1,4 +1,7 @@
-"""Outliers, placeholders for "unknown", and level shifts. Only the shifts can be true."""
+"""Outliers, placeholders for "unknown", and level shifts. Only the shifts can be true.
+
+Most series have none of them, so each search ends early if no value could be one.
+"""
 
 from dataclasses import replace
 
@@ -49,9 +52,12 @@ def find_outliers(values: Floats, days: DailyBaseline, *, is_marginal: bool) -> 
 def level_shifts(values: Floats, days: DailyBaseline) -> list[tuple[FaultSpan, float]]:
     """Where the intensity has left its range after a jump that it does not usually make, and that jump's ratio."""
     last = previous(values)
+    sudden = _is_sudden(values, last)
+    if not sudden.any():
+        return []
     offset = 0.05 * days.usual_high(values) + 1e-9  # Near zero, any step is a large ratio.
     in_grams, as_ratio = np.abs(values - last), np.abs(np.log((values + offset) / (last + offset)))
-    leaps = _is_sudden(values, last) & ((in_grams > days.high(in_grams)) | (as_ratio > days.high(as_ratio)))
+    leaps = sudden & ((in_grams > days.high(in_grams)) | (as_ratio > days.high(as_ratio)))
     leaps[: days.lead + 2 * days.period] = False
     leapt = latest(leaps)
     ratios = take((values + 1) / (last + 1), leapt)
@@ -67,7 +73,9 @@ def level_shifts(values: Floats, days: DailyBaseline) -> list[tuple[FaultSpan, f
 
 def _impossibly_high(values: Floats, days: DailyBaseline) -> Mask:
     """What no grid emits. A series that has mostly been up there is in a unit of its own, and is left alone."""
-    above = values > _HIGHEST_TRUE_INTENSITY
+    above: Mask = values > _HIGHEST_TRUE_INTENSITY
+    if not above.any():
+        return above
     possible = np.where(above | (values == 0), np.nan, values)
     evidence_needed = np.maximum(_SUSPECT_DAYS * days.period, _TIMES_THE_HISTORY * np.cumsum(~np.isnan(possible)))
     too_high: Mask = above & (values > _JUMP_RATIO * days.high(possible)) & (np.cumsum(above) <= evidence_needed)
@@ -82,6 +90,8 @@ def _too_low(values: Floats, days: DailyBaseline) -> tuple[Mask, Mask]:
     high = days.high(np.where(values > 0, values, np.nan))
     nothing = np.where(high < 2 * _HIGHEST_TRUE_INTENSITY, _NEAR_ZERO * high, 0)
     is_nothing = values < nothing
+    if not is_nothing.any():
+        return is_nothing, is_nothing
     others = np.where(is_nothing, np.nan, values)
     last = previous(others)
     ends = ~np.isnan(others)
@@ -114,7 +124,10 @@ def _recurs(flags: Mask, days: DailyBaseline) -> Mask:
 def _placeholders(values: Floats, days: DailyBaseline) -> Mask:
     """A jump to 999 from far below, or the third in a day to exactly one value that is new, and never stays."""
     last = previous(values)
-    sudden = _is_sudden(values, last) & (values > 0) & (np.abs(values - last) > days.usual_high(values) / 8)
+    sudden = _is_sudden(values, last) & (values > 0)
+    if not sudden.any():
+        return sudden
+    sudden &= np.abs(values - last) > days.usual_high(values) / 8
     begins = sudden & (values == _POSSIBLE_PLACEHOLDER) & (values > 1.1 * days.high(np.where(sudden, np.nan, values)))
 
     visits = np.flatnonzero(sudden)
@@ -134,9 +147,11 @@ def _placeholders(values: Floats, days: DailyBaseline) -> Mask:
 def _spikes(values: Floats, days: DailyBaseline) -> Mask:
     """The first hours after an extreme rise. What lasts longer is confirmed, as a real fall mostly does."""
     last = previous(values)
+    begins: Mask = (values > _SPIKE_RATIO * last) & (values > last + _MIN_JUMP)
+    if not begins.any():
+        return begins
     above = values > _FAR_ABOVE * days.high(values)
-    begins = above & (values > _SPIKE_RATIO * last) & (values > last + _MIN_JUMP)
-    begins &= values - last > _TIMES_THE_LARGEST_JUMP * days.high(np.abs(values - last))
+    begins &= above & (values - last > _TIMES_THE_LARGEST_JUMP * days.high(np.abs(values - last)))
     begins &= np.cumsum(~np.isnan(values)) > _MIN_PAST_STEPS
     return above & latched(begins, ~above & ~np.isnan(values), days.suspect_steps)
 
