@@ -2,10 +2,9 @@
 
 import asyncio
 import functools
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from typing import NamedTuple
 
 from lowtide import wire
 from lowtide.data.covariates import Covariates
@@ -18,37 +17,38 @@ from lowtide.modelling.inference import ModelInputs, PredictInput
 from lowtide.modelling.interfaces import MAX_HORIZON, AnyForecaster, BatchForecaster, Learner, Prediction
 from lowtide.modelling.past import Origin, Past
 from lowtide.serving.interceptor import CallInterceptor
-from lowtide.serving.model_queue import ModelQueue
+from lowtide.serving.model_queue import ModelQueue, Outcome
 from lowtide.serving.registry import Registry
 from lowtide.serving.server import Service
 from lowtide.serving.usage import Meter
+from lowtide.serving.workers import raise_if_cancelled, run_in_worker
 from lowtide.settings import Settings
 from lowtide.v1 import forecasting_pb2 as pb
 
 _CACHED_ARTEFACTS = 256
 _NO_COVARIATES = Covariates()
+_SMALL_CALL_STEPS = 5_000  # In or out.
 _GATEWAY_BATCH = 96  # The most origins that the gateway sends at once. No limit on steps may refuse that many.
 # In steps, across three weeks of stale data. More is invalid.
 _LONGEST_FORECAST = 2 * MAX_HORIZON // MINUTE + DAY // MINUTE
 
 
-@dataclass
-class _Task:
-    """A request's task. It is decoded on a worker, once for all its origins."""
+class _BatchKey(NamedTuple):
+    """Only equal horizons run together, so that none changes another's answer."""
 
-    message: pb.PredictTask
-    _decoded: list[PredictInput] | LowtideError | None = None
+    model: BatchForecaster
+    steps: int
 
-    def decoded(self) -> list[PredictInput] | LowtideError:
-        """An input for each origin, or what is wrong with the task as a whole."""
-        if self._decoded is None:
-            task = self.message
-            try:
-                inputs = _decode_inputs(task)
-                self._decoded = [_decode_origin(inputs, origin, task.include_quantiles) for origin in task.origins]
-            except LowtideError as error:
-                self._decoded = error
-        return self._decoded
+
+@dataclass(frozen=True, slots=True)
+class _Prepared:
+    """One origin that is ready for its model, and the parts of the response that await its prediction."""
+
+    key: _BatchKey
+    predict_input: PredictInput
+    past: Past
+    result: pb.PredictResult
+    message: pb.Prediction
 
 
 class ForecastingService(Service):
@@ -72,15 +72,15 @@ class ForecastingService(Service):
         queued = settings.limits.queued_series
         self._most_origins = queued
         self._most_steps = max(settings.limits.answer_steps, _GATEWAY_BATCH * _LONGEST_FORECAST)
-        self._forecasts = ModelQueue(
+        self._forecasts = ModelQueue[_BatchKey, Past, Prediction](
             name,
-            _predict_batch,
+            lambda key, pasts: key.model.forecast_batch(pasts, key.steps),
             workers=workers,
             max_batch=max_batch,
             max_queued=queued,
             meter=meter,
-            runs_alone=lambda model: model.runs_alone,
-            pool_of=lambda model: model.worker_pool,
+            runs_alone=lambda key: key.model.runs_alone,
+            pool_of=lambda key: key.model.worker_pool,
         )
         # Fits take seconds, so they queue apart from the forecasts.
         self._fits = ModelQueue(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
@@ -106,29 +106,39 @@ class ForecastingService(Service):
             raise OverloadedError(f"{self.name} forecasts at most {self._most_steps:,} steps in one call")
 
         response = pb.PredictResponse()
-        accepted = []
-        for message in tasks:
+        # For one short series, the two trips to a worker would cost more than the work.
+        is_small = len(tasks) == origins == 1 and _is_small(tasks[0])
+        prepared = self._prepare(tasks, response) if is_small else await run_in_worker(self._prepare, tasks, response)
+        outcomes = await self._forecasts.submit([(one.key, one.past) for one in prepared])
+        if is_small:
+            _finish(prepared, outcomes)
+        else:
+            await run_in_worker(_finish, prepared, outcomes)
+        return response
+
+    def _prepare(self, tasks: Sequence[pb.PredictTask], response: pb.PredictResponse) -> list[_Prepared]:
+        """Decode and check every origin, and give it its place in the response. One that is bad gets its error."""
+        prepared = []
+        for task in tasks:
             result = response.results.add()
             try:
-                accepted.append((await self._forecaster(message), _Task(message), result))
+                model = self._forecaster(task)
+                inputs = _decode_inputs(task)
+                decoded = [_decode_origin(inputs, origin, task.include_quantiles) for origin in task.origins]
             except LowtideError as error:
                 result.error.CopyFrom(wire.encode_error(error))
-        work = [(model, (task, n)) for model, task, _ in accepted for n in range(len(task.message.origins))]
-        outcomes = iter(await self._forecasts.submit(work))
-        for model, task, result in accepted:
-            own = list(islice(outcomes, len(task.message.origins)))
-            if isinstance(invalid := task.decoded(), LowtideError):
-                result.error.CopyFrom(wire.encode_error(invalid))
                 continue
-            result.model.id = task.message.model
+            result.model.id = task.model
             result.model.version = model.spec.version
-            for prediction, cost in own:
-                cost.add_to(result.usage)
-                if isinstance(prediction, LowtideError):
-                    result.predictions.add(error=wire.encode_error(prediction))
-                else:
-                    result.predictions.append(prediction)
-        return response
+            for predict_input in decoded:
+                raise_if_cancelled()
+                message = result.predictions.add()
+                try:
+                    past, steps = inference.prepare(model.spec, predict_input)
+                    prepared.append(_Prepared(_BatchKey(model, steps), predict_input, past, result, message))
+                except LowtideError as error:
+                    message.error.CopyFrom(wire.encode_error(error))
+        return prepared
 
     async def Fit(self, request: pb.FitRequest) -> pb.FitResponse:
         return pb.FitResponse(results=await asyncio.gather(*map(self._fit_one, request.tasks)))
@@ -145,13 +155,13 @@ class ForecastingService(Service):
             return pb.FitResult(error=wire.encode_error(error))
         return pb.FitResult(artefact=artefact, usage=cost.encode())
 
-    async def _forecaster(self, task: pb.PredictTask) -> BatchForecaster:
+    def _forecaster(self, task: pb.PredictTask) -> BatchForecaster:
         model = self._models.ready(task.model)
         if not isinstance(model, Learner):
             return model
         if not task.artefact:
             raise InvalidInputError(f"model {task.model} needs an artefact from Fit")
-        artefact, forecaster = await asyncio.to_thread(self._fitted, task.model, model, task.artefact)
+        artefact, forecaster = self._fitted(task.model, model, task.artefact)
         if artefact.step != task.series.step.seconds:
             raise InvalidInputError("the artefact was fitted at another step")
         if any(origin.start_time.seconds < artefact.cutoff for origin in task.origins):
@@ -168,26 +178,22 @@ class ForecastingService(Service):
         return artefact, forecaster
 
 
-def _predict_batch(model: BatchForecaster, origins: list[tuple[_Task, int]]) -> list[pb.Prediction | LowtideError]:
-    """Decode, forecast and encode. Only equal horizons run together, so that none changes another's answer."""
-    results: dict[int, pb.Prediction | LowtideError] = {}
-    by_steps: dict[int, list[tuple[int, PredictInput, Past]]] = defaultdict(list)
-    for position, (task, number) in enumerate(origins):
+def _is_small(task: pb.PredictTask) -> bool:
+    steps = max(len(task.series.values), task.origins[0].step_count)
+    return steps <= _SMALL_CALL_STEPS and not (task.series.mix or task.covariates or task.artefact)
+
+
+def _finish(prepared: Sequence[_Prepared], outcomes: Sequence[Outcome[Prediction]]) -> None:
+    """Check each prediction, and write it or its error into the response."""
+    for one, (prediction, cost) in zip(prepared, outcomes, strict=True):
+        cost.add_to(one.result.usage)
         try:
-            if isinstance(decoded := task.decoded(), LowtideError):
-                raise decoded
-            past, steps = inference.prepare(model.spec, decoded[number])
-            by_steps[steps].append((position, decoded[number], past))
+            if isinstance(prediction, LowtideError):
+                raise prediction
+            finished = inference.finish(one.key.model.spec, prediction, one.past, one.predict_input)
+            _encode_prediction(finished, one.message)
         except LowtideError as error:
-            results[position] = error
-    for steps, prepared in by_steps.items():
-        predictions = model.forecast_batch([past for _, _, past in prepared], steps)
-        for (position, predict_input, past), prediction in zip(prepared, predictions, strict=True):
-            try:
-                results[position] = _encode_prediction(inference.finish(model.spec, prediction, past, predict_input))
-            except LowtideError as error:
-                results[position] = error
-    return [results[position] for position in range(len(origins))]
+            one.message.error.CopyFrom(wire.encode_error(error))
 
 
 def _fit(learner: Learner, tasks: list[pb.FitTask]) -> list[bytes]:
@@ -212,11 +218,10 @@ def _decode_origin(inputs: ModelInputs, origin: pb.Origin, with_quantiles: bool)
     return PredictInput(inputs, Origin(start, issued, origin.step_count), fills, with_quantiles)
 
 
-def _encode_prediction(prediction: Prediction) -> pb.Prediction:
-    message = pb.Prediction(notes=prediction.notes)
+def _encode_prediction(prediction: Prediction, message: pb.Prediction) -> None:
+    message.notes.extend(prediction.notes)
     wire.extend(message, "values", prediction.values)
     for level, values in prediction.quantiles.items():
         message.quantiles.add(level=level, values=wire.listed(values))
     for source, amounts in prediction.mix.items():
         message.mix.add(name=source, values=wire.listed(amounts))
-    return message

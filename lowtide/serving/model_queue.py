@@ -24,7 +24,7 @@ _MAX_WAIT_SECONDS = 0.005
 class ModelQueue(Generic[Key, Item, Result]):
     """`run` gives a result or an error for each item of a batch. The items of a batch share their key.
 
-    Each pool has its own `workers`, so that a slow model holds up only those in its pool.
+    The unnamed pool has `workers` threads, and each named one a single thread. A slow model holds up only its own pool.
     """
 
     def __init__(
@@ -81,14 +81,15 @@ class ModelQueue(Generic[Key, Item, Result]):
 
     def _batcher(self, pool: str) -> Batcher[Key, Item, Outcome[Result]]:
         if pool not in self._batchers:
-            threads = DaemonPool(self._workers, self._name)
+            workers = 1 if pool else self._workers
+            threads = DaemonPool(workers, self._name)
             self._pools.append(threads)
 
             async def run(key: Key, items: list[Item]) -> list[Outcome[Result]]:
                 return await asyncio.get_running_loop().run_in_executor(threads, self._run_metered, key, items)
 
             self._batchers[pool] = Batcher(
-                run, max_size=self._max_batch, max_wait=_MAX_WAIT_SECONDS, concurrency=self._workers
+                run, max_size=self._max_batch, max_wait=_MAX_WAIT_SECONDS, concurrency=workers
             )
         return self._batchers[pool]
 

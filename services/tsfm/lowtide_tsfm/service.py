@@ -51,7 +51,8 @@ class TsfmService(ForecastingService):
 
     def __init__(self, settings: Settings) -> None:
         load = partial(load_models, settings)
-        super().__init__("tsfm", settings, load, workers=1, max_batch=settings.compute.max_batch)
+        workers = min(2, settings.compute.threads)  # More would mostly wait for the interpreter.
+        super().__init__("tsfm", settings, load, workers=workers, max_batch=settings.compute.max_batch)
         self._requires_checkpoints = settings.require_checkpoints
 
     def unready_reason(self) -> str:
