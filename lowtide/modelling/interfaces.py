@@ -64,7 +64,7 @@ class BatchForecaster(ABC):
     spec: ModelSpec
     # For a slow model that gains nothing from a batch, which would only keep other callers waiting.
     runs_alone = False
-    worker_pool = ""  # A model waits for a thread only behind those that name the same pool.
+    worker_pool = ""  # Models that name a pool share one thread of their own.
 
     @abstractmethod
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:

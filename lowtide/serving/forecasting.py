@@ -38,6 +38,7 @@ class _BatchKey(NamedTuple):
 
     model: BatchForecaster
     steps: int
+    pool: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +55,7 @@ class _Prepared:
 class ForecastingService(Service):
     descriptor = pb.DESCRIPTOR.services_by_name["ForecastingService"]
     reading = frozenset({"ListForecasters", "Predict", "Fit"})
+    small_call_pool = ""  # The worker pool for calls of one short series, unless their model names one.
 
     def __init__(
         self,
@@ -80,7 +82,7 @@ class ForecastingService(Service):
             max_queued=queued,
             meter=meter,
             runs_alone=lambda key: key.model.runs_alone,
-            pool_of=lambda key: key.model.worker_pool,
+            pool_of=lambda key: key.pool,
         )
         # Fits take seconds, so they queue apart from the forecasts.
         self._fits = ModelQueue(f"{name} fits", _fit, workers=workers, max_batch=1, max_queued=queued, meter=meter)
@@ -106,17 +108,20 @@ class ForecastingService(Service):
             raise OverloadedError(f"{self.name} forecasts at most {self._most_steps:,} steps in one call")
 
         response = pb.PredictResponse()
-        # For one short series, the two trips to a worker would cost more than the work.
-        is_small = len(tasks) == origins == 1 and _is_small(tasks[0])
-        prepared = self._prepare(tasks, response) if is_small else await run_in_worker(self._prepare, tasks, response)
-        outcomes = await self._forecasts.submit([(one.key, one.past) for one in prepared])
-        if is_small:
-            _finish(prepared, outcomes)
+        if len(tasks) == origins == 1 and _is_small(tasks[0]):  # Two trips to a worker would cost more than the work.
+            prepared = self._prepare(tasks, response, self.small_call_pool)
+            _finish(prepared, await self._run(prepared))
         else:
-            await run_in_worker(_finish, prepared, outcomes)
+            prepared = await run_in_worker(self._prepare, tasks, response)
+            await run_in_worker(_finish, prepared, await self._run(prepared))
         return response
 
-    def _prepare(self, tasks: Sequence[pb.PredictTask], response: pb.PredictResponse) -> list[_Prepared]:
+    async def _run(self, prepared: Sequence[_Prepared]) -> list[Outcome[Prediction]]:
+        return await self._forecasts.submit([(one.key, one.past) for one in prepared])
+
+    def _prepare(
+        self, tasks: Sequence[pb.PredictTask], response: pb.PredictResponse, pool: str = ""
+    ) -> list[_Prepared]:
         """Decode and check every origin, and give it its place in the response. One that is bad gets its error."""
         prepared = []
         for task in tasks:
@@ -135,7 +140,8 @@ class ForecastingService(Service):
                 message = result.predictions.add()
                 try:
                     past, steps = inference.prepare(model.spec, predict_input)
-                    prepared.append(_Prepared(_BatchKey(model, steps), predict_input, past, result, message))
+                    key = _BatchKey(model, steps, model.worker_pool or pool)
+                    prepared.append(_Prepared(key, predict_input, past, result, message))
                 except LowtideError as error:
                     message.error.CopyFrom(wire.encode_error(error))
         return prepared

@@ -49,6 +49,8 @@ def load_models(settings: Settings) -> dict[str, AnyForecaster]:
 class TsfmService(ForecastingService):
     """Serves the pretrained forecasters, in batches of up to `compute.max_batch` series."""
 
+    small_call_pool = "small calls"  # On one thread they form larger batches than on two.
+
     def __init__(self, settings: Settings) -> None:
         load = partial(load_models, settings)
         workers = min(2, settings.compute.threads)  # More would mostly wait for the interpreter.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lowtide.data.arrays import last
+from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.discontinuities import remove_day_jumps
@@ -25,6 +25,7 @@ QUANTILE_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 BUNDLED = Path(__file__).parent / "weights"
 _METHOD_VERSION = 3  # Of what is done with the network's output. The weights have their own version.
 _PERIOD = DAY // HOUR
+_GAP = np.float32(np.nan).tobytes()
 _SPEC = ModelSpec(context=CONTEXT_DAYS * DAY, auto_history=DAY, needs_hourly=True, reads_gaps=True)
 
 
@@ -36,7 +37,7 @@ class MiniForecaster(BatchForecaster):
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         # The network was trained on gaps, and does better knowing of them than taking fills for the truth.
-        history = np.array([last(past.observed, CONTEXT) for past in pasts], np.float32)
+        history = _as_rows([past.observed for past in pasts])
         week_hour = np.array([past.end / HOUR % WEEK_HOURS for past in pasts], np.float32)
         output = self._network(history=history, week_hour=week_hour)
         if steps > HORIZON:  # Stale data. That far out only the weekly pattern is left, so it is repeated.
@@ -44,3 +45,15 @@ class MiniForecaster(BatchForecaster):
             output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
         curves = remove_day_jumps(output[:, :, :steps], _PERIOD, history[:, None])
         return [Prediction(rows[0], dict(zip(QUANTILE_LEVELS, rows[1:], strict=True))) for rows in curves]
+
+
+def _as_rows(histories: Sequence[Floats]) -> Floats:
+    """[series, CONTEXT], padded on the left with gaps.
+
+    They are joined as bytes: NumPy would give up the GIL for each copy, which costs a sixth of the throughput.
+    """
+    rows = bytearray()
+    for history in histories:
+        rows += _GAP * (CONTEXT - len(history))
+        rows += history[-CONTEXT:].astype(np.float32, copy=False).tobytes()
+    return np.frombuffer(rows, np.float32).reshape(-1, CONTEXT)
