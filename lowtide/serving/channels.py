@@ -10,7 +10,7 @@ from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.message import DecodeError
 from google.rpc import error_details_pb2, status_pb2  # type: ignore[import-untyped]
 
-from lowtide.errors import LowtideError, Reason, error_for
+from lowtide.errors import TOO_MANY_STEPS, LowtideError, Reason, error_for
 
 _ERROR_DOMAIN = "lowtide"
 _STATUS_DETAILS_KEY = "grpc-status-details-bin"
@@ -89,6 +89,8 @@ def from_status(error: grpc.RpcError, peer: str) -> LowtideError:
         reason = Reason.SERVICE_UNAVAILABLE
     elif code is grpc.StatusCode.DEADLINE_EXCEEDED:
         message = f"{peer} did not answer before the deadline"
+    elif not reason and message.startswith(TOO_MANY_STEPS):  # All that a gateway before 0.3.0 says of it.
+        reason = Reason.TOO_MANY_STEPS
     return error_for(code.value[0], message, reason)
 
 

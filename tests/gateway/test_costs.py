@@ -83,7 +83,7 @@ def test_ten_times_the_grids_forecasts_and_jobs_cost_one_grid_no_more(db_url, cl
                 "push": lambda: client.push(Series(grid, NOW - HOUR, HOUR, np.float32([301]))),
                 "covariates": lambda: client.push_covariates(windy(1, grid)[1]),
                 "claim": lambda: database.run(lambda c: refreshes.claim(c, "me", NOW, NOW + HOUR, 9, []), True),
-                "re-planning": lambda: on_service_loop(service._refresher._on_news([grid])),
+                "re-planning": lambda: on_service_loop(service._refresh_loop._on_news([grid])),
             }
             found = {what: cost(call) for what, call in calls.items()}
             found["ListGrids, by the grid"] = cost(client.grids) / size["grids"]

@@ -70,7 +70,7 @@ def test_a_grid_is_refreshed_again_after_an_error_that_nothing_expects(clock, mo
     monkeypatch.setattr(owner, step, failing_once)
     with hosted(**LOOP) as cluster:
         cluster.client.push(plain(5))
-        eventually(lambda: not failures and not cluster.servers["gateway"]._service._refresher._unfinished, 20)
+        eventually(lambda: not failures and not cluster.servers["gateway"]._service._refresh_loop._unfinished, 20)
         clock.set(clock.now() + LEASE_SECONDS + 1)
         eventually(lambda: cluster.client.stored_forecast("A"), 20)
 
@@ -192,7 +192,7 @@ def test_a_job_is_re_planned_once_a_round_even_if_none_of_its_grids_has_news(clo
 
 def fetch(cluster):
     outcome = Fetch("A", by_name=False, at_once=True)
-    on_service_loop(cluster.servers["gateway"]._service._refresher._fetcher.update(outcome))
+    on_service_loop(cluster.servers["gateway"]._service._refresh_loop._fetcher.update(outcome))
     return outcome
 
 

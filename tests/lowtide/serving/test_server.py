@@ -109,6 +109,14 @@ def test_errors_become_status_codes_and_bugs_keep_their_details():
         assert failure(garbage, b"\xff\xff")[0] is grpc.StatusCode.INVALID_ARGUMENT
 
 
+def test_a_refusal_for_size_is_known_from_a_gateway_that_sends_no_reasons():
+    message = "the call has too many steps: it would read 3,120, and limits.read_steps is 3,000; split it"
+    refusal = grpc.aio.AioRpcError(
+        grpc.StatusCode.RESOURCE_EXHAUSTED, grpc.aio.Metadata(), grpc.aio.Metadata(), message
+    )
+    assert from_status(refusal, "the gateway").reason == "TOO_MANY_STEPS"
+
+
 def test_a_silent_backend_is_an_outage_with_a_reason_of_its_own():
     async def call(port):
         settings = Settings().with_changes(services={"imputation": f"127.0.0.1:{port}"})
