@@ -74,7 +74,7 @@ def main(data: Path, runs: tuple[str, ...], intervals: str, output: Path | None)
         with peak_memory() as memory, Connection().open() as client:
             result = _backtest(client, data, name, model, intervals)
         scores = _beside_published(result.scores.drop(columns="forecasts"), name, data)
-        summary = pd.DataFrame({"mean": scores.mean(), "min": scores.min()}).T
+        summary = pd.DataFrame({"mean": scores.mean(), "min": scores.min(), "max": scores.max()}).T
         report(f"{run}: {time.perf_counter() - began:.0f} s, {memory[0]:.1f} GB", pd.concat([scores, summary]), 3)
         if output:
             result.table.iloc[:, :6].to_parquet(output / f"{name}-{model}.parquet")

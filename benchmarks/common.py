@@ -13,7 +13,7 @@ import pandas as pd
 import psutil
 
 from lowtide.data.frames import to_seconds
-from lowtide.data.scores import score
+from lowtide.data.scores import DistributionScores, score
 from lowtide.data.series import Series
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import read_series
@@ -31,7 +31,13 @@ def series_in(path: Path) -> list[Series]:
 def score_table(table: pd.DataFrame, truth: Series, horizon: int = 96) -> dict[str, float]:
     """Score one grid's forecasts, which the table holds one after another."""
     table = table.assign(actual=truth.at(to_seconds(table["time"])))
-    return score(*(table[name].to_numpy().reshape(-1, horizon) for name in ("forecast", "actual", "lower", "upper")))
+    scores = score(*(table[name].to_numpy().reshape(-1, horizon) for name in ("forecast", "actual", "lower", "upper")))
+    if "mean" in table:
+        quantiles = {float(name[1:]): table[name].to_numpy() for name in table.filter(regex=r"^q0\.")}
+        totals = DistributionScores()
+        totals.add(table["actual"].to_numpy(), table["forecast"].to_numpy(), table["mean"].to_numpy(), quantiles)
+        scores |= totals.percentages()
+    return scores
 
 
 def report(title: str, table: pd.DataFrame, decimals: int = 2) -> None:

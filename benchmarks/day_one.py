@@ -49,7 +49,7 @@ def main(
                 since = issued - days * DAY
                 runs = weather[weather["issue_time"].between(format_time(since), format_time(issued))]
                 histories = [one.between(since, issued) for one in truth]
-                result = cluster.client.forecast(histories, runs, model=model, stateless=True)
+                result = cluster.client.forecast(histories, runs, model=model, stateless=True, quantiles=True)
                 fail_if_any(result.errors)
                 tables.append(result.table)
             table = pd.concat(tables)

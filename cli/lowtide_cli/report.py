@@ -8,7 +8,7 @@ import pandas as pd
 
 from lowtide.data.times import format_age
 from lowtide.errors import LowtideError, summarised
-from lowtide.sdk.client.display import model_lines, note_lines
+from lowtide.sdk.client.display import detail_lines
 from lowtide.sdk.client.results import Result
 from lowtide.sdk.files.writing import as_text, write_table
 from lowtide.sdk.notices import tell
@@ -35,8 +35,8 @@ def deliver(table: pd.DataFrame, output: Path | None) -> None:
 
 
 def describe(result: Result) -> None:
-    """Name the models, the unit and the basis, and pass on each note once."""
-    for line in model_lines(result.details) + note_lines(result.details):
+    """Name the models, the unit and the basis, and pass on the explanations and each note once."""
+    for line in detail_lines(result.details):
         tell(line)
 
 

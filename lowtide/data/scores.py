@@ -1,5 +1,7 @@
 """How good forecasts were. Arrays are [forecast, lead]; a NaN truth, missing or imputed, is left out."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from lowtide.data.arrays import mean_known
@@ -33,6 +35,29 @@ def score(
         inside = np.where(unknown, np.nan, (lower <= actual) & (actual <= upper))
         scores |= {"coverage": 100 * _mean(inside), "width": 100 * _mean((upper - lower) / positive)}
     return scores
+
+
+class DistributionScores:
+    """Running totals, so that a long backtest need not hold its forecasts."""
+
+    def __init__(self) -> None:
+        self._totals = {name: np.zeros(2) for name in ("bias", "mean_bias", "pinball")}  # Of errors, and of the truth.
+
+    def add(self, actual: Floats, forecast: Floats, mean: Floats | None, quantiles: Mapping[float, Floats]) -> None:
+        """All arrays have one shape, and the quantiles are by level."""
+        errors = {"bias": forecast - actual}
+        if mean is not None:
+            errors["mean_bias"] = mean - actual
+        if quantiles:
+            misses = actual[..., None] - np.stack(list(quantiles.values()), -1)
+            errors["pinball"] = (misses * (np.array(list(quantiles)) - (misses < 0))).mean(-1)
+        for name, own in errors.items():
+            known = ~np.isnan(own)
+            self._totals[name] += own[known].sum(dtype=np.float64), actual[known].sum(dtype=np.float64)
+
+    def percentages(self) -> dict[str, float]:
+        """Of the total truth: the total error of the forecast and of the mean, and the quantiles' mean pinball loss."""
+        return {name: float(100 * error / truth) if truth else np.nan for name, (error, truth) in self._totals.items()}
 
 
 def concordance(forecast: Floats, actual: Floats) -> float:

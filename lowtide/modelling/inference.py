@@ -42,6 +42,7 @@ class PredictInput:
     origin: Origin
     fills: Floats | None = None
     with_quantiles: bool = True
+    explain: bool = False
 
 
 def fit(learner: Learner, inputs: ModelInputs, cutoff: int) -> Parameters:
@@ -56,6 +57,8 @@ def prepare(spec: ModelSpec, predict_input: PredictInput) -> tuple[Past, int]:
     if predict_input.origin.issued < spec.tuned_until and inputs.series.grid in spec.tuned_grids:
         raise tuned_too_late(inputs.model_id, spec.tuned_until)
     past = _past_for(spec, predict_input, _context(spec, inputs))
+    if predict_input.explain:
+        past = replace(past, explain=True)
     return past, _steps_to_run(past, predict_input)
 
 
@@ -146,7 +149,8 @@ def finish(spec: ModelSpec, prediction: Prediction, past: Past, predict_input: P
         source: _at_step(amounts, amounts[:0], past.step, series.step)[asked]
         for source, amounts in prediction.mix.items()
     }
-    return Prediction(curves[0, asked], quantiles, mix, prediction.notes)
+    effects = {name: size for name, size in prediction.covariate_effects.items() if past.explain and np.isfinite(size)}
+    return Prediction(curves[0, asked], quantiles, mix, prediction.notes, effects)
 
 
 def _at_step(curve: Floats, history: Floats, own_step: int, step: int) -> Floats:

@@ -50,6 +50,8 @@ class Prediction:
     quantiles: Mapping[float, Floats] = field(default_factory=dict)
     mix: Mapping[str, Floats] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    # By covariate: the mean absolute amount by which it moved the forecast. Wanted only if `Past.explain` is set.
+    covariate_effects: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

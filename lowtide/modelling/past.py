@@ -41,6 +41,7 @@ class Past:
     mix: Mapping[str, Floats] = field(default_factory=dict)
     covariates: Covariates = field(default_factory=Covariates)
     options: Options = field(default_factory=Options)
+    explain: bool = False  # Whether the covariates' effects are wanted. A hindcast or a backtest has no use for them.
 
     @property
     def start(self) -> int:

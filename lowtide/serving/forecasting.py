@@ -221,11 +221,13 @@ def _decode_origin(inputs: ModelInputs, origin: pb.Origin, with_quantiles: bool)
     start = wire.instant(origin.start_time)
     issued = wire.instant(origin.issue_time) if origin.HasField("issue_time") else start
     fills = wire.floats(origin.fills) if origin.fills else None
-    return PredictInput(inputs, Origin(start, issued, origin.step_count), fills, with_quantiles)
+    return PredictInput(inputs, Origin(start, issued, origin.step_count), fills, with_quantiles, origin.explain)
 
 
 def _encode_prediction(prediction: Prediction, message: pb.Prediction) -> None:
     message.notes.extend(prediction.notes)
+    for name, size in prediction.covariate_effects.items():
+        message.covariate_effects[name] = float(size)
     wire.extend(message, "values", prediction.values)
     for level, values in prediction.quantiles.items():
         message.quantiles.add(level=level, values=wire.listed(values))

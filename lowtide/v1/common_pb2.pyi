@@ -563,7 +563,7 @@ Global___ModelOptions: _TypeAlias = ModelOptions  # noqa: Y015
 
 @_typing.final
 class Quantile(_message.Message):
-    """A model's own, uncalibrated quantile."""
+    """The value that the truth should stay below with a given probability."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

@@ -244,6 +244,7 @@ class BlendTask(_message.Message):
     TARGETS_FIELD_NUMBER: _builtins.int
     COVERAGE_FIELD_NUMBER: _builtins.int
     METHOD_FIELD_NUMBER: _builtins.int
+    INCLUDE_QUANTILES_FIELD_NUMBER: _builtins.int
     record: _builtins.str
     """The cache key of the series' hindcasts. Empty: all hindcasts are new."""
     keep: _builtins.bool
@@ -252,6 +253,8 @@ class BlendTask(_message.Message):
     """Above 0 and below 1. Needed for an interval."""
     method: _common_pb2.IntervalMethod.ValueType
     """How to compute the intervals, if at all."""
+    include_quantiles: _builtins.bool
+    """Also return quantiles, if the interval is adaptive."""
     @_builtins.property
     def observed(self) -> _common_pb2.Series:
         """True values since the oldest hindcast began, with NaN for gaps. They are not kept."""
@@ -274,10 +277,11 @@ class BlendTask(_message.Message):
         targets: _abc.Iterable[Global___BlendTarget] | None = ...,
         coverage: _builtins.float = ...,
         method: _common_pb2.IntervalMethod.ValueType = ...,
+        include_quantiles: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["observed", b"observed"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["coverage", b"coverage", "keep", b"keep", "members", b"members", "method", b"method", "observed", b"observed", "record", b"record", "targets", b"targets"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["coverage", b"coverage", "include_quantiles", b"include_quantiles", "keep", b"keep", "members", b"members", "method", b"method", "observed", b"observed", "record", b"record", "targets", b"targets"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -316,6 +320,8 @@ class BlendedForecast(_message.Message):
     VALUES_FIELD_NUMBER: _builtins.int
     WEIGHTS_FIELD_NUMBER: _builtins.int
     INTERVAL_FIELD_NUMBER: _builtins.int
+    MEAN_FIELD_NUMBER: _builtins.int
+    QUANTILES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The weighted mean of the target's forecasts. Where the hindcasts show such a mean to stay too near the usual
@@ -330,16 +336,26 @@ class BlendedForecast(_message.Message):
     def interval(self) -> _common_pb2.Interval:
         """Unset if none was asked for."""
 
+    @_builtins.property
+    def mean(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The expected value of each step. Empty without an adaptive interval."""
+
+    @_builtins.property
+    def quantiles(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Quantile]:
+        """The calibrated deciles, rising, if asked for."""
+
     def __init__(
         self,
         *,
         values: _abc.Iterable[_builtins.float] | None = ...,
         weights: _abc.Iterable[_common_pb2.Column] | None = ...,
         interval: _common_pb2.Interval | None = ...,
+        mean: _abc.Iterable[_builtins.float] | None = ...,
+        quantiles: _abc.Iterable[_common_pb2.Quantile] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval", "values", b"values", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["interval", b"interval", "mean", b"mean", "quantiles", b"quantiles", "values", b"values", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -71,8 +71,11 @@ class Origin(_message.Message):
     ISSUE_TIME_FIELD_NUMBER: _builtins.int
     STEP_COUNT_FIELD_NUMBER: _builtins.int
     FILLS_FIELD_NUMBER: _builtins.int
+    EXPLAIN_FIELD_NUMBER: _builtins.int
     step_count: _builtins.int
     """How many steps to forecast."""
+    explain: _builtins.bool
+    """Also return the covariates' effects, if the model can tell them."""
     @_builtins.property
     def start_time(self) -> _timestamp_pb2.Timestamp:
         """The first step to forecast. Observations from here on are hidden."""
@@ -94,10 +97,11 @@ class Origin(_message.Message):
         issue_time: _timestamp_pb2.Timestamp | None = ...,
         step_count: _builtins.int = ...,
         fills: _abc.Iterable[_builtins.float] | None = ...,
+        explain: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["issue_time", b"issue_time", "start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fills", b"fills", "issue_time", b"issue_time", "start_time", b"start_time", "step_count", b"step_count"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["explain", b"explain", "fills", b"fills", "issue_time", b"issue_time", "start_time", b"start_time", "step_count", b"step_count"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -187,11 +191,32 @@ class Prediction(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class CovariateEffectsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ERROR_FIELD_NUMBER: _builtins.int
     VALUES_FIELD_NUMBER: _builtins.int
     QUANTILES_FIELD_NUMBER: _builtins.int
     MIX_FIELD_NUMBER: _builtins.int
     NOTES_FIELD_NUMBER: _builtins.int
+    COVARIATE_EFFECTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def error(self) -> _common_pb2.Error:
         """Set if this origin failed; the other fields are then empty."""
@@ -212,6 +237,10 @@ class Prediction(_message.Message):
     def notes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Inputs that were missing or ended early."""
 
+    @_builtins.property
+    def covariate_effects(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """If asked for, by covariate: the mean absolute amount by which it moved the forecast, in gCO2eq/kWh."""
+
     def __init__(
         self,
         *,
@@ -220,10 +249,11 @@ class Prediction(_message.Message):
         quantiles: _abc.Iterable[_common_pb2.Quantile] | None = ...,
         mix: _abc.Iterable[_common_pb2.Column] | None = ...,
         notes: _abc.Iterable[_builtins.str] | None = ...,
+        covariate_effects: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["error", b"error", "mix", b"mix", "notes", b"notes", "quantiles", b"quantiles", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariate_effects", b"covariate_effects", "error", b"error", "mix", b"mix", "notes", b"notes", "quantiles", b"quantiles", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -27,7 +27,7 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from lowtide.v1 import common_pb2 as lowtide_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19lowtide/v1/pipeline.proto\x12\nlowtide.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\"\xba\x02\n\x0f\x46orecastOptions\x12\r\n\x05model\x18\x01 \x01(\t\x12\x1e\n\x04mode\x18\x02 \x01(\x0e\x32\x10.lowtide.v1.Mode\x12*\n\x07horizon\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x15\n\x08\x63overage\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x33\n\x0finterval_method\x18\x05 \x01(\x0e\x32\x1a.lowtide.v1.IntervalMethod\x12\x0f\n\x07imputer\x18\x06 \x01(\t\x12/\n\rmodel_options\x18\x07 \x01(\x0b\x32\x18.lowtide.v1.ModelOptions\x12\x19\n\x11include_quantiles\x18\x08 \x01(\x08\x12\x16\n\x0eskip_screening\x18\t \x01(\x08\x42\x0b\n\t_coverage\"a\n\rForecastInput\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12,\n\ncovariates\x18\x02 \x03(\x0b\x32\x18.lowtide.v1.CovariateRun\"A\n\x06Weight\x12\'\n\x05model\x18\x01 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\x0e\n\x06shares\x18\x02 \x03(\x02\"\x9d\x05\n\x08\x46orecast\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12.\n\nissue_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x04step\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06values\x18\x05 \x03(\x02\x12&\n\x08interval\x18\x06 \x01(\x0b\x32\x14.lowtide.v1.Interval\x12\'\n\x05model\x18\x07 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\x0c\n\x04unit\x18\x08 \x01(\t\x12 \n\x05\x62\x61sis\x18\t \x01(\x0b\x32\x11.lowtide.v1.Basis\x12\r\n\x05notes\x18\n \x03(\t\x12\x31\n\rdata_end_time\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x15\n\rimputed_count\x18\x0c \x01(\x05\x12#\n\x07weights\x18\r \x03(\x0b\x32\x12.lowtide.v1.Weight\x12\x1f\n\x03mix\x18\x0e \x03(\x0b\x32\x12.lowtide.v1.Column\x12\'\n\tquantiles\x18\x0f \x03(\x0b\x32\x14.lowtide.v1.Quantile\x12\x43\n\x10\x65mission_factors\x18\x10 \x03(\x0b\x32).lowtide.v1.Forecast.EmissionFactorsEntry\x12$\n\tfallbacks\x18\x11 \x03(\x0b\x32\x11.lowtide.v1.Error\x1a\x36\n\x14\x45missionFactorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"w\n\x0e\x46orecastResult\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12(\n\x08\x66orecast\x18\x02 \x01(\x0b\x32\x14.lowtide.v1.ForecastH\x00\x12\"\n\x05\x65rror\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.ErrorH\x00\x42\t\n\x07outcome\"\xad\x01\n\x0f\x46orecastRequest\x12)\n\x06inputs\x18\x01 \x03(\x0b\x32\x19.lowtide.v1.ForecastInput\x12,\n\x07options\x18\x02 \x01(\x0b\x32\x1b.lowtide.v1.ForecastOptions\x12.\n\nissue_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tstateless\x18\x04 \x01(\x08\"?\n\x10\x46orecastResponse\x12+\n\x07results\x18\x01 \x03(\x0b\x32\x1a.lowtide.v1.ForecastResult\"\xf3\x01\n\x0f\x42\x61\x63ktestRequest\x12)\n\x06inputs\x18\x01 \x03(\x0b\x32\x19.lowtide.v1.ForecastInput\x12,\n\x07options\x18\x02 \x01(\x0b\x32\x1b.lowtide.v1.ForecastOptions\x12.\n\nstart_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12)\n\x06stride\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\"s\n\x10\x42\x61\x63ktestResponse\x12\x10\n\x08progress\x18\x01 \x01(\x01\x12+\n\x07results\x18\x02 \x03(\x0b\x32\x1a.lowtide.v1.ForecastResult\x12 \n\x05usage\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.Usage\"?\n\x0bImputeInput\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12\x0c\n\x04mask\x18\x02 \x03(\x08\"\xc5\x01\n\rImputeRequest\x12\'\n\x06inputs\x18\x01 \x03(\x0b\x32\x17.lowtide.v1.ImputeInput\x12\r\n\x05model\x18\x02 \x01(\t\x12\'\n\x04step\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x15\n\x08\x63overage\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\x0freplace_suspect\x18\x05 \x01(\x08\x12\x16\n\x0eskip_screening\x18\x06 \x01(\x08\x42\x0b\n\t_coverage\"\xaf\x01\n\nImputation\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12\x0f\n\x07imputed\x18\x02 \x03(\x08\x12&\n\x08interval\x18\x03 \x01(\x0b\x32\x14.lowtide.v1.Interval\x12\'\n\x05model\x18\x04 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\x0c\n\x04unit\x18\x05 \x01(\t\x12\r\n\x05notes\x18\x06 \x03(\t\"y\n\x0cImputeResult\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12,\n\nimputation\x18\x02 \x01(\x0b\x32\x16.lowtide.v1.ImputationH\x00\x12\"\n\x05\x65rror\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.ErrorH\x00\x42\t\n\x07outcome\";\n\x0eImputeResponse\x12)\n\x07results\x18\x01 \x03(\x0b\x32\x18.lowtide.v1.ImputeResult\"\x13\n\x11ListModelsRequest\"K\n\x0c\x44\x65\x66\x61ultModel\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12\r\n\x05model\x18\x02 \x01(\t\x12\x1e\n\x04mode\x18\x03 \x01(\x0e\x32\x10.lowtide.v1.Mode\"\x86\x01\n\x12ListModelsResponse\x12!\n\x06models\x18\x01 \x03(\x0b\x32\x11.lowtide.v1.Model\x12!\n\x06\x65rrors\x18\x02 \x03(\x0b\x32\x11.lowtide.v1.Error\x12*\n\x08\x64\x65\x66\x61ults\x18\x03 \x03(\x0b\x32\x18.lowtide.v1.DefaultModel\"I\n\x16SetDefaultModelRequest\x12/\n\rdefault_model\x18\x01 \x01(\x0b\x32\x18.lowtide.v1.DefaultModel\"\x19\n\x17SetDefaultModelResponse*E\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x12\n\x0eMODE_ZERO_SHOT\x10\x01\x12\x13\n\x0fMODE_FINE_TUNED\x10\x02\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19lowtide/v1/pipeline.proto\x12\nlowtide.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\"\xba\x02\n\x0f\x46orecastOptions\x12\r\n\x05model\x18\x01 \x01(\t\x12\x1e\n\x04mode\x18\x02 \x01(\x0e\x32\x10.lowtide.v1.Mode\x12*\n\x07horizon\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x15\n\x08\x63overage\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x33\n\x0finterval_method\x18\x05 \x01(\x0e\x32\x1a.lowtide.v1.IntervalMethod\x12\x0f\n\x07imputer\x18\x06 \x01(\t\x12/\n\rmodel_options\x18\x07 \x01(\x0b\x32\x18.lowtide.v1.ModelOptions\x12\x19\n\x11include_quantiles\x18\x08 \x01(\x08\x12\x16\n\x0eskip_screening\x18\t \x01(\x08\x42\x0b\n\t_coverage\"a\n\rForecastInput\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12,\n\ncovariates\x18\x02 \x03(\x0b\x32\x18.lowtide.v1.CovariateRun\"A\n\x06Weight\x12\'\n\x05model\x18\x01 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\x0e\n\x06shares\x18\x02 \x03(\x02\"\xf4\x05\n\x08\x46orecast\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12.\n\nissue_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x04step\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06values\x18\x05 \x03(\x02\x12&\n\x08interval\x18\x06 \x01(\x0b\x32\x14.lowtide.v1.Interval\x12\'\n\x05model\x18\x07 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\x0c\n\x04unit\x18\x08 \x01(\t\x12 \n\x05\x62\x61sis\x18\t \x01(\x0b\x32\x11.lowtide.v1.Basis\x12\r\n\x05notes\x18\n \x03(\t\x12\x31\n\rdata_end_time\x18\x0b \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x15\n\rimputed_count\x18\x0c \x01(\x05\x12#\n\x07weights\x18\r \x03(\x0b\x32\x12.lowtide.v1.Weight\x12\x1f\n\x03mix\x18\x0e \x03(\x0b\x32\x12.lowtide.v1.Column\x12\'\n\tquantiles\x18\x0f \x03(\x0b\x32\x14.lowtide.v1.Quantile\x12\x43\n\x10\x65mission_factors\x18\x10 \x03(\x0b\x32).lowtide.v1.Forecast.EmissionFactorsEntry\x12$\n\tfallbacks\x18\x11 \x03(\x0b\x32\x11.lowtide.v1.Error\x12\x0c\n\x04mean\x18\x12 \x03(\x02\x12\x32\n\x14\x63\x61librated_quantiles\x18\x13 \x03(\x0b\x32\x14.lowtide.v1.Quantile\x12\x13\n\x0b\x65xplanation\x18\x14 \x01(\t\x1a\x36\n\x14\x45missionFactorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"w\n\x0e\x46orecastResult\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12(\n\x08\x66orecast\x18\x02 \x01(\x0b\x32\x14.lowtide.v1.ForecastH\x00\x12\"\n\x05\x65rror\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.ErrorH\x00\x42\t\n\x07outcome\"\xad\x01\n\x0f\x46orecastRequest\x12)\n\x06inputs\x18\x01 \x03(\x0b\x32\x19.lowtide.v1.ForecastInput\x12,\n\x07options\x18\x02 \x01(\x0b\x32\x1b.lowtide.v1.ForecastOptions\x12.\n\nissue_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tstateless\x18\x04 \x01(\x08\"?\n\x10\x46orecastResponse\x12+\n\x07results\x18\x01 \x03(\x0b\x32\x1a.lowtide.v1.ForecastResult\"\xf3\x01\n\x0f\x42\x61\x63ktestRequest\x12)\n\x06inputs\x18\x01 \x03(\x0b\x32\x19.lowtide.v1.ForecastInput\x12,\n\x07options\x18\x02 \x01(\x0b\x32\x1b.lowtide.v1.ForecastOptions\x12.\n\nstart_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12)\n\x06stride\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\"\xb2\x01\n\x0e\x42\x61\x63ktestScores\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12\x19\n\x0c\x62ias_percent\x18\x02 \x01(\x01H\x00\x88\x01\x01\x12\x1e\n\x11mean_bias_percent\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x1c\n\x0fpinball_percent\x18\x04 \x01(\x01H\x02\x88\x01\x01\x42\x0f\n\r_bias_percentB\x14\n\x12_mean_bias_percentB\x12\n\x10_pinball_percent\"\x9f\x01\n\x10\x42\x61\x63ktestResponse\x12\x10\n\x08progress\x18\x01 \x01(\x01\x12+\n\x07results\x18\x02 \x03(\x0b\x32\x1a.lowtide.v1.ForecastResult\x12 \n\x05usage\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.Usage\x12*\n\x06scores\x18\x04 \x01(\x0b\x32\x1a.lowtide.v1.BacktestScores\"?\n\x0bImputeInput\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12\x0c\n\x04mask\x18\x02 \x03(\x08\"\xc5\x01\n\rImputeRequest\x12\'\n\x06inputs\x18\x01 \x03(\x0b\x32\x17.lowtide.v1.ImputeInput\x12\r\n\x05model\x18\x02 \x01(\t\x12\'\n\x04step\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x15\n\x08\x63overage\x18\x04 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\x0freplace_suspect\x18\x05 \x01(\x08\x12\x16\n\x0eskip_screening\x18\x06 \x01(\x08\x42\x0b\n\t_coverage\"\xaf\x01\n\nImputation\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12\x0f\n\x07imputed\x18\x02 \x03(\x08\x12&\n\x08interval\x18\x03 \x01(\x0b\x32\x14.lowtide.v1.Interval\x12\'\n\x05model\x18\x04 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\x0c\n\x04unit\x18\x05 \x01(\t\x12\r\n\x05notes\x18\x06 \x03(\t\"y\n\x0cImputeResult\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12,\n\nimputation\x18\x02 \x01(\x0b\x32\x16.lowtide.v1.ImputationH\x00\x12\"\n\x05\x65rror\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.ErrorH\x00\x42\t\n\x07outcome\";\n\x0eImputeResponse\x12)\n\x07results\x18\x01 \x03(\x0b\x32\x18.lowtide.v1.ImputeResult\"\x13\n\x11ListModelsRequest\"K\n\x0c\x44\x65\x66\x61ultModel\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12\r\n\x05model\x18\x02 \x01(\t\x12\x1e\n\x04mode\x18\x03 \x01(\x0e\x32\x10.lowtide.v1.Mode\"\x86\x01\n\x12ListModelsResponse\x12!\n\x06models\x18\x01 \x03(\x0b\x32\x11.lowtide.v1.Model\x12!\n\x06\x65rrors\x18\x02 \x03(\x0b\x32\x11.lowtide.v1.Error\x12*\n\x08\x64\x65\x66\x61ults\x18\x03 \x03(\x0b\x32\x18.lowtide.v1.DefaultModel\"I\n\x16SetDefaultModelRequest\x12/\n\rdefault_model\x18\x01 \x01(\x0b\x32\x18.lowtide.v1.DefaultModel\"\x19\n\x17SetDefaultModelResponse*E\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x12\n\x0eMODE_ZERO_SHOT\x10\x01\x12\x13\n\x0fMODE_FINE_TUNED\x10\x02\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,8 +36,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_FORECAST_EMISSIONFACTORSENTRY']._loaded_options = None
   _globals['_FORECAST_EMISSIONFACTORSENTRY']._serialized_options = b'8\001'
-  _globals['_MODE']._serialized_start=2975
-  _globals['_MODE']._serialized_end=3044
+  _globals['_MODE']._serialized_start=3288
+  _globals['_MODE']._serialized_end=3357
   _globals['_FORECASTOPTIONS']._serialized_start=132
   _globals['_FORECASTOPTIONS']._serialized_end=446
   _globals['_FORECASTINPUT']._serialized_start=448
@@ -45,37 +45,39 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_WEIGHT']._serialized_start=547
   _globals['_WEIGHT']._serialized_end=612
   _globals['_FORECAST']._serialized_start=615
-  _globals['_FORECAST']._serialized_end=1284
-  _globals['_FORECAST_EMISSIONFACTORSENTRY']._serialized_start=1230
-  _globals['_FORECAST_EMISSIONFACTORSENTRY']._serialized_end=1284
-  _globals['_FORECASTRESULT']._serialized_start=1286
-  _globals['_FORECASTRESULT']._serialized_end=1405
-  _globals['_FORECASTREQUEST']._serialized_start=1408
-  _globals['_FORECASTREQUEST']._serialized_end=1581
-  _globals['_FORECASTRESPONSE']._serialized_start=1583
-  _globals['_FORECASTRESPONSE']._serialized_end=1646
-  _globals['_BACKTESTREQUEST']._serialized_start=1649
-  _globals['_BACKTESTREQUEST']._serialized_end=1892
-  _globals['_BACKTESTRESPONSE']._serialized_start=1894
-  _globals['_BACKTESTRESPONSE']._serialized_end=2009
-  _globals['_IMPUTEINPUT']._serialized_start=2011
-  _globals['_IMPUTEINPUT']._serialized_end=2074
-  _globals['_IMPUTEREQUEST']._serialized_start=2077
-  _globals['_IMPUTEREQUEST']._serialized_end=2274
-  _globals['_IMPUTATION']._serialized_start=2277
-  _globals['_IMPUTATION']._serialized_end=2452
-  _globals['_IMPUTERESULT']._serialized_start=2454
-  _globals['_IMPUTERESULT']._serialized_end=2575
-  _globals['_IMPUTERESPONSE']._serialized_start=2577
-  _globals['_IMPUTERESPONSE']._serialized_end=2636
-  _globals['_LISTMODELSREQUEST']._serialized_start=2638
-  _globals['_LISTMODELSREQUEST']._serialized_end=2657
-  _globals['_DEFAULTMODEL']._serialized_start=2659
-  _globals['_DEFAULTMODEL']._serialized_end=2734
-  _globals['_LISTMODELSRESPONSE']._serialized_start=2737
-  _globals['_LISTMODELSRESPONSE']._serialized_end=2871
-  _globals['_SETDEFAULTMODELREQUEST']._serialized_start=2873
-  _globals['_SETDEFAULTMODELREQUEST']._serialized_end=2946
-  _globals['_SETDEFAULTMODELRESPONSE']._serialized_start=2948
-  _globals['_SETDEFAULTMODELRESPONSE']._serialized_end=2973
+  _globals['_FORECAST']._serialized_end=1371
+  _globals['_FORECAST_EMISSIONFACTORSENTRY']._serialized_start=1317
+  _globals['_FORECAST_EMISSIONFACTORSENTRY']._serialized_end=1371
+  _globals['_FORECASTRESULT']._serialized_start=1373
+  _globals['_FORECASTRESULT']._serialized_end=1492
+  _globals['_FORECASTREQUEST']._serialized_start=1495
+  _globals['_FORECASTREQUEST']._serialized_end=1668
+  _globals['_FORECASTRESPONSE']._serialized_start=1670
+  _globals['_FORECASTRESPONSE']._serialized_end=1733
+  _globals['_BACKTESTREQUEST']._serialized_start=1736
+  _globals['_BACKTESTREQUEST']._serialized_end=1979
+  _globals['_BACKTESTSCORES']._serialized_start=1982
+  _globals['_BACKTESTSCORES']._serialized_end=2160
+  _globals['_BACKTESTRESPONSE']._serialized_start=2163
+  _globals['_BACKTESTRESPONSE']._serialized_end=2322
+  _globals['_IMPUTEINPUT']._serialized_start=2324
+  _globals['_IMPUTEINPUT']._serialized_end=2387
+  _globals['_IMPUTEREQUEST']._serialized_start=2390
+  _globals['_IMPUTEREQUEST']._serialized_end=2587
+  _globals['_IMPUTATION']._serialized_start=2590
+  _globals['_IMPUTATION']._serialized_end=2765
+  _globals['_IMPUTERESULT']._serialized_start=2767
+  _globals['_IMPUTERESULT']._serialized_end=2888
+  _globals['_IMPUTERESPONSE']._serialized_start=2890
+  _globals['_IMPUTERESPONSE']._serialized_end=2949
+  _globals['_LISTMODELSREQUEST']._serialized_start=2951
+  _globals['_LISTMODELSREQUEST']._serialized_end=2970
+  _globals['_DEFAULTMODEL']._serialized_start=2972
+  _globals['_DEFAULTMODEL']._serialized_end=3047
+  _globals['_LISTMODELSRESPONSE']._serialized_start=3050
+  _globals['_LISTMODELSRESPONSE']._serialized_end=3184
+  _globals['_SETDEFAULTMODELREQUEST']._serialized_start=3186
+  _globals['_SETDEFAULTMODELREQUEST']._serialized_end=3259
+  _globals['_SETDEFAULTMODELRESPONSE']._serialized_start=3261
+  _globals['_SETDEFAULTMODELRESPONSE']._serialized_end=3286
 # @@protoc_insertion_point(module_scope)

@@ -74,7 +74,7 @@ class ForecastOptions(_message.Message):
     imputer: _builtins.str
     """The model that imputes gaps first. Empty: the imputation service's default."""
     include_quantiles: _builtins.bool
-    """Also return the model's own quantiles, if it has any."""
+    """Also return the calibrated quantiles, and the model's own if it has any."""
     skip_screening: _builtins.bool
     """Take every value and covariate as reported. Otherwise those that cannot be true count as gaps, with a note."""
     @_builtins.property
@@ -213,12 +213,19 @@ class Forecast(_message.Message):
     QUANTILES_FIELD_NUMBER: _builtins.int
     EMISSION_FACTORS_FIELD_NUMBER: _builtins.int
     FALLBACKS_FIELD_NUMBER: _builtins.int
+    MEAN_FIELD_NUMBER: _builtins.int
+    CALIBRATED_QUANTILES_FIELD_NUMBER: _builtins.int
+    EXPLANATION_FIELD_NUMBER: _builtins.int
     grid: _builtins.str
     """The series' id."""
     unit: _builtins.str
     """Always "gCO2eq/kWh"."""
     imputed_count: _builtins.int
     """How many steps of the history that the model read were gaps, which an imputer or the model itself bridged."""
+    explanation: _builtins.str
+    """One line for people: how it differs from the grid's usual day, and which covariate moved it most. Empty in a
+    backtest.
+    """
     @_builtins.property
     def issue_time(self) -> _timestamp_pb2.Timestamp:
         """Nothing from this time on was seen."""
@@ -233,7 +240,7 @@ class Forecast(_message.Message):
 
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """One per step. Finite and never negative."""
+        """The point forecast: one per step, finite and never negative. It leans low, so add up `mean` instead."""
 
     @_builtins.property
     def interval(self) -> _common_pb2.Interval:
@@ -265,7 +272,7 @@ class Forecast(_message.Message):
 
     @_builtins.property
     def quantiles(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Quantile]:
-        """The model's own quantiles, if asked for. Prefer `interval`, which is calibrated."""
+        """The model's own quantiles, if asked for. Prefer `calibrated_quantiles`."""
 
     @_builtins.property
     def emission_factors(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
@@ -274,6 +281,16 @@ class Forecast(_message.Message):
     @_builtins.property
     def fallbacks(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Error]:
         """The fallbacks among the notes, each with the code and the reason of its cause."""
+
+    @_builtins.property
+    def mean(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The expected value of each step, for totals of emissions. Empty without an adaptive interval."""
+
+    @_builtins.property
+    def calibrated_quantiles(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Quantile]:
+        """The deciles, rising, if asked for and the interval is adaptive. They never cross each other or its bounds, and are
+        calibrated when it is.
+        """
 
     def __init__(
         self,
@@ -295,10 +312,13 @@ class Forecast(_message.Message):
         quantiles: _abc.Iterable[_common_pb2.Quantile] | None = ...,
         emission_factors: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         fallbacks: _abc.Iterable[_common_pb2.Error] | None = ...,
+        mean: _abc.Iterable[_builtins.float] | None = ...,
+        calibrated_quantiles: _abc.Iterable[_common_pb2.Quantile] | None = ...,
+        explanation: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "interval", b"interval", "issue_time", b"issue_time", "model", b"model", "start_time", b"start_time", "step", b"step"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "data_end_time", b"data_end_time", "emission_factors", b"emission_factors", "fallbacks", b"fallbacks", "grid", b"grid", "imputed_count", b"imputed_count", "interval", b"interval", "issue_time", b"issue_time", "mix", b"mix", "model", b"model", "notes", b"notes", "quantiles", b"quantiles", "start_time", b"start_time", "step", b"step", "unit", b"unit", "values", b"values", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["basis", b"basis", "calibrated_quantiles", b"calibrated_quantiles", "data_end_time", b"data_end_time", "emission_factors", b"emission_factors", "explanation", b"explanation", "fallbacks", b"fallbacks", "grid", b"grid", "imputed_count", b"imputed_count", "interval", b"interval", "issue_time", b"issue_time", "mean", b"mean", "mix", b"mix", "model", b"model", "notes", b"notes", "quantiles", b"quantiles", "start_time", b"start_time", "step", b"step", "unit", b"unit", "values", b"values", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -458,6 +478,51 @@ class BacktestRequest(_message.Message):
 Global___BacktestRequest: _TypeAlias = BacktestRequest  # noqa: Y015
 
 @_typing.final
+class BacktestScores(_message.Message):
+    """How one grid's backtest did, over the steps that have a true value."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GRID_FIELD_NUMBER: _builtins.int
+    BIAS_PERCENT_FIELD_NUMBER: _builtins.int
+    MEAN_BIAS_PERCENT_FIELD_NUMBER: _builtins.int
+    PINBALL_PERCENT_FIELD_NUMBER: _builtins.int
+    grid: _builtins.str
+    """The series' id."""
+    bias_percent: _builtins.float
+    """By how much the total of the point forecasts exceeds that of the true values."""
+    mean_bias_percent: _builtins.float
+    """The same for their means. Unset without an adaptive interval."""
+    pinball_percent: _builtins.float
+    """The mean pinball loss of the calibrated quantiles, relative to the mean true value. Unset likewise."""
+    def __init__(
+        self,
+        *,
+        grid: _builtins.str = ...,
+        bias_percent: _builtins.float | None = ...,
+        mean_bias_percent: _builtins.float | None = ...,
+        pinball_percent: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bias_percent", b"_bias_percent", "_mean_bias_percent", b"_mean_bias_percent", "_pinball_percent", b"_pinball_percent", "bias_percent", b"bias_percent", "mean_bias_percent", b"mean_bias_percent", "pinball_percent", b"pinball_percent"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bias_percent", b"_bias_percent", "_mean_bias_percent", b"_mean_bias_percent", "_pinball_percent", b"_pinball_percent", "bias_percent", b"bias_percent", "grid", b"grid", "mean_bias_percent", b"mean_bias_percent", "pinball_percent", b"pinball_percent"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__bias_percent: _TypeAlias = _typing.Literal["bias_percent"]  # noqa: Y015
+    _WhichOneofArgType__bias_percent: _TypeAlias = _typing.Literal["_bias_percent", b"_bias_percent"]  # noqa: Y015
+    _WhichOneofReturnType__mean_bias_percent: _TypeAlias = _typing.Literal["mean_bias_percent"]  # noqa: Y015
+    _WhichOneofArgType__mean_bias_percent: _TypeAlias = _typing.Literal["_mean_bias_percent", b"_mean_bias_percent"]  # noqa: Y015
+    _WhichOneofReturnType__pinball_percent: _TypeAlias = _typing.Literal["pinball_percent"]  # noqa: Y015
+    _WhichOneofArgType__pinball_percent: _TypeAlias = _typing.Literal["_pinball_percent", b"_pinball_percent"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bias_percent) -> _WhichOneofReturnType__bias_percent | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_bias_percent) -> _WhichOneofReturnType__mean_bias_percent | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__pinball_percent) -> _WhichOneofReturnType__pinball_percent | None: ...
+
+Global___BacktestScores: _TypeAlias = BacktestScores  # noqa: Y015
+
+@_typing.final
 class BacktestResponse(_message.Message):
     """A part of a backtest."""
 
@@ -466,6 +531,7 @@ class BacktestResponse(_message.Message):
     PROGRESS_FIELD_NUMBER: _builtins.int
     RESULTS_FIELD_NUMBER: _builtins.int
     USAGE_FIELD_NUMBER: _builtins.int
+    SCORES_FIELD_NUMBER: _builtins.int
     progress: _builtins.float
     """The share of the whole work that is done, from 0 to 1."""
     @_builtins.property
@@ -476,16 +542,21 @@ class BacktestResponse(_message.Message):
     def usage(self) -> _common_pb2.Usage:
         """What the model services spent since the last part."""
 
+    @_builtins.property
+    def scores(self) -> Global___BacktestScores:
+        """In some parts: the scores of one grid so far. Its last are those of its whole backtest."""
+
     def __init__(
         self,
         *,
         progress: _builtins.float = ...,
         results: _abc.Iterable[Global___ForecastResult] | None = ...,
         usage: _common_pb2.Usage | None = ...,
+        scores: Global___BacktestScores | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["usage", b"usage"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["scores", b"scores", "usage", b"usage"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress", "results", b"results", "usage", b"usage"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["progress", b"progress", "results", b"results", "scores", b"scores", "usage", b"usage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

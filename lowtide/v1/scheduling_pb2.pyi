@@ -235,9 +235,11 @@ class Plan(_message.Message):
     location: _builtins.str
     """The name that the job gave it, which may be a cloud region."""
     mean_intensity: _builtins.float
-    """The forecast's mean over the slots, each step weighted by its overlap."""
+    """The expected intensity over the slots, each step weighted by its overlap. It is that of `Forecast.mean`, or of the
+    point forecast unless every ranked grid has a mean.
+    """
     upper_intensity: _builtins.float
-    """The same mean of the upper bound, if there is one."""
+    """The same average of the upper bound, if there is one."""
     emissions_kg: _builtins.float
     """In kgCO2eq, if the power was given."""
     saving_percent: _builtins.float

@@ -64,6 +64,11 @@ def test_signing_in_leads_to_the_address_that_was_asked_for_and_lasts_for_the_ta
     assert page.evaluate("JSON.stringify(localStorage) + document.cookie + location").count("reader") == 0
 
 
+def test_a_grids_page_says_why_its_forecast_is_as_it_is(reader, site):
+    explanation = site.client.stored_forecast("FR").details["explanation"][0]
+    expect(reader.open("?view=grid&grid=FR").locator("#why")).to_have_text(f"Why this forecast: {explanation}.")
+
+
 def test_the_searchs_catalogue_is_up_to_date():
     assert catalogue.FILE.read_text("utf-8") == catalogue.text(), "run python -m tests.dashboard.catalogue"
 

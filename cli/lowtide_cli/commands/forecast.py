@@ -29,7 +29,7 @@ _FORECAST_COLUMNS = ["grid", "time", "forecast", "lower", "upper"]
 @opt.grids_option
 @opt.with_forecast_options
 @click.option("--issue-time", type=opt.TIME, help="Forecast from here, seeing nothing later.")
-@click.option("--all-columns", is_flag=True, help="Add the forecast mix and the model's own quantiles, if it has them.")
+@click.option("--all-columns", is_flag=True, help="Add the mean, the quantiles and any forecast mix.")
 @opt.output_option
 @opt.plot_option
 @opt.with_hints
@@ -133,7 +133,8 @@ def backtest(
 ) -> None:
     """Score forecasts from past days, each seeing only what was known then.
 
-    MAPE, its 90th percentile over forecasts, concordance, coverage and width are percentages.
+    MAPE, its 90th percentile over forecasts, concordance, coverage and width are percentages. So are the bias of the
+    forecast and of the mean, and the quantiles' pinball loss.
     """
     series = read_series(Path(source), hints, grids) if is_file(source) else []
     tables = [read_covariates(path, hints) for path in covariates]

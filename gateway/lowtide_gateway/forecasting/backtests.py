@@ -1,12 +1,14 @@
 """The Backtest RPC. It reuses nothing and keeps nothing."""
 
 import asyncio
+import math
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import replace
 from typing import Any
 
 from lowtide import wire
+from lowtide.data.scores import DistributionScores
 from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError, LowtideError, OverloadedError
 from lowtide.serving.interceptor import to_public_error
@@ -14,6 +16,7 @@ from lowtide.serving.limits import WeightedSemaphore, map_limited
 from lowtide.serving.usage import Usage
 from lowtide.settings import Limits
 from lowtide.v1 import pipeline_pb2 as pb
+from lowtide_gateway.forecasting.accuracy import end_of, times_of
 from lowtide_gateway.forecasting.batching_client import BatchingClient
 from lowtide_gateway.forecasting.default_models import DefaultModels, OptionsByGrid
 from lowtide_gateway.forecasting.fallbacks import add_fallbacks
@@ -63,13 +66,13 @@ class BacktestHandler:
                 is_sending = False
                 while True:
                     async with self._capacity.hold(weights[position]):  # Not while a slow reader is waited for.
-                        results = await anext(rounds, None)
-                    if results is None:
+                        scored = await anext(rounds, None)
+                    if scored is None:
                         return
                     if not is_sending:
                         await stack.enter_async_context(sending)
                         is_sending = True
-                    for part in _parts(results, progress, fallbacks):
+                    for part in _parts(*scored, progress, fallbacks):
                         await parts.put(part)
 
         async with self._request_limits.admit(request.inputs) as sizes:
@@ -94,20 +97,23 @@ class BacktestHandler:
         issue_times: range,
         options_for: OptionsByGrid,
         progress: Progress,
-    ) -> AsyncGenerator[list[pb.ForecastResult], None]:
-        """One series' results. An error that concerns all its remaining issue times is the last."""
+    ) -> AsyncGenerator[tuple[list[pb.ForecastResult], pb.BacktestScores | None], None]:
+        """One series' results, with its scores so far. An error that concerns all its remaining issue times is last."""
         try:
             if is_stored(message.series):
-                data = await self._inputs.stored(client, message, issue_times[0], issue_times[-1])
+                truth_until = issue_times[-1] + options_for("").horizon.seconds
+                data = await self._inputs.stored(client, message, issue_times[0], issue_times[-1], truth_until)
             else:
                 data = await client.compute(sent_data, message, options_for)
                 data = replace(data, series=data.series.trimmed())
-            task = ForecastTask(data.series, data.runs, issue_times, options_for(data.series.grid), progress=progress)
+            options = options_for(data.series.grid)
+            task = ForecastTask(data.series, data.runs, issue_times, options, progress=progress, is_backtest=True)
+            scores = DistributionScores()
             async with aclosing(self._pipeline.forecast_in_rounds(client, task)) as rounds:
                 async for results in rounds:
-                    yield results
+                    yield results, await client.compute(_score, task, results, scores)
         except Exception as error:
-            yield [failure(message.series.grid, to_public_error(error))]
+            yield [failure(message.series.grid, to_public_error(error))], None
         progress.begin_round(share_before=1.0, share_of_round=0.0)
 
     def _weights(self, sizes: Sequence[Size], count: int, horizon: int) -> list[int]:
@@ -132,11 +138,27 @@ class BacktestHandler:
         return issue_times
 
 
+def _score(task: ForecastTask, results: Sequence[pb.ForecastResult], scores: DistributionScores) -> pb.BacktestScores:
+    """Add a round's forecasts to the scores, and then drop their quantiles unless the caller asked for them."""
+    for forecast in (result.forecast for result in results if result.HasField("forecast")):
+        quantiles = {quantile.level: wire.floats(quantile.values) for quantile in forecast.calibrated_quantiles}
+        mean = wire.floats(forecast.mean) if forecast.mean else None
+        actual = task.series.between(forecast.start_time.seconds, end_of(forecast)).at(times_of(forecast))
+        scores.add(actual, wire.floats(forecast.values), mean, quantiles)
+        if not task.options.include_quantiles:
+            forecast.ClearField("calibrated_quantiles")
+    known = {f"{name}_percent": value for name, value in scores.percentages().items() if not math.isnan(value)}
+    return pb.BacktestScores(grid=task.series.grid, **known)
+
+
 def _parts(
-    results: Sequence[pb.ForecastResult], progress: Progress, fallbacks: Sequence[LowtideError]
+    results: Sequence[pb.ForecastResult],
+    scores: pb.BacktestScores | None,
+    progress: Progress,
+    fallbacks: Sequence[LowtideError],
 ) -> Iterator[pb.BacktestResponse]:
     """A round's results in messages of bounded size. The first carries their cost, which `progress` then forgets."""
-    part = pb.BacktestResponse(usage=progress.usage.encode())
+    part = pb.BacktestResponse(usage=progress.usage.encode(), scores=scores)
     progress.usage = Usage()
     size = 0
     for result in results:

@@ -69,11 +69,19 @@ class InputLoader:
         self._regions = regions
 
     async def stored(
-        self, client: BatchingClient, message: pipeline_pb2.ForecastInput, first_issue: int, last_issue: int
+        self,
+        client: BatchingClient,
+        message: pipeline_pb2.ForecastInput,
+        first_issue: int,
+        last_issue: int,
+        truth_until: int = 0,
     ) -> GridData:
-        """What forecasts of a stored grid need for these issue times. The message's runs go on top of its own."""
+        """What forecasts of a stored grid need for these issue times. The message's runs go on top of its own.
+
+        To score them, the series can go on to `truth_until`.
+        """
         sent = await client.compute(_checked_runs, message) if message.covariates else None
-        held = await client.read(self._read, (message.series.grid, first_issue, last_issue))
+        held = await client.read(self._read, (message.series.grid, first_issue, last_issue, truth_until))
         return replace(held, runs=Runs([*held.runs.messages, *sent.messages])) if sent else held
 
     async def whole_series(self, client: BatchingClient, message: common_pb2.Series) -> Series:
@@ -82,11 +90,12 @@ class InputLoader:
             return await client.read(self._read_whole, message.grid)
         return await client.compute(usable_series, message, self._settings.factors_of(message.grid))
 
-    def _read(self, connection: sa.Connection, wanted: tuple[str, int, int]) -> GridData:
-        location, first_issue, last_issue = wanted
+    def _read(self, connection: sa.Connection, wanted: tuple[str, int, int, int]) -> GridData:
+        location, first_issue, last_issue, truth_until = wanted
         extent = self._regions.require(connection, location)
         # Generation may go on past the last intensity, and tell which source it lacks.
         end = min(last_issue, max(extent.stop, min(extent.stop + _NOTED_AFTER_END, latest_start() - extent.step)))
+        end = max(end, min(truth_until, extent.stop))
         start = min(first_issue, extent.stop) - useful_history(extent.step)
         start = max(extent.start, start, end - (MAX_STEPS - 1) * extent.step)
         series = blocks.read_series(connection, extent, start, end)

@@ -23,6 +23,8 @@ from lowtide_gateway.scheduling.ranking import (
     Candidate,
     check_same_basis,
     curve_to_plan_on,
+    expected_curve,
+    have_means,
     notes_for_job,
     plan_message,
     rank,
@@ -93,6 +95,7 @@ class _Grids:
                 self._add(candidate)
             except LowtideError as error:
                 self.errors[candidate.location] = about(candidate.location, error)
+        self._use_mean = have_means(self.forecasts.values())
 
     def task(self, job: _Job) -> Task:
         """The job as `pack` takes it."""
@@ -105,9 +108,9 @@ class _Grids:
     def plan(self, job: _Job, placement: Placement) -> Plan:
         """A placement as a message."""
         location = next(name for name in job.locations if self._grid_at(name) == placement.grid)
-        home = self.curve(job.locations[0], False)
-        baseline = home.mean(job.demand.at_once) if home else math.nan
-        return plan_message(location, self.forecasts[location], placement.slots, job.spec, baseline)
+        home = self.forecasts.get(job.locations[0])
+        baseline = expected_curve(home, self._use_mean).mean(job.demand.at_once) if home else math.nan
+        return plan_message(location, self.forecasts[location], placement.slots, job.spec, baseline, self._use_mean)
 
     def why_unplaced(self, job: _Job) -> LowtideError:
         """What the job would be told if it were alone, or else that the limits are the cause."""

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,6 +54,17 @@ def curve_to_plan_on(forecast: Forecast, upper: bool) -> Curve:
     return Curve(curve.start, curve.step, np.where(np.isnan(wire.floats(forecast.values)), np.nan, curve.values))
 
 
+def have_means(forecasts: Iterable[Forecast]) -> bool:
+    """Whether their emissions can go by their means. One grid's mean is never set against another's point forecast."""
+    return all(forecast.mean for forecast in forecasts)
+
+
+def expected_curve(forecast: Forecast, use_mean: bool) -> Curve:
+    """What a plan's emissions are worked out from. Its slots are chosen on `curve_to_plan_on`."""
+    values = wire.floats(forecast.mean if use_mean else forecast.values)
+    return Curve(forecast.start_time.seconds, forecast.step.seconds, values)
+
+
 def slots_of(plan: pb.Plan | pb.JobRun) -> Slots:
     """A plan's or a run's slots as pairs of Unix times."""
     return tuple((slot.start_time.seconds, slot.end_time.seconds) for slot in plan.slots)
@@ -83,16 +94,22 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
 
     basis, notes = shared_basis([option.forecast for option in options])
     schedule = pb.Schedule(unit=UNIT, basis=wire.encode_basis(basis), notes=notes)
-    saving = _saving(options[0].cost, at_once.cost)
+    use_mean = have_means(option.forecast for option in options)
+    baseline = expected_curve(home.forecast, use_mean).mean(at_once.slots) if has_baseline else math.nan
+
+    def plan_of(option: _Option) -> pb.Plan:
+        return plan_message(option.location, option.forecast, option.slots, spec, baseline, use_mean)
+
+    best = options[0]
+    if spec.use_upper_bound:
+        saving = _saving(best.cost, at_once.cost)
+    else:
+        saving = _saving(expected_curve(best.forecast, use_mean).mean(best.slots), baseline)
     if spec.min_saving_percent and saving is not None and saving <= spec.min_saving_percent:
         schedule.notes.append(f"staying put: moving saves {saving:.1f}%, not more than {spec.min_saving_percent:g}%")
         options.insert(0, at_once)
     elif saving is None:
         schedule.notes.append(f"no saving is given: running at once on {candidates[0].location!r} has no forecast")
-    baseline = curve_of(home.forecast).mean(at_once.slots) if has_baseline else math.nan
-
-    def plan_of(option: _Option) -> pb.Plan:
-        return plan_message(option.location, option.forecast, option.slots, spec, baseline)
 
     if not math.isnan(at_once.cost):
         schedule.run_now.CopyFrom(plan_of(at_once))
@@ -176,9 +193,11 @@ def _saving(cost: float, baseline: float) -> float | None:
     return 100 * (1 - cost / baseline) if baseline else 0.0
 
 
-def plan_message(location: str, forecast: Forecast, slots: Slots, spec: pb.JobSpec, baseline: float) -> pb.Plan:
+def plan_message(
+    location: str, forecast: Forecast, slots: Slots, spec: pb.JobSpec, baseline: float, use_mean: bool
+) -> pb.Plan:
     """The plan of running in these slots. `baseline` is the mean intensity of running at once, or NaN."""
-    plan = pb.Plan(grid=forecast.grid, location=location, mean_intensity=curve_of(forecast).mean(slots))
+    plan = pb.Plan(grid=forecast.grid, location=location, mean_intensity=expected_curve(forecast, use_mean).mean(slots))
     for start, end in slots:
         plan.slots.add(start_time=wire.timestamp(start), end_time=wire.timestamp(end))
     if forecast.interval.upper:

@@ -206,7 +206,9 @@ def _better(job: pb.Job, demand: Demand, prefilter: _Prefilter) -> pb.Schedule |
     if not prefilter.could_improve(present_mean, demand, upper):
         return None
     schedule = _ranked(job, demand, prefilter.stored)
-    promised = schedule.plan.upper_intensity if upper else schedule.plan.mean_intensity
+    _, chosen = prefilter.stored.current[schedule.plan.location]
+    assert chosen is not None
+    promised = curve_of(chosen, upper).mean(slots_of(schedule.plan))
     return schedule if promises_less(present_mean, promised) else None
 
 

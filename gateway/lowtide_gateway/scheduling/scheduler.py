@@ -23,7 +23,7 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
 from lowtide_gateway.forecasting import ForecastHandler, add_fallbacks, end_of, fallback, usable_series
 from lowtide_gateway.scheduling.demands import check_spec, demand_of
-from lowtide_gateway.scheduling.ranking import Candidate, curve_of, rank, slots_of
+from lowtide_gateway.scheduling.ranking import Candidate, expected_curve, rank, slots_of
 from lowtide_gateway.store import forecasts, observations
 from lowtide_gateway.store.extents import Extent
 from lowtide_gateway.store.regions import Regions
@@ -237,7 +237,8 @@ def _uses_store(request: pb.ScheduleRequest) -> bool:
 def _forecast_behind(plan: pb.Plan, candidates: Sequence[Candidate]) -> Forecast:
     """The forecast that a plan was made on. A stored grid and a sent series may share a name."""
     named = [one.forecast for one in candidates if one.location == plan.location and isinstance(one.forecast, Forecast)]
-    return next(one for one in named if curve_of(one).mean(slots_of(plan)) == plan.mean_intensity)
+    curves = ((one, expected_curve(one, use_mean)) for one in named for use_mean in (True, False))
+    return next(one for one, curve in curves if curve.mean(slots_of(plan)) == plan.mean_intensity)
 
 
 async def default_start(request: pb.ScheduleRequest, now: int) -> int:
@@ -267,7 +268,10 @@ def _own_candidate(forecast: Forecast) -> Candidate:
             raise InvalidInputError("its forecast needs a start, a positive step and values")
         if len(forecast.interval.upper) not in (0, len(forecast.values)):
             raise InvalidInputError("its upper bound and its forecast differ in length")
-        values = np.concatenate([wire.floats(forecast.values), wire.floats(forecast.interval.upper)])
+        values, mean = wire.floats(forecast.values), wire.floats(forecast.mean)
+        if forecast.mean and not np.array_equal(np.isnan(mean), np.isnan(values)):
+            raise InvalidInputError("its mean and its forecast differ in length or in their gaps")
+        values = np.concatenate([values, mean, wire.floats(forecast.interval.upper)])
         if np.isinf(values).any() or (values < 0).any():
             raise InvalidInputError("its forecast has a negative or infinite value")
     except LowtideError as error:

@@ -81,7 +81,9 @@ class AsyncClient(JobCalls):
     ) -> Result:
         """Forecast each grid. The table has `grid, time, forecast, lower, upper`.
 
-        Covariates without an `issue_time` are taken as known in advance, with a note.
+        With `quantiles=True` it also has `mean`, and `q0.1` and so on: a named model's own quantiles if it has any,
+        and otherwise the calibrated deciles. Covariates without an `issue_time` are taken as known in advance, with a
+        note.
         """
         request = pipeline_pb2.ForecastRequest(
             options=requests.forecast_options(options), issue_time=requests.timestamp(issue_time), stateless=stateless
@@ -154,6 +156,7 @@ class AsyncClient(JobCalls):
         horizon = requests.horizon_of(options)
         first, last = await self._backtest_period(series, start, end, horizon, stride)
         outcomes = list[pipeline_pb2.ForecastResult]()
+        reported = dict[str, pipeline_pb2.BacktestScores]()
         usage = Usage()
         sent = 0
         for batch in requests.in_batches(requests.forecast_inputs(series, tables, horizon)):
@@ -167,6 +170,7 @@ class AsyncClient(JobCalls):
             on_part = partial(_report, progress, sent / len(series), len(batch) / len(series))
             for part in await self._gateway.collect("Backtest", request, on_part):
                 outcomes += part.results
+                reported[part.scores.grid] = part.scores
                 usage.add_message(part.usage)
             sent += len(batch)
         sent_series = {one.grid: one for one in series if not isinstance(one, str)}
@@ -179,7 +183,7 @@ class AsyncClient(JobCalls):
             for grid, own in factors.items()
         }
         plain = results.forecast_result(forecasts, errors, issue_column=True, notes=notes)
-        scores = results.backtest_scores(forecasts, truth)
+        scores = results.backtest_scores(forecasts, truth, reported)
         result = BacktestResult(plain.table, plain.details, errors, scores, usage.cpu_seconds, usage.joules)
         return results.with_observed(result, truth.values())
 
@@ -218,12 +222,16 @@ class AsyncClient(JobCalls):
         issue_time: Time | None = None,
         model: str | None = None,
         intervals: bool = True,
+        mean: bool = False,
     ) -> Result:
-        """The current forecast, the last one issued on a UTC `date`, or the last by `issue_time`. Computes nothing."""
+        """The current forecast, the last one issued on a UTC `date`, or the last by `issue_time`. Computes nothing.
+
+        With `mean`, the table has that column too, if the forecast has one.
+        """
         request = requests.stored_forecast(grid, date, issue_time, model)
         request.omit_interval = not intervals
         response = await self._gateway.call("GetForecast", request)
-        result = results.forecast_result([response.forecast], {})
+        result = results.forecast_result([response.forecast], {}, mean=mean)
         result.details["data_age"] = pd.Timedelta(seconds=response.data_age.seconds)
         return result
 

@@ -15,6 +15,13 @@ _MOST_LINES = 12
 _MOST_ROWS = 10
 
 
+def detail_lines(details: pd.DataFrame) -> list[str]:
+    """The models that answered, the first few explanations, and the notes."""
+    explained = zip(details["grid"], details.get("explanation", []), strict=False)
+    explanations = _first_few("why", [f"{grid}: {line}" for grid, line in explained if line])
+    return model_lines(details) + explanations + note_lines(details)
+
+
 def model_lines(details: pd.DataFrame) -> list[str]:
     """A line for each model that answered, with its version, the unit, the basis and any weights."""
     lines = []

@@ -31,7 +31,8 @@ class Result:
     """The answer for a batch of grids.
 
     `table` has a row per step. `details` has a row per forecast or series: the model and its version,
-    the unit, the basis and its accounting, the interval's coverage and whether it is calibrated, and any notes.
+    the unit, the basis and its accounting, the interval's coverage and whether it is calibrated, any notes, and a
+    forecast's `explanation`.
     `errors` holds, by grid, why a grid is missing in whole or in part.
     """
 
@@ -63,7 +64,7 @@ class Result:
     def _lines(self) -> list[str]:
         lines = []
         if set(self.details) >= _PROVENANCE:  # A caller may have built the result, with fewer details.
-            lines = display.model_lines(self.details) + display.note_lines(self.details)
+            lines = display.detail_lines(self.details)
         return lines + display.error_lines(self.errors)
 
     def _shown(self) -> pd.DataFrame:
@@ -140,10 +141,14 @@ def forecast_result(
     errors: Mapping[str, LowtideError],
     *,
     issue_column: bool = False,
+    mean: bool = False,
     notes: Sequence[str] = (),
 ) -> Result:
-    """The forecasts as tables. With `issue_column`, each row also has its `issue_time`. Each gains the `notes`."""
-    blocks = [_forecast_block(forecast, issue_column) for forecast in forecasts]
+    """The forecasts as tables. With `issue_column`, each row also has its `issue_time`. Each gains the `notes`.
+
+    A forecast's mean gets a column if `mean` is set, or if it has calibrated quantiles.
+    """
+    blocks = [_forecast_block(forecast, issue_column, mean) for forecast in forecasts]
     details = pd.DataFrame([_forecast_details(forecast) for forecast in forecasts])
     for name in ("issue_time", "data_end_time"):
         details[name] = to_times(details[name].to_numpy())
@@ -152,8 +157,12 @@ def forecast_result(
     return Result(stack(blocks), details, errors)
 
 
-def backtest_scores(forecasts: Sequence[pipeline_pb2.Forecast], truth: Mapping[str, Series]) -> pd.DataFrame:
-    """A row of scores per grid, against each grid's series in `truth`."""
+def backtest_scores(
+    forecasts: Sequence[pipeline_pb2.Forecast],
+    truth: Mapping[str, Series],
+    reported: Mapping[str, pipeline_pb2.BacktestScores],
+) -> pd.DataFrame:
+    """A row of scores per grid: those against its series in `truth`, and those that the gateway `reported`."""
     by_grid: dict[str, list[Columns]] = {}
     for forecast in forecasts:
         block = _forecast_block(forecast, issue_column=False)
@@ -167,6 +176,9 @@ def backtest_scores(forecasts: Sequence[pipeline_pb2.Forecast], truth: Mapping[s
         grid: {"forecasts": len(blocks)} | score(*(matrix(blocks, n) for n in ("forecast", "actual", "lower", "upper")))
         for grid, blocks in by_grid.items()
     }
+    for grid, row in scores.items():
+        known = {field.name: value for field, value in reported.get(grid, pipeline_pb2.BacktestScores()).ListFields()}
+        row.update({name: known.get(f"{name}_percent", np.nan) for name in ("bias", "mean_bias", "pinball")})
     return pd.DataFrame.from_dict(scores, orient="index").rename_axis("grid")
 
 
@@ -225,7 +237,9 @@ def _bounds(interval: common_pb2.Interval) -> dict[str, Any]:
     return {"lower": wire.floats(interval.lower), "upper": wire.floats(interval.upper)}
 
 
-def _forecast_block(forecast: pipeline_pb2.Forecast, issue_column: bool) -> Columns:
+def _forecast_block(forecast: pipeline_pb2.Forecast, issue_column: bool, mean: bool = False) -> Columns:
+    quantiles = forecast.quantiles or forecast.calibrated_quantiles
+    with_mean = forecast.mean and (mean or forecast.calibrated_quantiles)
     return {
         "grid": forecast.grid,
         **({"issue_time": forecast.issue_time.seconds} if issue_column else {}),
@@ -233,7 +247,8 @@ def _forecast_block(forecast: pipeline_pb2.Forecast, issue_column: bool) -> Colu
         "forecast": wire.floats(forecast.values),
         **_bounds(forecast.interval),
         **wire.decode_columns(forecast.mix),
-        **{f"q{quantile.level:g}": wire.floats(quantile.values) for quantile in forecast.quantiles},
+        **{f"q{quantile.level:g}": wire.floats(quantile.values) for quantile in quantiles},
+        **({"mean": wire.floats(forecast.mean)} if with_mean else {}),
     }
 
 
@@ -260,4 +275,5 @@ def _forecast_details(forecast: pipeline_pb2.Forecast) -> Columns:
         "weights": {weight.model.id: wire.floats(weight.shares) for weight in forecast.weights},
         "emission_factors": dict(forecast.emission_factors),
         "coverage": forecast.interval.coverage or np.nan,
+        "explanation": forecast.explanation,
     }

@@ -16,7 +16,7 @@ from lowtide.serving.workers import raise_if_cancelled
 from lowtide.v1 import common_pb2
 from lowtide_conformal.cold_start import narrow_for_covariates, shrink_early_errors
 from lowtide_conformal.interval_priors import interval_prior
-from lowtide_conformal.intervals import Bounds, interval_bounds, log_offset
+from lowtide_conformal.intervals import Bounds, expected_values, interval_bounds, log_offset
 from lowtide_conformal.residuals import Hindcasts, align, lay_out
 from lowtide_conformal.variance_inflation import inflate_variance
 from lowtide_conformal.weights import member_weights, weighted_mean
@@ -37,6 +37,7 @@ class BlendOutput:
     values: Floats
     weights: Floats  # [member, lead]
     bounds: Bounds | None
+    mean: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class BlendInput:
     start: int
     coverage: float
     method: int  # A `lowtide.v1.IntervalMethod`.
+    levels: tuple[float, ...] = ()  # Of the quantiles to give.
 
     @cached_property
     def known(self) -> Series:
@@ -80,6 +82,7 @@ class _BatchKey(NamedTuple):
     expected_errors: tuple[float, ...]
     coverage: float
     method: int
+    levels: tuple[float, ...]
 
     @classmethod
     def of(cls, case: BlendInput) -> "_BatchKey":
@@ -95,6 +98,7 @@ class _BatchKey(NamedTuple):
             tuple(member.expected_error for member in case.members),
             case.coverage,
             case.method,
+            case.levels,
         )
 
 
@@ -140,11 +144,13 @@ def _blend_group(cases: Sequence[BlendInput], key: _BatchKey) -> list[BlendOutpu
     if key.method == common_pb2.INTERVAL_METHOD_NONE:
         return [BlendOutput(values[number], weights[number], None) for number in range(len(cases))]
 
-    if prior and key.method != common_pb2.INTERVAL_METHOD_CARBONX:
+    is_adaptive = key.method != common_pb2.INTERVAL_METHOD_CARBONX
+    means = expected_values(values, past, actual, history, period) if is_adaptive else [None] * len(cases)
+    if prior and is_adaptive:
         past = shrink_early_errors(past, actual, history.shape[1] / period, offset[:, None])
         prior = narrow_for_covariates(prior, forecasts, (expected > 0) & (expected < 1), offset[:, None], period)
-    bounds = interval_bounds(key.method, values, past, actual, history, key.coverage, period, prior)
-    return [BlendOutput(values[number], weights[number], bounds[number]) for number in range(len(cases))]
+    bounds = interval_bounds(key.method, values, past, actual, history, key.coverage, period, prior, key.levels)
+    return [BlendOutput(values[number], weights[number], bounds[number], means[number]) for number in range(len(cases))]
 
 
 def _combine_members(

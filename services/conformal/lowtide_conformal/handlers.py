@@ -16,7 +16,7 @@ from lowtide.v1 import common_pb2
 from lowtide.v1 import conformal_pb2 as pb
 from lowtide_conformal.blending import BlendInput, BlendOutput, EnsembleMember, blend_batch
 from lowtide_conformal.imputation_intervals import imputation_bounds
-from lowtide_conformal.intervals import Bounds
+from lowtide_conformal.intervals import DECILES, Bounds
 from lowtide_conformal.store import hindcasts as hindcast_store
 from lowtide_conformal.store.hindcasts import HindcastQuery, NewHindcast
 from lowtide_conformal.store.tables import cache
@@ -112,7 +112,9 @@ def _decode_case(job: _BlendJob, target: pb.BlendTarget) -> BlendInput:
 
     task = job.task
     ensemble = [EnsembleMember(member.hindcasts, member.expected_error) for member in members]
-    return BlendInput(np.array(list(forecasts.values())), ensemble, job.observed, start, task.coverage, task.method)
+    values = np.array(list(forecasts.values()))
+    levels = DECILES if task.include_quantiles else ()
+    return BlendInput(values, ensemble, job.observed, start, task.coverage, task.method, levels)
 
 
 def _encode_blend(blended: BlendOutput, target: pb.BlendTarget, coverage: float, into: pb.BlendedForecast) -> None:
@@ -121,6 +123,10 @@ def _encode_blend(blended: BlendOutput, target: pb.BlendTarget, coverage: float,
         wire.extend(into.weights.add(name=name), "values", weights)
     if blended.bounds:
         into.interval.CopyFrom(encode_bounds(blended.bounds, coverage))
+        for level, values in blended.bounds.quantiles.items():
+            wire.extend(into.quantiles.add(level=level), "values", values)
+    if blended.mean is not None:
+        wire.extend(into, "mean", blended.mean)
 
 
 def _decode_job(task: pb.BlendTask, result: pb.BlendResult) -> _BlendJob:

@@ -1,4 +1,4 @@
-"""From past forecasts and what then happened to an interval around a new forecast.
+"""From past forecasts and what then happened to an interval, quantiles and a mean for a new forecast.
 
 `past` and `actual` are [day, lead], oldest day first, with NaN wherever there was no forecast or
 its hour has not been observed yet. Every array may have further axes in front, for several
@@ -6,16 +6,19 @@ forecasts that have nothing to do with each other.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
-from lowtide.data.arrays import mean_known
+from lowtide.data.arrays import mean_known, zeroed
 from lowtide.data.series import MAX_INTENSITY, Floats, Ints, Mask
 from lowtide.modelling.discontinuities import cross_fade
 from lowtide.v1 import common_pb2
 from lowtide_conformal.interval_priors import IntervalPrior
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 _MIN_DAYS = 7
 _HALF_LIFE_DAYS = 40
@@ -27,6 +30,9 @@ _PRIOR_WORTH_DAYS = 20  # Of residuals.
 _PRIOR_ENDS_DAYS = 70  # With this many independent days of residuals, the prior has no weight.
 _WEATHER_DAYS = 4  # Further ahead than this, the hindcasts of neighbouring days share their errors.
 _REVERSION_DAYS = 14  # From `_WEATHER_DAYS` until the bounds allow for a whole return to the usual level.
+_REVERSION_COVERAGE = 0.95  # Quantiles nearer the middle than this allow for a part of that return.
+_BIAS_HALF_LIFE_DAYS = 20
+_BIAS_FADE_IN_DAYS = 30  # The bias of fewer days of residuals is mostly their weather.
 _MAX_TIMES_PEAK = 4
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
 _MAX_LEADS_BY_MATRIX = 192  # Up to here, a product smooths quicker than running totals do.
@@ -37,6 +43,7 @@ class Bounds:
     lower: Floats
     upper: Floats
     calibrated: Mask  # One flag for each forecast.
+    quantiles: dict[float, Floats] = field(default_factory=dict)  # By level, rising.
 
     @classmethod
     def of(cls, lower: Floats, upper: Floats, calibrated: bool | Mask) -> "Bounds":
@@ -45,7 +52,8 @@ class Bounds:
 
     def __getitem__(self, number: int) -> "Bounds":
         """Those of one forecast among several."""
-        return Bounds(self.lower[number], self.upper[number], self.calibrated[number])
+        quantiles = {level: values[number] for level, values in self.quantiles.items()}
+        return Bounds(self.lower[number], self.upper[number], self.calibrated[number], quantiles)
 
 
 def interval_bounds(
@@ -57,11 +65,15 @@ def interval_bounds(
     coverage: float,
     period: int,
     prior: IntervalPrior | None = None,
+    levels: Sequence[float] = (),
 ) -> Bounds:
-    """By a `lowtide.v1.IntervalMethod`. `history` holds the recent true values, and a day has `period` steps."""
+    """By a `lowtide.v1.IntervalMethod`. `history` holds the recent true values, and a day has `period` steps.
+
+    The adaptive method also gives the quantiles at `levels`, which rise.
+    """
     if method == common_pb2.INTERVAL_METHOD_CARBONX:
         return carbonx(forecast, past, actual, history, coverage)
-    return adaptive(forecast, past, actual, history, coverage, period, prior)
+    return adaptive(forecast, past, actual, history, coverage, period, prior, levels)
 
 
 def carbonx(forecast: Floats, past: Floats, actual: Floats, history: Floats, coverage: float) -> Bounds:
@@ -91,33 +103,81 @@ def adaptive(
     coverage: float,
     period: int,
     prior: IntervalPrior | None = None,
+    levels: Sequence[float] = (),
 ) -> Bounds:
     """Split conformal on scaled log residuals, pooled by lead day, and widened after a run of misses.
 
     Each day's residuals are divided by a scale that rests on the days before it, so the scores include
     the surprise of errors growing with the season, and the new forecast is treated just as they were.
     A `prior` gives the first widths, and the residuals take over as they grow in number.
+    The quantiles at `levels` come from the same scores, as further rows after the two bounds.
     """
     offset = log_offset(history)
     residuals = np.log((actual + offset[..., None]) / (past + offset[..., None]))
     sizes = np.fmax(np.abs(residuals), 0)
     known = (~np.isnan(residuals)).astype(np.float32)
-    margin, residual_share, calibrated = _conformal_margins(residuals, _scales(sizes, known, period), coverage, period)
+    scales = _scales(sizes, known, period)
+    margin, residual_share, calibrated = _conformal_margins(residuals, scales, coverage, levels, period)
+    # Each row bounds a central interval. This is its coverage, negative for a lower bound.
+    signed_coverage = np.array([-coverage, coverage, *(round(2 * level - 1, 9) for level in levels)])
+    signed_coverage = signed_coverage.reshape(-1, *[1] * forecast.ndim)
     if prior:
         days = known.sum(-2)
         residual_share = np.minimum(residual_share, _residual_weight(days, period))
-        reversion = _mean_reversion_margin(forecast, history, offset, period)
+        multiples = _laplace(signed_coverage)  # The prior's own table of multiples is close to these.
+        below, above = _mean_reversion_margin(forecast, history, offset, period)
+        shares = np.abs(multiples) / _laplace(np.array(_REVERSION_COVERAGE))
+        shares[:2] = 1
+        reversion = np.where(multiples < 0, below, above) * shares
         margin = margin + reversion
-        prior_margin = _prior_margin(sizes.sum(-2), days, prior, period)
-        prior_bounds = _as_bounds(forecast, offset, np.array([-prior_margin, prior_margin]) + reversion)
+        multiples[0], multiples[1] = -prior.multiple, prior.multiple
+        prior_margin = multiples * _prior_size(sizes.sum(-2), days, prior, period)
+        prior_rows = _as_bounds(forecast, offset, prior_margin + reversion)
     else:
-        fallback = fallback_bounds(forecast, history, coverage)
-        prior_bounds = np.array([fallback.lower, fallback.upper])
-    lower, upper = residual_share * _as_bounds(forecast, offset, margin) + (1 - residual_share) * prior_bounds
-    # After a run of zeros the log residuals are huge, and say nothing of how high the grid can go.
-    highest = np.maximum(forecast, np.fmax.reduce(history, -1, keepdims=True))
-    upper = np.minimum(upper, _MAX_TIMES_PEAK * highest + offset)
-    return Bounds.of(np.minimum(lower, forecast), np.maximum(upper, forecast), calibrated)
+        prior_rows = (forecast + _fallback_margin(history, signed_coverage)).clip(0, 10 * MAX_INTENSITY)
+    rows = residual_share * _as_bounds(forecast, offset, margin) + (1 - residual_share) * prior_rows
+    rows = np.minimum(rows, _ceiling(forecast, history, offset))
+    bounds = Bounds.of(np.minimum(rows[0], forecast), np.maximum(rows[1], forecast), calibrated)
+    if not levels:
+        return bounds
+    quantiles = _consistent_with(bounds, np.sort(rows[2:], axis=0), signed_coverage[2:] / coverage)
+    return replace(bounds, quantiles=dict(zip(levels, quantiles, strict=True)))
+
+
+def expected_values(forecast: Floats, past: Floats, actual: Floats, history: Floats, period: int) -> Floats:
+    """The mean: the forecast, corrected at each lead by the ratio of the recent true total to the hindcasts' total.
+
+    Every error is thus paid back over the next weeks, which keeps long totals right as the seasons change.
+    """
+    offset = log_offset(history)
+    residuals = actual - past
+    known = ~np.isnan(residuals)
+    weights = 0.5 ** (np.arange(past.shape[-2], dtype=np.float32)[::-1] / _BIAS_HALF_LIFE_DAYS)
+    totals = [weights @ zeroed(residuals), weights @ np.where(known, past + offset[..., None], 0), known.sum(-2)]
+    missed, total, days = (_smooth(one.astype(np.float32), period // 2) for one in totals)
+    correction = missed / np.maximum(total, 1e-9) * (days / _BIAS_FADE_IN_DAYS).clip(max=1)
+    mean = np.minimum(forecast + (forecast + offset) * correction, _ceiling(forecast, history, offset))
+    return np.asarray(mean.clip(0, 10 * MAX_INTENSITY))
+
+
+def _ceiling(forecast: Floats, history: Floats, offset: Floats) -> Floats:
+    """After a run of zeros the relative errors are huge, and say nothing of how high the grid can go."""
+    ceiling: Floats = _MAX_TIMES_PEAK * np.maximum(forecast, np.fmax.reduce(history, -1, keepdims=True)) + offset
+    return ceiling
+
+
+def _laplace(signed_coverage: Floats) -> Floats:
+    """The bounds of central intervals of a Laplace distribution, in mean absolute errors."""
+    bounds: Floats = -np.sign(signed_coverage) * np.log1p(-np.abs(signed_coverage))
+    return bounds
+
+
+def _consistent_with(bounds: Bounds, quantiles: Floats, positions: Floats) -> Floats:
+    """Each quantile on its proper side of both bounds, whose own `positions` are -1 and 1."""
+    least = np.select([positions >= 1, positions >= -1], [bounds.upper, bounds.lower], 0)
+    most = np.select([positions <= -1, positions <= 1], [bounds.lower, bounds.upper], 10 * MAX_INTENSITY)
+    consistent: Floats = quantiles.clip(least, most)
+    return consistent
 
 
 def _as_bounds(forecast: Floats, offset: Floats, margin: Floats) -> Floats:
@@ -125,15 +185,17 @@ def _as_bounds(forecast: Floats, offset: Floats, margin: Floats) -> Floats:
     return bounds
 
 
-def _conformal_margins(residuals: Floats, scales: Floats, coverage: float, period: int) -> tuple[Floats, Floats, Mask]:
-    """From the residuals alone: the log bounds [2, lead], how far each lead has any, and whether all are calibrated."""
+def _conformal_margins(
+    residuals: Floats, scales: Floats, coverage: float, levels: Sequence[float], period: int
+) -> tuple[Floats, Floats, Mask]:
+    """From the residuals alone: log margins [row, lead], how far each lead has any, and whether all are calibrated."""
     steps = residuals.shape[-1]
     firsts = np.arange(0, steps, period)
     stops = np.minimum(firsts + period, steps)
     by_day, has_margin, calibrated = _lead_day_quantiles(
-        residuals / scales[..., :-1, :], stops - firsts, coverage, period
+        residuals / scales[..., :-1, :], stops - firsts, coverage, levels, period
     )
-    margin = np.zeros((2, *has_margin.shape[:-1], steps))
+    margin = np.zeros((len(by_day), *has_margin.shape[:-1], steps))
     # Only the lead days that have a margin fade into each other, and most forecasts have the same ones.
     for pattern in set(map(tuple, has_margin.reshape(-1, len(firsts)).tolist())):
         if any(pattern):
@@ -153,11 +215,11 @@ def _residual_weight(days: Floats, period: int) -> Floats:
     return weight
 
 
-def _prior_margin(total_size: Floats, days: Floats, prior: IntervalPrior, period: int) -> Floats:
-    """By lead: the prior's width, moved towards the size of the residuals that there are."""
+def _prior_size(total_size: Floats, days: Floats, prior: IntervalPrior, period: int) -> Floats:
+    """By lead: the prior's error size, moved towards that of the residuals that there are."""
     total_size, days = _smooth(total_size, period // 6), _smooth(days, period // 6)
-    margin: Floats = prior.multiple * (total_size + _PRIOR_WORTH_DAYS * prior.errors) / (days + _PRIOR_WORTH_DAYS)
-    return margin
+    size: Floats = (total_size + _PRIOR_WORTH_DAYS * prior.errors) / (days + _PRIOR_WORTH_DAYS)
+    return size
 
 
 def _mean_reversion_margin(forecast: Floats, history: Floats, offset: Floats, period: int) -> Floats:
@@ -178,10 +240,12 @@ def log_offset(history: Floats) -> Floats:
     return (_LOG_OFFSET * mean_known(history, -1)[..., None] + 1e-3).astype(np.float32)
 
 
-def _lead_day_quantiles(scores: Floats, lengths: Ints, coverage: float, period: int) -> tuple[Floats, Mask, Mask]:
-    """For each day of leads, which have these `lengths`: how far its bounds lie below and above the forecast.
+def _lead_day_quantiles(
+    scores: Floats, lengths: Ints, coverage: float, levels: Sequence[float], period: int
+) -> tuple[Floats, Mask, Mask]:
+    """For each day of leads, which have these `lengths`: how far its bounds and quantiles lie from the forecast.
 
-    That is [2, lead day], in scales. The flags say which days have such bounds, and which are calibrated.
+    That is [row, lead day], in scales. The flags say which days have such bounds, and which are calibrated.
     """
     tail = (1 - coverage) / 2
     steps = scores.shape[-1]
@@ -201,7 +265,9 @@ def _lead_day_quantiles(scores: Floats, lengths: Ints, coverage: float, period: 
     excess = np.maximum(scores / below[..., None, :, None], scores / above[..., None, :, None])
     widening = _adaptive_widening(excess, daily_counts, lengths, 2 * tail) * overlap
     hours = counts * min(1, 24 / period)
-    return np.array([below, above]) * widening, days >= _MIN_DAYS / 2, (days >= _MIN_DAYS) & (hours * tail >= 1)
+    quantiles = [zeroed(_at_rank(ordered, (counts * level).astype(int), -1)) * overlap for level in levels]
+    rows = np.array([below * widening, above * widening, *quantiles])
+    return rows, days >= _MIN_DAYS / 2, (days >= _MIN_DAYS) & (hours * tail >= 1)
 
 
 def _at_rank(ordered: Floats, ranks: Ints, axis: int) -> Floats:
@@ -274,7 +340,13 @@ def _adaptive_widening(excess: Floats, daily_counts: Floats, lengths: Ints, miss
 
 
 def fallback_bounds(forecast: Floats, history: Floats, coverage: float) -> Bounds:
-    """Without residuals: as wide as the history's own spread, or a tenth of its level."""
-    spread = np.maximum(np.nanstd(history, -1, keepdims=True), 0.1 * np.nanmean(history, -1, keepdims=True))
-    margin = spread * math.sqrt(-2 * math.log(1 - coverage))
+    """For a forecast without residuals."""
+    margin = _fallback_margin(history, np.array(coverage))
     return Bounds.of(forecast - margin, forecast + margin, calibrated=np.zeros(forecast.shape[:-1], bool))
+
+
+def _fallback_margin(history: Floats, signed_coverage: Floats) -> Floats:
+    """As wide as the history's own spread, or a tenth of its level."""
+    spread = np.maximum(np.nanstd(history, -1, keepdims=True), 0.1 * np.nanmean(history, -1, keepdims=True))
+    margin: Floats = spread * np.sign(signed_coverage) * np.sqrt(-2 * np.log1p(-np.abs(signed_coverage)))
+    return margin

@@ -11,6 +11,7 @@ from lowtide.v1 import conformal_pb2 as pb
 from lowtide.v1.common_pb2 import INTERVAL_METHOD_ADAPTIVE
 from lowtide.v1.conformal_pb2_grpc import ConformalServiceStub
 from lowtide_conformal.blending import BlendInput, EnsembleMember, blend_batch
+from lowtide_conformal.intervals import DECILES
 
 T0 = 19_000 * DAY
 PERSISTENCE = 0.93
@@ -39,7 +40,7 @@ def replays_of(model, series):
 def case_at(series, replays, models, hour):
     forecasts = np.array([model(series, hour, 24) for model in models])
     return BlendInput(
-        forecasts, list(map(EnsembleMember, replays)), series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE
+        forecasts, list(map(EnsembleMember, replays)), series, T0 + hour * HOUR, 0.9, INTERVAL_METHOD_ADAPTIVE, DECILES
     )
 
 
@@ -66,7 +67,8 @@ def test_forecasts_that_are_blended_together_get_what_each_gets_alone(models):
 
 
 def _numbers(blended):
-    return blended.values, blended.weights, blended.bounds.lower, blended.bounds.upper
+    bounds = blended.bounds
+    return blended.values, blended.weights, blended.mean, bounds.lower, bounds.upper, *bounds.quantiles.values()
 
 
 @pytest.mark.parametrize("time_of_day", [0, 1, 14, 23])
@@ -89,7 +91,7 @@ def test_weights_follow_the_lead_and_ignore_what_is_not_yet_observed(time_of_day
     assert first.weights[0, 0] > 0.9 > 0.8 > first.weights[0, -1] > 0.4
     series.values[hour:] = 5
     again = blend_at(series, replays, models, hour)
-    np.testing.assert_array_equal([first.values, first.bounds.upper], [again.values, again.bounds.upper])
+    np.testing.assert_equal(_numbers(first), _numbers(again))
 
 
 def test_a_gap_is_no_truth():

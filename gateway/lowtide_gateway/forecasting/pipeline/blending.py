@@ -88,6 +88,7 @@ def _message(
         members=[_member(forecasts, since, until) for forecasts in members],
         coverage=task.options.coverage,
         method=task.options.interval_method,
+        include_quantiles=task.options.include_quantiles or task.is_backtest,
     )
     if task.cache:
         message.record = task.cache.key

@@ -68,7 +68,7 @@ def _prepare(
         for origins in by_cutoff.values()
         for first in range(0, len(origins), _ORIGINS_PER_TASK)
     ]
-    return refusals, [(origins, _message(task, plan.model, origins, fills)) for origins in groups]
+    return refusals, [(origins, _message(task, plan, origins, fills)) for origins in groups]
 
 
 def too_short(task: ForecastTask, model: common_pb2.Model, origin: Origin) -> InvalidInputError | None:
@@ -86,9 +86,10 @@ def _imputer_saw_the_future(origin: Origin, fills: Fills) -> InvalidInputError |
 
 
 def _message(
-    task: ForecastTask, model: common_pb2.Model, origins: Sequence[Origin], fills: Fills
+    task: ForecastTask, plan: MemberPlan, origins: Sequence[Origin], fills: Fills
 ) -> forecasting_pb2.PredictTask:
     """The data goes once for all the origins, which are in order. The service hides from each what came after it."""
+    model = plan.model
     issued = max(origin.issued for origin in origins)
     series, runs = task.excerpt(model, origins[0].start, origins[-1].start, issued, task.context(model))
     message = forecasting_pb2.PredictTask(
@@ -99,7 +100,7 @@ def _message(
         include_quantiles=task.options.include_quantiles,
     )
     for origin in origins:
-        added = message.origins.add(step_count=origin.steps)
+        added = message.origins.add(step_count=origin.steps, explain=not task.is_backtest and origin in plan.targets)
         added.start_time.seconds = origin.start
         added.issue_time.seconds = origin.issued
         if origin.start in fills:

@@ -14,6 +14,7 @@ from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide_gateway.forecasting.fallbacks import add_fallbacks, fallback
 from lowtide_gateway.forecasting.pipeline.blending import Blend, MemberForecasts
 from lowtide_gateway.forecasting.pipeline.covariate_runs import Runs
+from lowtide_gateway.forecasting.pipeline.explaining import explanation
 from lowtide_gateway.forecasting.pipeline.imputing import gaps_read
 from lowtide_gateway.forecasting.pipeline.model_selection import ModelSelection
 from lowtide_gateway.forecasting.pipeline.predicting import too_short
@@ -63,6 +64,7 @@ def present(
     forecast.step.seconds = series.step
     forecast.imputed_count = gaps_read(task, selection, target.start)
     forecast.values.extend(blend.forecast.values[asked])
+    forecast.mean.extend(blend.forecast.mean[asked])
 
     answers = [(member.plan.model, made) for member in members if (made := member.at(target))]
     if selection.is_auto:
@@ -74,6 +76,8 @@ def present(
             forecast.mix.add(name=column.name, values=column.values[asked])
         for quantile in prediction.quantiles:
             forecast.quantiles.add(level=quantile.level, values=quantile.values[asked])
+    if not task.is_backtest:
+        forecast.explanation = explanation(task, target, forecast, [made for _, made in answers])
 
     forecast.notes.extend(suspect_notes(task, issued, target))
     add_fallbacks(forecast, _missing_members(selection, members, target))
@@ -90,11 +94,18 @@ def present(
     if task.wants_interval and blend.forecast.HasField("interval"):
         interval = blend.forecast.interval
         lower, upper = interval.lower[asked], interval.upper[asked]
-        if (margin := shift_margin(task, target)) >= 1:
+        margin = shift_margin(task, target)
+        if margin:
             lower, upper = [max(0.0, bound - margin) for bound in lower], [bound + margin for bound in upper]
             notes.append(f"the interval is {margin:.0f} {UNIT} wider on each side, as the shift may not last")
         forecast.interval.lower.extend(lower)
         forecast.interval.upper.extend(upper)
+        for quantile in blend.forecast.quantiles:
+            values = quantile.values[asked]
+            if margin:  # They widen with the interval, by less towards the middle.
+                moved = margin * max(-1, min(1, round(2 * quantile.level - 1, 9) / interval.coverage))
+                values = [max(0.0, value + moved) for value in values]
+            forecast.calibrated_quantiles.add(level=quantile.level, values=values)
         forecast.interval.coverage = interval.coverage
         forecast.interval.calibrated = interval.calibrated and not skipped
         if skipped:

@@ -62,7 +62,7 @@ def shift_margin(task: ForecastTask, target: Origin) -> float:
             after = task.series.between(shift.start, target.start).trimmed().values
             if len(before) and len(after):
                 margin = max(margin, _SHARE_OF_JUMP * abs(float(after[0] - before[-1])))
-    return margin
+    return margin if margin >= 1 else 0.0
 
 
 def _known(findings: Sequence[Finding], since: int, until: int) -> list[Finding]:

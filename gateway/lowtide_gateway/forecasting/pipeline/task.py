@@ -66,6 +66,7 @@ class ForecastTask:
     bad_runs: Sequence[BadRun] = ()  # What it has taken out of the runs.
     # Where the caller named no issue time, faults in the sources after the last intensity are worth a note too.
     noted_until: int = 0
+    is_backtest: bool = False  # Its forecasts need quantiles to be scored by, and no explanation.
 
     @property
     def wants_interval(self) -> bool:

@@ -146,6 +146,7 @@ export async function view(outlook, optional) {
         layers.length
           ? chart({ id: "intensity", label: `Carbon intensity of ${grid.name}`, unit: UNIT, now: outlook.now, layers, gap, ...span })
           : el("p", { class: "state" }, "There is nothing to draw in this range."),
+        forecast?.explanation && el("p", { id: "why" }, `Why this forecast: ${forecast.explanation}.`),
         remarks && [el("h3", {}, "Notes"), remarks]),
       el("div", { class: "pair" }, mixCard(grid, history), past),
     ],
