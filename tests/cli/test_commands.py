@@ -80,6 +80,8 @@ def test_backtest_scores_what_it_writes(lowtide):
     assert printed_scores(printed).loc["B", "mae"] == pytest.approx(
         (rows["forecast"] - rows["carbon_intensity"]).abs().mean(), abs=0.006
     )
+    bias = 100 * (rows["forecast"].sum() / rows["carbon_intensity"].sum() - 1)
+    assert printed_scores(printed).loc["B", "bias"] == pytest.approx(bias, abs=0.006)
 
 
 def test_the_13_grid_protocol_with_ewma_by_an_independent_scorer(lowtide, real_data):

@@ -128,7 +128,8 @@ def test_a_job_that_stays_on_its_grid_has_other_times_as_runners_up(visit):
     best = int(page.locator(".figures div", has_text="Mean intensity").locator("strong").text_content())
     others = [int(text) for text in page.locator("td[data-label$='kWh']").all_text_contents()]
     assert others
-    assert [best, *others] == sorted([best, *others])
+    assert others == sorted(others)
+    assert best <= 1.1 * others[0], "the plan is chosen on the point forecast, and these are means"
     expect(page.locator("#planned .slot-label", has_text="2")).to_be_visible()
 
 

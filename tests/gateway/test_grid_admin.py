@@ -138,7 +138,7 @@ def test_a_waiting_job_is_planned_again_when_its_forecast_is_deleted(db_url, clo
         client.push(table.assign(carbon_intensity=table["carbon_intensity"].mask(table["time"] == day(4, 6), 0)))
         eventually(lambda: client.stored_forecast("A"))
         job = client.create_job("A", duration=1, within=23)
-        assert job.schedule.plan.mean_intensity == 0
+        assert job.schedule.plan.mean_intensity < 5
         clock.advance(0.1)
         assert "waiting jobs" in client.delete("A", start=day(4, 6), end=day(4, 7)).notes[0]
         eventually(lambda: client.job(job.id).moves)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from lowtide import Basis, InvalidInputError, NotFoundError, NotReadyError, Schedule, Slot
+from lowtide_conformal import blending
 from tests.support.hosting import eventually, hosted
 from tests.support.tables import day, plain
 
@@ -78,8 +79,9 @@ def test_stored_grids_by_region_with_failures_and_other_bases_left_out(db_url, c
         assert answer.run_now.slots[0].start >= day(30, 0.25)
 
 
-def test_a_stored_job_is_moved_by_better_forecasts_until_it_starts_and_survives_a_restart(db_url, clock):
+def test_a_stored_job_is_moved_by_better_forecasts_until_it_starts_and_survives_a_restart(db_url, clock, monkeypatch):
     """The grid's cleanest hour jumps from 20:00 to 14:00, and the rest of its day turns around."""
+    monkeypatch.setattr(blending, "expected_values", lambda forecast, *_: forecast + 500)  # It has no say in a move.
     hours = np.arange(24.0)
     old, new = np.where(hours == 20, 1, 100 + hours), np.where(hours == 14, 1, 200 - hours)
     table = plain(9).assign(carbon_intensity=np.concatenate([np.tile(old, 5), np.tile(new, 4)]))

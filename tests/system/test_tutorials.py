@@ -31,7 +31,7 @@ def installed(monkeypatch):
 
 
 def follow(page, varying=None):
-    """Does what the page says. Lines that match `varying` depend on the clock, so only their words are compared."""
+    """Does what the page says. Lines that match `varying` go by the clock or a model: only their words count."""
     printed = None
     with ExitStack() as running:
         for name, language, code in BLOCK.findall((TUTORIALS / page).read_text()):
@@ -92,7 +92,7 @@ def test_first_forecast(monkeypatch):
     monkeypatch.setenv("HOME", str(home))
     for name in ("XDG_CACHE_HOME", "ORT_DISABLE_TELEMETRY", "CI"):
         monkeypatch.delenv(name, raising=False)
-    follow("first-forecast.md")
+    follow("first-forecast.md", varying=r"^why")
     forecast = pd.read_csv("forecast.csv")
     assert len(forecast) == 24
     assert forecast["forecast"].between(forecast["lower"], forecast["upper"]).all()
