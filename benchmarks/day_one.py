@@ -9,7 +9,7 @@ import pandas as pd
 
 from benchmarks.common import data_argument, report, score_table, series_in
 from lowtide.data.times import DAY, format_time, parse_time
-from lowtide.modelling.checkpoints import WEATHER
+from lowtide.modelling.checkpoints import BASE
 from lowtide_cli.report import fail_if_any
 from tests.support.hosting import hosted
 
@@ -22,7 +22,7 @@ _STRIDE = 3 * DAY
 @click.option("--model", default="auto")
 @click.option("--delay", default=0, help="Hours after its start at which a weather run becomes known.")
 @click.option("--grid", "grids", multiple=True, help="[default: all 13]")
-@click.option("--checkpoint", type=click.Path(exists=True), help=f"Other weights for {WEATHER}.")
+@click.option("--checkpoint", type=click.Path(exists=True), help=f"Other weights for {BASE}.")
 @click.option("--start", default="2021-07-01")
 @click.option("--end", default="2021-12-28")
 def main(
@@ -41,7 +41,7 @@ def main(
     weather = weather[weather["grid"].isin([one.grid for one in truth])]
     weather = weather.assign(issue_time=weather["issue_time"] + pd.Timedelta(hours=delay))
     issue_times = range(parse_time(start), parse_time(end) + 1, _STRIDE)
-    with hosted(checkpoints={WEATHER: checkpoint} if checkpoint else {}) as cluster:
+    with hosted(checkpoints={BASE: checkpoint} if checkpoint else {}) as cluster:
         for days in lengths:
             began = time.perf_counter()
             tables = []

@@ -25,7 +25,7 @@ _COLOURS = [to_hex(colormaps["tab20"](shade)) for shade in (*range(0, 20, 2), *r
 # A model's place here gives it the same look in every picture. Other models follow, by name.
 _USUAL_MODELS = (
     *("auto", "persistence", "lowtide-mini", "lowtide-weather", "ewma", "linear", "xgboost", "dacf", "litecast"),
-    *("sarimax", "arima", "lightgbm", "prophet"),
+    *("sarimax", "arima", "lightgbm", "prophet", "lowtide-base"),
 )
 _BASELINE_STYLES = {"run now": {"color": "black", "marker": "x"}, "oracle": {"color": "silver", "marker": "|"}}
 _REPLANNED_STYLE = {"linestyle": "--", "markerfacecolor": "none", "markersize": 11}  # It shows around its twin.

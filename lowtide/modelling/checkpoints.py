@@ -23,6 +23,7 @@ FORMAT = 1
 MANIFEST = "lowtide.json"
 MINI = "lowtide-mini"
 WEATHER = "lowtide-weather"
+BASE = "lowtide-base"
 TORCH_MODULES = ("torch", "transformers", "chronos")
 FAILED = "the checkpoint failed: "  # Begins the reason in a listing.
 
@@ -36,7 +37,7 @@ _MODEL_TYPES = {
     "time_moe": "time-moe",
     WEATHER: WEATHER,
 }
-_FORECAST_ONLY = {"chronos", *_MODEL_TYPES.values()}
+_FORECAST_ONLY = {"chronos", BASE, *_MODEL_TYPES.values()}
 # Services that share a process load side by side, and transformers fails when two threads first import it at once.
 _LOADING = threading.Lock()
 _log = logging.getLogger("lowtide.checkpoints")
@@ -222,7 +223,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 def _family_of(config: Mapping[str, Any], folder: Path) -> str:
     if (folder / "model.onnx").exists():
-        return MINI
+        return BASE if config.get("model_type") == BASE else MINI
     if not any(folder.glob("*.safetensors")):
         raise NotReadyError("the checkpoint has no .safetensors file; pickled weights are never loaded")
     if "chronos_config" in config:

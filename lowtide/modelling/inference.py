@@ -145,12 +145,14 @@ def finish(spec: ModelSpec, prediction: Prediction, past: Past, predict_input: P
     if curves.shape[1] < asked.stop:
         raise NotReadyError(f"{predict_input.inputs.model_id} forecast fewer steps than it was asked for")
     quantiles = dict(zip(levels, np.sort(curves[1:, asked], axis=0), strict=True)) if levels else {}
-    mix = {
-        source: _at_step(amounts, amounts[:0], past.step, series.step)[asked]
-        for source, amounts in prediction.mix.items()
-    }
+
+    def as_asked(curve: Floats) -> Floats:
+        return _at_step(curve, curve[:0], past.step, series.step)[asked]
+
+    mix = {source: as_asked(amounts) for source, amounts in prediction.mix.items()}
+    errors = None if prediction.expected_errors is None else as_asked(prediction.expected_errors).clip(0, MAX_INTENSITY)
     effects = {name: size for name, size in prediction.covariate_effects.items() if past.explain and np.isfinite(size)}
-    return Prediction(curves[0, asked], quantiles, mix, prediction.notes, effects)
+    return Prediction(curves[0, asked], quantiles, mix, prediction.notes, effects, errors)
 
 
 def _at_step(curve: Floats, history: Floats, own_step: int, step: int) -> Floats:

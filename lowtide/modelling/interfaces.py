@@ -52,6 +52,7 @@ class Prediction:
     notes: Sequence[str] = ()
     # By covariate: the mean absolute amount by which it moved the forecast. Wanted only if `Past.explain` is set.
     covariate_effects: Mapping[str, float] = field(default_factory=dict)
+    expected_errors: Floats | None = None  # Mean absolute, by step. The intervals of a cold start go by them.
 
 
 @dataclass(frozen=True)

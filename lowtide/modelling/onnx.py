@@ -27,6 +27,10 @@ class Network:
         self._session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
 
     def __call__(self, **inputs: Floats) -> Floats:
-        """The network's first output, for inputs passed under their names in the graph."""
-        output: Floats = self._session.run(None, inputs)[0]
-        return output
+        """The network's first output."""
+        return self.outputs(**inputs)[0]
+
+    def outputs(self, **inputs: Floats) -> list[Floats]:
+        """All of its outputs, for inputs passed under their names in the graph."""
+        outputs: list[Floats] = self._session.run(None, inputs)
+        return outputs

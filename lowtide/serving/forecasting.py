@@ -229,6 +229,8 @@ def _encode_prediction(prediction: Prediction, message: pb.Prediction) -> None:
     for name, size in prediction.covariate_effects.items():
         message.covariate_effects[name] = float(size)
     wire.extend(message, "values", prediction.values)
+    if prediction.expected_errors is not None:
+        wire.extend(message, "expected_errors", prediction.expected_errors)
     for level, values in prediction.quantiles.items():
         message.quantiles.add(level=level, values=wire.listed(values))
     for source, amounts in prediction.mix.items():

@@ -71,17 +71,11 @@ def train(
     a step. If `checkpoint` is given, the weights are saved there whenever they improve.
     """
     trainable = {name: value for name, value in module.named_parameters() if value.requires_grad}
-    optimizers = _optimizers(trainable, plan)
+    optimizers = make_optimizers(trainable, plan)
 
     def learn(step: int) -> None:
         module.train()
-        module.zero_grad()
-        torch.autograd.backward(next_loss())
-        nn.utils.clip_grad_norm_(trainable.values(), _MAX_GRADIENT_NORM)
-        for optimizer in optimizers:
-            for group in optimizer.param_groups:
-                group["lr"] = plan.learning_rate * _warm_then_cosine(step / (plan.steps + 1))
-            optimizer.step()
+        descend(module, next_loss(), optimizers, plan.learning_rate * _warm_then_cosine(step / (plan.steps + 1)))
 
     def validate() -> float:
         module.eval()
@@ -120,7 +114,18 @@ def train(
     return TrainingResult(before, best, best_step, interrupted)
 
 
-def _optimizers(named: dict[str, nn.Parameter], plan: TrainingPlan) -> list[torch.optim.Optimizer]:
+def descend(module: nn.Module, loss: Tensor, optimizers: Iterable[torch.optim.Optimizer], rate: float) -> None:
+    """One step down the gradient of `loss`, at this learning rate."""
+    module.zero_grad()
+    torch.autograd.backward(loss)
+    nn.utils.clip_grad_norm_(module.parameters(), _MAX_GRADIENT_NORM)
+    for optimizer in optimizers:
+        for group in optimizer.param_groups:
+            group["lr"] = rate
+        optimizer.step()
+
+
+def make_optimizers(named: Mapping[str, nn.Parameter], plan: TrainingPlan) -> list[torch.optim.Optimizer]:
     def is_hidden_matrix(name: str) -> bool:
         return plan.orthogonalize and name.endswith("weight") and named[name].ndim == 2 and "head" not in name
 

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import onnx
@@ -10,10 +11,17 @@ from onnx import numpy_helper
 from torch import Tensor, nn
 
 
-def export_network(network: nn.Module, example: dict[str, Tensor], path: Path) -> None:
+def export_network(
+    network: nn.Module,
+    example: dict[str, Tensor],
+    path: Path,
+    free_axes: Mapping[str, Mapping[int, str]] | None = None,
+    outputs: Sequence[str] = ("output",),
+) -> None:
     """Write the network to `path` as ONNX, for batches of any size.
 
-    `example` holds a batch of at least two for each argument of `forward`, by name and in order.
+    `example` holds a batch of at least two for each argument of `forward`, by name and in order. `free_axes` names
+    each argument's other axes whose length may vary.
     """
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
@@ -22,8 +30,8 @@ def export_network(network: nn.Module, example: dict[str, Tensor], path: Path) -
             network.eval(),
             tuple(example.values()),
             input_names=list(example),
-            output_names=["output"],
-            dynamic_shapes=[{0: "batch"} for _ in example],
+            output_names=list(outputs),
+            dynamic_shapes=[{0: "batch", **(free_axes or {}).get(name, {})} for name in example],
             optimize=False,  # It would fold and rename weights. ONNX Runtime does the same on loading.
             verbose=False,
         )
@@ -41,3 +49,13 @@ def load_weights(network: nn.Module, path: Path) -> None:
     stored = {tensor.name: tensor for tensor in onnx.load(path).graph.initializer}
     network.load_state_dict({name: torch.tensor(numpy_helper.to_array(stored[name])) for name in network.state_dict()})
     network.eval()
+
+
+def save_weights(network: nn.Module, graph: Path, path: Path) -> None:
+    """Write the ONNX file `graph` to `path` with the network's weights, which is far quicker than a new export."""
+    model = onnx.load(graph)
+    weights = network.state_dict()
+    for tensor in model.graph.initializer:
+        if tensor.name in weights:
+            tensor.CopyFrom(numpy_helper.from_array(weights[tensor.name].cpu().numpy(), tensor.name))
+    onnx.save(model, path)

@@ -209,6 +209,7 @@ class BlendTarget(_message.Message):
 
     START_TIME_FIELD_NUMBER: _builtins.int
     FORECASTS_FIELD_NUMBER: _builtins.int
+    EXPECTED_ERRORS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def start_time(self) -> _timestamp_pb2.Timestamp:
         """The first step. Nothing observed from here on is used for this target."""
@@ -217,15 +218,22 @@ class BlendTarget(_message.Message):
     def forecasts(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Column]:
         """Of the members that answered, each named by its model's key. All are of one length."""
 
+    @_builtins.property
+    def expected_errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """A member's `Prediction.expected_errors`, if one gives them. An adaptive interval goes by them while there are few
+        residuals.
+        """
+
     def __init__(
         self,
         *,
         start_time: _timestamp_pb2.Timestamp | None = ...,
         forecasts: _abc.Iterable[_common_pb2.Column] | None = ...,
+        expected_errors: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["forecasts", b"forecasts", "start_time", b"start_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["expected_errors", b"expected_errors", "forecasts", b"forecasts", "start_time", b"start_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -26,7 +26,7 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from lowtide.v1 import common_pb2 as lowtide_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1clowtide/v1/forecasting.proto\x12\nlowtide.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\"\x18\n\x16ListForecastersRequest\"<\n\x17ListForecastersResponse\x12!\n\x06models\x18\x01 \x03(\x0b\x32\x11.lowtide.v1.Model\"\x9c\x01\n\x06Origin\x12.\n\nstart_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nissue_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\nstep_count\x18\x03 \x01(\x05\x12\r\n\x05\x66ills\x18\x04 \x03(\x02\x12\x0f\n\x07\x65xplain\x18\x05 \x01(\x08\"\xeb\x01\n\x0bPredictTask\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12,\n\ncovariates\x18\x02 \x03(\x0b\x32\x18.lowtide.v1.CovariateRun\x12\r\n\x05model\x18\x03 \x01(\t\x12)\n\x07options\x18\x04 \x01(\x0b\x32\x18.lowtide.v1.ModelOptions\x12#\n\x07origins\x18\x05 \x03(\x0b\x32\x12.lowtide.v1.Origin\x12\x10\n\x08\x61rtefact\x18\x06 \x01(\x0c\x12\x19\n\x11include_quantiles\x18\x07 \x01(\x08\"8\n\x0ePredictRequest\x12&\n\x05tasks\x18\x01 \x03(\x0b\x32\x17.lowtide.v1.PredictTask\"\x99\x02\n\nPrediction\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\x0e\n\x06values\x18\x02 \x03(\x02\x12\'\n\tquantiles\x18\x03 \x03(\x0b\x32\x14.lowtide.v1.Quantile\x12\x1f\n\x03mix\x18\x04 \x03(\x0b\x32\x12.lowtide.v1.Column\x12\r\n\x05notes\x18\x05 \x03(\t\x12G\n\x11\x63ovariate_effects\x18\x06 \x03(\x0b\x32,.lowtide.v1.Prediction.CovariateEffectsEntry\x1a\x37\n\x15\x43ovariateEffectsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xa9\x01\n\rPredictResult\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\'\n\x05model\x18\x02 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12+\n\x0bpredictions\x18\x03 \x03(\x0b\x32\x16.lowtide.v1.Prediction\x12 \n\x05usage\x18\x04 \x01(\x0b\x32\x11.lowtide.v1.Usage\"=\n\x0fPredictResponse\x12*\n\x07results\x18\x01 \x03(\x0b\x32\x19.lowtide.v1.PredictResult\"\xc6\x01\n\x07\x46itTask\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12,\n\ncovariates\x18\x02 \x03(\x0b\x32\x18.lowtide.v1.CovariateRun\x12\r\n\x05model\x18\x03 \x01(\t\x12)\n\x07options\x18\x04 \x01(\x0b\x32\x18.lowtide.v1.ModelOptions\x12/\n\x0b\x63utoff_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"0\n\nFitRequest\x12\"\n\x05tasks\x18\x01 \x03(\x0b\x32\x13.lowtide.v1.FitTask\"a\n\tFitResult\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\x10\n\x08\x61rtefact\x18\x02 \x01(\x0c\x12 \n\x05usage\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.Usage\"5\n\x0b\x46itResponse\x12&\n\x07results\x18\x01 \x03(\x0b\x32\x15.lowtide.v1.FitResult2\xec\x01\n\x12\x46orecastingService\x12Z\n\x0fListForecasters\x12\".lowtide.v1.ListForecastersRequest\x1a#.lowtide.v1.ListForecastersResponse\x12\x42\n\x07Predict\x12\x1a.lowtide.v1.PredictRequest\x1a\x1b.lowtide.v1.PredictResponse\x12\x36\n\x03\x46it\x12\x16.lowtide.v1.FitRequest\x1a\x17.lowtide.v1.FitResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1clowtide/v1/forecasting.proto\x12\nlowtide.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\"\x18\n\x16ListForecastersRequest\"<\n\x17ListForecastersResponse\x12!\n\x06models\x18\x01 \x03(\x0b\x32\x11.lowtide.v1.Model\"\x9c\x01\n\x06Origin\x12.\n\nstart_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nissue_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\nstep_count\x18\x03 \x01(\x05\x12\r\n\x05\x66ills\x18\x04 \x03(\x02\x12\x0f\n\x07\x65xplain\x18\x05 \x01(\x08\"\xeb\x01\n\x0bPredictTask\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12,\n\ncovariates\x18\x02 \x03(\x0b\x32\x18.lowtide.v1.CovariateRun\x12\r\n\x05model\x18\x03 \x01(\t\x12)\n\x07options\x18\x04 \x01(\x0b\x32\x18.lowtide.v1.ModelOptions\x12#\n\x07origins\x18\x05 \x03(\x0b\x32\x12.lowtide.v1.Origin\x12\x10\n\x08\x61rtefact\x18\x06 \x01(\x0c\x12\x19\n\x11include_quantiles\x18\x07 \x01(\x08\"8\n\x0ePredictRequest\x12&\n\x05tasks\x18\x01 \x03(\x0b\x32\x17.lowtide.v1.PredictTask\"\xb2\x02\n\nPrediction\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\x0e\n\x06values\x18\x02 \x03(\x02\x12\'\n\tquantiles\x18\x03 \x03(\x0b\x32\x14.lowtide.v1.Quantile\x12\x1f\n\x03mix\x18\x04 \x03(\x0b\x32\x12.lowtide.v1.Column\x12\r\n\x05notes\x18\x05 \x03(\t\x12G\n\x11\x63ovariate_effects\x18\x06 \x03(\x0b\x32,.lowtide.v1.Prediction.CovariateEffectsEntry\x12\x17\n\x0f\x65xpected_errors\x18\x07 \x03(\x02\x1a\x37\n\x15\x43ovariateEffectsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\"\xa9\x01\n\rPredictResult\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\'\n\x05model\x18\x02 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12+\n\x0bpredictions\x18\x03 \x03(\x0b\x32\x16.lowtide.v1.Prediction\x12 \n\x05usage\x18\x04 \x01(\x0b\x32\x11.lowtide.v1.Usage\"=\n\x0fPredictResponse\x12*\n\x07results\x18\x01 \x03(\x0b\x32\x19.lowtide.v1.PredictResult\"\xc6\x01\n\x07\x46itTask\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12,\n\ncovariates\x18\x02 \x03(\x0b\x32\x18.lowtide.v1.CovariateRun\x12\r\n\x05model\x18\x03 \x01(\t\x12)\n\x07options\x18\x04 \x01(\x0b\x32\x18.lowtide.v1.ModelOptions\x12/\n\x0b\x63utoff_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"0\n\nFitRequest\x12\"\n\x05tasks\x18\x01 \x03(\x0b\x32\x13.lowtide.v1.FitTask\"a\n\tFitResult\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\x10\n\x08\x61rtefact\x18\x02 \x01(\x0c\x12 \n\x05usage\x18\x03 \x01(\x0b\x32\x11.lowtide.v1.Usage\"5\n\x0b\x46itResponse\x12&\n\x07results\x18\x01 \x03(\x0b\x32\x15.lowtide.v1.FitResult2\xec\x01\n\x12\x46orecastingService\x12Z\n\x0fListForecasters\x12\".lowtide.v1.ListForecastersRequest\x1a#.lowtide.v1.ListForecastersResponse\x12\x42\n\x07Predict\x12\x1a.lowtide.v1.PredictRequest\x1a\x1b.lowtide.v1.PredictResponse\x12\x36\n\x03\x46it\x12\x16.lowtide.v1.FitRequest\x1a\x17.lowtide.v1.FitResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -46,21 +46,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PREDICTREQUEST']._serialized_start=587
   _globals['_PREDICTREQUEST']._serialized_end=643
   _globals['_PREDICTION']._serialized_start=646
-  _globals['_PREDICTION']._serialized_end=927
-  _globals['_PREDICTION_COVARIATEEFFECTSENTRY']._serialized_start=872
-  _globals['_PREDICTION_COVARIATEEFFECTSENTRY']._serialized_end=927
-  _globals['_PREDICTRESULT']._serialized_start=930
-  _globals['_PREDICTRESULT']._serialized_end=1099
-  _globals['_PREDICTRESPONSE']._serialized_start=1101
-  _globals['_PREDICTRESPONSE']._serialized_end=1162
-  _globals['_FITTASK']._serialized_start=1165
-  _globals['_FITTASK']._serialized_end=1363
-  _globals['_FITREQUEST']._serialized_start=1365
-  _globals['_FITREQUEST']._serialized_end=1413
-  _globals['_FITRESULT']._serialized_start=1415
-  _globals['_FITRESULT']._serialized_end=1512
-  _globals['_FITRESPONSE']._serialized_start=1514
-  _globals['_FITRESPONSE']._serialized_end=1567
-  _globals['_FORECASTINGSERVICE']._serialized_start=1570
-  _globals['_FORECASTINGSERVICE']._serialized_end=1806
+  _globals['_PREDICTION']._serialized_end=952
+  _globals['_PREDICTION_COVARIATEEFFECTSENTRY']._serialized_start=897
+  _globals['_PREDICTION_COVARIATEEFFECTSENTRY']._serialized_end=952
+  _globals['_PREDICTRESULT']._serialized_start=955
+  _globals['_PREDICTRESULT']._serialized_end=1124
+  _globals['_PREDICTRESPONSE']._serialized_start=1126
+  _globals['_PREDICTRESPONSE']._serialized_end=1187
+  _globals['_FITTASK']._serialized_start=1190
+  _globals['_FITTASK']._serialized_end=1388
+  _globals['_FITREQUEST']._serialized_start=1390
+  _globals['_FITREQUEST']._serialized_end=1438
+  _globals['_FITRESULT']._serialized_start=1440
+  _globals['_FITRESULT']._serialized_end=1537
+  _globals['_FITRESPONSE']._serialized_start=1539
+  _globals['_FITRESPONSE']._serialized_end=1592
+  _globals['_FORECASTINGSERVICE']._serialized_start=1595
+  _globals['_FORECASTINGSERVICE']._serialized_end=1831
 # @@protoc_insertion_point(module_scope)

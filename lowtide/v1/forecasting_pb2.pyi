@@ -217,6 +217,7 @@ class Prediction(_message.Message):
     MIX_FIELD_NUMBER: _builtins.int
     NOTES_FIELD_NUMBER: _builtins.int
     COVARIATE_EFFECTS_FIELD_NUMBER: _builtins.int
+    EXPECTED_ERRORS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def error(self) -> _common_pb2.Error:
         """Set if this origin failed; the other fields are then empty."""
@@ -241,6 +242,10 @@ class Prediction(_message.Message):
     def covariate_effects(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """If asked for, by covariate: the mean absolute amount by which it moved the forecast, in gCO2eq/kWh."""
 
+    @_builtins.property
+    def expected_errors(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """By step, from models that can tell: the mean absolute error that the model expects, in gCO2eq/kWh."""
+
     def __init__(
         self,
         *,
@@ -250,10 +255,11 @@ class Prediction(_message.Message):
         mix: _abc.Iterable[_common_pb2.Column] | None = ...,
         notes: _abc.Iterable[_builtins.str] | None = ...,
         covariate_effects: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        expected_errors: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["error", b"error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariate_effects", b"covariate_effects", "error", b"error", "mix", b"mix", "notes", b"notes", "quantiles", b"quantiles", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariate_effects", b"covariate_effects", "error", b"error", "expected_errors", b"expected_errors", "mix", b"mix", "notes", b"notes", "quantiles", b"quantiles", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

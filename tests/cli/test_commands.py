@@ -24,7 +24,7 @@ def test_forecast_writes_the_table_and_a_plot_and_leaves_no_state(lowtide):
     table = pd.read_csv("out.csv", parse_dates=["time"])
     assert (code, printed, list(table)) == (0, "", ["grid", "time", "forecast", "lower", "upper"])
     assert table["time"].tolist() == [day(30, hour) for hour in range(12)]
-    assert "auto version 2; gCO2eq/kWh, lifecycle average; mean weights" in said
+    assert "auto version 3; gCO2eq/kWh, lifecycle average; mean weights" in said
     assert Path("out.png").read_bytes().startswith(PNG)
     assert sorted(path.name for path in Path().iterdir()) == ["one.csv", "out.csv", "out.png", "two.parquet"]
 

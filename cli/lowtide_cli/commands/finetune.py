@@ -20,6 +20,7 @@ from lowtide.data.series import Series
 from lowtide.data.times import HOUR, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, concerning
 from lowtide.modelling.checkpoints import (
+    BASE,
     MANIFEST,
     MINI,
     TORCH_MODULES,
@@ -101,8 +102,8 @@ def finetune(
     series = [_for_training(one, settings, screening) for path in files for one in read_series(path, hints, grids)]
     checkpoint, base = _starting_point(model, source, task, settings)
     tuned_on, until = _lineage(series, plan.cutoff(series), checkpoint.manifest)
-    if covariates and checkpoint.family != WEATHER:
-        raise InvalidInputError(f"only {WEATHER} is tuned with --covariates")
+    if covariates and checkpoint.family not in (BASE, WEATHER):
+        raise InvalidInputError(f"only {BASE} and {WEATHER} are tuned with --covariates")
     runs = runs_by_grid([read_covariates(path, hints) for path in covariates])
     with _sigterm_as_interrupt(), _staging_folder(output) as folder:
         try:

@@ -21,7 +21,7 @@ from lowtide.v1 import common_pb2, forecasting_pb2, imputation_pb2, pipeline_pb2
 from lowtide_gateway.backends import Backend, Backends
 
 AUTO = "auto"
-AUTO_VERSION = "2"
+AUTO_VERSION = "3"
 
 _FRESH_SECONDS = 5.0
 _RETRY_SECONDS = 0.25

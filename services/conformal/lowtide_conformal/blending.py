@@ -14,7 +14,7 @@ from lowtide.data.times import HOUR, period_of
 from lowtide.modelling.hindcasts import hindcast_starts, steps_into_cycle
 from lowtide.serving.workers import raise_if_cancelled
 from lowtide.v1 import common_pb2
-from lowtide_conformal.cold_start import narrow_for_covariates, shrink_early_errors
+from lowtide_conformal.cold_start import shrink_early_errors, with_expected_errors
 from lowtide_conformal.interval_priors import interval_prior
 from lowtide_conformal.intervals import Bounds, expected_values, interval_bounds, log_offset
 from lowtide_conformal.residuals import Hindcasts, align, lay_out
@@ -51,6 +51,7 @@ class BlendInput:
     coverage: float
     method: int  # A `lowtide.v1.IntervalMethod`.
     levels: tuple[float, ...] = ()  # Of the quantiles to give.
+    expected_errors: Floats | None = None  # By lead, if a member has said.
 
     @cached_property
     def known(self) -> Series:
@@ -148,7 +149,7 @@ def _blend_group(cases: Sequence[BlendInput], key: _BatchKey) -> list[BlendOutpu
     means = expected_values(values, past, actual, history, period) if is_adaptive else [None] * len(cases)
     if prior and is_adaptive:
         past = shrink_early_errors(past, actual, history.shape[1] / period, offset[:, None])
-        prior = narrow_for_covariates(prior, forecasts, (expected > 0) & (expected < 1), offset[:, None], period)
+        prior = with_expected_errors(prior, values, [case.expected_errors for case in cases], offset)
     bounds = interval_bounds(key.method, values, past, actual, history, key.coverage, period, prior, key.levels)
     return [BlendOutput(values[number], weights[number], bounds[number], means[number]) for number in range(len(cases))]
 

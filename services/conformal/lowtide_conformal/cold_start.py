@@ -1,16 +1,16 @@
 """Cold start: two corrections for a series with a short history, whose intervals would otherwise be too wide."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from lowtide.data.series import Floats, Mask
+from lowtide.data.series import Floats
 from lowtide.modelling.hindcasts import WINDOW_CYCLES
 from lowtide_conformal.interval_priors import IntervalPrior
 
 _LEARNING_EXPONENT = 0.16  # At first, errors fall with this power of the history's length.
-_MAX_NARROWING = 0.18  # It is reached where covariates move the forecast by
-_FULL_NARROWING_MOVE = 0.4  # this share of the usual error.
+_CAUTION = 1.0  # A model is surer than it should be on grids that it has not seen.
 
 
 def shrink_early_errors(past: Floats, actual: Floats, history_days: float, offset: Floats) -> Floats:
@@ -27,19 +27,15 @@ def shrink_early_errors(past: Floats, actual: Floats, history_days: float, offse
     return shrunk
 
 
-def narrow_for_covariates(
-    prior: IntervalPrior, forecasts: Floats, uses_covariates: Mask, offset: Floats, period: int
+def with_expected_errors(
+    prior: IntervalPrior, forecasts: Floats, expected_errors: Sequence[Floats | None], offset: Floats
 ) -> IntervalPrior:
-    """The prior is learned from history alone, and narrows as far as covariates tell something new.
+    """The prior of each forecast [case, lead], with the errors that a member expects of it, where one has said.
 
-    That shows in how far the forecasts [..., member, lead] of the members that use covariates lie from the nearest
-    of the others. Where the covariates are useless or have ended, one of those says the same.
+    The prior knows only the history, and the member also what the covariates tell and where they end.
     """
-    if uses_covariates.all() or not uses_covariates.any():
-        return prior
-    logs = np.log(forecasts + offset)
-    apart = np.abs(logs[..., ~uses_covariates, :] - logs[..., uses_covariates, :].mean(-2, keepdims=True))
-    totals = (apart / prior.errors[..., None, :]).cumsum(-1, np.float64)
-    over_last_day = np.concatenate([totals[..., :period], totals[..., period:] - totals[..., :-period]], -1)
-    move = over_last_day.min(-2) / np.arange(1, forecasts.shape[-1] + 1).clip(max=period)
-    return replace(prior, errors=prior.errors * (1 - _MAX_NARROWING * (move / _FULL_NARROWING_MOVE).clip(max=1)))
+    errors = prior.errors.copy()
+    for case, expected in enumerate(expected_errors):
+        if expected is not None:
+            errors[case] = _CAUTION * expected / (forecasts[case] + offset[case])
+    return replace(prior, errors=errors)

@@ -114,7 +114,10 @@ def _decode_case(job: _BlendJob, target: pb.BlendTarget) -> BlendInput:
     ensemble = [EnsembleMember(member.hindcasts, member.expected_error) for member in members]
     values = np.array(list(forecasts.values()))
     levels = DECILES if task.include_quantiles else ()
-    return BlendInput(values, ensemble, job.observed, start, task.coverage, task.method, levels)
+    errors = decode_intensities(target.expected_errors) if target.expected_errors else None
+    if errors is not None and len(errors) not in lengths:
+        raise InvalidInputError("a target's expected errors must be as long as its forecasts")
+    return BlendInput(values, ensemble, job.observed, start, task.coverage, task.method, levels, errors)
 
 
 def _encode_blend(blended: BlendOutput, target: pb.BlendTarget, coverage: float, into: pb.BlendedForecast) -> None:

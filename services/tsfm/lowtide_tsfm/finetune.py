@@ -1,17 +1,20 @@
 """Fine-tuning any forecaster on one grid or many."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from lowtide.data.arrays import coarsen, interpolate
+from lowtide.data.covariates import Covariates
 from lowtide.data.series import Series, take
 from lowtide.data.times import HOUR
 from lowtide.errors import InvalidInputError
-from lowtide.modelling.checkpoints import MINI, Checkpoint
+from lowtide.modelling.checkpoints import BASE, MINI, Checkpoint
+from lowtide.modelling.past import Options, Origin, view
 from lowtide.settings import Compute
 from lowtide.training.finetuning import Tuning, too_short_error
 from lowtide.training.loop import TrainingResult, tune
@@ -23,9 +26,14 @@ _MIN_HISTORY_HOURS = 48
 
 
 def finetune(
-    checkpoint: Checkpoint, series: Sequence[Series], tuning: Tuning, compute: Compute, output: Path
+    checkpoint: Checkpoint,
+    series: Sequence[Series],
+    covariates: Mapping[str, Covariates],
+    tuning: Tuning,
+    compute: Compute,
+    output: Path,
 ) -> TrainingResult:
-    """Tune a forecaster on `series`, and write its best weights into the folder `output`.
+    """Tune a forecaster on `series` and each grid's `covariates`, and write its best weights into the folder `output`.
 
     If tuning does not help, those are the weights that came in. The result's errors are mean absolute errors on the
     validation period, in percent of each grid's mean intensity. Raises InvalidInputError if the data is too short
@@ -36,11 +44,12 @@ def finetune(
     rng = np.random.default_rng(tuning.seed)
     hourly = [as_hourly(one) for one in series]
     training, validation = _origins(hourly, tuning.cutoff(hourly), tuning.horizon)
-    validation_error = _validator(model, hourly, validation, tuning)
+    cut = partial(_windows, hourly, covariates, model, tuning.horizon)
+    validation_error = _validator(model, cut, validation, tuning.batch_size)
 
     def next_loss() -> torch.Tensor:
         with model.placement.running():
-            return model.loss(_windows(hourly, rng.choice(training, tuning.batch_size), model, tuning.horizon))
+            return model.loss(cut(rng.choice(training, tuning.batch_size)))
 
     with torch.no_grad():
         zero_shot = validation_error()
@@ -54,13 +63,12 @@ def finetune(
     return replace(outcome, error_before=zero_shot)
 
 
-def _validator(model: Tunable, series: Sequence[Series], origins: np.ndarray, tuning: Tuning) -> Callable[[], float]:
+def _validator(
+    model: Tunable, cut: Callable[[np.ndarray], TuningBatch], origins: np.ndarray, batch_size: int
+) -> Callable[[], float]:
     """A function that scores the model as it then stands, always on the same evenly spread choice of `origins`."""
     origins = origins[np.linspace(0, len(origins) - 1, min(len(origins), model.validation_windows)).astype(int)]
-    batches = [
-        _windows(series, origins[first : first + tuning.batch_size], model, tuning.horizon)
-        for first in range(0, len(origins), tuning.batch_size)
-    ]
+    batches = [cut(origins[first : first + batch_size]) for first in range(0, len(origins), batch_size)]
     truth = torch.cat([windows.truth for windows in batches]).cpu().numpy()
     grids = [origins[:, 0] == number for number in np.unique(origins[:, 0])]
 
@@ -77,6 +85,10 @@ def _validator(model: Tunable, series: Sequence[Series], origins: np.ndarray, tu
 
 
 def _load(checkpoint: Checkpoint, compute: Compute) -> Tunable:
+    if checkpoint.family == BASE:
+        from lowtide_tsfm.base.tuning import TunableBase
+
+        return TunableBase(checkpoint, compute)
     if checkpoint.family == MINI:
         from lowtide_tsfm.mini.tuning import TunableMini
 
@@ -89,11 +101,12 @@ def _load(checkpoint: Checkpoint, compute: Compute) -> Tunable:
 
 
 def as_hourly(series: Series) -> Series:
-    """The intensities alone, averaged to hours. Raises InvalidInputError for a coarser series."""
+    """The intensities and the mix, averaged to hours. Raises InvalidInputError for a coarser series."""
     if series.step > HOUR:
         raise InvalidInputError(f"series {series.grid!r}: fine-tuning needs steps of an hour or less")
     values = coarsen(series.values, HOUR // series.step)
-    return Series(series.grid, series.end - len(values) * HOUR, HOUR, values)
+    mix = {source: coarsen(amounts, HOUR // series.step) for source, amounts in series.mix.items()}
+    return Series(series.grid, series.end - len(values) * HOUR, HOUR, values, mix=mix)
 
 
 def _origins(series: Sequence[Series], cutoff: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +126,9 @@ def _origins(series: Sequence[Series], cutoff: int, horizon: int) -> tuple[np.nd
     return np.concatenate(training), np.concatenate(validation)
 
 
-def _windows(series: Sequence[Series], origins: np.ndarray, model: Tunable, horizon: int) -> TuningBatch:
+def _windows(
+    series: Sequence[Series], covariates: Mapping[str, Covariates], model: Tunable, horizon: int, origins: np.ndarray
+) -> TuningBatch:
     """The history and the truth around each origin, a row of (series, position)."""
     length = min(model.context_hours, int(origins[:, 1].max()))
     rows = np.stack([take(series[number].values, np.arange(at - length, at + horizon)) for number, at in origins])
@@ -121,5 +136,10 @@ def _windows(series: Sequence[Series], origins: np.ndarray, model: Tunable, hori
     observed = rows[:, :length]
     truth = rows[:, length:]
     context = np.stack([interpolate(row) for row in observed])
-    parts = (context, observed, truth, week_hour)
-    return TuningBatch(*(torch.tensor(part, dtype=torch.float32, device=model.placement.device) for part in parts))
+    pasts = []
+    for number, at in origins.tolist():
+        one = series[number]
+        origin = Origin(one.start + at * HOUR, one.start + at * HOUR, horizon)
+        pasts.append(view(one, covariates[one.grid], origin, model.context_hours * HOUR, Options(), keep_gaps=True))
+    tensor = partial(torch.tensor, dtype=torch.float32, device=model.placement.device)
+    return TuningBatch(tensor(context), tensor(observed), tensor(truth), tensor(week_hour), pasts)

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from lowtide.modelling.checkpoints import MINI, WEATHER, Checkpoint, load_checkpoints
+from lowtide.modelling.checkpoints import BASE, MINI, WEATHER, Checkpoint, load_checkpoints
 from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster
 from lowtide.serving.forecasting import ForecastingService
 from lowtide.settings import Compute, Settings
+from lowtide_tsfm.base.model import BUNDLED as BUNDLED_BASE
+from lowtide_tsfm.base.model import BaseForecaster
 from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
 from lowtide_tsfm.mini.model import MiniForecaster
 from lowtide_tsfm.weather.model import BUNDLED as BUNDLED_WEATHER
@@ -17,7 +19,7 @@ from lowtide_tsfm.weather.model import WeatherForecaster
 if TYPE_CHECKING:
     from lowtide_tsfm.families.base import Foundation
 
-BUNDLED = {MINI: BUNDLED_MINI, WEATHER: BUNDLED_WEATHER}
+BUNDLED = {BASE: BUNDLED_BASE, MINI: BUNDLED_MINI, WEATHER: BUNDLED_WEATHER}
 
 # Each family's module under `families`. They import torch, so none is imported until it has weights.
 FAMILIES = {
@@ -40,7 +42,11 @@ def load_family(compute: Compute, checkpoint: Checkpoint, *, self_test: bool = F
 
 def load_models(settings: Settings) -> dict[str, AnyForecaster]:
     """Every pretrained forecaster by name. One that cannot run is an `UnavailableModel`, with the reason."""
-    loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {MINI: MiniForecaster, WEATHER: WeatherForecaster}
+    loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {
+        BASE: BaseForecaster,
+        MINI: MiniForecaster,
+        WEATHER: WeatherForecaster,
+    }
     required = settings.require_checkpoints
     loaders |= dict.fromkeys(FAMILIES, partial(load_family, settings.compute, self_test=required))
     return dict(load_checkpoints(settings.checkpoints, "forecast", loaders, BUNDLED, required=required))

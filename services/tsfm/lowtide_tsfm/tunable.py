@@ -1,13 +1,14 @@
 """What fine-tuning needs of a forecaster."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
 from torch import Tensor, nn
 
+from lowtide.modelling.past import Past
 from lowtide.modelling.torch_runtime import Placement
 
 
@@ -17,13 +18,14 @@ class TuningBatch:
 
     `context` is the history with its gaps filled, and `observed` is the same with NaN for them. `truth` is what
     followed, also with NaN for gaps. `week_hour` [window] is the truth's first hour, counted from a Thursday 00:00
-    UTC.
+    UTC. `pasts` are the same histories as a served model gets them, with the mix and the covariates.
     """
 
     context: Tensor
     observed: Tensor
     truth: Tensor
     week_hour: Tensor
+    pasts: Sequence[Past]
 
 
 class Tunable(ABC):

@@ -32,4 +32,4 @@ def tune(
         return finetune_weather(checkpoint, series, covariates, tuning, output)
     from lowtide_tsfm.finetune import finetune
 
-    return finetune(checkpoint, series, tuning, compute, output)
+    return finetune(checkpoint, series, covariates, tuning, compute, output)

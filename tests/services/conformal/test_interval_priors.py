@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from lowtide.data.times import DAY, HOUR
-from lowtide_conformal.cold_start import narrow_for_covariates, shrink_early_errors
+from lowtide_conformal.cold_start import shrink_early_errors, with_expected_errors
 from lowtide_conformal.interval_priors import TABLE, IntervalPrior, interval_prior
 from lowtide_conformal.intervals import adaptive
 from lowtide_conformal.weights import member_weights
@@ -76,12 +76,12 @@ def test_hindcasts_that_had_less_history_count_for_less_error_until_the_window_i
     np.testing.assert_array_equal(shrink_early_errors(past, actual, 75, np.float32(90)), past)
 
 
-def test_widths_narrow_only_where_covariates_tell_what_no_other_member_says():
-    widths, informed = IntervalPrior(np.full(96, 0.1), 3.0), np.array([False, False, True])
-    forecasts = np.outer([350, 300, 300], np.ones(96))
-    forecasts[2, :24] = 250
-    narrowed = narrow_for_covariates(widths, forecasts, informed, np.float32(90), 24).errors
-    assert (narrowed[:24], narrowed[48:]) == (pytest.approx(0.082), pytest.approx(0.1))
+def test_a_members_expected_errors_replace_the_prior_of_its_own_forecast_alone():
+    prior, forecasts = IntervalPrior(np.full((2, 96), 0.1), 3.0), np.full((2, 96), 310.0)
+    told, untold = with_expected_errors(
+        prior, forecasts, [np.repeat([8.0, 32.0], 48), None], np.full((2, 1), 90)
+    ).errors
+    assert (told[0], told[-1] / told[0], set(untold)) == (pytest.approx(0.02, rel=0.2), pytest.approx(4), {0.1})
 
 
 def test_bounds_stay_near_what_the_grid_has_done_when_it_leaves_a_run_of_zeros(client):

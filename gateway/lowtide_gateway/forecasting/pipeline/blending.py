@@ -98,6 +98,8 @@ def _message(
         for member in members:
             if prediction := member.at(target):
                 added.forecasts.add(name=member.plan.key, values=prediction.values)
+                if not added.expected_errors:
+                    added.expected_errors.extend(prediction.expected_errors)
     return message
 
 

@@ -40,11 +40,17 @@ class MiniForecaster(BatchForecaster):
         history = _as_rows([past.observed for past in pasts])
         week_hour = np.array([past.end / HOUR % WEEK_HOURS for past in pasts], np.float32)
         output = self._network(history=history, week_hour=week_hour)
-        if steps > HORIZON:  # Stale data. That far out only the weekly pattern is left, so it is repeated.
-            last_week_again = HORIZON - WEEK_HOURS + np.arange(steps - HORIZON) % WEEK_HOURS
-            output = output[:, :, np.append(np.arange(HORIZON), last_week_again)]
-        curves = remove_day_jumps(output[:, :, :steps], _PERIOD, history[:, None])
+        curves = remove_day_jumps(repeat_last_week(output, steps), _PERIOD, history[:, None])
         return [Prediction(rows[0], dict(zip(QUANTILE_LEVELS, rows[1:], strict=True))) for rows in curves]
+
+
+def repeat_last_week(curves: Floats, steps: int) -> Floats:
+    """`steps` hours of `curves` [..., lead]. Stale data needs more, and that far out only the week's shape is left."""
+    hours = curves.shape[-1]
+    if steps <= hours:
+        return curves[..., :steps]
+    last_week_again = hours - WEEK_HOURS + np.arange(steps - hours) % WEEK_HOURS
+    return curves[..., np.append(np.arange(hours), last_week_again)]
 
 
 def _as_rows(histories: Sequence[Floats]) -> Floats:

@@ -11,8 +11,9 @@ from lowtide.data.covariates import Covariates
 from lowtide.data.series import Floats, Series, take
 from lowtide.data.times import DAY, HOUR
 from lowtide.modelling.past import Past
+from lowtide_tsfm.covariates import usable
 from lowtide_tsfm.mini.model import WEEK_HOURS, MiniForecaster
-from lowtide_tsfm.weather.features import CONTEXT_HOURS, MIN_HISTORY_HOURS, Features, build_features, usable
+from lowtide_tsfm.weather.features import CONTEXT_HOURS, MIN_HISTORY_HOURS, Features, build_features
 
 _LONGEST_RUN = 17 * DAY
 

@@ -26,7 +26,6 @@ _AGES = np.concatenate(
 ).astype(int)[::-1]
 _LOG_OFFSET = 0.3  # Of the mean level.
 _CHANGE_HOURS = (3, 8, 24)
-_MIN_SHARED_HOURS = 24
 _FADE_HOURS = 72
 _ANOMALY_LASTS_HOURS = 24
 
@@ -55,14 +54,6 @@ class Features:
     def intensities(self, standardised: Any) -> Any:
         """In gCO2eq/kWh."""
         return np.e ** (standardised * self.spread + self.centre) - self.offset
-
-
-def usable(history: Floats, covariates: Floats) -> np.ndarray:
-    """Which covariates [hour, covariate] overlap the history enough to learn from, vary there, and reach past it."""
-    past = np.where(np.isnan(history)[:, None], np.nan, covariates[: len(history)])
-    overlaps = (~np.isnan(past)).sum(0) >= _MIN_SHARED_HOURS
-    varies = np.fmax.reduce(past) > np.fmin.reduce(past)
-    return np.asarray(overlaps & varies & ~np.isnan(covariates[len(history) :]).all(0))
 
 
 def build_features(history: Floats, covariates: Floats, prior: Floats, week_hour: float) -> Features:

@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import safetensors.numpy
 
-from lowtide.data.covariates import shortfalls
-from lowtide.data.series import Floats
 from lowtide.data.times import HOUR
 from lowtide.errors import NotReadyError
-from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.modelling.checkpoints import WEATHER, Checkpoint
 from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
 from lowtide.modelling.past import Past
+from lowtide_tsfm.covariates import clip_outliers, covariate_notes, usable
 from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
 from lowtide_tsfm.mini.model import WEEK_HOURS, MiniForecaster
 from lowtide_tsfm.weather import network
@@ -23,17 +22,12 @@ from lowtide_tsfm.weather.features import (
     MIN_HISTORY_HOURS,
     REACH_HOURS,
     build_features,
-    usable,
 )
 
 BUNDLED = Path(__file__).parent / "weights"
-_OUTLIER_RANGES = 1.5
 _SPEC = ModelSpec(
     min_history=MIN_HISTORY_HOURS * HOUR,
     context=CONTEXT_HOURS * HOUR,
-    auto_history=MIN_HISTORY_HOURS * HOUR,
-    auto_needs_covariates=True,
-    auto_expected_error=0.6,
     uses_covariates=True,
     needs_hourly=True,
 )
@@ -42,7 +36,7 @@ _SPEC = ModelSpec(
 class WeatherForecaster(BatchForecaster):
     """Corrects the forecast of lowtide-mini by what the covariates tell. Without any, it is that forecast."""
 
-    worker_pool = "weather"  # It takes ten times as long as lowtide-mini, which should not wait for it.
+    worker_pool = "slower models"  # It takes ten times as long as lowtide-mini, which should not wait for it.
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.mini = MiniForecaster(Checkpoint.open(BUNDLED_MINI))
@@ -69,25 +63,11 @@ class WeatherForecaster(BatchForecaster):
         covariates = np.asfortranarray(covariates)
         chosen = usable(history, covariates[: len(history) + REACH_HOURS + LOOKAHEAD])
 
-        used = [name for name, is_chosen in zip(names, chosen, strict=True) if is_chosen]
-        notes = shortfalls(used, covariates[len(history) :][: len(prior.values), chosen])
-        if len(used) < len(names):
-            unused = ", ".join(name for name in names if name not in used)
-            notes.append(f"lowtide-weather left out what is constant, or lacks a day of past or any future: {unused}")
-        if not used:
+        notes = covariate_notes(WEATHER, names, chosen, covariates[len(history) :][: len(prior.values)])
+        if not chosen.any():
             return Prediction(prior.values, notes=notes)
 
-        spanned = _clip_outliers(covariates[: len(history) + reach + LOOKAHEAD, chosen], len(history))
+        spanned = clip_outliers(covariates[: len(history) + reach + LOOKAHEAD, chosen], len(history))
         features = build_features(history, spanned, prior.values[:reach], past.end / HOUR % WEEK_HOURS)
         corrected = features.intensities(network.forecast(np, self.weights, features))
         return Prediction(np.concatenate([corrected, prior.values[reach:]]), notes=notes)
-
-
-def _clip_outliers(covariates: Floats, back: int) -> Floats:
-    """Clipped far outside their usual range in the first `back` hours, or one -9999 would flatten all the rest."""
-    ranked = np.sort(covariates[:back], 0)  # Gaps come last.
-    ranks = np.outer([0.02, 0.98], (~np.isnan(ranked)).sum(0) - 1).round().astype(int)
-    low, high = np.take_along_axis(ranked, ranks, 0)
-    margin = np.where(high > low, _OUTLIER_RANGES * (high - low), np.inf)
-    clipped: Floats = covariates.clip(low - margin, high + margin)
-    return clipped
