@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from lowtide.training.finetuning import Tuning
+from lowtide.training.muon import Muon
 
 _MAX_GRADIENT_NORM = 1.0
 _WARM_UP_SHARE = 0.03  # Of all steps.
@@ -133,7 +134,7 @@ def make_optimizers(named: Mapping[str, nn.Parameter], plan: TrainingPlan) -> li
     others = [value for name, value in named.items() if not is_hidden_matrix(name)]
     optimizers: list[torch.optim.Optimizer] = [torch.optim.AdamW(others, weight_decay=0.0)]
     if matrices:
-        optimizers.append(torch.optim.Muon(matrices, weight_decay=plan.weight_decay, adjust_lr_fn="match_rms_adamw"))
+        optimizers.append(Muon(matrices, plan.weight_decay))
     return optimizers
 
 
