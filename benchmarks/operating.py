@@ -21,7 +21,7 @@ from lowtide.sdk.client.blocking import Client
 _HISTORY = 90 * DAY
 _STEADY_HOURS = 3
 _DAYS_APART = 3  # Between the stretches that one real grid gives.
-_MEMBERS = {"ewma", "linear", "lowtide-mini", "lowtide-weather"}
+_MEMBERS = {"ewma", "linear", "lowtide-mini", "lowtide-base"}
 
 
 def _stretches(data: Path, count: int, end: int) -> Iterator[tuple[Series, pd.DataFrame]]:

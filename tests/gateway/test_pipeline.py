@@ -12,13 +12,14 @@ from lowtide.modelling.interfaces import Prediction, UnavailableModel
 from lowtide.v1 import pipeline_pb2 as pb
 from lowtide_statistical.models.ewma import Ewma
 from lowtide_statistical.service import load_models
-from lowtide_tsfm.weather.model import WeatherForecaster
+from lowtide_tsfm.base.model import BaseForecaster
 from tests.support.hosting import hosted
 from tests.support.leaks import assert_blind_to_the_future, assert_stored_grids_are_blind_to_the_future
 from tests.support.tables import day, mape, plain, windy, with_gaps
 
 READY = [
     "auto",
+    "lowtide-base",
     "lowtide-mini",
     "lowtide-weather",
     *(name for name, model in load_models().items() if not isinstance(model, UnavailableModel)),
@@ -36,7 +37,7 @@ def test_changing_everything_from_the_issue_time_on_changes_no_forecast_and_no_b
 
 def test_auto_with_all_its_members_is_blind_to_the_future(client):
     about = assert_blind_to_the_future(client, "auto", days=186, weather_days=100)
-    assert set(about["weights"]) == {"ewma", "linear", "xgboost", "dacf", "lowtide-mini", "lowtide-weather"}
+    assert set(about["weights"]) == {"ewma", "linear", "xgboost", "dacf", "lowtide-mini", "lowtide-base"}
 
 
 @pytest.mark.parametrize(("model", "step"), [("auto", "5min"), ("linear", "15min"), ("persistence", "30min")])
@@ -154,9 +155,9 @@ def test_auto_leans_on_what_has_done_best_on_this_grid(client):
     table, weather = windy(100)
     result = client.forecast(table[: 96 * 24], weather, stateless=True)
     weights = result.details["weights"][0]
-    assert set(weights) == {"ewma", "linear", "lowtide-mini", "lowtide-weather"}
+    assert set(weights) == {"ewma", "linear", "lowtide-mini", "lowtide-base"}
     np.testing.assert_allclose(sum(weights.values()), 1, rtol=1e-5)
-    assert (weights["linear"] + weights["lowtide-weather"])[24:].min() > 0.8
+    assert (weights["linear"] + weights["lowtide-base"])[24:].min() > 0.8
     assert mape(result, table) < 0.5 * mape(client.forecast(table[: 96 * 24], stateless=True), table)
 
 
@@ -199,13 +200,13 @@ def test_a_hung_model_is_lost_alone(monkeypatch):
     freed = threading.Event()
     with hosted() as cluster, Client(cluster.address(), timeout=8) as client:
         history, weather = windy(5)
-        monkeypatch.setattr(WeatherForecaster, "forecast_batch", lambda *_: freed.wait(60))
+        monkeypatch.setattr(BaseForecaster, "forecast_batch", lambda *_: freed.wait(60))
         try:
             about = client.forecast(history, weather, intervals="none", stateless=True).details.iloc[0]
         finally:
             freed.set()
     assert sorted(about["weights"]) == ["ewma", "lowtide-mini"]
-    assert about["notes"][0].startswith("fallback, without lowtide-weather")
+    assert about["notes"][0].startswith("fallback, without lowtide-base")
 
 
 def test_each_fallback_is_listed_with_the_reason_of_its_cause():
