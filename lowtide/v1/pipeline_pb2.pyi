@@ -284,7 +284,7 @@ class Forecast(_message.Message):
 
     @_builtins.property
     def mean(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The expected value of each step, for totals of emissions. Empty without an adaptive interval."""
+        """The forecast without its recent bias, for totals of emissions. Empty without an adaptive interval."""
 
     @_builtins.property
     def calibrated_quantiles(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.Quantile]:

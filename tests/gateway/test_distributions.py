@@ -163,12 +163,13 @@ def test_the_explanation_sets_the_forecast_against_the_usual_day(served, monkeyp
         return np.resize(past.values[-24:], steps)
 
     monkeypatch.setattr(Ewma, "forecast", lambda self, past, steps: Prediction(repeat(past, steps)))
-    assert why() == why(issue_time=day(30, 7)) == "on average level with the usual day (325 gCO2eq/kWh)"
+    assert why() == why(issue_time=day(30, 7)) == "on average level with the usual day (325 gCO2eq/kWh at these times)"
     monkeypatch.setattr(
         Ewma, "forecast", lambda self, past, steps: Prediction(repeat(past, steps) - 20 - 48 * (np.arange(steps) == 8))
     )
     assert why() == (
-        "on average 22 below the usual day (325 gCO2eq/kWh), and furthest from it at 2023-02-01T03:00:00Z (68 below)"
+        "on average 22 below the usual day (325 gCO2eq/kWh at these times), "
+        "and furthest from it at 2023-02-01T03:00:00Z (68 below)"
     )
 
 
@@ -180,7 +181,8 @@ def test_the_explanation_names_the_strongest_covariate_and_only_a_live_forecast_
     assert (about["notes"], sum(asked), len(asked) > 20) == ([], 1, True)
 
     result = served.client.forecast(plain(), stateless=True)
-    assert f"by {40 * result.details['weights'][0]['ewma'].mean():.0f} gCO2eq/kWh" in repr(result)
+    weights = result.details["weights"][0]
+    assert f"by {40 * (weights['ewma'] + weights['lowtide-base']).mean():.0f} gCO2eq/kWh" in repr(result)
     assert "&lt;b&gt;wind" in result._repr_html_()
 
     asked.clear()

@@ -54,7 +54,7 @@ def _in_hours(_: click.Context, __: click.Parameter, horizon: timedelta) -> int:
 @click.argument("files", nargs=-1, required=True, type=opt.FILE, metavar="FILE...")
 @opt.grids_option
 @opt.covariates_option
-@click.option("--model", help="A name under [checkpoints]. [default: lowtide-mini]")
+@click.option("--model", help="A name under [checkpoints]. [default: lowtide-mini; lowtide-base with --covariates]")
 @click.option("--checkpoint", "source", metavar="FOLDER|HUB_ID", help="The weights, if they are not configured.")
 @click.option("--task", type=click.Choice(list(_ERRORS)), default="forecast")
 @click.option("--mode", type=click.Choice(["head", "full"]), default=Tuning.mode, help="The last layer, or all.")
@@ -100,6 +100,8 @@ def finetune(
         forbid_downloads()
     plan = Tuning(**tuning)
     series = [_for_training(one, settings, screening) for path in files for one in read_series(path, hints, grids)]
+    if covariates and task == "forecast" and not (model or source):
+        model = BASE
     checkpoint, base = _starting_point(model, source, task, settings)
     tuned_on, until = _lineage(series, plan.cutoff(series), checkpoint.manifest)
     if covariates and checkpoint.family not in (BASE, WEATHER):

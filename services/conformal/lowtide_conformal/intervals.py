@@ -20,6 +20,7 @@ from lowtide_conformal.interval_priors import IntervalPrior
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
+_BOUND_ROWS = slice(2)  # The lower and the upper. The quantiles follow.
 _MIN_DAYS = 7
 _HALF_LIFE_DAYS = 40
 _PRIOR_DAYS = 2
@@ -127,10 +128,10 @@ def adaptive(
         multiples = _laplace(signed_coverage)  # The prior's own table of multiples is close to these.
         below, above = _mean_reversion_margin(forecast, history, offset, period)
         shares = np.abs(multiples) / _laplace(np.array(_REVERSION_COVERAGE))
-        shares[:2] = 1
+        shares[_BOUND_ROWS] = 1
         reversion = np.where(multiples < 0, below, above) * shares
         margin = margin + reversion
-        multiples[0], multiples[1] = -prior.multiple, prior.multiple
+        multiples[_BOUND_ROWS] = np.sign(multiples[_BOUND_ROWS]) * prior.multiple
         prior_margin = multiples * _prior_size(sizes.sum(-2), days, prior, period)
         prior_rows = _as_bounds(forecast, offset, prior_margin + reversion)
     else:
@@ -156,8 +157,10 @@ def expected_values(forecast: Floats, past: Floats, actual: Floats, history: Flo
     totals = [weights @ zeroed(residuals), weights @ np.where(known, past + offset[..., None], 0), known.sum(-2)]
     missed, total, days = (_smooth(one.astype(np.float32), period // 2) for one in totals)
     correction = missed / np.maximum(total, 1e-9) * (days / _BIAS_FADE_IN_DAYS).clip(max=1)
-    mean = np.minimum(forecast + (forecast + offset) * correction, _ceiling(forecast, history, offset))
-    return np.asarray(mean.clip(0, 10 * MAX_INTENSITY))
+    # After a lasting change of level, paying the errors back would take the mean where the grid has never been.
+    least = np.fmin(forecast, np.fmin.reduce(history, -1, keepdims=True))
+    most = np.fmax(forecast, np.fmax.reduce(history, -1, keepdims=True))
+    return np.asarray((forecast + (forecast + offset) * correction).clip(least, most))
 
 
 def _ceiling(forecast: Floats, history: Floats, offset: Floats) -> Floats:

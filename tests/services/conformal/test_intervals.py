@@ -75,8 +75,14 @@ def test_the_mean_sets_out_from_the_forecast_and_leaves_it_as_residuals_grow_in_
     means = []
     for days in (0, 3, 30):
         actual = np.where(np.arange(75)[:, None] < 75 - days, np.nan, flat + 30)
-        means.append(expected_values(flat[0], flat, actual, flat[0], 24).mean())
+        means.append(expected_values(flat[0], flat, actual, flat[0] + 30, 24).mean())
     assert means == pytest.approx([300, 303, 330])
+
+
+def test_after_a_change_of_level_the_mean_stays_within_what_the_grid_has_done():
+    past, actual = np.full((75, 48), 300.0), np.full((75, 48), 200.0)
+    history = np.repeat([300.0, 198.0], 500)
+    assert expected_values(actual[0], past, actual, history, 24) == pytest.approx(198)
 
 
 @given(

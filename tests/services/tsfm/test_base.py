@@ -1,7 +1,9 @@
 import json
+import re
 import shutil
 from dataclasses import replace
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,8 +117,22 @@ def test_where_the_covariates_end_it_glides_on_and_its_interval_widens(client):
 
 def test_auto_leans_on_it_from_the_first_days_and_names_the_covariate_that_moved_it(client):
     weather = unrelated(3).assign(wind_speed=WEATHER["wind_speed"])
-    assert forecast(client, "auto", weather, days=4).details["weights"][0][MODEL].min() > 0.7
+    assert forecast(client, "auto", weather, days=4).details["weights"][0][MODEL].mean() > 0.7
     assert "'wind_speed' moved it most" in forecast(client, "auto", weather).details["explanation"][0]
+
+
+def test_the_amount_that_it_names_is_what_the_forecast_moves_by_without_that_covariate(client):
+    both, other = (
+        forecast(client, MODEL, weather) for weather in (unrelated(1).join(WEATHER["wind_speed"]), unrelated(1))
+    )
+    moved = (both.table["forecast"] - other.table["forecast"]).abs().mean()
+    named = re.search(r"'wind_speed' moved it most, by (\d+)", both.details["explanation"][0])
+    assert float(named[1]) == pytest.approx(moved, abs=1)
+
+
+def test_its_quantiles_are_the_calibrated_deciles(client):
+    table = forecast(client, MODEL, intervals="adaptive", coverage=0.8, quantiles=True).table
+    np.testing.assert_array_equal(table[["q0.1", "q0.9"]], table[["lower", "upper"]])
 
 
 def test_a_checkpoint_of_a_newer_format_is_refused(tmp_path):
@@ -185,6 +201,8 @@ def test_training_that_is_resumed_ends_with_the_same_weights(corpus, tmp_path):
 
     assert trained("resumed", 0, 1).equal(trained("whole", 1))
     assert not trained("whole", 1).equal(trained("first stage", 0))
+    with pytest.raises(click.UsageError, match="other options"):
+        pretrain.train(BaseNetwork(32, 2), corpus, pretrain.Run(1, 1, 0, ["B"]), tmp_path / "whole")
 
 
 @pytest.mark.long

@@ -10,6 +10,7 @@ from lowtide.data.arrays import in_rows, mean_known
 from lowtide.data.series import UNIT, Floats
 from lowtide.data.times import DAY, WEEK, format_step_start
 from lowtide.modelling.past import Origin
+from lowtide.v1.common_pb2 import Model
 from lowtide.v1.forecasting_pb2 import Prediction
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.forecasting.pipeline.task import ForecastTask
@@ -18,14 +19,16 @@ _USUAL_HISTORY = 28 * DAY
 _NEGLIGIBLE_SHARE = 0.01  # Of the level.
 _NEGLIGIBLE_AMOUNT = 0.5  # It would be shown as 0.
 
+Answers = Sequence[tuple[Model, Prediction]]
 
-def explanation(task: ForecastTask, target: Origin, forecast: Forecast, predictions: Sequence[Prediction]) -> str:
-    """`forecast` has its values and weights, and `predictions` are those of its members, in the same order."""
+
+def explanation(task: ForecastTask, target: Origin, forecast: Forecast, answers: Answers) -> str:
+    """`forecast` has its values and weights, and `answers` are those of its members, in the same order."""
     values = wire.floats(forecast.values)
     negligible = max(_NEGLIGIBLE_AMOUNT, _NEGLIGIBLE_SHARE * float(values.mean()))
     parts = [
         _against_usual(task, target, forecast.start_time.seconds, values, negligible),
-        _strongest_covariate(forecast, predictions, negligible),
+        _strongest_covariate(forecast, answers, negligible),
     ]
     return "; ".join(filter(None, parts))
 
@@ -42,7 +45,7 @@ def _against_usual(task: ForecastTask, target: Origin, start: int, values: Float
     level, departure = float(mean_known(usual, 0)), float(mean_known(departures, 0))
     name = "day" if step < DAY else "week" if step < WEEK else "year"
     average = _above_or_below(departure) if abs(departure) > negligible else "level with"
-    line = f"on average {average} the usual {name} ({level:.0f} {UNIT})"
+    line = f"on average {average} the usual {name} ({level:.0f} {UNIT} at these times)"
     furthest = int(np.nanargmax(np.abs(departures)))
     if abs(departures[furthest] - departure) > negligible:
         when = format_step_start(start + furthest * step, step)
@@ -54,13 +57,17 @@ def _above_or_below(amount: float) -> str:
     return f"{abs(amount):.0f} {'above' if amount > 0 else 'below'}"
 
 
-def _strongest_covariate(forecast: Forecast, predictions: Sequence[Prediction], negligible: float) -> str:
-    """A member's effects count by its weight in the blend."""
+def _strongest_covariate(forecast: Forecast, answers: Answers, negligible: float) -> str:
+    """A member's effects count by its weight. Those that report none are taken to read covariates as the others do."""
     effects: dict[str, float] = defaultdict(float)
-    for number, prediction in enumerate(predictions):
-        if prediction.covariate_effects:
-            share = float(wire.floats(forecast.weights[number].shares).mean()) if forecast.weights else 1.0
-            for name, size in prediction.covariate_effects.items():
-                effects[name] += share * size
-    size, name = max(((size, name) for name, size in effects.items()), default=(0.0, ""))
+    reporting = reading = 0.0
+    for number, (model, prediction) in enumerate(answers):
+        share = float(wire.floats(forecast.weights[number].shares).mean()) if forecast.weights else 1.0
+        reporting += share * bool(prediction.covariate_effects)
+        reading += share * bool(prediction.covariate_effects or model.uses_covariates)
+        for name, size in prediction.covariate_effects.items():
+            effects[name] += share * size
+    if not reporting:
+        return ""
+    size, name = max((size * reading / reporting, name) for name, size in effects.items())
     return f"{name!r} moved it most, by {size:.0f} {UNIT} on average" if size > negligible else ""

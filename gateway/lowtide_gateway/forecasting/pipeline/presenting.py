@@ -77,7 +77,7 @@ def present(
         for quantile in prediction.quantiles:
             forecast.quantiles.add(level=quantile.level, values=quantile.values[asked])
     if not task.is_backtest:
-        forecast.explanation = explanation(task, target, forecast, [made for _, made in answers])
+        forecast.explanation = explanation(task, target, forecast, answers)
 
     forecast.notes.extend(suspect_notes(task, issued, target))
     add_fallbacks(forecast, _missing_members(selection, members, target))

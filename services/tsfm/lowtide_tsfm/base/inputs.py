@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -74,6 +74,12 @@ class Inputs:
                 rows = clip_outliers(window[: back + ahead, chosen], back).T.astype(np.float32)
         history, mix, rows = (array.reshape(*array.shape[:-1], -1, 24) for array in (history, mix, rows))
         return cls(history, mix, rows, past.end / HOUR % WEEK_HOURS, names, notes)
+
+    def without(self, name: str) -> "Inputs":
+        """With gaps in place of that covariate."""
+        covariates = self.covariates.copy()
+        covariates[self.names.index(name)] = np.nan
+        return replace(self, covariates=covariates)
 
 
 def batches(inputs: Sequence[Inputs]) -> Iterator[tuple[list[int], dict[str, Floats]]]:

@@ -19,6 +19,7 @@ from lowtide_tsfm.mini.model import repeat_last_week
 BUNDLED = Path(__file__).parent / "weights"
 FORMAT = 1
 _ERRORS_IN_95_PERCENT = 6  # The width of that interval, in mean absolute errors of a Laplace distribution.
+_ABLATED_COVARIATES = 3  # Each costs a forecast.
 _JUMP_FADE = 1 / 8  # Of a day.
 _SPEC = ModelSpec(
     context=CONTEXT_DAYS * DAY,
@@ -42,18 +43,33 @@ class BaseForecaster(BatchForecaster):
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         inputs = [Inputs.of(past, steps) for past in pasts]
-        predictions = {}
+        predictions = []
+        for past, own, (curves, terms) in zip(pasts, inputs, self._run(inputs), strict=True):
+            effects = self._effects(own, curves[0, :steps], terms) if past.explain else {}
+            predictions.append(_prediction(own, curves, effects, steps))
+        return predictions
+
+    def _run(self, inputs: Sequence[Inputs]) -> list[tuple[Floats, ...]]:
+        outputs: dict[int, tuple[Floats, ...]] = {}
         for places, arguments in batches(inputs):
-            for place, curves, effects in zip(places, *self._network.outputs(**arguments), strict=True):
-                predictions[place] = _prediction(inputs[place], curves, effects, steps)
-        return [predictions[place] for place in range(len(pasts))]
+            outputs.update(zip(places, zip(*self._network.outputs(**arguments), strict=True), strict=True))
+        return [outputs[place] for place in range(len(inputs))]
+
+    def _effects(self, inputs: Inputs, point: Floats, terms: Floats) -> dict[str, float]:
+        """How far the forecast moves without a covariate, for those with the largest `terms` in the first fit."""
+        sizes = np.abs(terms[: len(inputs.names), : len(point)]).sum(1)
+        names = [inputs.names[row] for row in np.argsort(-sizes)[:_ABLATED_COVARIATES]]
+        ablated = self._run([inputs.without(name) for name in names])
+        return {
+            name: float(np.abs(curves[0, : len(point)] - point).mean())
+            for name, (curves, _) in zip(names, ablated, strict=True)
+        }
 
 
-def _prediction(inputs: Inputs, curves: Floats, effects: Floats, steps: int) -> Prediction:
+def _prediction(inputs: Inputs, curves: Floats, effects: dict[str, float], steps: int) -> Prediction:
+    """Without the network's own quantiles, so that callers get the calibrated ones."""
     curves = remove_day_jumps(curves, 24, inputs.history.ravel(), _JUMP_FADE)
     curves = repeat_last_week(curves[:, : 24 * HORIZON_DAYS], steps)
     quantiles = dict(zip(QUANTILE_LEVELS, curves[1:], strict=True))
-    sizes = np.abs(effects[: len(inputs.names), :steps]).sum(1) / steps
-    effect_of = dict(zip(inputs.names, sizes.tolist(), strict=True))
     errors = (quantiles[0.975] - quantiles[0.025]) / _ERRORS_IN_95_PERCENT
-    return Prediction(curves[0], quantiles, notes=inputs.notes, covariate_effects=effect_of, expected_errors=errors)
+    return Prediction(curves[0], notes=inputs.notes, covariate_effects=effects, expected_errors=errors)

@@ -32,7 +32,14 @@ _HOURLY_WIDTH = 16
 _GROUPS = len(SOURCE_GROUPS)
 _CHANNELS = 11 + _ROLES + _GROUPS
 _TOKEN_FEATURES = 15 + 1 + _GROUPS + 2 * _ROLES
-_FIRST_WEIGHTS = (1.0, 0.1, 0.3, 0.3, 0.3, 0.0, 0.0, 0.0, 0.2, 0.0)  # Of the candidates in `BaseNetwork.forward`.
+# Of the simple forecasts that `BaseNetwork.forward` weighs, in its order.
+_FIRST_WEIGHTS = (
+    1.0,  # The usual day.
+    *(0.1, 0.3, 0.3),  # The first fit, and the two learned ones.
+    *(0.3, 0.0),  # The residuals' usual day, with a long memory and a short one.
+    *(0.0, 0.0),  # Their mean over the last day, and over the last hour.
+    *(0.2, 0.0),  # Similar days' residuals, and their anomalies.
+)
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -141,7 +148,7 @@ class BaseNetwork(nn.Module):
         self.precision = torch.float32  # Of the transformer. Scaling and regression need float32.
 
     def forward(self, history: Tensor, mix: Tensor, covariates: Tensor, week_hour: Tensor) -> tuple[Tensor, Tensor]:
-        """The point forecast and then its quantiles, [series, 1 + level, lead], and each covariate's effect on it.
+        """The point forecast and then its quantiles, [series, 1 + level, lead], and each covariate's first-fit term.
 
         `history` is [series, hour] and `mix` [series, group, hour]. `covariates` [series, covariate, hour] run on to
         the end of the horizon, and so give its length. All are whole days, with NaN for gaps, and their hours may come

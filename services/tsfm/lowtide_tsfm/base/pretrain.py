@@ -34,6 +34,13 @@ class Run:
     seed: int
     left_out: Sequence[str]
 
+    def up_to(self, step: int) -> dict[str, object]:
+        """The options that have had a say in the steps up to this one."""
+        shared: dict[str, object] = {"seed": self.seed, "first_stage": self.first_stage}
+        if step <= self.first_stage:
+            return shared
+        return shared | {"second_stage": self.second_stage, "left_out": sorted(self.left_out)}
+
 
 def train(network: BaseNetwork, corpus: Corpus, run: Run, progress: Path) -> None:
     """From the step that the file `progress` had got to, if there is one."""
@@ -42,8 +49,11 @@ def train(network: BaseNetwork, corpus: Corpus, run: Run, progress: Path) -> Non
     optimizers = make_optimizers(dict(network.named_parameters()), plan)
     parts: list[BaseNetwork | torch.optim.Optimizer] = [network, *optimizers]
     done = 0
+    progress.parent.mkdir(parents=True, exist_ok=True)
     if progress.exists():
-        done, states = torch.load(progress, map_location="cpu", weights_only=True)
+        done, states, began_as = torch.load(progress, map_location="cpu", weights_only=True)
+        if began_as != run.up_to(done):
+            raise click.UsageError(f"{progress} is of a run with other options: {began_as}")
         for part, state in zip(parts, states, strict=True):
             part.load_state_dict(state)
 
@@ -56,7 +66,7 @@ def train(network: BaseNetwork, corpus: Corpus, run: Run, progress: Path) -> Non
         descend(network, forecast_loss(curves, batch.history, batch.truth), optimizers, share * plan.learning_rate)
         if step % _SAVE_EVERY == 0 or step == steps:
             unfinished = progress.with_suffix(".unfinished")
-            torch.save((step, [part.state_dict() for part in parts]), unfinished)
+            torch.save((step, [part.state_dict() for part in parts], run.up_to(step)), unfinished)
             unfinished.replace(progress)
 
 
@@ -75,13 +85,13 @@ def day_one_mape(network: BaseNetwork, benchmark: Archive, grid: str) -> float:
 @click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("--output", type=click.Path(path_type=Path), required=True, help="Folder for the checkpoint.")
 @click.option("--progress", type=click.Path(path_type=Path), required=True, help="File to save to, and resume from.")
-@click.option("--first-stage", default=3_500, show_default=True, help="Its steps, of 64 examples each.")
-@click.option("--second-stage", default=15_000, show_default=True, help="With 0, copies of --progress can go on apart.")
+@click.option("--first-stage", default=2_500, show_default=True, help="Its steps, of 64 examples each.")
+@click.option("--second-stage", default=9_000, show_default=True, help="With 0, copies of --progress can go on apart.")
 @click.option("--leave-out", "left_out", multiple=True, help="A benchmark grid not to train on. Repeat for each.")
 @click.option("--width", default=128, show_default=True, help="A multiple of 32.")
 @click.option("--layers", default=5, show_default=True)
 @click.option("--device", default="cpu", show_default=True, help="Such as cuda.")
-@click.option("--bfloat16/--float32", default=True, help="For the transformer. Older CPUs are quicker in float32.")
+@click.option("--bfloat16/--float32", default=False, help="For the transformer. Only new processors gain by it.")
 @click.option("--threads", default=1, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 def main(
