@@ -87,7 +87,7 @@ class LearnedFit(nn.Module):
         slopes = functional.pad(anomalies[..., 2:] - anomalies[..., :-2], (1, 1))
         rows = torch.cat([target.values - target.usual, learned, anomalies, slopes, trailing_mean(anomalies, 18)], 1)
         products = change_products(rows, target.seen, _MEMORIES)
-        products = ((3 * self.lag_weights).exp() @ products.flatten(2)).unflatten(2, products.shape[2:])
+        products = torch.unflatten((3 * self.lag_weights).exp() @ products.flatten(2), 2, products.shape[2:])
         coefficients = ridge(products, 1, 20 * (3 * self.penalties).exp())
         return coefficients[:, :, 0] @ rows[:, 1:]
 
@@ -126,7 +126,7 @@ class Analogues(nn.Module):
         other_half_of_day = apart % 2
         scores = (queries[:, :, past:] @ keys[:, :, :past].mT).float() * _HEAD_WIDTH**-0.5
         weights = (scores - 0.04 * apart - 1e4 * other_half_of_day).softmax(-1)
-        copied: Tensor = (weights @ rows.unflatten(-1, (-1, PATCH))[:, :, :past]).flatten(2)
+        copied: Tensor = (weights @ torch.unflatten(rows, -1, (-1, PATCH))[:, :, :past]).flatten(2)
         return copied.float()
 
 
@@ -214,7 +214,7 @@ class BaseNetwork(nn.Module):
 
 def _patches(rows: Tensor) -> Tensor:
     """From [series, row, hour] to [series, token, row and hour]."""
-    return rows.unflatten(-1, (-1, PATCH)).transpose(1, 2).flatten(2)
+    return torch.unflatten(rows, -1, (-1, PATCH)).transpose(1, 2).flatten(2)
 
 
 def _calendar(places: Tensor, week_hour: Tensor) -> Tensor:

@@ -27,8 +27,8 @@ def weighted_mean(rows: Tensor, weights: Tensor) -> Tensor:
 
 def usual_day(rows: Tensor, weights: Tensor) -> Tensor:
     """The past's weighted mean at each time of day, repeated to the length of `rows`."""
-    weights = weights.unflatten(-1, (-1, 24))
-    past = rows.unflatten(-1, (-1, 24))[:, :, : weights.shape[2]]
+    weights = torch.unflatten(weights, -1, (-1, 24))
+    past = torch.unflatten(rows, -1, (-1, 24))[:, :, : weights.shape[2]]
     day = (past * (weights / (weights.sum(2, keepdim=True) + 1e-12))).sum(2)
     return day.repeat(1, 1, rows.shape[-1] // 24)
 

@@ -136,7 +136,7 @@ def _shaped_like(simulated: Tensor, real: Tensor) -> Tensor:
 def _local_clock(light: Tensor, week_hour: Tensor, back: int, dice: Dice) -> Tensor:
     """Local hours since a Thursday's midnight, found from where the sun peaks."""
     utc = week_hour.long()[:, None] + torch.arange(dice.hours) - back + 168 * 10
-    noon = (utc.gather(1, light.unflatten(1, (-1, 24)).mean(1).argmax(1, keepdim=True)) + 1) % 24
+    noon = (utc.gather(1, torch.unflatten(light, 1, (-1, 24)).mean(1).argmax(1, keepdim=True)) + 1) % 24
     return utc + 13 - noon + torch.randint(-1, 2, noon.shape)
 
 
