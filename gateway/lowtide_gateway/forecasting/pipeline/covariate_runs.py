@@ -4,6 +4,7 @@ The gateway chooses runs and passes them on, so it turns their values into array
 """
 
 import copy
+import hashlib
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -43,6 +44,11 @@ class Runs:
         """The runs issued at or before `issued` that reach past `since`."""
         chosen = np.flatnonzero((self.issue_times <= issued) & (self.ends > since))
         return [self.messages[number] for number in chosen.tolist()]
+
+    def digest(self) -> bytes:
+        """Of all that they hold."""
+        each = [hashlib.sha256(run.SerializeToString()).digest() for run in self.messages]
+        return hashlib.sha256(b"".join(each)).digest()
 
     def decoded(self) -> list[Run]:
         """As arrays, without checking them again."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lowtide.data.screening import screen
-from lowtide.data.screening.covariates import bad_runs, notes_on_runs
+from lowtide.data.screening.covariates import BadRun, bad_runs, notes_on_runs
 from lowtide.data.screening.findings import Fault, Finding, notes_on
 from lowtide.data.times import DAY
 from lowtide.modelling.past import Origin
@@ -15,6 +15,9 @@ from lowtide_gateway.forecasting.pipeline.task import ForecastTask
 _NOTED_HISTORY = 56 * DAY  # Older faults are gaps too, but bear on little more than a fit.
 _NOTED_SURPRISES = 2 * DAY
 _SHARE_OF_JUMP = 0.5
+_REMEMBERED_RUN_SETS = 4096
+
+_bad_runs_by_digest: dict[bytes, list[BadRun]] = {}
 
 
 def screened(task: ForecastTask) -> ForecastTask:
@@ -27,7 +30,7 @@ def screened(task: ForecastTask) -> ForecastTask:
 
 
 def _with_sound_runs(task: ForecastTask) -> ForecastTask:
-    bad = bad_runs(task.runs.decoded())
+    bad = _bad_among(task.runs)
     if not bad:
         return task
     runs = task.runs.without((one.number, one.variable) for one in bad)
@@ -38,6 +41,17 @@ def _with_sound_runs(task: ForecastTask) -> ForecastTask:
         lost = spoiled - Runs(runs.known_at(issued, issued)).names
         runs = runs.without((number, name) for number in range(len(runs)) for name in lost)
     return replace(task, runs=runs, bad_runs=bad)
+
+
+def _bad_among(runs: Runs) -> list[BadRun]:
+    """Remembered, as a grid is forecast every hour and gets a new run far less often."""
+    digest = runs.digest()
+    bad = _bad_runs_by_digest.get(digest)
+    if bad is None:
+        if len(_bad_runs_by_digest) >= _REMEMBERED_RUN_SETS:
+            _bad_runs_by_digest.clear()
+        bad = _bad_runs_by_digest[digest] = bad_runs(runs.decoded())
+    return bad
 
 
 def suspect_notes(task: ForecastTask, issued: int, target: Origin) -> list[str]:
