@@ -10,7 +10,7 @@ from lowtide.modelling.hindcasts import WINDOW_CYCLES
 from lowtide_conformal.interval_priors import IntervalPrior
 
 _LEARNING_EXPONENT = 0.16  # At first, errors fall with this power of the history's length.
-_CAUTION = 1.0  # A model is surer than it should be on grids that it has not seen.
+_TRUST_IN_A_MEMBER = 2
 
 
 def shrink_early_errors(past: Floats, actual: Floats, history_days: float, offset: Floats) -> Floats:
@@ -35,7 +35,9 @@ def with_expected_errors(
     The prior knows only the history, and the member also what the covariates tell and where they end.
     """
     errors = prior.errors.copy()
+    trust = np.ones_like(offset)
     for case, expected in enumerate(expected_errors):
         if expected is not None:
-            errors[case] = _CAUTION * expected / (forecasts[case] + offset[case])
-    return replace(prior, errors=errors)
+            errors[case] = expected / (forecasts[case] + offset[case])
+            trust[case] = _TRUST_IN_A_MEMBER
+    return replace(prior, errors=errors, trust=trust)

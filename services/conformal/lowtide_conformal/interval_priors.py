@@ -25,6 +25,7 @@ class IntervalPrior:
 
     errors: Floats  # The mean absolute one, by lead.
     multiple: float  # How many times that holds the wanted share of them.
+    trust: Floats | float = 1.0  # Above 1, a series' own residuals take over later.
 
 
 def history_features(history: Floats, step: int, offset: Floats | float) -> Floats | None:

@@ -124,7 +124,7 @@ def adaptive(
     signed_coverage = signed_coverage.reshape(-1, *[1] * forecast.ndim)
     if prior:
         days = known.sum(-2)
-        residual_share = np.minimum(residual_share, _residual_weight(days, period))
+        residual_share = np.minimum(residual_share, _residual_weight(days, period) ** prior.trust)
         multiples = _laplace(signed_coverage)  # The prior's own table of multiples is close to these.
         below, above = _mean_reversion_margin(forecast, history, offset, period)
         shares = np.abs(multiples) / _laplace(np.array(_REVERSION_COVERAGE))
@@ -221,7 +221,8 @@ def _residual_weight(days: Floats, period: int) -> Floats:
 def _prior_size(total_size: Floats, days: Floats, prior: IntervalPrior, period: int) -> Floats:
     """By lead: the prior's error size, moved towards that of the residuals that there are."""
     total_size, days = _smooth(total_size, period // 6), _smooth(days, period // 6)
-    size: Floats = (total_size + _PRIOR_WORTH_DAYS * prior.errors) / (days + _PRIOR_WORTH_DAYS)
+    worth = _PRIOR_WORTH_DAYS * prior.trust
+    size: Floats = (total_size + worth * prior.errors) / (days + worth)
     return size
 
 
