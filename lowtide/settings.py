@@ -147,17 +147,20 @@ class Limits(_Section):
     """The longest onward call, for callers that set no deadline."""
 
 
+DEFAULT_BATCH = 32
+
+
 class Compute(_Section):
     """Where models run, at what precision, and how many at once."""
 
     device: str = "auto"
     """For torch models, such as `cuda:1`. `auto` takes CUDA, else MPS, else the CPU."""
-    dtype: Literal["float32", "bfloat16", "float16"] = "float32"
-    """Or `bfloat16` or `float16`, by autocast. Weights stay in float32."""
+    dtype: Literal["auto", "float32", "bfloat16", "float16"] = "auto"
+    """`auto` is `bfloat16` for Chronos-2 on a GPU that has it, and else `float32`. Weights stay in float32."""
     threads: PositiveInt = Field(default_factory=lambda: min(8, usable_cores()))
     """Torch's threads, and the forecasting services' workers. Unset: the cores, up to 8."""
-    max_batch: PositiveInt = 32
-    """The most series that a pretrained model runs together."""
+    max_batch: PositiveInt | None = None
+    """The most series that a pretrained model runs together. Unset: 32, or what suits a published one's device."""
     watts_per_core: PositiveFloat = 10.0
     """For `lowtide compare`, where energy cannot be read."""
 

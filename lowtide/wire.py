@@ -221,6 +221,7 @@ def encode_model(model_id: str, service: str, spec: ModelSpec, absent: Unavailab
         auto_coarse_only=spec.auto_coarse_only,
         auto_needs_covariates=spec.auto_needs_covariates,
         auto_expected_error=spec.auto_expected_error,
+        auto_hindcast_stride=spec.auto_hindcast_stride,
         uses_mix=spec.uses_mix,
         needs_mix=spec.needs_mix,
         uses_covariates=spec.uses_covariates,

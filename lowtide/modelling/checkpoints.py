@@ -25,6 +25,7 @@ MINI = "lowtide-mini"
 WEATHER = "lowtide-weather"
 BASE = "lowtide-base"
 TORCH_MODULES = ("torch", "transformers", "chronos")
+NVIDIA_DEVICE = Path("/dev/nvidiactl")  # It exists where there is a GPU with its driver.
 FAILED = "the checkpoint failed: "  # Begins the reason in a listing.
 
 _HUB_ID = re.compile(r"[A-Za-z0-9][\w.-]*/[\w.-]+(@[\w.-]+)?")

@@ -30,6 +30,7 @@ class ModelSpec:
     auto_coarse_only: bool = False
     auto_needs_covariates: bool = False
     auto_expected_error: float = 0.0
+    auto_hindcast_stride: int = 0
     uses_mix: bool = False
     needs_mix: bool = False
     uses_covariates: bool = False
@@ -63,15 +64,37 @@ class UnavailableModel:
     spec: ModelSpec = field(default_factory=ModelSpec)
 
 
+@dataclass(frozen=True, slots=True)
+class Request:
+    """One forecast, as it waits for its batch."""
+
+    past: Past
+    steps: int
+    batch_limit: int | None = None  # How many like it fill a batch. None: as many as the service takes.
+
+
 class BatchForecaster(ABC):
+    """The service calls `preprocess` and `infer`. Most models need only `forecast_batch`, which those lead to."""
+
     spec: ModelSpec
-    # For a slow model that gains nothing from a batch, which would only keep other callers waiting.
-    runs_alone = False
     worker_pool = ""  # Models that name a pool share one thread of their own.
 
     @abstractmethod
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
         """One prediction per past, each independent of the others."""
+
+    def preprocess(self, past: Past, steps: int) -> Request:
+        """Called on other threads than `infer`, so the next batch is built while this one runs."""
+        return Request(past, steps)
+
+    def infer(self, requests: Sequence[Request]) -> list[Prediction]:
+        """One prediction per request. Each horizon runs apart, so that none changes another's answer."""
+        predictions: dict[int, Prediction] = {}
+        for steps in {request.steps for request in requests}:
+            places = [place for place, request in enumerate(requests) if request.steps == steps]
+            made = self.forecast_batch([requests[place].past for place in places], steps)
+            predictions.update(zip(places, made, strict=True))
+        return [predictions[place] for place in range(len(requests))]
 
 
 class Forecaster(BatchForecaster):

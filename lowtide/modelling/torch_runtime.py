@@ -17,6 +17,8 @@ from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.settings import Compute
 
 WEIGHTS = "model.safetensors"
+WORKER_POOL = "torch"  # Its models run one at a time, as they share a device and some are not thread-safe.
+_FIRST_WITH_BFLOAT16 = (8, 0)  # CUDA's compute capability.
 _Module = TypeVar("_Module", bound=nn.Module)
 
 
@@ -28,7 +30,7 @@ class Placement:
     dtype: torch.dtype
 
     @classmethod
-    def of(cls, compute: Compute) -> Self:
+    def of(cls, compute: Compute, *, suits_bfloat16: bool = False) -> Self:
         """The configured placement. Raises NotReadyError if the device cannot be used.
 
         Also sets torch's thread count, for the whole process.
@@ -43,7 +45,11 @@ class Placement:
             raise NotReadyError(
                 f"the device {name!r} cannot be used: {str(error).splitlines()[0]}", reason=Reason.DEVICE_UNUSABLE
             ) from error
-        return cls(torch.device(name), getattr(torch, compute.dtype))
+        device = torch.device(name)
+        if compute.dtype != "auto":
+            return cls(device, getattr(torch, compute.dtype))
+        has_bfloat16 = device.type == "cuda" and torch.cuda.get_device_capability(device) >= _FIRST_WITH_BFLOAT16
+        return cls(device, torch.bfloat16 if suits_bfloat16 and has_bfloat16 else torch.float32)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -52,7 +58,8 @@ class Placement:
         Weights and scaling stay in float32: half precision cannot tell 300 from 301.
         """
         try:
-            with torch.autocast(self.device.type, self.dtype, enabled=self.dtype != torch.float32):
+            # A cached copy of the weights would be freed under a CUDA graph that reads it.
+            with torch.autocast(self.device.type, self.dtype, self.dtype != torch.float32, cache_enabled=False):
                 yield
         except RuntimeError as error:
             if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):

@@ -14,8 +14,8 @@ from lowtide.errors import InvalidInputError, LowtideError, OverloadedError
 from lowtide.modelling import inference
 from lowtide.modelling.artefacts import Artefact
 from lowtide.modelling.inference import ModelInputs, PredictInput
-from lowtide.modelling.interfaces import MAX_HORIZON, AnyForecaster, BatchForecaster, Learner, Prediction
-from lowtide.modelling.past import Origin, Past
+from lowtide.modelling.interfaces import MAX_HORIZON, AnyForecaster, BatchForecaster, Learner, Prediction, Request
+from lowtide.modelling.past import Origin
 from lowtide.serving.interceptor import CallInterceptor
 from lowtide.serving.model_queue import ModelQueue, Outcome
 from lowtide.serving.registry import Registry
@@ -34,10 +34,7 @@ _LONGEST_FORECAST = 2 * MAX_HORIZON // MINUTE + DAY // MINUTE
 
 
 class _BatchKey(NamedTuple):
-    """Only equal horizons run together, so that none changes another's answer."""
-
     model: BatchForecaster
-    steps: int
     pool: str
 
 
@@ -47,7 +44,7 @@ class _Prepared:
 
     key: _BatchKey
     predict_input: PredictInput
-    past: Past
+    request: Request
     result: pb.PredictResult
     message: pb.Prediction
 
@@ -74,14 +71,14 @@ class ForecastingService(Service):
         queued = settings.limits.queued_series
         self._most_origins = queued
         self._most_steps = max(settings.limits.answer_steps, _GATEWAY_BATCH * _LONGEST_FORECAST)
-        self._forecasts = ModelQueue[_BatchKey, Past, Prediction](
+        self._forecasts = ModelQueue[_BatchKey, Request, Prediction](
             name,
-            lambda key, pasts: key.model.forecast_batch(pasts, key.steps),
+            lambda key, requests: key.model.infer(requests),
             workers=workers,
             max_batch=max_batch,
             max_queued=queued,
             meter=meter,
-            runs_alone=lambda key: key.model.runs_alone,
+            batch_limit_of=lambda request: request.batch_limit,
             pool_of=lambda key: key.pool,
         )
         # Fits take seconds, so they queue apart from the forecasts.
@@ -117,7 +114,7 @@ class ForecastingService(Service):
         return response
 
     async def _run(self, prepared: Sequence[_Prepared]) -> list[Outcome[Prediction]]:
-        return await self._forecasts.submit([(one.key, one.past) for one in prepared])
+        return await self._forecasts.submit([(one.key, one.request) for one in prepared])
 
     def _prepare(
         self, tasks: Sequence[pb.PredictTask], response: pb.PredictResponse, pool: str = ""
@@ -135,13 +132,13 @@ class ForecastingService(Service):
                 continue
             result.model.id = task.model
             result.model.version = model.spec.version
+            key = _BatchKey(model, model.worker_pool or pool)
             for predict_input in decoded:
                 raise_if_cancelled()
                 message = result.predictions.add()
                 try:
-                    past, steps = inference.prepare(model.spec, predict_input)
-                    key = _BatchKey(model, steps, model.worker_pool or pool)
-                    prepared.append(_Prepared(key, predict_input, past, result, message))
+                    request = model.preprocess(*inference.prepare(model.spec, predict_input))
+                    prepared.append(_Prepared(key, predict_input, request, result, message))
                 except LowtideError as error:
                     message.error.CopyFrom(wire.encode_error(error))
         return prepared
@@ -196,7 +193,7 @@ def _finish(prepared: Sequence[_Prepared], outcomes: Sequence[Outcome[Prediction
         try:
             if isinstance(prediction, LowtideError):
                 raise prediction
-            finished = inference.finish(one.key.model.spec, prediction, one.past, one.predict_input)
+            finished = inference.finish(one.key.model.spec, prediction, one.request.past, one.predict_input)
             _encode_prediction(finished, one.message)
         except LowtideError as error:
             one.message.error.CopyFrom(wire.encode_error(error))

@@ -24,6 +24,7 @@ _MAX_WAIT_SECONDS = 0.005
 class ModelQueue(Generic[Key, Item, Result]):
     """`run` gives a result or an error for each item of a batch. The items of a batch share their key.
 
+    A batch holds `max_batch` items, unless `batch_limit_of` says that more or fewer of their kind fill one.
     The unnamed pool has `workers` threads, and each named one a single thread. A slow model holds up only its own pool.
     """
 
@@ -36,7 +37,7 @@ class ModelQueue(Generic[Key, Item, Result]):
         max_batch: int,
         max_queued: int,
         meter: Meter,
-        runs_alone: Callable[[Key], bool] = lambda _: False,
+        batch_limit_of: Callable[[Item], int | None] = lambda _: None,
         pool_of: Callable[[Key], str] = lambda _: "",
     ) -> None:
         self._name = name
@@ -45,7 +46,7 @@ class ModelQueue(Generic[Key, Item, Result]):
         self._max_batch = max_batch
         self._max_queued = max_queued
         self._meter = meter
-        self._runs_alone = runs_alone
+        self._batch_limit_of = batch_limit_of
         self._pool_of = pool_of
         self._batchers: dict[str, Batcher[Key, Item, Outcome[Result]]] = {}
         self._pools: list[DaemonPool] = []
@@ -62,7 +63,7 @@ class ModelQueue(Generic[Key, Item, Result]):
         is_crowded = len(items) == 1 and held >= _CROWD
         futures = []
         for key, item in items:
-            size = self._max_batch if self._runs_alone(key) else 1
+            size = self._max_batch / (self._batch_limit_of(item) or self._max_batch)
             futures.append(self._batcher(self._pool_of(key)).submit(key, item, size, more_coming=is_crowded))
         try:
             return [await future for future in futures]

@@ -20,6 +20,15 @@ class Tuning:
     validation_share: float = 0.2
     seed: int = 0
 
+    @property
+    def validations(self) -> int:
+        """How many follow the one at the start. A short run gets few, which would else take longer than it does."""
+        return min(6, max(1, self.steps // 50))
+
+    @property
+    def validation_windows(self) -> int:
+        return min(96, max(32, self.steps * self.batch_size // 32))
+
     def cutoff(self, series: Sequence[Series]) -> int:
         """The Unix time at which training data ends and validation data begins.
 
@@ -29,6 +38,10 @@ class Tuning:
         first = min(one.start for one in series)
         last = max(one.end for one in series)
         return int(last - self.validation_share * (last - first))
+
+
+def covariates_error() -> InvalidInputError:
+    return InvalidInputError("only lowtide-base, lowtide-weather and Chronos-2 are tuned with --covariates")
 
 
 def too_short_error(what: str) -> InvalidInputError:

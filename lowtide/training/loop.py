@@ -48,15 +48,15 @@ def tune(
     validation_error: Callable[[], float],
     tuning: Tuning,
     learning_rates: Mapping[str, float],
+    error_before: float | None = None,
 ) -> TrainingResult:
     """`train` as `tuning` asks: all of `module`, or its `head` alone. `learning_rates` are the defaults, by mode."""
     module.requires_grad_(tuning.mode == "full")
     for parameter in head:
         parameter.requires_grad_(True)
     rate = tuning.learning_rate or learning_rates[tuning.mode]
-    return train(
-        module, next_loss, validation_error, TrainingPlan(tuning.steps, rate, validations=6, may_stop_early=True)
-    )
+    plan = TrainingPlan(tuning.steps, rate, validations=tuning.validations, may_stop_early=True)
+    return train(module, next_loss, validation_error, plan, error_before=error_before)
 
 
 def train(
@@ -65,11 +65,13 @@ def train(
     validation_error: Callable[[], float],
     plan: TrainingPlan,
     checkpoint: Path | None = None,
+    error_before: float | None = None,
 ) -> TrainingResult:
     """Train the parameters that require gradients, and leave `module` at its best validation error.
 
     The starting point competes too, so the result is never worse on the validation data. `next_loss` is called once
-    a step. If `checkpoint` is given, the weights are saved there whenever they improve.
+    a step. If `checkpoint` is given, the weights are saved there whenever they improve. `error_before` is the error to
+    beat, if it has been measured already.
     """
     trainable = {name: value for name, value in module.named_parameters() if value.requires_grad}
     optimizers = make_optimizers(trainable, plan)
@@ -86,10 +88,10 @@ def train(
     def snapshot() -> dict[str, Tensor]:
         return {name: value.detach().clone() for name, value in trainable.items()}
 
-    before = best = validate()
+    before = best = validate() if error_before is None else error_before
     best_step = 0
     best_weights = snapshot()
-    every = max(1, plan.steps // plan.validations)
+    every = math.ceil(plan.steps / plan.validations)
     progress = tqdm(range(1, plan.steps + 1), desc="training", unit="step", mininterval=1)
     interrupted = False
     try:

@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17lowtide/v1/common.proto\x12\nlowtide.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"y\n\x05\x42\x61sis\x12 \n\x05scope\x18\x01 \x01(\x0e\x32\x11.lowtide.v1.Scope\x12\"\n\x06signal\x18\x02 \x01(\x0e\x32\x12.lowtide.v1.Signal\x12*\n\naccounting\x18\x03 \x01(\x0e\x32\x16.lowtide.v1.Accounting\"&\n\x06\x43olumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x02\"\xfe\x01\n\x06Series\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12.\n\nstart_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x04step\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06values\x18\x04 \x03(\x02\x12 \n\x05\x62\x61sis\x18\x05 \x01(\x0b\x32\x11.lowtide.v1.Basis\x12\x1f\n\x03mix\x18\x06 \x03(\x0b\x32\x12.lowtide.v1.Column\x12\x11\n\testimated\x18\x07 \x03(\x08\x12\x0f\n\x07suspect\x18\x08 \x03(\x08\x12\x16\n\x0estep_is_stated\x18\t \x01(\x08\"\xbe\x01\n\x0c\x43ovariateRun\x12.\n\nissue_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x04step\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12%\n\tvariables\x18\x04 \x03(\x0b\x32\x12.lowtide.v1.Column\"6\n\x05\x45rror\x12\x0c\n\x04\x63ode\x18\x01 \x01(\x05\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\"+\n\x0cModelVersion\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\"\xfe\x04\n\x05Model\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0f\n\x07service\x18\x03 \x01(\t\x12\r\n\x05ready\x18\x04 \x01(\x08\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12.\n\x0bmin_history\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07\x63ontext\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12.\n\x0bmax_horizon\x18\x08 \x01(\x0b\x32\x19.google.protobuf.Duration\x12-\n\nfit_window\x18\t \x01(\x0b\x32\x19.google.protobuf.Duration\x12/\n\x0c\x61uto_history\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x10\n\x08uses_mix\x18\x0b \x01(\x08\x12\x11\n\tneeds_mix\x18\x0c \x01(\x08\x12\x17\n\x0fuses_covariates\x18\r \x01(\x08\x12\x14\n\x0cneeds_hourly\x18\x0e \x01(\x08\x12\x12\n\nbase_model\x18\x0f \x01(\t\x12\x13\n\x0btuned_grids\x18\x10 \x03(\t\x12\x34\n\x10tuned_until_time\x18\x11 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x18\n\x10\x61uto_coarse_only\x18\x12 \x01(\x08\x12\x1b\n\x13\x61uto_expected_error\x18\x14 \x01(\x02\x12\x1d\n\x15\x61uto_needs_covariates\x18\x15 \x01(\x08\x12\x12\n\nreads_gaps\x18\x16 \x01(\x08\x12\x19\n\x11\x63heckpoint_failed\x18\x17 \x01(\x08J\x04\x08\x13\x10\x14\"\xc2\x02\n\x0cModelOptions\x12+\n\x08lookback\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0c\n\x04seed\x18\x02 \x01(\r\x12G\n\x10\x65mission_factors\x18\x03 \x03(\x0b\x32-.lowtide.v1.ModelOptions.EmissionFactorsEntry\x12\x41\n\rsource_models\x18\x04 \x03(\x0b\x32*.lowtide.v1.ModelOptions.SourceModelsEntry\x1a\x36\n\x14\x45missionFactorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x33\n\x11SourceModelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\")\n\x08Quantile\x12\r\n\x05level\x18\x01 \x01(\x01\x12\x0e\n\x06values\x18\x02 \x03(\x02\"J\n\x05Usage\x12\x13\n\x0b\x63pu_seconds\x18\x01 \x01(\x01\x12\x1a\n\renergy_joules\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\x10\n\x0e_energy_joules\"N\n\x08Interval\x12\r\n\x05lower\x18\x01 \x03(\x02\x12\r\n\x05upper\x18\x02 \x03(\x02\x12\x10\n\x08\x63overage\x18\x03 \x01(\x01\x12\x12\n\ncalibrated\x18\x04 \x01(\x08*E\n\x05Scope\x12\x15\n\x11SCOPE_UNSPECIFIED\x10\x00\x12\x13\n\x0fSCOPE_LIFECYCLE\x10\x01\x12\x10\n\x0cSCOPE_DIRECT\x10\x02*I\n\x06Signal\x12\x16\n\x12SIGNAL_UNSPECIFIED\x10\x00\x12\x12\n\x0eSIGNAL_AVERAGE\x10\x01\x12\x13\n\x0fSIGNAL_MARGINAL\x10\x02*_\n\nAccounting\x12\x1a\n\x16\x41\x43\x43OUNTING_UNSPECIFIED\x10\x00\x12\x1a\n\x16\x41\x43\x43OUNTING_CONSUMPTION\x10\x01\x12\x19\n\x15\x41\x43\x43OUNTING_GENERATION\x10\x02*\x86\x01\n\x0eIntervalMethod\x12\x1f\n\x1bINTERVAL_METHOD_UNSPECIFIED\x10\x00\x12\x1c\n\x18INTERVAL_METHOD_ADAPTIVE\x10\x01\x12\x1b\n\x17INTERVAL_METHOD_CARBONX\x10\x02\x12\x18\n\x14INTERVAL_METHOD_NONE\x10\x03\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17lowtide/v1/common.proto\x12\nlowtide.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"y\n\x05\x42\x61sis\x12 \n\x05scope\x18\x01 \x01(\x0e\x32\x11.lowtide.v1.Scope\x12\"\n\x06signal\x18\x02 \x01(\x0e\x32\x12.lowtide.v1.Signal\x12*\n\naccounting\x18\x03 \x01(\x0e\x32\x16.lowtide.v1.Accounting\"&\n\x06\x43olumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x02\"\xfe\x01\n\x06Series\x12\x0c\n\x04grid\x18\x01 \x01(\t\x12.\n\nstart_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x04step\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06values\x18\x04 \x03(\x02\x12 \n\x05\x62\x61sis\x18\x05 \x01(\x0b\x32\x11.lowtide.v1.Basis\x12\x1f\n\x03mix\x18\x06 \x03(\x0b\x32\x12.lowtide.v1.Column\x12\x11\n\testimated\x18\x07 \x03(\x08\x12\x0f\n\x07suspect\x18\x08 \x03(\x08\x12\x16\n\x0estep_is_stated\x18\t \x01(\x08\"\xbe\x01\n\x0c\x43ovariateRun\x12.\n\nissue_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12.\n\nstart_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\'\n\x04step\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12%\n\tvariables\x18\x04 \x03(\x0b\x32\x12.lowtide.v1.Column\"6\n\x05\x45rror\x12\x0c\n\x04\x63ode\x18\x01 \x01(\x05\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\"+\n\x0cModelVersion\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\"\x9c\x05\n\x05Model\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t\x12\x0f\n\x07service\x18\x03 \x01(\t\x12\r\n\x05ready\x18\x04 \x01(\x08\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12.\n\x0bmin_history\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07\x63ontext\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12.\n\x0bmax_horizon\x18\x08 \x01(\x0b\x32\x19.google.protobuf.Duration\x12-\n\nfit_window\x18\t \x01(\x0b\x32\x19.google.protobuf.Duration\x12/\n\x0c\x61uto_history\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x10\n\x08uses_mix\x18\x0b \x01(\x08\x12\x11\n\tneeds_mix\x18\x0c \x01(\x08\x12\x17\n\x0fuses_covariates\x18\r \x01(\x08\x12\x14\n\x0cneeds_hourly\x18\x0e \x01(\x08\x12\x12\n\nbase_model\x18\x0f \x01(\t\x12\x13\n\x0btuned_grids\x18\x10 \x03(\t\x12\x34\n\x10tuned_until_time\x18\x11 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x18\n\x10\x61uto_coarse_only\x18\x12 \x01(\x08\x12\x1b\n\x13\x61uto_expected_error\x18\x14 \x01(\x02\x12\x1d\n\x15\x61uto_needs_covariates\x18\x15 \x01(\x08\x12\x12\n\nreads_gaps\x18\x16 \x01(\x08\x12\x19\n\x11\x63heckpoint_failed\x18\x17 \x01(\x08\x12\x1c\n\x14\x61uto_hindcast_stride\x18\x18 \x01(\x05J\x04\x08\x13\x10\x14\"\xc2\x02\n\x0cModelOptions\x12+\n\x08lookback\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0c\n\x04seed\x18\x02 \x01(\r\x12G\n\x10\x65mission_factors\x18\x03 \x03(\x0b\x32-.lowtide.v1.ModelOptions.EmissionFactorsEntry\x12\x41\n\rsource_models\x18\x04 \x03(\x0b\x32*.lowtide.v1.ModelOptions.SourceModelsEntry\x1a\x36\n\x14\x45missionFactorsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x01:\x02\x38\x01\x1a\x33\n\x11SourceModelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\")\n\x08Quantile\x12\r\n\x05level\x18\x01 \x01(\x01\x12\x0e\n\x06values\x18\x02 \x03(\x02\"J\n\x05Usage\x12\x13\n\x0b\x63pu_seconds\x18\x01 \x01(\x01\x12\x1a\n\renergy_joules\x18\x02 \x01(\x01H\x00\x88\x01\x01\x42\x10\n\x0e_energy_joules\"N\n\x08Interval\x12\r\n\x05lower\x18\x01 \x03(\x02\x12\r\n\x05upper\x18\x02 \x03(\x02\x12\x10\n\x08\x63overage\x18\x03 \x01(\x01\x12\x12\n\ncalibrated\x18\x04 \x01(\x08*E\n\x05Scope\x12\x15\n\x11SCOPE_UNSPECIFIED\x10\x00\x12\x13\n\x0fSCOPE_LIFECYCLE\x10\x01\x12\x10\n\x0cSCOPE_DIRECT\x10\x02*I\n\x06Signal\x12\x16\n\x12SIGNAL_UNSPECIFIED\x10\x00\x12\x12\n\x0eSIGNAL_AVERAGE\x10\x01\x12\x13\n\x0fSIGNAL_MARGINAL\x10\x02*_\n\nAccounting\x12\x1a\n\x16\x41\x43\x43OUNTING_UNSPECIFIED\x10\x00\x12\x1a\n\x16\x41\x43\x43OUNTING_CONSUMPTION\x10\x01\x12\x19\n\x15\x41\x43\x43OUNTING_GENERATION\x10\x02*\x86\x01\n\x0eIntervalMethod\x12\x1f\n\x1bINTERVAL_METHOD_UNSPECIFIED\x10\x00\x12\x1c\n\x18INTERVAL_METHOD_ADAPTIVE\x10\x01\x12\x1b\n\x17INTERVAL_METHOD_CARBONX\x10\x02\x12\x18\n\x14INTERVAL_METHOD_NONE\x10\x03\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,14 +37,14 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_MODELOPTIONS_EMISSIONFACTORSENTRY']._serialized_options = b'8\001'
   _globals['_MODELOPTIONS_SOURCEMODELSENTRY']._loaded_options = None
   _globals['_MODELOPTIONS_SOURCEMODELSENTRY']._serialized_options = b'8\001'
-  _globals['_SCOPE']._serialized_start=1983
-  _globals['_SCOPE']._serialized_end=2052
-  _globals['_SIGNAL']._serialized_start=2054
-  _globals['_SIGNAL']._serialized_end=2127
-  _globals['_ACCOUNTING']._serialized_start=2129
-  _globals['_ACCOUNTING']._serialized_end=2224
-  _globals['_INTERVALMETHOD']._serialized_start=2227
-  _globals['_INTERVALMETHOD']._serialized_end=2361
+  _globals['_SCOPE']._serialized_start=2013
+  _globals['_SCOPE']._serialized_end=2082
+  _globals['_SIGNAL']._serialized_start=2084
+  _globals['_SIGNAL']._serialized_end=2157
+  _globals['_ACCOUNTING']._serialized_start=2159
+  _globals['_ACCOUNTING']._serialized_end=2254
+  _globals['_INTERVALMETHOD']._serialized_start=2257
+  _globals['_INTERVALMETHOD']._serialized_end=2391
   _globals['_BASIS']._serialized_start=104
   _globals['_BASIS']._serialized_end=225
   _globals['_COLUMN']._serialized_start=227
@@ -58,17 +58,17 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_MODELVERSION']._serialized_start=773
   _globals['_MODELVERSION']._serialized_end=816
   _globals['_MODEL']._serialized_start=819
-  _globals['_MODEL']._serialized_end=1457
-  _globals['_MODELOPTIONS']._serialized_start=1460
-  _globals['_MODELOPTIONS']._serialized_end=1782
-  _globals['_MODELOPTIONS_EMISSIONFACTORSENTRY']._serialized_start=1675
-  _globals['_MODELOPTIONS_EMISSIONFACTORSENTRY']._serialized_end=1729
-  _globals['_MODELOPTIONS_SOURCEMODELSENTRY']._serialized_start=1731
-  _globals['_MODELOPTIONS_SOURCEMODELSENTRY']._serialized_end=1782
-  _globals['_QUANTILE']._serialized_start=1784
-  _globals['_QUANTILE']._serialized_end=1825
-  _globals['_USAGE']._serialized_start=1827
-  _globals['_USAGE']._serialized_end=1901
-  _globals['_INTERVAL']._serialized_start=1903
-  _globals['_INTERVAL']._serialized_end=1981
+  _globals['_MODEL']._serialized_end=1487
+  _globals['_MODELOPTIONS']._serialized_start=1490
+  _globals['_MODELOPTIONS']._serialized_end=1812
+  _globals['_MODELOPTIONS_EMISSIONFACTORSENTRY']._serialized_start=1705
+  _globals['_MODELOPTIONS_EMISSIONFACTORSENTRY']._serialized_end=1759
+  _globals['_MODELOPTIONS_SOURCEMODELSENTRY']._serialized_start=1761
+  _globals['_MODELOPTIONS_SOURCEMODELSENTRY']._serialized_end=1812
+  _globals['_QUANTILE']._serialized_start=1814
+  _globals['_QUANTILE']._serialized_end=1855
+  _globals['_USAGE']._serialized_start=1857
+  _globals['_USAGE']._serialized_end=1931
+  _globals['_INTERVAL']._serialized_start=1933
+  _globals['_INTERVAL']._serialized_end=2011
 # @@protoc_insertion_point(module_scope)

@@ -385,6 +385,7 @@ class Model(_message.Message):
     AUTO_NEEDS_COVARIATES_FIELD_NUMBER: _builtins.int
     READS_GAPS_FIELD_NUMBER: _builtins.int
     CHECKPOINT_FAILED_FIELD_NUMBER: _builtins.int
+    AUTO_HINDCAST_STRIDE_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The name to ask for."""
     version: _builtins.str
@@ -417,6 +418,8 @@ class Model(_message.Message):
     """Whether it takes gaps as they are, so that at steps of an hour or more no imputed value bears on its forecast."""
     checkpoint_failed: _builtins.bool
     """Whether it is not ready because its checkpoint, which was given, could not be loaded."""
+    auto_hindcast_stride: _builtins.int
+    """If it is slow: `auto` judges it by the hindcasts of one day in so many. Zero: by those of every day."""
     @_builtins.property
     def min_history(self) -> _duration_pb2.Duration:
         """The least history that it accepts."""
@@ -470,10 +473,11 @@ class Model(_message.Message):
         auto_needs_covariates: _builtins.bool = ...,
         reads_gaps: _builtins.bool = ...,
         checkpoint_failed: _builtins.bool = ...,
+        auto_hindcast_stride: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["auto_history", b"auto_history", "context", b"context", "fit_window", b"fit_window", "max_horizon", b"max_horizon", "min_history", b"min_history", "tuned_until_time", b"tuned_until_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["auto_coarse_only", b"auto_coarse_only", "auto_expected_error", b"auto_expected_error", "auto_history", b"auto_history", "auto_needs_covariates", b"auto_needs_covariates", "base_model", b"base_model", "checkpoint_failed", b"checkpoint_failed", "context", b"context", "fit_window", b"fit_window", "id", b"id", "max_horizon", b"max_horizon", "min_history", b"min_history", "needs_hourly", b"needs_hourly", "needs_mix", b"needs_mix", "reads_gaps", b"reads_gaps", "ready", b"ready", "reason", b"reason", "service", b"service", "tuned_grids", b"tuned_grids", "tuned_until_time", b"tuned_until_time", "uses_covariates", b"uses_covariates", "uses_mix", b"uses_mix", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["auto_coarse_only", b"auto_coarse_only", "auto_expected_error", b"auto_expected_error", "auto_hindcast_stride", b"auto_hindcast_stride", "auto_history", b"auto_history", "auto_needs_covariates", b"auto_needs_covariates", "base_model", b"base_model", "checkpoint_failed", b"checkpoint_failed", "context", b"context", "fit_window", b"fit_window", "id", b"id", "max_horizon", b"max_horizon", "min_history", b"min_history", "needs_hourly", b"needs_hourly", "needs_mix", b"needs_mix", "reads_gaps", b"reads_gaps", "ready", b"ready", "reason", b"reason", "service", b"service", "tuned_grids", b"tuned_grids", "tuned_until_time", b"tuned_until_time", "uses_covariates", b"uses_covariates", "uses_mix", b"uses_mix", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,14 +1,32 @@
-"""A loopback stand-in for a model hub."""
+"""A loopback stand-in for a model hub, and published weights from the real one."""
 
 import hashlib
 import os
 import subprocess
+import sys
 from contextlib import contextmanager
+
+import pytest
 
 from tests.support.hosting import LOWTIDE
 from tests.support.http import serving
 
 COMMIT = "c" * 40
+_DOWNLOAD = "from lowtide.modelling.checkpoints import Checkpoint; print(Checkpoint.open({!r}).folder)"
+
+
+def published(name):
+    """The folder of a hub's model. It is fetched once, by another process, as the tests' own stays on loopback."""
+    for offline in "10":
+        environment = os.environ | {"HF_HUB_OFFLINE": offline}
+        run = subprocess.run(
+            [sys.executable, "-c", _DOWNLOAD.format(name)], env=environment, capture_output=True, text=True
+        )
+        if run.returncode == 0:
+            return run.stdout.strip()
+    if "the hub did not supply it" not in run.stderr:
+        pytest.fail(run.stderr)
+    return pytest.skip(f"the model hub cannot be reached, or does not supply {name}")
 
 
 @contextmanager

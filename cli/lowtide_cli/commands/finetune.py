@@ -20,11 +20,9 @@ from lowtide.data.series import Series
 from lowtide.data.times import HOUR, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, concerning
 from lowtide.modelling.checkpoints import (
-    BASE,
     MANIFEST,
     MINI,
     TORCH_MODULES,
-    WEATHER,
     Checkpoint,
     Manifest,
     Task,
@@ -36,7 +34,7 @@ from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import read_covariates, read_series
 from lowtide.sdk.notices import tell
 from lowtide.settings import Settings, load_settings
-from lowtide.training.finetuning import Tuning
+from lowtide.training.finetuning import Tuning, covariates_error
 from lowtide_cli import options as opt
 from lowtide_imputation import tuning as imputers
 from lowtide_tsfm import tuning as forecasters
@@ -104,8 +102,8 @@ def finetune(
         model = BASE
     checkpoint, base = _starting_point(model, source, task, settings)
     tuned_on, until = _lineage(series, plan.cutoff(series), checkpoint.manifest)
-    if covariates and checkpoint.family not in (BASE, WEATHER):
-        raise InvalidInputError(f"only {BASE} and {WEATHER} are tuned with --covariates")
+    if covariates and task == "impute":
+        raise covariates_error()
     runs = runs_by_grid([read_covariates(path, hints) for path in covariates])
     with _sigterm_as_interrupt(), _staging_folder(output) as folder:
         try:

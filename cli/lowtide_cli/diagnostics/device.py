@@ -1,14 +1,11 @@
 """Whether torch can compute on the configured device."""
 
-from pathlib import Path
-
 from lowtide.errors import LowtideError, Reason
-from lowtide.modelling.checkpoints import TORCH_MODULES
+from lowtide.modelling.checkpoints import NVIDIA_DEVICE, TORCH_MODULES
 from lowtide.modelling.interfaces import missing_extra
 from lowtide.settings import Compute
 from lowtide_cli.diagnostics.findings import Finding
 
-_NVIDIA_DEVICE = Path("/dev/nvidiactl")
 _LEAST_DRIVERS = {"12": 525, "13": 580}  # By CUDA's major version.
 
 
@@ -30,7 +27,7 @@ def _try(compute: Compute) -> Finding:
 
     from lowtide.modelling.torch_runtime import Placement
 
-    placement = Placement.of(compute)
+    placement = Placement.of(compute, suits_bfloat16=True)
     device = placement.device
     column = torch.arange(4.0, device=device).reshape(1, 4, 1)
     with placement.running():
@@ -38,11 +35,11 @@ def _try(compute: Compute) -> Finding:
         total = float(torch.bmm(column, column.mT).sum())
     if total != 36:
         return Finding("fail", "device", str(device), f"a sum of 36 came out as {total}", "set compute.device to cpu")
-    detail = f"torch {torch.__version__} computes in {compute.dtype}"
+    detail = f"torch {torch.__version__} computes in {str(placement.dtype).removeprefix('torch.')}"
     if device.type == "cuda":
         free, _ = torch.cuda.mem_get_info(device)
         detail += f" on {torch.cuda.get_device_name(device)}, with CUDA {torch.version.cuda} and {free >> 20} MB free"
-    elif compute.device == "auto" and _NVIDIA_DEVICE.exists():
+    elif compute.device == "auto" and NVIDIA_DEVICE.exists():
         return Finding("warn", "device", str(device), "there is an NVIDIA GPU that torch cannot use", _cuda_cure())
     return Finding("ok", "device", str(device), detail)
 

@@ -10,7 +10,7 @@ from lowtide.errors import NotReadyError, OverloadedError
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.moment import Moment
 from lowtide.modelling.torch_runtime import Placement, load_strictly
-from lowtide.settings import Compute
+from lowtide.settings import DEFAULT_BATCH, Compute
 from lowtide_imputation.imputer import Imputer
 
 
@@ -24,7 +24,7 @@ class MomentImputer(Imputer):
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
         self.placement = Placement.of(compute)
-        self._batch = compute.max_batch
+        self._batch = compute.max_batch or DEFAULT_BATCH
         self.module = load_strictly(Moment, checkpoint).to(self.placement.device)
         self.spec = checkpoint.describe(Imputer.spec)
 

@@ -1,7 +1,6 @@
 """Fine-tuning any forecaster on one grid or many."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from lowtide.errors import InvalidInputError
 from lowtide.modelling.checkpoints import BASE, MINI, Checkpoint
 from lowtide.modelling.past import Options, Origin, view
 from lowtide.settings import Compute
-from lowtide.training.finetuning import Tuning, too_short_error
+from lowtide.training.finetuning import Tuning, covariates_error, too_short_error
 from lowtide.training.loop import TrainingResult, tune
 from lowtide_tsfm.mini.model import WEEK_HOURS
 from lowtide_tsfm.service import load_family
@@ -40,12 +39,14 @@ def finetune(
     or too coarse, or the family cannot be tuned.
     """
     model = _load(checkpoint, compute)
+    if not model.tunes_on_covariates and any(own.runs for own in covariates.values()):
+        raise covariates_error()
     torch.manual_seed(tuning.seed)
     rng = np.random.default_rng(tuning.seed)
     hourly = [as_hourly(one) for one in series]
     training, validation = _origins(hourly, tuning.cutoff(hourly), tuning.horizon)
     cut = partial(_windows, hourly, covariates, model, tuning.horizon)
-    validation_error = _validator(model, cut, validation, tuning.batch_size)
+    validation_error = _validator(model, cut, validation, tuning)
 
     def next_loss() -> torch.Tensor:
         with model.placement.running():
@@ -54,21 +55,21 @@ def finetune(
     with torch.no_grad():
         zero_shot = validation_error()
     model.prepare(tuning.horizon)
-    outcome = tune(model.module, model.head(), next_loss, validation_error, tuning, model.learning_rates)
-    if not outcome.best_step or outcome.error_after >= zero_shot:
-        # `prepare` may have added a head, so the loop's starting point need not be the model that came in.
-        model = _load(checkpoint, compute)
-        outcome = replace(outcome, error_after=zero_shot, best_step=0)
+    outcome = tune(model.module, model.head(), next_loss, validation_error, tuning, model.learning_rates, zero_shot)
+    if not outcome.best_step:
+        model = _load(checkpoint, compute)  # Without the head that `prepare` may have added.
     model.save(output)
-    return replace(outcome, error_before=zero_shot)
+    return outcome
 
 
 def _validator(
-    model: Tunable, cut: Callable[[np.ndarray], TuningBatch], origins: np.ndarray, batch_size: int
+    model: Tunable, cut: Callable[[np.ndarray], TuningBatch], origins: np.ndarray, tuning: Tuning
 ) -> Callable[[], float]:
     """A function that scores the model as it then stands, always on the same evenly spread choice of `origins`."""
-    origins = origins[np.linspace(0, len(origins) - 1, min(len(origins), model.validation_windows)).astype(int)]
-    batches = [cut(origins[first : first + batch_size]) for first in range(0, len(origins), batch_size)]
+    count = model.validation_windows or tuning.validation_windows
+    origins = origins[np.linspace(0, len(origins) - 1, min(len(origins), count)).astype(int)]
+    size = tuning.batch_size
+    batches = [cut(origins[first : first + size]) for first in range(0, len(origins), size)]
     truth = torch.cat([windows.truth for windows in batches]).cpu().numpy()
     grids = [origins[:, 0] == number for number in np.unique(origins[:, 0])]
 

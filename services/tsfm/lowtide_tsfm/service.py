@@ -2,13 +2,15 @@
 
 import importlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from lowtide.modelling.checkpoints import BASE, MINI, WEATHER, Checkpoint, load_checkpoints
-from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster
+from lowtide.errors import NotReadyError
+from lowtide.modelling.checkpoints import BASE, MINI, NVIDIA_DEVICE, WEATHER, Checkpoint, load_checkpoints
+from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster, missing_extra
 from lowtide.serving.forecasting import ForecastingService
-from lowtide.settings import Compute, Settings
+from lowtide.settings import DEFAULT_BATCH, Compute, Settings
 from lowtide_tsfm.base.model import BUNDLED as BUNDLED_BASE
 from lowtide_tsfm.base.model import BaseForecaster
 from lowtide_tsfm.mini.model import BUNDLED as BUNDLED_MINI
@@ -40,10 +42,25 @@ def load_family(compute: Compute, checkpoint: Checkpoint, *, self_test: bool = F
     return model
 
 
+def _load_base(compute: Compute, checkpoint: Checkpoint) -> BaseForecaster:
+    """On the GPU, if there is one that torch can use. Importing torch takes seconds, so a GPU is looked for first."""
+    model = BaseForecaster(checkpoint)
+    has_gpu = compute.device.startswith("cuda") or (compute.device == "auto" and NVIDIA_DEVICE.exists())
+    if has_gpu and not missing_extra("tsfm", "torch", "onnx"):
+        from lowtide.modelling.torch_runtime import WORKER_POOL, Placement
+        from lowtide_tsfm.base.torch_network import TorchNetwork
+
+        with suppress(NotReadyError):
+            if (device := Placement.of(compute).device).type == "cuda":
+                model.network = TorchNetwork(checkpoint, device)
+                model.worker_pool = WORKER_POOL
+    return model
+
+
 def load_models(settings: Settings) -> dict[str, AnyForecaster]:
     """Every pretrained forecaster by name. One that cannot run is an `UnavailableModel`, with the reason."""
     loaders: dict[str, Callable[[Checkpoint], BatchForecaster]] = {
-        BASE: BaseForecaster,
+        BASE: partial(_load_base, settings.compute),
         MINI: MiniForecaster,
         WEATHER: WeatherForecaster,
     }
@@ -53,14 +70,14 @@ def load_models(settings: Settings) -> dict[str, AnyForecaster]:
 
 
 class TsfmService(ForecastingService):
-    """Serves the pretrained forecasters, in batches of up to `compute.max_batch` series."""
+    """Serves the pretrained forecasters."""
 
     small_call_pool = "small calls"  # On one thread they form larger batches than on two.
 
     def __init__(self, settings: Settings) -> None:
         load = partial(load_models, settings)
         workers = min(2, settings.compute.threads)  # More would mostly wait for the interpreter.
-        super().__init__("tsfm", settings, load, workers=workers, max_batch=settings.compute.max_batch)
+        super().__init__("tsfm", settings, load, workers=workers, max_batch=settings.compute.max_batch or DEFAULT_BATCH)
         self._requires_checkpoints = settings.require_checkpoints
 
     def unready_reason(self) -> str:

@@ -36,7 +36,8 @@ class Tunable(ABC):
     context_hours: int
     # One grid is little data: at ten times this rate, full tuning made lowtide-mini worse than it began.
     learning_rates: ClassVar[dict[str, float]] = {"head": 3e-4, "full": 2e-5}
-    validation_windows: ClassVar[int] = 96
+    validation_windows: ClassVar[int | None] = None  # None: as many as the length of the run affords.
+    tunes_on_covariates: ClassVar[bool] = False
 
     def prepare(self, horizon: int) -> None:  # noqa: B027
         """Make any change that training for `horizon` hours needs, such as adding a head."""

@@ -91,7 +91,7 @@ def test_keys_take_turns():
 
 def test_a_model_that_runs_alone_yields_after_each_item():
     model = Model()
-    run(model, [2, 4], [1, 3], key=lambda item: item % 2, runs_alone=lambda key: key == 0)
+    run(model, [2, 4], [1, 3], key=lambda item: item % 2, batch_limit_of=lambda item: None if item % 2 else 1)
     assert model.batches[1:] == [[2], [1, 3], [4]]
 
 

@@ -17,12 +17,11 @@ from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.past import Past
 from lowtide_tsfm.base import pretrain
 from lowtide_tsfm.base.archives import Corpus
-from lowtide_tsfm.base.checkpoints import load_network
 from lowtide_tsfm.base.examples import Recipe, draw_batch
-from lowtide_tsfm.base.inputs import Inputs, batches
 from lowtide_tsfm.base.model import BUNDLED, BaseForecaster
 from lowtide_tsfm.base.network import BaseNetwork
 from lowtide_tsfm.base.simulation import simulate
+from lowtide_tsfm.base.torch_network import TorchNetwork
 from tests.support.covariates import TABLE, TEST_PERIOD, WEATHER, WITH_MIX, forecast, unrelated, write_corpus
 from tests.support.tables import day, mape
 
@@ -78,11 +77,12 @@ def test_a_constant_stays_so(model, level):
 
 def test_onnx_and_torch_agree(model):
     """ONNX solves the regressions by iteration, and torch directly."""
-    network = load_network(Checkpoint.open(BUNDLED))
-    for _, arguments in batches([Inputs.of(random_past(seed), 96) for seed in range(12)]):
-        with torch.no_grad():
-            expected, _ = network(**{name: torch.tensor(array) for name, array in arguments.items()})
-        np.testing.assert_allclose(model._network(**arguments), expected, atol=2e-3 * float(expected.max()))
+    as_on_a_gpu = BaseForecaster(Checkpoint.open(BUNDLED))
+    as_on_a_gpu.network = TorchNetwork(Checkpoint.open(BUNDLED), torch.device("cpu"))
+    pasts = [random_past(seed) for seed in range(12)]
+    for one, other in zip(model.forecast_batch(pasts, 96), as_on_a_gpu.forecast_batch(pasts, 96), strict=True):
+        expected = np.array([other.values, other.expected_errors])
+        np.testing.assert_allclose([one.values, one.expected_errors], expected, atol=2e-3 * expected.sum(0).max())
 
 
 def test_it_forecasts_from_one_day_and_from_any_hour(client):

@@ -21,6 +21,7 @@ from tests.support.hosting import hosted
 from tests.support.hub import serving_hub
 from tests.support.leaks import assert_blind_to_the_future
 from tests.support.memory import fitting_only
+from tests.support.pasts import windy_past
 from tests.support.tables import plain, windy
 
 every_kind = pytest.mark.parametrize("kind", TINY)
@@ -247,3 +248,21 @@ def test_offline_no_hub_is_called(checkpoints, tmp_path):
     with serving_hub("team/model", Path(checkpoints["time-moe"]), tmp_path / "cache") as (run_lowtide, fetched):
         listing = run_lowtide("models", "--offline", LOWTIDE_CHECKPOINTS__TIME_MOE="team/model")
     assert ("Lowtide is offline" in " ".join(listing.split()), fetched) == (True, set())
+
+
+@pytest.mark.parametrize(
+    ("kind", "native"),
+    [
+        ("timesfm-2.0", 128),
+        ("timesfm-2.5", 128),
+        ("sundial", 64),
+        ("chronos-t5", 24),
+        ("chronos-bolt", 64),
+        ("chronos-2", 128),
+    ],
+)
+def test_quantiles_do_not_close_in_where_a_model_rolls_forward(checkpoints, kind, native):
+    model = load_family(Compute(threads=1), Checkpoint.open(checkpoints[kind]))
+    [prediction] = model.forecast_batch([windy_past(200)], native + 30)
+    spread = prediction.quantiles[0.9] - prediction.quantiles[0.1]
+    assert (spread[native:] >= spread[native - 24 : -24] - 1e-2).all()

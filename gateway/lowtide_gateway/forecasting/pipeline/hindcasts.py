@@ -1,7 +1,7 @@
 """Step 3: which earlier forecasts the models are judged by, and which of those the conformal service holds.
 
 Hindcasts start at midnight UTC, on each of the 75 days before a target. All the hours of a day share them, so a series
-pays for 75 once and then for one a day.
+pays for 75 once and then for one a day. In `auto`, a slow member makes only some of them.
 """
 
 from collections.abc import Iterable, Sequence
@@ -64,6 +64,7 @@ def plan_members(
     if task.wants_interval or selection.is_auto:
         starts.update(*{hindcast_starts(target.start, task.series.step) for target in targets})
 
+    cycle = task.period * task.series.step
     plans = []
     for member in selection.members:
         model = member.model
@@ -71,7 +72,9 @@ def plan_members(
         if not own_targets:
             continue
         earliest = max(_earliest_hindcast(task, model), member.since)
-        own_starts = sorted(start for start in starts if start >= earliest)
+        stride = model.auto_hindcast_stride if selection.is_auto else 0
+        # By the calendar, so that tomorrow's forecast can use today's hindcasts.
+        own_starts = sorted(start for start in starts if start >= earliest and start // cycle % (stride or 1) == 0)
         hindcasts = dict.fromkeys(own_starts, 0)
         if task.cache and hindcasts:
             marks = fingerprints.of_hindcasts(model, own_starts, reach, _cutoffs(task, model, own_starts))

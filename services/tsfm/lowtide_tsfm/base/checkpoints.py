@@ -5,8 +5,8 @@ from pathlib import Path
 
 import torch
 
-from lowtide.modelling.checkpoints import BASE, Checkpoint
-from lowtide.training.onnx_export import export_network, load_weights
+from lowtide.modelling.checkpoints import BASE
+from lowtide.training.onnx_export import export_network
 from lowtide_tsfm.base.inputs import SOURCE_GROUPS
 from lowtide_tsfm.base.model import FORMAT
 from lowtide_tsfm.base.network import BaseNetwork
@@ -26,9 +26,3 @@ def save_network(network: BaseNetwork, folder: Path) -> None:
         export_network(network.cpu(), example, folder / "model.onnx", free_axes, ("curves", "effects"))
     config = {"model_type": BASE, "format": FORMAT, "width": network.width, "layers": len(network.blocks)}
     (folder / "config.json").write_text(json.dumps(config) + "\n", "utf-8")
-
-
-def load_network(checkpoint: Checkpoint) -> BaseNetwork:
-    network = BaseNetwork(checkpoint.config["width"], checkpoint.config["layers"])
-    load_weights(network, checkpoint.folder / "model.onnx")
-    return network

@@ -1,7 +1,8 @@
-"""lowtide-base as the tsfm service runs it, on ONNX Runtime."""
+"""lowtide-base as the tsfm service runs it: on ONNX Runtime, unless it is given a `TorchNetwork`."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -32,13 +33,17 @@ _SPEC = ModelSpec(
 )
 
 
+class _Runtime(Protocol):
+    def outputs(self, **inputs: Floats) -> list[Floats]: ...
+
+
 class BaseForecaster(BatchForecaster):
     worker_pool = "slower models"  # It takes ten times as long as lowtide-mini, which should not wait for it.
 
     def __init__(self, checkpoint: Checkpoint) -> None:
         if checkpoint.config["format"] > FORMAT:
             raise NotReadyError("the checkpoint was written by a newer Lowtide")
-        self._network = Network(checkpoint.folder / "model.onnx")
+        self.network: _Runtime = Network(checkpoint.folder / "model.onnx")
         self.spec = checkpoint.describe(_SPEC)
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
@@ -52,7 +57,7 @@ class BaseForecaster(BatchForecaster):
     def _run(self, inputs: Sequence[Inputs]) -> list[tuple[Floats, ...]]:
         outputs: dict[int, tuple[Floats, ...]] = {}
         for places, arguments in batches(inputs):
-            outputs.update(zip(places, zip(*self._network.outputs(**arguments), strict=True), strict=True))
+            outputs.update(zip(places, zip(*self.network.outputs(**arguments), strict=True), strict=True))
         return [outputs[place] for place in range(len(inputs))]
 
     def _effects(self, inputs: Inputs, point: Floats, terms: Floats) -> dict[str, float]:

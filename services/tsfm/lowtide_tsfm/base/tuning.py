@@ -12,22 +12,23 @@ from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.torch_runtime import Placement
 from lowtide.settings import Compute
 from lowtide.training.onnx_export import save_weights
-from lowtide_tsfm.base.checkpoints import load_network
 from lowtide_tsfm.base.inputs import CONTEXT_DAYS, Inputs, batches
 from lowtide_tsfm.base.network import BaseNetwork, forecast_loss
+from lowtide_tsfm.base.torch_network import TorchNetwork
 from lowtide_tsfm.tunable import Tunable, TuningBatch
 
 
 class TunableBase(Tunable):
     module: BaseNetwork
+    tunes_on_covariates = True
     context_hours = 24 * CONTEXT_DAYS
     learning_rates: ClassVar[dict[str, float]] = {"head": 3e-4, "full": 1e-4}
 
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
         self._folder = checkpoint.folder
-        # Its regressions need float32, whatever precision is configured.
-        self.placement = Placement(Placement.of(compute).device, torch.float32)
-        self.module = load_network(checkpoint).to(self.placement.device)
+        network = TorchNetwork(checkpoint, Placement.of(compute).device)
+        self.placement = network.placement
+        self.module = network.module
 
     def head(self) -> Iterable[nn.Parameter]:
         return self.module.head.parameters()

@@ -1,6 +1,7 @@
 """What the published families share."""
 
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,70 +9,98 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lowtide.data.times import DAY, HOUR
+from lowtide.data.series import Floats
+from lowtide.data.times import DAY, HOUR, steps_in
 from lowtide.errors import NotReadyError
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
+from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction, Request
 from lowtide.modelling.past import Past
-from lowtide.modelling.torch_runtime import Placement
+from lowtide.modelling.torch_runtime import WORKER_POOL, Placement
 from lowtide.settings import Compute
+from lowtide_tsfm.device import inferring, tokens_per_batch
+from lowtide_tsfm.families.padding import left_padded, similar_shapes
 from lowtide_tsfm.tunable import Tunable, TuningBatch
 
 DECILES = [level / 10 for level in range(1, 10)]
-DEFAULT_CONTEXT = 720  # Hours. CarbonX found 30 days best for four days ahead.
+_CPU_HINDCAST_STRIDE = 8  # In days. Each weekday gets its turn.
+_PASS_COST = 1 / 16  # What a pass costs however small it is, as a share of a full batch.
 
 Output = tuple[Tensor, dict[float, Tensor]]  # [series, step]: the point forecast, and quantiles by level.
 
 
 class Foundation(BatchForecaster):
-    """A published torch model as a forecaster. `max_context` is the most steps of history that it can take."""
+    """A published torch model as a forecaster. It takes up to `max_context` steps of history, `patch` to a token."""
 
-    worker_pool = "torch"  # One at a time, as they share a device and some are not thread-safe.
+    worker_pool = WORKER_POOL
+    default_context = 720  # Hours. CarbonX found 30 days best for four days ahead.
+    reads_other_rows = False  # The mix and the covariates.
+    masks_padding = False  # Whether NaN before a context leaves its forecast as it is.
+    suits_bfloat16 = False  # Whether that has been shown to do its forecasts no harm.
 
     def __init__(
-        self, checkpoint: Checkpoint, compute: Compute, module: nn.Module, max_context: int, covariates: bool = False
+        self, checkpoint: Checkpoint, compute: Compute, module: nn.Module, max_context: int, patch: int
     ) -> None:
-        self.placement = Placement.of(compute)
+        self.placement = Placement.of(compute, suits_bfloat16=self.suits_bfloat16)
         self.module = module.to(self.placement.device).eval()
-        self.context_hours = min(max_context, DEFAULT_CONTEXT)
+        self.context_hours = min(max_context, self.default_context)
         self.max_context = max_context
+        self.patch = patch
+        self.tokens_per_batch = tokens_per_batch(self.placement.device, module)
+        self._max_batch = compute.max_batch
         spec = ModelSpec(
             min_history=0,
             context=self.context_hours * HOUR,
             max_context=max_context * HOUR,
             auto_history=2 * DAY,
-            uses_covariates=covariates,
+            auto_hindcast_stride=_CPU_HINDCAST_STRIDE if self.placement.device.type == "cpu" else 0,
+            uses_mix=self.reads_other_rows,
+            uses_covariates=self.reads_other_rows,
         )
         self.spec = checkpoint.describe(spec)
 
     @abstractmethod
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
-        """Forecast `steps` steps from `context`, which is [series, step] without gaps.
+        """Forecast `steps` steps from `context`, which is [series, step] without gaps, but for any padding.
 
         No series may affect another's forecast. `seed` matters only to models that sample.
         """
 
     def self_test(self) -> None:
         """Make one small forecast, or raise. Weights can load onto a device that then cannot run them."""
-        context = 300 + 50 * torch.arange(48.0, device=self.placement.device).sin()
-        with torch.inference_mode(), self.placement.running():
-            point, _ = self.predict(context[None, -self.max_context :], 1, 0)
-        if not point.isfinite().all():
+        values = 300 + 50 * np.sin(np.arange(48, dtype=np.float32))
+        [prediction] = self.forecast_batch([Past(values, values, 0, HOUR, 0)], 1)
+        if not np.isfinite(prediction.values).all():
             raise NotReadyError("its trial forecast is not finite")
 
+    def preprocess(self, past: Past, steps: int) -> Request:
+        return Request(past, steps, self.batch_limit(steps_in(min(len(past.values), self.max_context), self.patch)))
+
+    def batch_limit(self, tokens: int) -> int:
+        """How many series of so many tokens fill a batch."""
+        fitting = max(1, self.tokens_per_batch // tokens)
+        return min(fitting, self._max_batch or fitting)
+
+    def padded_together(self, shapes: Sequence[tuple[int, int]]) -> list[list[int]]:
+        """Groups of places in `shapes`, which are (rows, tokens in each), that are best run in one pass."""
+        return similar_shapes(shapes, _PASS_COST * self.tokens_per_batch)
+
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
-        # Only contexts of one length run together: padding would let batch-mates change an answer.
-        groups: dict[tuple[int, int], list[int]] = {}
-        for index, past in enumerate(pasts):
-            length = min(len(past.values), self.max_context)
-            groups.setdefault((length, past.options.seed), []).append(index)
+        contexts = [past.values[-self.max_context :] for past in pasts]
         predictions: dict[int, Prediction] = {}
-        for (length, seed), indices in groups.items():
-            context = torch.tensor(np.stack([pasts[index].values[-length:] for index in indices]), dtype=torch.float32)
-            with torch.inference_mode(), self.placement.running():
-                output = self.predict(context.to(self.placement.device), steps, seed)
-            predictions |= dict(zip(indices, to_predictions(output), strict=True))
-        return [predictions[index] for index in range(len(pasts))]
+        for group in self._passes(contexts, [past.options.seed for past in pasts]):
+            context = torch.from_numpy(left_padded([contexts[place] for place in group]))
+            with inferring(self.placement, len(group)):
+                output = self.predict(context.to(self.placement.device), steps, pasts[group[0]].options.seed)
+                predictions |= dict(zip(group, to_predictions(output), strict=True))
+        return [predictions[place] for place in range(len(pasts))]
+
+    def _passes(self, contexts: Sequence[Floats], seeds: Sequence[int]) -> list[list[int]]:
+        if self.masks_padding:  # None of those models samples.
+            return self.padded_together([(1, steps_in(len(context), self.patch)) for context in contexts])
+        groups = defaultdict(list)
+        for place, (context, seed) in enumerate(zip(contexts, seeds, strict=True)):
+            groups[len(context), seed].append(place)
+        return list(groups.values())
 
 
 class TunableFoundation(Foundation, Tunable):
@@ -79,6 +108,24 @@ class TunableFoundation(Foundation, Tunable):
 
     def point_forecast(self, windows: TuningBatch) -> Tensor:
         return self.predict(windows.context, windows.truth.shape[1], seed=0)[0].to(windows.truth.device)
+
+
+def with_spread_kept(quantiles: dict[float, Tensor], native_steps: int) -> dict[float, Tensor]:
+    """Past `native_steps`, each quantile stays at least as far from the median as it was 24 steps before.
+
+    A model that rolls forward takes its own forecast for observations, and so becomes sure of the next hours again.
+    """
+    median = quantiles[min(quantiles, key=lambda level: abs(level - 0.5))]
+    lag = min(24, native_steps)
+    kept = {}
+    for level, curve in quantiles.items():
+        distance = curve - median
+        further = torch.minimum if level < 0.5 else torch.maximum
+        for first in range(native_steps, curve.shape[1], lag):
+            own = distance[:, first : first + lag]
+            own.copy_(further(own, distance[:, first - lag :][:, : own.shape[1]]))
+        kept[level] = torch.cat([curve[:, :native_steps], (median + distance)[:, native_steps:]], 1)
+    return kept
 
 
 def to_predictions(output: Output) -> list[Prediction]:

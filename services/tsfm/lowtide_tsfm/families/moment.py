@@ -29,10 +29,13 @@ class MomentForecaster(TunableFoundation):
         self._config = checkpoint.config
         self._moment = load_strictly(Moment, checkpoint)
         self._head: nn.Linear | None = None
-        super().__init__(checkpoint, compute, nn.ModuleList([self._moment]), self._moment.length)
+        super().__init__(checkpoint, compute, nn.ModuleList([self._moment]), self._moment.length, self._moment.patch)
         if (checkpoint.folder / HEAD).exists():
             tensors = load_file(checkpoint.folder / HEAD)
             self._add_head(len(tensors["bias"])).load_state_dict(tensors)
+
+    def batch_limit(self, tokens: int) -> int:
+        return super().batch_limit(self.max_context // self.patch)  # It pads every series to that.
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         known = context

@@ -11,7 +11,7 @@ from torch.nn import functional
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.torch_runtime import load_strictly, standardise
 from lowtide.settings import Compute
-from lowtide_tsfm.families.base import DECILES, Foundation, Output
+from lowtide_tsfm.families.base import DECILES, Foundation, Output, with_spread_kept
 from lowtide_tsfm.families.decoder import CausalAttention, GatedMlp, check_activation
 
 SAMPLES = 20
@@ -151,12 +151,15 @@ class SundialNetwork(nn.Module):
 class Sundial(Foundation):
     """Forecasts the mean and the deciles of `SAMPLES` sample paths."""
 
+    module: SundialNetwork
+
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         paths = self.module(context, steps, SAMPLES, seed)
         deciles = paths.quantile(torch.tensor(DECILES, device=paths.device), dim=1)
-        return paths.mean(1), dict(zip(DECILES, deciles, strict=True))
+        return paths.mean(1), with_spread_kept(dict(zip(DECILES, deciles, strict=True)), self.module.length)
 
 
 def load(checkpoint: Checkpoint, compute: Compute) -> Sundial:
     """The checkpoint's forecaster. Raises NotReadyError if the weights do not fit the config."""
-    return Sundial(checkpoint, compute, load_strictly(SundialNetwork, checkpoint), _MAX_CONTEXT)
+    network = load_strictly(SundialNetwork, checkpoint)
+    return Sundial(checkpoint, compute, network, _MAX_CONTEXT, checkpoint.config["input_token_len"])

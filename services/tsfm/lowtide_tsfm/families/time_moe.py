@@ -131,7 +131,7 @@ class TimeMoe(TunableFoundation):
         network = load_strictly(TimeMoeNetwork, checkpoint)
         self._config = checkpoint.config
         positions = checkpoint.config.get("max_position_embeddings", 4096)
-        super().__init__(checkpoint, compute, network, max(positions // 2, positions - MAX_REACH))
+        super().__init__(checkpoint, compute, network, max(positions // 2, positions - MAX_REACH), patch=1)
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         mean, spread = _scale(context)

@@ -11,19 +11,23 @@ from lowtide.data.arrays import round_up
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.torch_runtime import refuse_missing, standardise
 from lowtide.settings import Compute
-from lowtide_tsfm.families.base import Output, TunableFoundation, from_local_folder
+from lowtide_tsfm.families.base import Output, TunableFoundation, from_local_folder, with_spread_kept
 from lowtide_tsfm.tunable import TuningBatch, mean_known
 
 
 class TimesFm(TunableFoundation):
     """Gives a point forecast, and quantiles at the levels that the checkpoint's config lists."""
 
+    default_context = 2048
+    masks_padding = True
+
     def __init__(self, checkpoint: Checkpoint, compute: Compute) -> None:
         # 2.5 renames tensors as it loads, so only the loader can tell which are missing.
         self._model, report = from_local_folder(AutoModelForTimeSeriesPrediction, checkpoint, output_loading_info=True)
         refuse_missing(report["missing_keys"])
-        self._levels: list[float] = list(self._model.config.quantiles)
-        super().__init__(checkpoint, compute, self._model, self._model.config.context_length)
+        config = self._model.config
+        self._levels: list[float] = list(config.quantiles)
+        super().__init__(checkpoint, compute, self._model, config.context_length, config.patch_length)
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         """One call gives a fixed number of steps; for more, its point forecast is appended and it is called again."""
@@ -33,15 +37,16 @@ class TimesFm(TunableFoundation):
             point, quantiles = self._next(known)
             known = torch.cat([known, point], 1)
             rounds.append(quantiles)
-        quantiles = torch.cat(rounds, 1)[:, :steps]
-        return known[:, context.shape[1] :][:, :steps], dict(zip(self._levels, quantiles.unbind(2), strict=True))
+        by_level = dict(zip(self._levels, torch.cat(rounds, 1)[:, :steps].unbind(2), strict=True))
+        return known[:, context.shape[1] :][:, :steps], with_spread_kept(by_level, rounds[0].shape[1])
 
     def _next(self, known: Tensor) -> tuple[Tensor, Tensor]:
         """One call's point forecast [series, step] and quantiles [series, step, level]."""
         known = known[:, -self.max_context :]
         # Left to itself it pads to its whole context, for the same answer at several times the cost.
-        length = round_up(known.shape[1], self._model.config.patch_length)
-        output = self._model(past_values=list(known), forecast_context_len=length, truncate_negative=False)
+        length = round_up(known.shape[1], self.patch)
+        unpadded = [row[padding:] for row, padding in zip(known, known.isnan().sum(1).tolist(), strict=True)]
+        output = self._model(past_values=unpadded, forecast_context_len=length, truncate_negative=False)
         return output.mean_predictions.float(), output.full_predictions[..., 1:].float()
 
     def head(self) -> Iterable[nn.Parameter]:

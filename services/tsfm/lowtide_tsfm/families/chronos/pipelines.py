@@ -1,28 +1,25 @@
-"""Chronos (T5, Bolt, 2 and later), through chronos-forecasting."""
+"""The generations of Chronos that are called through their library's pipelines."""
 
 import inspect
-import logging
 import threading
-import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from chronos import BaseChronosPipeline, ChronosBoltPipeline, ChronosPipeline
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lowtide.data.covariates import shortfalls
-from lowtide.data.times import HOUR
+from lowtide.data.times import steps_in
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.interfaces import Prediction
+from lowtide.modelling.interfaces import Prediction, Request
 from lowtide.modelling.past import Past
-from lowtide.modelling.torch_runtime import missing_tensors, refuse_missing
 from lowtide.settings import Compute
-from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, from_local_folder, to_predictions
+from lowtide_tsfm.device import inferring
+from lowtide_tsfm.families.base import DECILES, Output, TunableFoundation, to_predictions, with_spread_kept
+from lowtide_tsfm.families.chronos.variates import Variates
 from lowtide_tsfm.tunable import TuningBatch
 
 # Defaults that would let one caller's series change another's forecast, or round it.
@@ -34,25 +31,27 @@ _IGNORED_LABEL = -100  # transformers leaves these out of the loss.
 class _Chronos(TunableFoundation):
     """What the generations of Chronos share: each is called through its pipeline."""
 
-    takes_covariates = False
-
     def __init__(self, checkpoint: Checkpoint, compute: Compute, pipeline: Any) -> None:
         self._pipeline = pipeline
         accepted = inspect.signature(pipeline.predict).parameters
         self._switches = {name: False for name in _ALWAYS_OFF if name in accepted}
-        super().__init__(checkpoint, compute, pipeline.model, pipeline.model_context_length, self.takes_covariates)
+        super().__init__(checkpoint, compute, pipeline.model, pipeline.model_context_length, self._patch())
+
+    def _patch(self) -> int:
+        return int(self._pipeline.model.chronos_config.input_patch_size)
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         return self._call(list(context.cpu()), steps)
 
-    def _call(self, inputs: Sequence[Any], steps: int) -> Output:
+    def _call(self, inputs: Sequence[Any] | Tensor, steps: int) -> Output:
         quantiles, point = self._pipeline.predict_quantiles(
             inputs, prediction_length=steps, quantile_levels=DECILES, **self._switches
         )
         if isinstance(point, list):
             quantiles = torch.cat(quantiles)
             point = torch.cat(point)
-        return point, dict(zip(DECILES, quantiles.unbind(2), strict=True))
+        deciles = dict(zip(DECILES, quantiles.unbind(2), strict=True))
+        return point, with_spread_kept(deciles, self._pipeline.model_prediction_length)
 
     def head(self) -> Iterable[nn.Parameter]:
         return self._pipeline.model.output_patch_embedding.parameters()  # type: ignore[no-any-return]
@@ -61,10 +60,15 @@ class _Chronos(TunableFoundation):
         self._pipeline.inner_model.save_pretrained(folder)
 
 
-class _Sampling(_Chronos):
+class Sampling(_Chronos):
     """The T5 models, which sample tokens."""
 
-    runs_alone = True
+    def _patch(self) -> int:
+        return 1
+
+    def batch_limit(self, tokens: int) -> int:
+        """It gains nothing from a batch, which would only keep other callers waiting."""
+        return 1
 
     def predict(self, context: Tensor, steps: int, seed: int) -> Output:
         # Each series runs alone, or its place in the batch would decide which random numbers it gets.
@@ -98,8 +102,22 @@ class _Sampling(_Chronos):
         return loss
 
 
-class _Bolt(_Chronos):
+class Bolt(_Chronos):
     """Chronos-Bolt, which gives quantiles directly."""
+
+    masks_padding = True
+
+    def predict(self, context: Tensor, steps: int, seed: int) -> Output:
+        return self._call(context, steps)
+
+    def point_forecast(self, windows: TuningBatch) -> Tensor:
+        """Rolled forward on the median. Serving rolls each quantile forward, at nine times the cost."""
+        known = windows.context
+        end = known.shape[1] + windows.truth.shape[1]
+        while known.shape[1] < end:
+            median, _ = self._call(known, min(end - known.shape[1], self._pipeline.model_prediction_length))
+            known = torch.cat([known, median.to(known.device)], 1)
+        return known[:, windows.context.shape[1] :]
 
     def loss(self, windows: TuningBatch) -> Tensor:
         truth = windows.truth[:, : self._pipeline.model_prediction_length]
@@ -107,39 +125,40 @@ class _Bolt(_Chronos):
         return loss
 
 
-class _WithCovariates(_Chronos):
-    """Chronos-2 and later."""
+@dataclass(frozen=True, slots=True, kw_only=True)
+class MultivariateRequest(Request):
+    variates: Variates
 
-    takes_covariates = True
+
+class Multivariate(_Chronos):
+    """Chronos-2 and later, which read other rows beside the intensity."""
+
+    reads_other_rows = True
+
+    def preprocess(self, past: Past, steps: int) -> MultivariateRequest:
+        variates = Variates.of(past, steps, self.max_context)
+        rows, length = self.shape(variates)
+        return MultivariateRequest(past, steps, self.batch_limit(rows * length), variates=variates)
+
+    def shape(self, variates: Variates) -> tuple[int, int]:
+        """Its rows, and the tokens in each."""
+        rows, back = variates.behind.shape
+        return rows, steps_in(back, self.patch) + 1 + steps_in(variates.ahead.shape[1], self.patch)
 
     def forecast_batch(self, pasts: Sequence[Past], steps: int) -> list[Prediction]:
-        def has_covariates(past: Past) -> bool:
-            return bool(past.covariates.names) and past.step == HOUR
+        return self.infer([self.preprocess(past, steps) for past in pasts])
 
-        plain = iter(super().forecast_batch([past for past in pasts if not has_covariates(past)], steps))
-        return [self._forecast_with_covariates(past, steps) if has_covariates(past) else next(plain) for past in pasts]
-
-    def _forecast_with_covariates(self, past: Past, steps: int) -> Prediction:
-        """One series' forecast with its covariates, and notes on those that end early or were left out."""
-        names = past.covariates.names
-        target = past.values[-self.max_context :]
-        window = past.covariate_window(names, len(target), steps)
-        behind = window[: len(target)]
-        ahead = window[len(target) :]
-        usable = [column for column in range(len(names)) if not np.isnan(behind[:, column]).all()]
-        inputs: dict[str, Any] = {
-            "target": target,
-            "past_covariates": {names[column]: behind[:, column].copy() for column in usable},
-            "future_covariates": {names[column]: ahead[:, column].copy() for column in usable},
-        }
-        with torch.inference_mode(), self.placement.running():
-            [prediction] = to_predictions(self._call([inputs], steps))
-        unused = [
-            f"covariate {name} not used: it does not cover the history"
-            for name in names
-            if name not in inputs["past_covariates"]
-        ]
-        return replace(prediction, notes=shortfalls(names, ahead) + unused)
+    def infer(self, requests: Sequence[MultivariateRequest]) -> list[Prediction]:  # type: ignore[override]
+        groups = defaultdict(list)
+        for place, request in enumerate(requests):
+            groups[request.variates.behind.shape, request.steps].append(place)
+        predictions = {}
+        for (_, steps), group in groups.items():
+            with inferring(self.placement, len(group)):
+                made = to_predictions(self._call([_as_input(requests[place].variates) for place in group], steps))
+            for place, prediction in zip(group, made, strict=True):
+                predictions[place] = replace(prediction, notes=requests[place].variates.notes)
+        return [predictions[place] for place in range(len(requests))]
 
     def loss(self, windows: TuningBatch) -> Tensor:
         patch = self._pipeline.model.chronos_config.output_patch_size
@@ -150,16 +169,10 @@ class _WithCovariates(_Chronos):
         return loss
 
 
-def load(checkpoint: Checkpoint, compute: Compute) -> TunableFoundation:
-    """The forecaster for the checkpoint's generation of Chronos. Raises NotReadyError if a tensor is missing."""
-    pipeline = from_local_folder(BaseChronosPipeline, checkpoint)
-    # It warns of every forecast that rolls past the native horizon. Its older modules log under their file's path.
-    for name in ("chronos", inspect.getfile(type(pipeline))):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", "We recommend keeping prediction length")
-    refuse_missing(missing_tensors(pipeline.inner_model, checkpoint.folder))
-    if isinstance(pipeline, ChronosPipeline):
-        return _Sampling(checkpoint, compute, pipeline)
-    if isinstance(pipeline, ChronosBoltPipeline):
-        return _Bolt(checkpoint, compute, pipeline)
-    return _WithCovariates(checkpoint, compute, pipeline)
+def _as_input(variates: Variates) -> dict[str, Any]:
+    others = range(1, len(variates.behind))
+    return {
+        "target": variates.behind[0],
+        "past_covariates": {str(row): variates.behind[row] for row in others},
+        "future_covariates": {str(row): variates.ahead[row] for row in others},
+    }
