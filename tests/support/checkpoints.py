@@ -30,7 +30,7 @@ TINY = {
     },
     "chronos-t5": _T5,
     "chronos-bolt": _T5 | {"initializer_factor": 0.3},
-    "chronos-2": _T5,
+    "chronos-2": _T5 | {"initializer_factor": 0.3},
     "chronos-3": _T5,
     "timesfm-2.0": {
         "hidden_size": 16, "intermediate_size": 16, "head_dim": 8, "num_attention_heads": 2, "num_hidden_layers": 1,
