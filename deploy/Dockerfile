@@ -69,7 +69,7 @@ RUN pip install "$(ls /wheels/*.whl)[postgres,tsfm]"
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 # GKE mounts the driver here, and does not tell the loader.
 ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
-# Otherwise torch hands Chronos-2's bmm to Triton, which needs a C compiler as it runs.
+# Otherwise torch hands the bmm of rotary embeddings to Triton, which needs a C compiler as it runs.
 ENV TORCH_DISABLE_NATIVE_JIT=1
 USER 10001:10001
 CMD ["serve", "tsfm"]

@@ -24,6 +24,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 from lowtide import Client, __version__
+from lowtide.serving.metrics import QUEUED_ITEMS
 from lowtide.settings import SERVICES, load_settings
 from tests.support.hosting import Served, channel
 from tests.support.programs import program
@@ -166,6 +167,14 @@ def test_the_gpu_pod_needs_its_checkpoints_and_no_spare_gpu(monkeypatch):
         monkeypatch.setenv(variable["name"], variable.get("value", "secret"))
     settings = load_settings(DEPLOY / "kubernetes/base/lowtide.toml")
     assert (settings.require_checkpoints, settings.compute.device) == (True, "cuda")
+
+
+def test_the_gpu_pods_scale_on_a_metric_that_they_export():
+    scalers = (r for r in rendered("gpu") if r["kind"] == "HorizontalPodAutoscaler")
+    [spec] = (r["spec"] for r in scalers if r["metadata"]["name"] == "lowtide-tsfm")
+    [exported] = QUEUED_ITEMS.describe()
+    assert [metric["pods"]["metric"]["name"] for metric in spec["metrics"]] == [exported.name]
+    assert (spec["minReplicas"], spec["maxReplicas"]) == (2, 8)
 
 
 def test_the_pinned_torch_obeys_the_switch_that_spares_the_cuda_image_a_compiler(monkeypatch):

@@ -9,3 +9,4 @@ images:
 
 patches:
   - path: tsfm.yaml
+  - path: autoscaler.yaml
