@@ -20,6 +20,7 @@ from lowtide.data.series import Series
 from lowtide.data.times import HOUR, format_time, steps_in
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, concerning
 from lowtide.modelling.checkpoints import (
+    BASE,
     MANIFEST,
     MINI,
     TORCH_MODULES,

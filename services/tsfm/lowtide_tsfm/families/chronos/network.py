@@ -34,7 +34,7 @@ def forecast_quantiles(model: Any, behind: Tensor, ahead: Tensor, rows: Tensor, 
     tokens = torch.cat([tokens[:, :, :past], separator, tokens[:, :, past:]], 2)
 
     is_asked = torch.arange(1 + future, device=rows.device) <= horizons[:, None, None]
-    is_seen = known.unflatten(-1, (-1, patch))[:, :, :past].any(-1)
+    is_seen = torch.unflatten(known, -1, (-1, patch))[:, :, :past].any(-1)
     in_time = torch.cat([is_seen, is_asked.expand(-1, row_count, -1)], -1)
     in_group = (in_time & (torch.arange(row_count, device=rows.device) < rows[:, None])[..., None]).mT
     in_group = in_group | ~in_group.any(-1, keepdim=True)  # Attention to nothing would give NaN.
@@ -76,7 +76,7 @@ def _block(
         normed = normed.transpose(1, 2).flatten(0, 1)
         queries, keys = (_heads(attention, project(normed)) for project in (attention.q, attention.k))
         attended = _attend(attention, queries, keys, normed, in_group[:, -wanted:])
-        attended = attended.unflatten(0, (-1, wanted)).transpose(1, 2)
+        attended = torch.unflatten(attended, 0, (-1, wanted)).transpose(1, 2)
     tokens = tokens + across_rows.dropout(attended)
     fed: Tensor = tokens + feed.dropout(feed.mlp(_normed(feed.layer_norm, tokens)))
     return fed
@@ -91,7 +91,7 @@ def _attend(attention: Any, queries: Tensor, keys: Tensor, normed: Tensor, visib
 
 
 def _heads(attention: Any, states: Tensor) -> Tensor:
-    return states.unflatten(-1, (attention.n_heads, -1)).transpose(1, 2)
+    return torch.unflatten(states, -1, (attention.n_heads, -1)).transpose(1, 2)
 
 
 def _rotated(states: Tensor, cosines: Tensor, sines: Tensor) -> Tensor:
