@@ -28,14 +28,18 @@ from lowtide.v1 import forecasting_pb2 as pb
 _CACHED_ARTEFACTS = 256
 _NO_COVARIATES = Covariates()
 _SMALL_CALL_STEPS = 5_000  # In or out.
+_FEW_ORIGINS = 2  # A forecast, and the new day's hindcast.
 _GATEWAY_BATCH = 96  # The most origins that the gateway sends at once. No limit on steps may refuse that many.
 # In steps, across three weeks of stale data. More is invalid.
 _LONGEST_FORECAST = 2 * MAX_HORIZON // MINUTE + DAY // MINUTE
 
 
 class _BatchKey(NamedTuple):
+    """Keys take turns, so a lone forecast does not wait for all of another caller's hindcasts."""
+
     model: BatchForecaster
     pool: str
+    is_bulk: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -132,7 +136,7 @@ class ForecastingService(Service):
                 continue
             result.model.id = task.model
             result.model.version = model.spec.version
-            key = _BatchKey(model, model.worker_pool or pool)
+            key = _BatchKey(model, model.worker_pool or pool, len(task.origins) > _FEW_ORIGINS)
             for predict_input in decoded:
                 raise_if_cancelled()
                 message = result.predictions.add()

@@ -8,4 +8,4 @@ spec:
     - type: Pods
       pods:
         metric: { name: lowtide_queued_items }
-        target: { type: AverageValue, averageValue: "128" }
+        target: { type: AverageValue, averageValue: "48" }

@@ -67,14 +67,17 @@ def _updated_to_origin(hindcasts: Floats, actual: Floats, cut: int, period: int,
 
 
 def _responsiveness(logs: Floats, errors: Floats, period: int) -> Floats:
-    """By member, from 0 to 1: how much each revises its forecast at midnight, over how much it should have."""
+    """By member, from 0 to 1: how much each revises its forecast at midnight, over how much it should have.
+
+    One without hindcasts on neighbouring days is a slow foundation model, and those do follow the newest values.
+    """
     next_hours = slice(period, period + _first_leads(period))
     yesterdays = logs[:, :-1, :, next_hours]
     last_error = errors[:, :-1, :, period - 1 : period]
     revised_by = _slopes(last_error, logs[:, 1:, :, : yesterdays.shape[-1]] - yesterdays).sum(-1, keepdims=True)
     should_have = _slopes(last_error, errors[:, :-1, :, next_hours]).sum(-1, keepdims=True)
-    responsiveness: Floats = (revised_by / np.maximum(should_have, 1e-3)).clip(0, 1)
-    return responsiveness
+    has_pairs = ~np.isnan(logs[:, :-1, :, :1] + logs[:, 1:, :, :1]).all(1, keepdims=True)
+    return np.where(has_pairs, (revised_by / np.maximum(should_have, 1e-3)).clip(0, 1), np.float32(1))
 
 
 def _slopes(predictors: Floats, responses: Floats) -> Floats:

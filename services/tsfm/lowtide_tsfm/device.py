@@ -7,10 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from prometheus_client import Counter, Gauge, Histogram
 from torch import Tensor, nn
 
+from lowtide.data.times import HOUR
+from lowtide.errors import NotReadyError
+from lowtide.modelling.interfaces import BatchForecaster
+from lowtide.modelling.past import Past
 from lowtide.modelling.torch_runtime import Placement
 
 _CPU_LAYER_BYTES = 32 << 20  # Larger batches are no quicker, and keep other callers waiting.
@@ -52,6 +57,14 @@ def inferring(placement: Placement, series: int) -> Iterator[None]:
             _MEMORY_BYTES.labels(str(device), "total").set(_total_memory(device))
 
 
+def self_test(model: BatchForecaster) -> None:
+    """Make one small forecast, or raise. Weights can load onto a device that then cannot run them."""
+    values = 300 + 50 * np.sin(np.arange(48, dtype=np.float32))
+    [prediction] = model.forecast_batch([Past(values, values, 0, HOUR, 0)], 1)
+    if not np.isfinite(prediction.values).all():
+        raise NotReadyError("its trial forecast is not finite")
+
+
 def _total_memory(device: torch.device) -> int:
     return int(torch.cuda.get_device_properties(device).total_memory)
 
@@ -66,6 +79,7 @@ class CudaGraphs:
         self._run = run
         self._replays: OrderedDict[tuple[torch.Size, ...], Pass | None] = OrderedDict()  # The latest last.
         self._memory_pool: tuple[int, int] | None = None
+        self._stream: torch.cuda.Stream | None = None
         self._can_capture = True
 
     def __call__(self, *inputs: Tensor) -> Tensor:
@@ -75,6 +89,8 @@ class CudaGraphs:
         if is_repeated and not replay and self._can_capture:
             try:
                 replay = self._capture(inputs)
+            except torch.OutOfMemoryError:
+                raise  # The batch is halved, and another capture may well fit.
             except RuntimeError as error:
                 self._can_capture = False
                 _log.warning("going on without CUDA graphs", extra={"fields": {"reason": str(error)}})
@@ -85,14 +101,14 @@ class CudaGraphs:
 
     def _capture(self, example: Sequence[Tensor]) -> Pass:
         buffers = [tensor.clone() for tensor in example]
-        # The graphs run one at a time, and so can share their memory. A pool goes with its last graph.
+        # The graphs run one at a time, so those of one stream can share a pool. That goes with its last graph.
         pool = self._memory_pool if any(self._replays.values()) else None
-        with torch.cuda.device(buffers[0].device):
+        device = buffers[0].device
+        stream = self._stream = self._stream or torch.cuda.Stream(device)  # type: ignore[no-untyped-call]
+        stream.wait_stream(torch.cuda.current_stream(device))
+        with torch.cuda.device(device), torch.cuda.stream(stream):
+            self._run(*buffers)  # Libraries set themselves up on a stream's first use, which cannot be captured.
             graph = torch.cuda.CUDAGraph()
-            stream = torch.cuda.Stream()  # type: ignore[no-untyped-call]
-            stream.wait_stream(torch.cuda.current_stream())
-            with torch.cuda.stream(stream):
-                self._run(*buffers)  # Libraries set themselves up on a stream's first use, which cannot be captured.
             with torch.cuda.graph(graph, pool, stream, capture_error_mode="thread_local"):  # type: ignore[arg-type]
                 output = self._run(*buffers)
         self._memory_pool = graph.pool()

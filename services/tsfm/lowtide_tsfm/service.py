@@ -1,12 +1,10 @@
 """The tsfm service and its models."""
 
 import importlib
+import logging
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
 
-from lowtide.errors import NotReadyError
 from lowtide.modelling.checkpoints import BASE, MINI, NVIDIA_DEVICE, WEATHER, Checkpoint, load_checkpoints
 from lowtide.modelling.interfaces import AnyForecaster, BatchForecaster, missing_extra
 from lowtide.serving.forecasting import ForecastingService
@@ -18,9 +16,6 @@ from lowtide_tsfm.mini.model import MiniForecaster
 from lowtide_tsfm.weather.model import BUNDLED as BUNDLED_WEATHER
 from lowtide_tsfm.weather.model import WeatherForecaster
 
-if TYPE_CHECKING:
-    from lowtide_tsfm.families.base import Foundation
-
 BUNDLED = {BASE: BUNDLED_BASE, MINI: BUNDLED_MINI, WEATHER: BUNDLED_WEATHER}
 
 # Each family's module under `families`. They import torch, so none is imported until it has weights.
@@ -31,30 +26,31 @@ FAMILIES = {
     "sundial": "sundial",
     "time-moe": "time_moe",
 }
+_log = logging.getLogger("lowtide.checkpoints")
 
 
 def load_family(compute: Compute, checkpoint: Checkpoint, *, self_test: bool = False) -> BatchForecaster:
     """Import the module of a checkpoint's family, which must be in `FAMILIES`, and load the checkpoint with it."""
     module = importlib.import_module(f"lowtide_tsfm.families.{FAMILIES[checkpoint.family]}")
-    model: Foundation = module.load(checkpoint, compute)
+    model: BatchForecaster = module.load(checkpoint, compute)
     if self_test:
-        model.self_test()
+        from lowtide_tsfm import device
+
+        device.self_test(model)
     return model
 
 
 def _load_base(compute: Compute, checkpoint: Checkpoint) -> BaseForecaster:
     """On the GPU, if there is one that torch can use. Importing torch takes seconds, so a GPU is looked for first."""
-    model = BaseForecaster(checkpoint)
     has_gpu = compute.device.startswith("cuda") or (compute.device == "auto" and NVIDIA_DEVICE.exists())
     if has_gpu and not missing_extra("tsfm", "torch", "onnx"):
-        from lowtide.modelling.torch_runtime import WORKER_POOL, Placement
-        from lowtide_tsfm.base.torch_network import TorchNetwork
+        try:
+            from lowtide_tsfm.base.torch_network import on_gpu
 
-        with suppress(NotReadyError):
-            if (device := Placement.of(compute).device).type == "cuda":
-                model.network = TorchNetwork(checkpoint, device)
-                model.worker_pool = WORKER_POOL
-    return model
+            return on_gpu(checkpoint, compute)
+        except Exception as error:  # Drivers fail in many ways, and the CPU will do.
+            _log.warning(f"{BASE} runs on the CPU", extra={"fields": {"reason": str(error)}})
+    return BaseForecaster(checkpoint)
 
 
 def load_models(settings: Settings) -> dict[str, AnyForecaster]:

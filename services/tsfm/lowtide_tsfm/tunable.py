@@ -52,7 +52,7 @@ class Tunable(ABC):
 
     @abstractmethod
     def point_forecast(self, windows: TuningBatch) -> Tensor:
-        """The forecast as it would be served, in the shape of `windows.truth`."""
+        """The forecast that validation scores, in the shape of `windows.truth`."""
 
     @abstractmethod
     def save(self, folder: Path) -> None:

@@ -144,3 +144,13 @@ def test_members_that_foresee_too_little_of_what_comes_are_blended_more_boldly(s
     usual = series.values[hour - 168 : hour].mean()
     assert blended[0] == pytest.approx(mean[0])
     assert (blended - mean)[6:].mean() / (mean[0] - usual) == pytest.approx(gain, abs=0.05)
+
+
+def test_a_member_with_hindcasts_on_every_eighth_day_keeps_its_weight_in_the_afternoon():
+    shares = []
+    for seed in range(8):
+        series = wandering(80, seed)
+        daily = replays_of(best, series)
+        sparse = {start: values for start, values in daily.items() if start // DAY % 8 == 0}
+        shares.append(blend_at(series, [daily, sparse], [best, best], 78 * 24 + 14).weights[1, 0])
+    assert np.mean(shares) == pytest.approx(0.5, abs=0.15)

@@ -15,6 +15,7 @@ from lowtide.data.times import HOUR
 from lowtide.errors import NotReadyError
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.past import Past
+from lowtide.settings import Settings
 from lowtide_tsfm.base import pretrain
 from lowtide_tsfm.base.archives import Corpus
 from lowtide_tsfm.base.examples import Recipe, draw_batch
@@ -22,6 +23,7 @@ from lowtide_tsfm.base.model import BUNDLED, BaseForecaster
 from lowtide_tsfm.base.network import BaseNetwork
 from lowtide_tsfm.base.simulation import simulate
 from lowtide_tsfm.base.torch_network import TorchNetwork
+from lowtide_tsfm.service import load_models
 from tests.support.covariates import TABLE, TEST_PERIOD, WEATHER, WITH_MIX, forecast, unrelated, write_corpus
 from tests.support.tables import day, mape
 
@@ -213,3 +215,9 @@ def test_the_training_command_writes_a_checkpoint_that_serves(tmp_path):
     assert (run.exit_code, "B, left out: MAPE" in run.output) == (0, True), run.exception
     [prediction] = BaseForecaster(Checkpoint.open(tmp_path / "new")).forecast_batch([random_past(1)], 96)
     assert np.isfinite(prediction.values).all()
+
+
+def test_it_stays_on_the_cpu_if_the_gpu_cannot_be_used(caplog):
+    model = load_models(Settings().with_changes(compute={"device": "cuda:99"}))[MODEL]
+    assert np.isfinite(model.forecast_batch([random_past(0)], 24)[0].values).all()
+    assert "runs on the CPU" in caplog.text

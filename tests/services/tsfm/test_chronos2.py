@@ -1,3 +1,6 @@
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 
@@ -11,6 +14,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from lowtide.data.covariates import Covariates, Run
 from lowtide.data.times import HOUR
 from lowtide.modelling.checkpoints import Checkpoint
+from lowtide.serving.model_queue import ModelQueue
 from lowtide.settings import Compute
 from lowtide_tsfm.device import CudaGraphs
 from lowtide_tsfm.families.chronos import chronos2
@@ -19,7 +23,7 @@ from lowtide_tsfm.families.chronos.variates import Variates
 from lowtide_tsfm.families.padding import similar_shapes
 from lowtide_tsfm.service import load_family
 from tests.support.checkpoints import TINY, write_checkpoint
-from tests.support.hosting import hosted
+from tests.support.hosting import eventually, hosted
 from tests.support.pasts import chronos_input, windy_past
 from tests.support.tables import day, plain, windy
 
@@ -177,3 +181,28 @@ def test_it_is_tuned_on_each_grids_covariates_as_they_were_issued(lowtide, check
         "finetune", "history.csv", "--checkpoint", checkpoints["chronos-bolt"], *tuning, "--output", "bolt"
     )
     assert (code != 0, "Chronos-2 are tuned with --covariates" in errors) == (True, True)
+
+
+def test_a_lone_forecast_takes_its_turn_among_another_callers_hindcasts(checkpoints, monkeypatch):
+    levels, arrived, infer, submit = [], threading.Event(), Chronos2.infer, ModelQueue.submit
+
+    def after_the_lone_one_has_queued(self, requests):
+        levels.append(requests[0].past.values.mean())
+        assert arrived.wait(60)
+        return infer(self, requests)
+
+    def noting(self, items):
+        if len(items) == 1:
+            asyncio.get_running_loop().call_soon(arrived.set)
+        return submit(self, items)
+
+    monkeypatch.setattr(Chronos2, "infer", after_the_lone_one_has_queued)
+    monkeypatch.setattr(ModelQueue, "submit", noting)
+    served = hosted(checkpoints={"chronos": checkpoints["chronos-2"]}, compute={"max_batch": 1})
+    with served as cluster, ThreadPoolExecutor(1) as pool:
+        forecast = partial(cluster.client.forecast, model="chronos", horizon=24, stateless=True)
+        bulk = pool.submit(forecast, plain(20))
+        eventually(lambda: levels)
+        forecast(plain(20, level=900), intervals="none")
+        bulk.result()
+    assert np.argmax(levels) <= 2 < 15 < len(levels)

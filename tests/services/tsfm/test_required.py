@@ -62,7 +62,7 @@ def test_weights_that_load_but_cannot_run_have_failed(checkpoints, service, kind
 
 def test_one_failure_frees_the_weights_of_the_others(checkpoints, monkeypatch):
     loaded, alive_when_emptied = [], []
-    monkeypatch.setattr(TimeMoe, "self_test", lambda self: loaded.append(weakref.ref(self.module)))
+    monkeypatch.setattr("lowtide_tsfm.device.self_test", lambda model: loaded.append(weakref.ref(model.module)))
     monkeypatch.setattr(torch.cuda, "empty_cache", lambda: alive_when_emptied.append(loaded[0]() is not None))
     sources = {"time-moe": checkpoints["time-moe"], "chronos": "absent"}
     models = load_models(Settings().with_changes(checkpoints=sources, require_checkpoints=True))

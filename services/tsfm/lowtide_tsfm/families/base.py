@@ -5,13 +5,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lowtide.data.series import Floats
 from lowtide.data.times import DAY, HOUR, steps_in
-from lowtide.errors import NotReadyError
 from lowtide.modelling.checkpoints import Checkpoint
 from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction, Request
 from lowtide.modelling.past import Past
@@ -64,13 +62,6 @@ class Foundation(BatchForecaster):
 
         No series may affect another's forecast. `seed` matters only to models that sample.
         """
-
-    def self_test(self) -> None:
-        """Make one small forecast, or raise. Weights can load onto a device that then cannot run them."""
-        values = 300 + 50 * np.sin(np.arange(48, dtype=np.float32))
-        [prediction] = self.forecast_batch([Past(values, values, 0, HOUR, 0)], 1)
-        if not np.isfinite(prediction.values).all():
-            raise NotReadyError("its trial forecast is not finite")
 
     def preprocess(self, past: Past, steps: int) -> Request:
         return Request(past, steps, self.batch_limit(steps_in(min(len(past.values), self.max_context), self.patch)))

@@ -9,7 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
+
+# Not cuDNN's, which torch prefers on new GPUs, and which stops to plan for every new shape.
+_ATTENTION_KERNELS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 
 
 def forecast_quantiles(model: Any, behind: Tensor, ahead: Tensor, rows: Tensor, horizons: Tensor) -> Tensor:
@@ -85,7 +89,8 @@ def _block(
 def _attend(attention: Any, queries: Tensor, keys: Tensor, normed: Tensor, visible: Tensor) -> Tensor:
     values = _heads(attention, attention.v(normed))
     mask = visible.flatten(0, 1)[:, None, None]
-    attended = functional.scaled_dot_product_attention(queries, keys, values, mask, scale=1.0)
+    with sdpa_kernel(_ATTENTION_KERNELS):
+        attended = functional.scaled_dot_product_attention(queries, keys, values, mask, scale=1.0)
     merged: Tensor = attention.o(attended.transpose(1, 2).flatten(2))
     return merged
 
