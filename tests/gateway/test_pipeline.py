@@ -166,7 +166,7 @@ def test_a_model_that_diverges_is_an_error_by_name_and_a_stated_fallback_under_a
     with pytest.raises(NotReadyError, match="ewma diverged"):
         client.forecast(plain(), model="ewma", stateless=True)
     about = client.forecast(plain(), stateless=True).details.iloc[0]
-    assert list(about["weights"]) == ["lowtide-mini"]
+    assert list(about["weights"]) == ["lowtide-base", "lowtide-mini"]
     assert "fallback, without ewma: ewma diverged" in about["notes"][0]
 
 
@@ -217,7 +217,7 @@ def test_each_fallback_is_listed_with_the_reason_of_its_cause():
         for service in ("tsfm", "imputation", "conformal"):
             cluster.stop(service)
         forecast = cluster.stub().Forecast(request).results[0].forecast
-    assert [fallback.reason for fallback in forecast.fallbacks] == ["SERVICE_UNAVAILABLE"] * 3
+    assert [fallback.reason for fallback in forecast.fallbacks] == ["SERVICE_UNAVAILABLE"] * 4
     assert [fallback.message for fallback in forecast.fallbacks] == forecast.notes
 
 
@@ -258,7 +258,8 @@ def test_without_the_conformal_service_auto_blends_equally_if_no_interval_is_wan
     with hosted() as cluster:
         cluster.stop("conformal")
         about = cluster.client.forecast(plain(), intervals="none", stateless=stateless).details.iloc[0]
-    assert {name: set(shares) for name, shares in about["weights"].items()} == {"ewma": {0.5}, "lowtide-mini": {0.5}}
+    assert set(about["weights"]) == {"ewma", "lowtide-base", "lowtide-mini"}
+    np.testing.assert_allclose(list(about["weights"].values()), 1 / 3, rtol=1e-6)
     assert about["notes"][0].startswith("fallback, with equal weights: the conformal service is unavailable")
 
 

@@ -209,7 +209,11 @@ def start(stack, tmp_path, images, commands):
         served.ready()
     with Client(f"{HOSTS['gateway']}:50050", token="caller") as client:
         about = client.forecast(with_gaps(plain(), (700, 703))).details.iloc[0]
-    assert (set(about["weights"]), about["calibrated"], about["notes"]) == ({"ewma", "lowtide-mini"}, True, [])
+    assert (set(about["weights"]), about["calibrated"], about["notes"]) == (
+        {"ewma", "lowtide-base", "lowtide-mini"},
+        True,
+        [],
+    )
     assert about["imputed_count"] == 3
     assert requests.get(f"http://{HOSTS['gateway']}:8050/health").ok
 

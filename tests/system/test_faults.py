@@ -254,4 +254,4 @@ def test_a_stall_that_is_over_is_not_held_against_a_service(tmp_path):
                 process.resume()
             time.sleep(idle)
             weights = cluster.client.forecast(plain(), stateless=True).details.iloc[0]["weights"]
-            assert set(weights) == {"ewma", "lowtide-mini"}
+            assert set(weights) == {"ewma", "lowtide-base", "lowtide-mini"}

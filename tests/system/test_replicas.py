@@ -86,7 +86,7 @@ def test_a_slow_listing_costs_time_and_no_member(monkeypatch):
     with hosted(db="store.db") as cluster:
         [details] = cluster.client.forecast(plain(), stateless=True).details.to_dict("records")
         monkeypatch.undo()
-    assert (set(details["weights"]), details["notes"]) == ({"ewma", "lowtide-mini"}, [])
+    assert (set(details["weights"]), details["notes"]) == ({"ewma", "lowtide-base", "lowtide-mini"}, [])
 
 
 def test_auto_answers_without_the_conformal_and_the_imputation_service_and_keeps_nothing_made_so():
