@@ -201,7 +201,7 @@ def test_the_output_may_be_a_link_and_is_as_readable_as_any_new_file(lowtide, ch
     assert {file.stat().st_mode for file in Path("volume").iterdir()} == {Path("history.csv").stat().st_mode}
 
 
-@pytest.mark.parametrize("step", [2, 21])
+@pytest.mark.parametrize("step", [2, 51])
 def test_an_interrupted_run_keeps_its_best_weights_if_it_has_any(lowtide, checkpoints, monkeypatch, step):
     steps, loss = itertools.count(1), TimeMoe.loss
 
@@ -211,7 +211,8 @@ def test_an_interrupted_run_keeps_its_best_weights_if_it_has_any(lowtide, checkp
         return loss(model, windows)
 
     monkeypatch.setattr(TimeMoe, "loss", interrupted)
-    code, _, _ = lowtide("finetune", "history.csv", *from_scratch(checkpoints, "time-moe", "head"), "--output", "out")
+    tuning = *from_scratch(checkpoints, "time-moe", "head"), "--steps", 100, "--batch-size", 4, "--horizon", 24
+    code, _, _ = lowtide("finetune", "history.csv", *tuning, "--output", "out")
     assert (code, Path("out").exists(), Path("out/model.safetensors").exists()) == (130, step > 2, step > 2)
 
 
