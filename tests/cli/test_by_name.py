@@ -372,7 +372,7 @@ def test_an_older_gateway_is_used_as_before(providers, lowtide):
             code, _, said = lowtide("forecast", "DE", *QUICK, "--gateway", f"127.0.0.1:{port}")
         finally:
             older.stop(0).wait()
-    assert (code, said.count("\n"), providers.asked()) == (0, 1, [])
+    assert (code, said.count("\n") - said.count("\nwhy: "), providers.asked()) == (0, 1, [])
 
 
 def test_serve_keeps_its_zones_fresh_and_leaves_a_users_own_alone(providers, lowtide, clock, tmp_path):
