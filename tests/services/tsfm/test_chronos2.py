@@ -149,7 +149,8 @@ def test_on_a_cpu_auto_hindcasts_it_on_every_eighth_day_and_a_caller_who_names_i
         ends.clear()
         kept = forecast(table).table
         assert len(ends) <= 2
-        pd.testing.assert_frame_equal(kept, forecast(table, stateless=True).table, rtol=1e-4)
+        # Not exactly: hindcasts that are kept are longer, and Chronos-2's first hours depend on its horizon.
+        pd.testing.assert_frame_equal(kept, forecast(table, stateless=True).table, rtol=1e-3)
         ends.clear()
         forecast(table, model="chronos", stateless=True)
         assert len(ends) >= 42
