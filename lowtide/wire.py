@@ -219,7 +219,6 @@ def encode_model(model_id: str, service: str, spec: ModelSpec, absent: Unavailab
         fit_window=duration(spec.fit_window) if spec.fit_window else None,
         auto_history=duration(spec.auto_history) if spec.auto_history else None,
         auto_coarse_only=spec.auto_coarse_only,
-        auto_needs_covariates=spec.auto_needs_covariates,
         auto_expected_error=spec.auto_expected_error,
         auto_hindcast_stride=spec.auto_hindcast_stride,
         uses_mix=spec.uses_mix,

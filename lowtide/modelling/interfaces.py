@@ -28,7 +28,6 @@ class ModelSpec:
     fit_window: int = 0
     auto_history: int = 0
     auto_coarse_only: bool = False
-    auto_needs_covariates: bool = False
     auto_expected_error: float = 0.0
     auto_hindcast_stride: int = 0
     uses_mix: bool = False

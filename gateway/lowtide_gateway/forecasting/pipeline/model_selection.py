@@ -59,7 +59,7 @@ def select_models(listing: Listing, task: ForecastTask) -> ModelSelection:
 
 def _as_member(model: common_pb2.Model, task: ForecastTask) -> Member:
     has_history = task.series.start + task.span(model.auto_history.seconds)
-    if not model.auto_needs_covariates:
+    if not model.auto_needs_covariates:  # Only an older tsfm service sets that, for lowtide-weather.
         return Member(model, has_history)
     return Member(model, max(has_history, int(task.runs.issue_times[0])) if task.runs else math.inf)
 
