@@ -24,15 +24,20 @@ def remove_day_jumps(curves: Floats, period: int, history: Floats | None = None,
         return curves
     jumps = _jumps(curves, boundaries)
     if history is not None:
-        length = _HISTORY_CYCLES * period + 1
-        recent = last(history, length)
-        # As [cycle, step around its start].
-        before = np.arange(-length, -1, period)[:, None] + np.array([period - 1, 0, 1])
-        usual = mean_known(recent[..., before + 1] - recent[..., before], -2)
-        real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
-        real_jump[np.isnan(real_jump)] = 0
-        jumps = np.clip(jumps - real_jump, np.minimum(jumps, 0), np.maximum(jumps, 0))
+        jumps = _beyond_usual(jumps, history, period)
     return _spread(curves, boundaries, jumps, fade * period)
+
+
+def remove_half_day_jumps(curves: Floats, period: int, history: Floats) -> Floats:
+    """The same in the middle of each day, for a model that forecasts by half days.
+
+    Neither half is the better informed, so both give way, for two steps.
+    """
+    middles = np.arange(period // 2, curves.shape[-1] - 1, period)
+    jumps = _beyond_usual(_jumps(curves, middles), history[..., : -(period // 2)], period)
+    joined = curves.copy()
+    joined[..., middles[:, None] + np.arange(-2, 2)] += jumps[..., None] * np.array([0.2, 0.4, -0.4, -0.2])
+    return joined
 
 
 def continuous_cycle(mean_cycle: Floats, history: Floats) -> Floats:
@@ -75,6 +80,18 @@ def _jumps(curves: Floats, leads: Ints) -> Floats:
     changes = around[..., 1:] - around[..., :-1]
     jumps: Floats = changes[..., 1] - (changes[..., 0] + changes[..., 2]) / 2
     return jumps
+
+
+def _beyond_usual(jumps: Floats, history: Floats, period: int) -> Floats:
+    """The jumps, less the one that `history` makes every day at the time of day at which it ends."""
+    length = _HISTORY_CYCLES * period + 1
+    recent = last(history, length)
+    before = np.arange(-length, -1, period)[:, None] + np.array([period - 1, 0, 1])  # [cycle, step around its start]
+    usual = mean_known(recent[..., before + 1] - recent[..., before], -2)
+    real_jump = usual[..., 1:2] - (usual[..., :1] + usual[..., 2:]) / 2
+    real_jump[np.isnan(real_jump)] = 0
+    beyond: Floats = np.clip(jumps - real_jump, np.minimum(jumps, 0), np.maximum(jumps, 0))
+    return beyond
 
 
 def _spread(curves: Floats, leads: Ints, jumps: Floats, steps: float) -> Floats:

@@ -7,9 +7,6 @@ import pytest
 from tests.support.tables import day, plain, windy
 
 SEAMS = np.array([3, 12, 24, 48, 72, 96])
-HALF_DAY_STEP = pytest.mark.xfail(
-    reason="after a sudden drop, lowtide-base steps where its half days meet", strict=True
-)
 
 
 def after_a_sudden_drop(seed):
@@ -26,9 +23,7 @@ def roughness(values):
     return np.abs(changes - (np.roll(changes, 1) + np.roll(changes, -1)) / 2)
 
 
-@pytest.mark.parametrize(
-    "model", [pytest.param("auto", marks=HALF_DAY_STEP), "ewma", "lowtide-mini", "linear", "xgboost"]
-)
+@pytest.mark.parametrize("model", ["auto", "ewma", "lowtide-mini", "linear", "xgboost"])
 def test_no_seam_is_rougher_than_the_other_leads(client, model):
     intervals = "adaptive" if model in ("auto", "ewma") else "none"
     tables = pd.concat([after_a_sudden_drop(seed).assign(grid=f"G{seed}") for seed in range(2)])

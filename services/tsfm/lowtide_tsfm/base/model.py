@@ -10,7 +10,7 @@ from lowtide.data.series import Floats
 from lowtide.data.times import DAY
 from lowtide.errors import NotReadyError
 from lowtide.modelling.checkpoints import Checkpoint
-from lowtide.modelling.discontinuities import remove_day_jumps
+from lowtide.modelling.discontinuities import remove_day_jumps, remove_half_day_jumps
 from lowtide.modelling.interfaces import BatchForecaster, ModelSpec, Prediction
 from lowtide.modelling.onnx import Network
 from lowtide.modelling.past import Past
@@ -73,7 +73,8 @@ class BaseForecaster(BatchForecaster):
 
 def _prediction(inputs: Inputs, curves: Floats, effects: dict[str, float], steps: int) -> Prediction:
     """Without the network's own quantiles, so that callers get the calibrated ones."""
-    curves = remove_day_jumps(curves, 24, inputs.history.ravel(), _JUMP_FADE)
+    history = inputs.history.ravel()
+    curves = remove_half_day_jumps(remove_day_jumps(curves, 24, history, _JUMP_FADE), 24, history)
     curves = repeat_last_week(curves[:, : 24 * HORIZON_DAYS], steps)
     quantiles = dict(zip(QUANTILE_LEVELS, curves[1:], strict=True))
     errors = (quantiles[0.975] - quantiles[0.025]) / _ERRORS_IN_95_PERCENT
