@@ -92,8 +92,11 @@ def _placeholders(amounts: Floats, _blank: Mask, _total: _Total, _days: DailyBas
 
 def _surges(amounts: Floats, _blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     """Where a source alone takes the total far above what it has been."""
+    is_high = total.values > (1 + _SURGE) * total.usual_high
+    if not is_high.any():
+        return []
     usual = days.usual_high(amounts)
-    surges = (amounts > usual + _SURGE * total.usual_high) & (total.values > (1 + _SURGE) * total.usual_high)
+    surges = is_high & (amounts > usual + _SURGE * total.usual_high)
     leaps = (amounts - previous(amounts) > _SURGE * total.last) & (total.values > (1 + _SURGE) * total.high)
     leaps &= total.values - total.last > 2 * total.largest_jump
     is_far_out = surges & (amounts > _FAR_OUT * usual) & (usual > 0)
@@ -103,10 +106,16 @@ def _surges(amounts: Floats, _blank: Mask, total: _Total, days: DailyBaseline) -
 
 def _dropouts(amounts: Floats, blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     """Where a large source is gone, and nothing makes up for it."""
+    return [*_vanished(amounts, total, days), *_missing(amounts, blank, total, days)]
+
+
+def _vanished(amounts: Floats, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     last = previous(amounts)
     lost = np.fmin(last, previous(np.where(np.isnan(amounts), np.nan, last)))  # The way down from a spike is no loss.
     fall = total.last - total.values
     vanishes = (amounts < last / 6) & (lost > 2 * _LARGE * total.last) & (fall > lost / 2)
+    if not vanishes.any():
+        return []
     vanishes &= (fall > total.largest_jump) & (lost > 1.5 * days.high(last - amounts)) & (amounts < lost / 6)
     began = latest(vanishes)
     is_back = amounts > take(last, began) / 3
@@ -117,24 +126,26 @@ def _dropouts(amounts: Floats, blank: Mask, total: _Total, days: DailyBaseline) 
     return [
         *spans_of(Fault.UNIT_SLIP, gone & is_thousandth, amounts),
         *spans_of(Fault.DROPOUT, gone & ~is_thousandth, amounts),
-        *spans_of(
-            Fault.MISSING, _missing(amounts, blank, total, days), np.where(blank & ~(amounts == 0), total.values, 0)
-        ),
     ]
 
 
-def _missing(amounts: Floats, blank: Mask, total: _Total, days: DailyBaseline) -> Mask:
+def _missing(amounts: Floats, blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
     """Where a source is blank at a time of day when it was last large, once that has left the total short."""
+    if not blank.any():
+        return []
     seen = days.last_seen(~np.isnan(amounts) & ~blank)
     usual, usual_total = take(amounts, seen), take(total.values, seen)
     expected = blank & (usual > _LARGE * usual_total)
+    if not expected.any():
+        return []
     goes = blank & ~np.append(True, blank[:-1])
     last = previous(amounts)
     is_replaced = latched(goes & (last > _LARGE * total.last) & (total.last - total.values < last / 4), ~blank, np.inf)
     was_short = latched(expected & (total.values < usual_total - usual / 2), ~blank, 2 * days.period)
     is_recent = latched(goes, ~blank, _BLANKS_SUSPECT_DAYS * days.period)
     has_collapsed = latched(expected & (total.values < _COLLAPSED * usual_total), ~blank, 2 * days.period)
-    return expected & was_short & ~is_replaced & (is_recent | has_collapsed)
+    missing = expected & was_short & ~is_replaced & (is_recent | has_collapsed)
+    return spans_of(Fault.MISSING, missing, np.where(blank & ~(amounts == 0), total.values, 0))
 
 
 def _frozen(amounts: Floats, _blank: Mask, total: _Total, days: DailyBaseline) -> list[FaultSpan]:
