@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= build/lowest
+AIRFLOWS := build/airflow-2.11.2/.installed build/airflow-3.3.2/.installed
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test test-long test-lowest soak lint format stubs release
@@ -11,7 +12,7 @@ demo: .venv/.base  ## Run the five services on simulated grids. ARGS=--serve kee
 test: .venv/.dev  ## Run the tests. ARGS go to pytest.
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not long" $(ARGS)
 
-test-long: .venv/.dev  ## Run the tests that take minutes: training, and losing replicas.
+test-long: .venv/.dev $(AIRFLOWS)  ## Run the tests that take minutes: training, losing replicas, and other schedulers.
 	$(BIN)/pytest -m long $(ARGS)
 
 soak: .venv/.dev  ## Run the services for a simulated year.
@@ -61,6 +62,12 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml requirements-dev.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --requirement requirements-dev.txt --editable ".[tsfm,lightgbm,prophet,postgres]"
 	touch $@ .venv/.base
+
+# Each Airflow has an environment of its own, as neither can be installed beside the other, nor the first beside Lowtide.
+build/airflow-%/.installed: $(wildcard clients/python/lowtide_client/*.py integrations/airflow/lowtide_airflow/*.py)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile apache-airflow==$* ./integrations/airflow
+	touch $@
 
 # Without the tsfm extra, for which uv would fetch gigabytes of CUDA libraries.
 $(LOWEST)/.installed: pyproject.toml requirements-dev.txt

@@ -1,7 +1,8 @@
 # One image per service, with only what that service imports: its dependency group in pyproject.toml.
 # From the repository's root:
 #   docker build -f deploy/Dockerfile --target gateway -t lowtide/gateway .
-# The targets are gateway, statistical, imputation, conformal, tsfm and tsfm-cuda, and cli for every other command.
+# The targets are gateway, statistical, imputation, conformal, tsfm and tsfm-cuda, cli for every other command,
+# and kubernetes for the controller of Jobs.
 
 FROM python:3.11-slim AS source
 WORKDIR /src
@@ -73,3 +74,12 @@ ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 ENV TORCH_DISABLE_NATIVE_JIT=1
 USER 10001:10001
 CMD ["serve", "tsfm"]
+
+FROM python:3.11-slim AS kubernetes
+COPY requirements-dev.txt /constraints.txt
+COPY clients /src/clients
+COPY integrations/kubernetes /src/integrations/kubernetes
+ENV PIP_CONSTRAINT=/constraints.txt PIP_NO_CACHE_DIR=1 PYTHONUNBUFFERED=1 HOME=/tmp
+RUN pip install /src/integrations/kubernetes
+USER 10001:10001
+ENTRYPOINT ["lowtide-kubernetes"]

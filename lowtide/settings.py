@@ -214,6 +214,24 @@ class GridSettings(_Section):
         return self
 
 
+class PoolSettings(_Section):
+    """A limit on the stored jobs that name this pool. Gateways that share a store need the same pools."""
+
+    grid: str
+    """The grid or cloud region on which it holds."""
+    max_running: PositiveInt | None = None
+    """How many of its jobs run at once."""
+    max_kw: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    """Their power in all. Each must then state its own."""
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        check_grid_id(self.grid)
+        if not (self.max_running or self.max_kw):
+            raise ValueError("a pool needs max_running or max_kw")
+        return self
+
+
 class Refresh(_Section):
     """How the gateway keeps stored grids and their forecasts up to date."""
 
@@ -299,6 +317,7 @@ class Settings(_Section):
     """A service is not ready while one of its checkpoints has failed to load."""
     providers: dict[ProviderName | Literal["openmeteo"], ProviderSettings] = {}
     grids: dict[str, GridSettings] = {}
+    pools: dict[str, PoolSettings] = {}
     regions: dict[str, str] = {}
     """Cloud regions of your own, such as `{ my-basement = "DE" }`."""
     zones: Annotated[list[str], BeforeValidator(_split)] = []
@@ -366,7 +385,7 @@ def _from_environment(environment: Mapping[str, str], from_file: Mapping[str, An
         keys = name.removeprefix(_PREFIX).lower().split("__")
         if not name.startswith(_PREFIX) or (len(keys) == 1 and keys[0] not in Settings.model_fields):
             continue
-        if len(keys) > 1 and keys[0] in ("checkpoints", "regions", "grids"):
+        if len(keys) > 1 and keys[0] in ("checkpoints", "regions", "grids", "pools"):
             keys[1] = _entry_named(name, keys[0], keys[1], from_file.get(keys[0]))
         nested: Any = text
         for key in reversed(keys):

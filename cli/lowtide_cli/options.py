@@ -78,6 +78,13 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
+def _label(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise InvalidInputError(f"{text!r} is not KEY=VALUE")
+    return key, value
+
+
 def _factor(text: str) -> tuple[str, float]:
     source, value = _pair(text)
     return source, float(value)
@@ -234,6 +241,17 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 zone_option = click.option(
     "--zone", metavar="ZONE", help="Give the file this zone's weather forecasts, from Open-Meteo."
 )
+
+
+pool_option = click.option("--pool", metavar="NAME", help="Share the limits of this pool of the configuration.")
+
+
+def labels_option(help: str) -> Callable[[Command], Command]:
+    """`--label`, which may be repeated. The command gets a dict."""
+    kind = _Parsed("key=value", _label)
+    return click.option(
+        "--label", "labels", type=kind, multiple=True, callback=lambda *given: dict(given[2]), help=help
+    )
 
 
 def in_zone(job: dict[str, Any], zone: str | None) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from lowtide_gateway.grids.backups import BackupHandler
 from lowtide_gateway.grids.outlooks import OutlookHandler
 from lowtide_gateway.grids.stored_data import GridHandler
 from lowtide_gateway.refresh_loop import RefreshLoop
-from lowtide_gateway.scheduling import BatchScheduler, JobHandler, Replanner, SavingsHandler, Scheduler
+from lowtide_gateway.scheduling import BatchScheduler, JobHandler, Pools, Replanner, SavingsHandler, Scheduler
 from lowtide_gateway.store import retention
 from lowtide_gateway.store.regions import Regions
 from lowtide_gateway.store.tables import open_database
@@ -45,9 +45,10 @@ class GatewayService(GatewayRpcs):
         zones = ZoneHandler(settings, database, self._regions, fetcher)
         scheduler = Scheduler(settings, database, self._regions, forecasts)
         batch_scheduler = BatchScheduler(scheduler)
-        jobs = JobHandler(database, self._regions, scheduler, background)
+        pools = Pools(settings.pools, self._regions)
+        jobs = JobHandler(database, self._regions, scheduler, pools, background)
         savings_handler = SavingsHandler(settings, database, self._regions)
-        replanner = Replanner(database, scheduler)
+        replanner = Replanner(database, scheduler, pools)
         grid_admin = GridAdminHandler(settings, database, self._regions, backends)
         backups = BackupHandler(database, backends, background)
         super().__init__(

@@ -101,3 +101,20 @@ def means_by_step(times: Ints, values: Floats, steps: range) -> Floats:
     totals = np.bincount(positions[counted], values[counted], len(steps))
     with np.errstate(invalid="ignore"):
         return totals / np.bincount(positions[counted], minlength=len(steps))
+
+
+def fill_by_usual_cycle(values: Floats, period: int) -> Floats:
+    """A copy with each gap at the mean of its time of day, shifted to meet the values on either side.
+
+    The shift fades over half a cycle, so the middle of a long gap is the usual day. With no value at all, gaps stay.
+    """
+    gaps = np.isnan(values)
+    if gaps.all():
+        return values.copy()
+    usual = np.tile(interpolate(mean_known(in_rows(values, period), 0)), len(values) // period + 1)[-len(values) :]
+    positions = np.arange(len(values))
+    before, after = neighbours(~gaps)
+    distances = np.minimum(
+        np.where(before < 0, np.inf, positions - before), np.where(after == len(values), np.inf, after - positions)
+    )
+    return np.where(gaps, usual + interpolate(values - usual) * np.exp(-2 * distances / period), values)

@@ -24,13 +24,14 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17lowtide/v1/backup.proto\x12\nlowtide.v1\"8\n\x0c\x42\x61\x63kupHeader\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x17\n\x0fschema_revision\x18\x02 \x01(\t\"h\n\nBackupCell\x12\x11\n\x07integer\x18\x01 \x01(\x12H\x00\x12\x0e\n\x04real\x18\x02 \x01(\x01H\x00\x12\x0e\n\x04text\x18\x03 \x01(\tH\x00\x12\x0e\n\x04\x62lob\x18\x04 \x01(\x0cH\x00\x12\x0e\n\x04\x66lag\x18\x05 \x01(\x08H\x00\x42\x07\n\x05value\"S\n\nBackupRows\x12\r\n\x05table\x18\x01 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x02 \x03(\t\x12%\n\x05\x63\x65lls\x18\x03 \x03(\x0b\x32\x16.lowtide.v1.BackupCellb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17lowtide/v1/backup.proto\x12\nlowtide.v1\"8\n\x0c\x42\x61\x63kupHeader\x12\x0f\n\x07service\x18\x01 \x01(\t\x12\x17\n\x0fschema_revision\x18\x02 \x01(\t\"h\n\nBackupCell\x12\x11\n\x07integer\x18\x01 \x01(\x12H\x00\x12\x0e\n\x04real\x18\x02 \x01(\x01H\x00\x12\x0e\n\x04text\x18\x03 \x01(\tH\x00\x12\x0e\n\x04\x62lob\x18\x04 \x01(\x0cH\x00\x12\x0e\n\x04\x66lag\x18\x05 \x01(\x08H\x00\x42\x07\n\x05value\"S\n\nBackupRows\x12\r\n\x05table\x18\x01 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x02 \x03(\t\x12%\n\x05\x63\x65lls\x18\x03 \x03(\x0b\x32\x16.lowtide.v1.BackupCellB*\n\nlowtide.v1B\x06\x42\x61\x63kupZ\x14lowtide/v1;lowtidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'lowtide.v1.backup_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
-  DESCRIPTOR._loaded_options = None
+  _globals['DESCRIPTOR']._loaded_options = None
+  _globals['DESCRIPTOR']._serialized_options = b'\n\nlowtide.v1B\006BackupZ\024lowtide/v1;lowtidev1'
   _globals['_BACKUPHEADER']._serialized_start=39
   _globals['_BACKUPHEADER']._serialized_end=95
   _globals['_BACKUPCELL']._serialized_start=97

@@ -82,7 +82,7 @@ class GatewayServiceStub:
     GetJob: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.GetJobRequest, _scheduling_pb2.GetJobResponse]
     """Reads a stored job."""
     ListJobs: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.ListJobsRequest, _scheduling_pb2.ListJobsResponse]
-    """Lists the stored jobs."""
+    """Lists the stored jobs, or those with some labels."""
     CancelJob: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.CancelJobRequest, _scheduling_pb2.CancelJobResponse]
     """Withdraws a stored job."""
     WatchJob: _grpc.UnaryStreamMultiCallable[_scheduling_pb2.WatchJobRequest, _scheduling_pb2.WatchJobResponse]
@@ -150,7 +150,7 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     GetJob: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.GetJobRequest, _scheduling_pb2.GetJobResponse]  # type: ignore[assignment]
     """Reads a stored job."""
     ListJobs: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.ListJobsRequest, _scheduling_pb2.ListJobsResponse]  # type: ignore[assignment]
-    """Lists the stored jobs."""
+    """Lists the stored jobs, or those with some labels."""
     CancelJob: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.CancelJobRequest, _scheduling_pb2.CancelJobResponse]  # type: ignore[assignment]
     """Withdraws a stored job."""
     WatchJob: _aio.UnaryStreamMultiCallable[_scheduling_pb2.WatchJobRequest, _scheduling_pb2.WatchJobResponse]  # type: ignore[assignment]
@@ -341,7 +341,7 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _scheduling_pb2.ListJobsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_scheduling_pb2.ListJobsResponse, _abc.Awaitable[_scheduling_pb2.ListJobsResponse]]:
-        """Lists the stored jobs."""
+        """Lists the stored jobs, or those with some labels."""
 
     @_abc_1.abstractmethod
     def CancelJob(

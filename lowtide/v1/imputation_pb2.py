@@ -26,13 +26,14 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from lowtide.v1 import common_pb2 as lowtide_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1blowtide/v1/imputation.proto\x12\nlowtide.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\"\x15\n\x13ListImputersRequest\"9\n\x14ListImputersResponse\x12!\n\x06models\x18\x01 \x03(\x0b\x32\x11.lowtide.v1.Model\"U\n\x08\x46illTask\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12\r\n\x05model\x18\x02 \x01(\t\x12\x16\n\x0ewanted_indices\x18\x03 \x03(\x05\"2\n\x0b\x46illRequest\x12#\n\x05tasks\x18\x01 \x03(\x0b\x32\x14.lowtide.v1.FillTask\"\x9c\x01\n\nFillResult\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\'\n\x05model\x18\x02 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\r\n\x05\x66ills\x18\x03 \x03(\x02\x12\x34\n\x10tuned_until_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"7\n\x0c\x46illResponse\x12\'\n\x07results\x18\x01 \x03(\x0b\x32\x16.lowtide.v1.FillResult2\xa1\x01\n\x11ImputationService\x12Q\n\x0cListImputers\x12\x1f.lowtide.v1.ListImputersRequest\x1a .lowtide.v1.ListImputersResponse\x12\x39\n\x04\x46ill\x12\x17.lowtide.v1.FillRequest\x1a\x18.lowtide.v1.FillResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1blowtide/v1/imputation.proto\x12\nlowtide.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\"\x15\n\x13ListImputersRequest\"9\n\x14ListImputersResponse\x12!\n\x06models\x18\x01 \x03(\x0b\x32\x11.lowtide.v1.Model\"U\n\x08\x46illTask\x12\"\n\x06series\x18\x01 \x01(\x0b\x32\x12.lowtide.v1.Series\x12\r\n\x05model\x18\x02 \x01(\t\x12\x16\n\x0ewanted_indices\x18\x03 \x03(\x05\"2\n\x0b\x46illRequest\x12#\n\x05tasks\x18\x01 \x03(\x0b\x32\x14.lowtide.v1.FillTask\"\x9c\x01\n\nFillResult\x12 \n\x05\x65rror\x18\x01 \x01(\x0b\x32\x11.lowtide.v1.Error\x12\'\n\x05model\x18\x02 \x01(\x0b\x32\x18.lowtide.v1.ModelVersion\x12\r\n\x05\x66ills\x18\x03 \x03(\x02\x12\x34\n\x10tuned_until_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"7\n\x0c\x46illResponse\x12\'\n\x07results\x18\x01 \x03(\x0b\x32\x16.lowtide.v1.FillResult2\xa1\x01\n\x11ImputationService\x12Q\n\x0cListImputers\x12\x1f.lowtide.v1.ListImputersRequest\x1a .lowtide.v1.ListImputersResponse\x12\x39\n\x04\x46ill\x12\x17.lowtide.v1.FillRequest\x1a\x18.lowtide.v1.FillResponseB8\n\nlowtide.v1B\x14ImputationOuterClassZ\x14lowtide/v1;lowtidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'lowtide.v1.imputation_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
-  DESCRIPTOR._loaded_options = None
+  _globals['DESCRIPTOR']._loaded_options = None
+  _globals['DESCRIPTOR']._serialized_options = b'\n\nlowtide.v1B\024ImputationOuterClassZ\024lowtide/v1;lowtidev1'
   _globals['_LISTIMPUTERSREQUEST']._serialized_start=101
   _globals['_LISTIMPUTERSREQUEST']._serialized_end=122
   _globals['_LISTIMPUTERSRESPONSE']._serialized_start=124

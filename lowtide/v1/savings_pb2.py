@@ -28,17 +28,26 @@ from lowtide.v1 import common_pb2 as lowtide_dot_v1_dot_common__pb2
 from lowtide.v1 import scheduling_pb2 as lowtide_dot_v1_dot_scheduling__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18lowtide/v1/savings.proto\x12\nlowtide.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\x1a\x1blowtide/v1/scheduling.proto\"\x99\x01\n\x12ListSavingsRequest\x12.\n\nstart_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\"\xaf\x03\n\tJobSaving\x12\n\n\x02id\x18\x01 \x01(\t\x12\x1f\n\x03run\x18\x02 \x01(\x0b\x32\x12.lowtide.v1.JobRun\x12\x0c\n\x04grid\x18\x03 \x01(\t\x12.\n\nstart_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x08\x64uration\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x15\n\x08power_kw\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\rbaseline_grid\x18\x07 \x01(\t\x12\x37\n\x13\x62\x61seline_start_time\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x16\n\tintensity\x18\t \x01(\x01H\x01\x88\x01\x01\x12\x1f\n\x12\x62\x61seline_intensity\x18\n \x01(\x01H\x02\x88\x01\x01\x12\x16\n\x0eunknown_reason\x18\x0b \x01(\t\x12 \n\x05\x62\x61sis\x18\x0c \x01(\x0b\x32\x11.lowtide.v1.BasisB\x0b\n\t_power_kwB\x0c\n\n_intensityB\x15\n\x13_baseline_intensity\"d\n\x13ListSavingsResponse\x12&\n\x07savings\x18\x01 \x03(\x0b\x32\x15.lowtide.v1.JobSaving\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12\x0c\n\x04unit\x18\x03 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18lowtide/v1/savings.proto\x12\nlowtide.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17lowtide/v1/common.proto\x1a\x1blowtide/v1/scheduling.proto\"\x9b\x02\n\x12ListSavingsRequest\x12.\n\nstart_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\x12:\n\x06labels\x18\x05 \x03(\x0b\x32*.lowtide.v1.ListSavingsRequest.LabelsEntry\x12\x15\n\restimate_gaps\x18\x06 \x01(\x08\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xc5\x04\n\tJobSaving\x12\n\n\x02id\x18\x01 \x01(\t\x12\x1f\n\x03run\x18\x02 \x01(\x0b\x32\x12.lowtide.v1.JobRun\x12\x0c\n\x04grid\x18\x03 \x01(\t\x12.\n\nstart_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12+\n\x08\x64uration\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x15\n\x08power_kw\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\rbaseline_grid\x18\x07 \x01(\t\x12\x37\n\x13\x62\x61seline_start_time\x18\x08 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x16\n\tintensity\x18\t \x01(\x01H\x01\x88\x01\x01\x12\x1f\n\x12\x62\x61seline_intensity\x18\n \x01(\x01H\x02\x88\x01\x01\x12\x16\n\x0eunknown_reason\x18\x0b \x01(\t\x12 \n\x05\x62\x61sis\x18\x0c \x01(\x0b\x32\x11.lowtide.v1.Basis\x12\x31\n\x06labels\x18\r \x03(\x0b\x32!.lowtide.v1.JobSaving.LabelsEntry\x12\x19\n\x11\x65stimated_percent\x18\x0e \x01(\x01\x12\x17\n\x0fpower_estimated\x18\x0f \x01(\x08\x1a-\n\x0bLabelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\x42\x0b\n\t_power_kwB\x0c\n\n_intensityB\x15\n\x13_baseline_intensity\"d\n\x13ListSavingsResponse\x12&\n\x07savings\x18\x01 \x03(\x0b\x32\x15.lowtide.v1.JobSaving\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12\x0c\n\x04unit\x18\x03 \x01(\tB+\n\nlowtide.v1B\x07SavingsZ\x14lowtide/v1;lowtidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'lowtide.v1.savings_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
-  DESCRIPTOR._loaded_options = None
+  _globals['DESCRIPTOR']._loaded_options = None
+  _globals['DESCRIPTOR']._serialized_options = b'\n\nlowtide.v1B\007SavingsZ\024lowtide/v1;lowtidev1'
+  _globals['_LISTSAVINGSREQUEST_LABELSENTRY']._loaded_options = None
+  _globals['_LISTSAVINGSREQUEST_LABELSENTRY']._serialized_options = b'8\001'
+  _globals['_JOBSAVING_LABELSENTRY']._loaded_options = None
+  _globals['_JOBSAVING_LABELSENTRY']._serialized_options = b'8\001'
   _globals['_LISTSAVINGSREQUEST']._serialized_start=160
-  _globals['_LISTSAVINGSREQUEST']._serialized_end=313
-  _globals['_JOBSAVING']._serialized_start=316
-  _globals['_JOBSAVING']._serialized_end=747
-  _globals['_LISTSAVINGSRESPONSE']._serialized_start=749
-  _globals['_LISTSAVINGSRESPONSE']._serialized_end=849
+  _globals['_LISTSAVINGSREQUEST']._serialized_end=443
+  _globals['_LISTSAVINGSREQUEST_LABELSENTRY']._serialized_start=398
+  _globals['_LISTSAVINGSREQUEST_LABELSENTRY']._serialized_end=443
+  _globals['_JOBSAVING']._serialized_start=446
+  _globals['_JOBSAVING']._serialized_end=1027
+  _globals['_JOBSAVING_LABELSENTRY']._serialized_start=398
+  _globals['_JOBSAVING_LABELSENTRY']._serialized_end=443
+  _globals['_LISTSAVINGSRESPONSE']._serialized_start=1029
+  _globals['_LISTSAVINGSRESPONSE']._serialized_end=1129
 # @@protoc_insertion_point(module_scope)

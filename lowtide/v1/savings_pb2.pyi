@@ -28,14 +28,38 @@ class ListSavingsRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class LabelsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     START_TIME_FIELD_NUMBER: _builtins.int
     END_TIME_FIELD_NUMBER: _builtins.int
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
+    ESTIMATE_GAPS_FIELD_NUMBER: _builtins.int
     page_size: _builtins.int
     """At most this many. Unset: 100. The most is 1,000."""
     page_token: _builtins.str
     """From the previous response."""
+    estimate_gaps: _builtins.bool
+    """Estimate the steps that have no observation, from the days around them."""
     @_builtins.property
     def start_time(self) -> _timestamp_pb2.Timestamp:
         """Only those that started at or after this."""
@@ -44,6 +68,10 @@ class ListSavingsRequest(_message.Message):
     def end_time(self) -> _timestamp_pb2.Timestamp:
         """Only those that started before this."""
 
+    @_builtins.property
+    def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """Only those that have all of these labels."""
+
     def __init__(
         self,
         *,
@@ -51,10 +79,12 @@ class ListSavingsRequest(_message.Message):
         end_time: _timestamp_pb2.Timestamp | None = ...,
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
+        labels: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        estimate_gaps: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["end_time", b"end_time", "start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end_time", b"end_time", "page_size", b"page_size", "page_token", b"page_token", "start_time", b"start_time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["end_time", b"end_time", "estimate_gaps", b"estimate_gaps", "labels", b"labels", "page_size", b"page_size", "page_token", b"page_token", "start_time", b"start_time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -62,9 +92,29 @@ Global___ListSavingsRequest: _TypeAlias = ListSavingsRequest  # noqa: Y015
 
 @_typing.final
 class JobSaving(_message.Message):
-    """One job's run against starting at once, by observed values alone. Suspect ones count as gaps."""
+    """One run of a job against starting at once, by observed values. Suspect ones count as gaps."""
 
     DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class LabelsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
 
     ID_FIELD_NUMBER: _builtins.int
     RUN_FIELD_NUMBER: _builtins.int
@@ -78,20 +128,27 @@ class JobSaving(_message.Message):
     BASELINE_INTENSITY_FIELD_NUMBER: _builtins.int
     UNKNOWN_REASON_FIELD_NUMBER: _builtins.int
     BASIS_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
+    ESTIMATED_PERCENT_FIELD_NUMBER: _builtins.int
+    POWER_ESTIMATED_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The job's id."""
     grid: _builtins.str
     """Where it ran, or was planned to."""
     power_kw: _builtins.float
-    """Its mean draw, if it stated one."""
+    """Its mean draw: by its measured energy, or else as it stated."""
     baseline_grid: _builtins.str
     """The first grid that it named, or if it named none, `grid`."""
     intensity: _builtins.float
-    """The observed mean while it ran, each step weighted by its overlap. Unset unless all were observed."""
+    """The observed mean while it ran, each step weighted by its overlap. Unset unless all were observed or estimated."""
     baseline_intensity: _builtins.float
     """The same for the baseline."""
     unknown_reason: _builtins.str
     """Why either intensity is unset."""
+    estimated_percent: _builtins.float
+    """The share of the time behind both intensities that is estimated, from 0 to 100."""
+    power_estimated: _builtins.bool
+    """Whether `power_kw` is a guess."""
     @_builtins.property
     def run(self) -> _scheduling_pb2.JobRun:
         """As recorded. Unset if nothing was."""
@@ -106,11 +163,17 @@ class JobSaving(_message.Message):
 
     @_builtins.property
     def baseline_start_time(self) -> _timestamp_pb2.Timestamp:
-        """The first moment at which it was allowed to start. The baseline runs from then, for `duration`."""
+        """The first moment at which it was allowed to start, or for a retry, at which the earlier runs' baselines end.
+        The baseline runs from then, for `duration`.
+        """
 
     @_builtins.property
     def basis(self) -> _common_pb2.Basis:
         """That of `grid`. Unset if that is not stored."""
+
+    @_builtins.property
+    def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """The job's labels."""
 
     def __init__(
         self,
@@ -127,10 +190,13 @@ class JobSaving(_message.Message):
         baseline_intensity: _builtins.float | None = ...,
         unknown_reason: _builtins.str = ...,
         basis: _common_pb2.Basis | None = ...,
+        labels: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        estimated_percent: _builtins.float = ...,
+        power_estimated: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_baseline_intensity", b"_baseline_intensity", "_intensity", b"_intensity", "_power_kw", b"_power_kw", "baseline_intensity", b"baseline_intensity", "baseline_start_time", b"baseline_start_time", "basis", b"basis", "duration", b"duration", "intensity", b"intensity", "power_kw", b"power_kw", "run", b"run", "start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_baseline_intensity", b"_baseline_intensity", "_intensity", b"_intensity", "_power_kw", b"_power_kw", "baseline_grid", b"baseline_grid", "baseline_intensity", b"baseline_intensity", "baseline_start_time", b"baseline_start_time", "basis", b"basis", "duration", b"duration", "grid", b"grid", "id", b"id", "intensity", b"intensity", "power_kw", b"power_kw", "run", b"run", "start_time", b"start_time", "unknown_reason", b"unknown_reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_baseline_intensity", b"_baseline_intensity", "_intensity", b"_intensity", "_power_kw", b"_power_kw", "baseline_grid", b"baseline_grid", "baseline_intensity", b"baseline_intensity", "baseline_start_time", b"baseline_start_time", "basis", b"basis", "duration", b"duration", "estimated_percent", b"estimated_percent", "grid", b"grid", "id", b"id", "intensity", b"intensity", "labels", b"labels", "power_estimated", b"power_estimated", "power_kw", b"power_kw", "run", b"run", "start_time", b"start_time", "unknown_reason", b"unknown_reason"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__baseline_intensity: _TypeAlias = _typing.Literal["baseline_intensity"]  # noqa: Y015
     _WhichOneofArgType__baseline_intensity: _TypeAlias = _typing.Literal["_baseline_intensity", b"_baseline_intensity"]  # noqa: Y015
@@ -162,7 +228,7 @@ class ListSavingsResponse(_message.Message):
     """Always "gCO2eq/kWh"."""
     @_builtins.property
     def savings(self) -> _containers.RepeatedCompositeFieldContainer[Global___JobSaving]:
-        """A page may hold fewer than were asked for, even none, and still not be the last."""
+        """One for each run. A page may hold fewer than were asked for, even none, and still not be the last."""
 
     def __init__(
         self,

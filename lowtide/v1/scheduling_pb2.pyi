@@ -93,6 +93,26 @@ class JobSpec(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class LabelsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     GRIDS_FIELD_NUMBER: _builtins.int
     DURATION_FIELD_NUMBER: _builtins.int
     EARLIEST_START_TIME_FIELD_NUMBER: _builtins.int
@@ -106,6 +126,9 @@ class JobSpec(_message.Message):
     TIME_ZONE_FIELD_NUMBER: _builtins.int
     ALLOWED_HOURS_FIELD_NUMBER: _builtins.int
     ALLOWED_WEEKDAYS_FIELD_NUMBER: _builtins.int
+    POOL_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
+    POWER_ESTIMATED_FIELD_NUMBER: _builtins.int
     interruptible: _builtins.bool
     """Whether it may pause. It still stays on one grid."""
     power_kw: _builtins.float
@@ -116,6 +139,12 @@ class JobSpec(_message.Message):
     """Run at once on the first grid unless moving saves more than this, from 0 to 100."""
     time_zone: _builtins.str
     """An IANA name such as "Europe/Berlin", for the time of day, the hours and the weekdays. Empty: UTC."""
+    pool: _builtins.str
+    """For a stored job: a pool of the gateway's configuration, whose limits it shares on the pool's grid.
+    That grid must be among `grids`. If they are empty, it is the only one.
+    """
+    power_estimated: _builtins.bool
+    """Whether `power_kw` is a guess, which its savings then say."""
     @_builtins.property
     def grids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Stored grids or cloud regions that it may run in. The first is where it would run otherwise.
@@ -153,6 +182,10 @@ class JobSpec(_message.Message):
     def allowed_weekdays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """It runs only on these days, from 1 for Monday to 7. Empty: on any."""
 
+    @_builtins.property
+    def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """To find a stored job by, and to group its savings. At most 64. A key has no "=", and is not empty."""
+
     def __init__(
         self,
         *,
@@ -169,10 +202,13 @@ class JobSpec(_message.Message):
         time_zone: _builtins.str = ...,
         allowed_hours: _abc.Iterable[Global___DailyHours] | None = ...,
         allowed_weekdays: _abc.Iterable[_builtins.int] | None = ...,
+        pool: _builtins.str = ...,
+        labels: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        power_estimated: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_power_kw", b"_power_kw", "deadline", b"deadline", "deadline_time", b"deadline_time", "deadline_time_of_day", b"deadline_time_of_day", "duration", b"duration", "earliest_start_time", b"earliest_start_time", "power_kw", b"power_kw", "within", b"within"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_kw", b"_power_kw", "allowed_hours", b"allowed_hours", "allowed_weekdays", b"allowed_weekdays", "deadline", b"deadline", "deadline_time", b"deadline_time", "deadline_time_of_day", b"deadline_time_of_day", "duration", b"duration", "earliest_start_time", b"earliest_start_time", "grids", b"grids", "interruptible", b"interruptible", "min_saving_percent", b"min_saving_percent", "power_kw", b"power_kw", "time_zone", b"time_zone", "use_upper_bound", b"use_upper_bound", "within", b"within"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_kw", b"_power_kw", "allowed_hours", b"allowed_hours", "allowed_weekdays", b"allowed_weekdays", "deadline", b"deadline", "deadline_time", b"deadline_time", "deadline_time_of_day", b"deadline_time_of_day", "duration", b"duration", "earliest_start_time", b"earliest_start_time", "grids", b"grids", "interruptible", b"interruptible", "labels", b"labels", "min_saving_percent", b"min_saving_percent", "pool", b"pool", "power_estimated", b"power_estimated", "power_kw", b"power_kw", "time_zone", b"time_zone", "use_upper_bound", b"use_upper_bound", "within", b"within"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__power_kw: _TypeAlias = _typing.Literal["power_kw"]  # noqa: Y015
     _WhichOneofArgType__power_kw: _TypeAlias = _typing.Literal["_power_kw", b"_power_kw"]  # noqa: Y015
@@ -464,12 +500,15 @@ class JobRun(_message.Message):
     SLOTS_FIELD_NUMBER: _builtins.int
     EXIT_CODE_FIELD_NUMBER: _builtins.int
     FALLBACK_REASON_FIELD_NUMBER: _builtins.int
+    ENERGY_KWH_FIELD_NUMBER: _builtins.int
     grid: _builtins.str
     """A grid or cloud region. It is stored as the grid's id. Empty: the planned grid."""
     exit_code: _builtins.int
     """Once it has ended, if known. 0 is success, and 128 + N stands for signal N, as in a shell."""
     fallback_reason: _builtins.str
     """Why it ran without a plan, if it did."""
+    energy_kwh: _builtins.float
+    """What it used, by a meter. Its savings then go by this, and not by the job's power."""
     @_builtins.property
     def slots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Slot]:
         """In order, and several if it paused. The last has no end while the job is running."""
@@ -481,13 +520,19 @@ class JobRun(_message.Message):
         slots: _abc.Iterable[Global___Slot] | None = ...,
         exit_code: _builtins.int | None = ...,
         fallback_reason: _builtins.str = ...,
+        energy_kwh: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_exit_code", b"_exit_code", "exit_code", b"exit_code"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_energy_kwh", b"_energy_kwh", "_exit_code", b"_exit_code", "energy_kwh", b"energy_kwh", "exit_code", b"exit_code"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_exit_code", b"_exit_code", "exit_code", b"exit_code", "fallback_reason", b"fallback_reason", "grid", b"grid", "slots", b"slots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_energy_kwh", b"_energy_kwh", "_exit_code", b"_exit_code", "energy_kwh", b"energy_kwh", "exit_code", b"exit_code", "fallback_reason", b"fallback_reason", "grid", b"grid", "slots", b"slots"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__energy_kwh: _TypeAlias = _typing.Literal["energy_kwh"]  # noqa: Y015
+    _WhichOneofArgType__energy_kwh: _TypeAlias = _typing.Literal["_energy_kwh", b"_energy_kwh"]  # noqa: Y015
     _WhichOneofReturnType__exit_code: _TypeAlias = _typing.Literal["exit_code"]  # noqa: Y015
     _WhichOneofArgType__exit_code: _TypeAlias = _typing.Literal["_exit_code", b"_exit_code"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__energy_kwh) -> _WhichOneofReturnType__energy_kwh | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__exit_code) -> _WhichOneofReturnType__exit_code | None: ...
 
 Global___JobRun: _TypeAlias = JobRun  # noqa: Y015
@@ -505,6 +550,7 @@ class Job(_message.Message):
     MOVE_COUNT_FIELD_NUMBER: _builtins.int
     CREATE_TIME_FIELD_NUMBER: _builtins.int
     RUN_FIELD_NUMBER: _builtins.int
+    EARLIER_RUNS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Its id."""
     state: Global___JobState.ValueType
@@ -525,7 +571,11 @@ class Job(_message.Message):
 
     @_builtins.property
     def run(self) -> Global___JobRun:
-        """What `RecordRun` was told."""
+        """The latest run that `RecordRun` was told of."""
+
+    @_builtins.property
+    def earlier_runs(self) -> _containers.RepeatedCompositeFieldContainer[Global___JobRun]:
+        """The runs before that, if it was retried. Oldest first."""
 
     def __init__(
         self,
@@ -537,10 +587,11 @@ class Job(_message.Message):
         move_count: _builtins.int = ...,
         create_time: _timestamp_pb2.Timestamp | None = ...,
         run: Global___JobRun | None = ...,
+        earlier_runs: _abc.Iterable[Global___JobRun] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "run", b"run", "schedule", b"schedule", "spec", b"spec"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "id", b"id", "move_count", b"move_count", "run", b"run", "schedule", b"schedule", "spec", b"spec", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "earlier_runs", b"earlier_runs", "id", b"id", "move_count", b"move_count", "run", b"run", "schedule", b"schedule", "spec", b"spec", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -650,21 +701,51 @@ class ListJobsRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class LabelsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
+    PLANNED_ONLY_FIELD_NUMBER: _builtins.int
     page_size: _builtins.int
     """At most this many. Unset: 100. The most is 1,000."""
     page_token: _builtins.str
     """From the previous response."""
+    planned_only: _builtins.bool
+    """Only those that are waiting to start."""
+    @_builtins.property
+    def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """Only those that have all of these labels."""
+
     def __init__(
         self,
         *,
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
+        labels: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        planned_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["page_size", b"page_size", "page_token", b"page_token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["labels", b"labels", "page_size", b"page_size", "page_token", b"page_token", "planned_only", b"planned_only"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -750,15 +831,36 @@ class RecordRunRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class LabelsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     ID_FIELD_NUMBER: _builtins.int
     RUN_FIELD_NUMBER: _builtins.int
     JOB_FIELD_NUMBER: _builtins.int
+    LABELS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The job's id."""
     @_builtins.property
     def run(self) -> Global___JobRun:
-        """It adds to what was recorded, such as an end or an exit code.
-        A job has one run: a report that contradicts it is refused.
+        """It adds to the run that has the same start, such as an end or an exit code. One that begins after the others is a
+        retry. A report that overlaps or contradicts a run is refused. With no slots, it gives the latest run its energy.
         """
 
     @_builtins.property
@@ -767,16 +869,21 @@ class RecordRunRequest(_message.Message):
         It needs a duration and a deadline; the earliest start is the run's unless it has one.
         """
 
+    @_builtins.property
+    def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """To add to the job's labels, or to change them."""
+
     def __init__(
         self,
         *,
         id: _builtins.str = ...,
         run: Global___JobRun | None = ...,
         job: Global___JobSpec | None = ...,
+        labels: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["job", b"job", "run", b"run"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "job", b"job", "run", b"run"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "job", b"job", "labels", b"labels", "run", b"run"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -276,3 +276,17 @@ def test_slurm_gets_this_machines_clock_or_unix_time_where_that_is_ambiguous(low
             assert lowtide(*job, "2024-10-27T01:00Z")[1] == "uts1729990800\n"
     finally:
         time.tzset()
+
+
+def test_the_command_is_told_its_job_and_region_and_the_job_keeps_its_labels_and_pool(clock, lowtide):
+    clock.set(day(10).timestamp())
+    with hosted(db="store.db", model="ewma", pools={"rack": {"grid": "DE", "max_running": 1}}) as cluster:
+        cluster.client.push(plain(10, "DE"))
+        options = ["--pool", "rack", "--label", "team=a", "--gateway", cluster.address()]
+        command = ["--", "sh", "-c", "echo $LOWTIDE_GRID $LOWTIDE_REGION $LOWTIDE_JOB_ID"]
+        with running("run", "AWS:eu-central-1", *AT_ONCE, *options, *command) as process:
+            printed = process.communicate(timeout=60)[0]
+        [job] = cluster.client.jobs()
+        assert (printed, job.labels, job.pool) == (f"DE eu-central-1 {job.id}\n", {"team": "a"}, "rack")
+        assert [lowtide("schedule", "DE", "--keep", *AT_ONCE, *options)[0] for _ in range(2)] == [0, 1]
+        assert lowtide("jobs", *options[2:])[1].count("team=a") == 2

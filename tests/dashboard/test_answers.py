@@ -273,6 +273,23 @@ def test_jobs_are_paged_and_their_realised_savings_are_summed_for_each_basis(rea
     expect(figure(page, "Emitted")).to_contain_text(["by 1 job; lifecycle", "by 1 job; direct"])
 
 
+def test_jobs_are_filtered_by_their_labels_and_a_retry_has_a_row_of_its_own(browser):
+    with hosted(http_port=0) as cluster:
+        cluster.client.push(GERMANY)
+        for name, labels in (("ours", {"team": "<b>a=b", "kind": "x"}), ("theirs", {"team": "c"})):
+            job = {"grids": "DE", "start": RAN, "duration": 1, "within": 9, "power_kw": 1, "labels": labels}
+            for start in (RAN, RAN + 2 * HOUR):
+                cluster.client.record_run(name, started=start, ended=start + HOUR, job=job)
+        page = Visit(browser, cluster.url).open("?view=jobs")
+        expect(page.locator("tbody tr")).to_have_count(4)
+        page.get_by_label("Label").select_option("team=<b>a=b")
+        expect(page.locator("tbody td:first-child")).to_have_text(["ours", "ours"])
+        expect(figure(page, "Emitted")).to_contain_text("by 1 job;")
+        page.get_by_role("button", name="Remove the filter team=<b>a=b").click()
+        expect(page.locator("tbody tr")).to_have_count(4)
+        page.close()
+
+
 def test_jobs_on_the_gateways_later_pages_are_listed_too(reader):
     def in_small_pages(route):
         route.continue_(post_data=route.request.post_data_json | {"pageSize": 20})

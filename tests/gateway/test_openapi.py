@@ -6,6 +6,8 @@ from openapi_spec_validator import validate
 
 from lowtide.v1 import gateway_pb2
 from lowtide_gateway.api.web.carbon_aware import CarbonAware
+from lowtide_gateway.api.web.electricity_maps import ElectricityMapsRoutes
+from lowtide_gateway.api.web.plain import PlainRoutes
 from tests.support.hosting import eventually, hosted
 from tests.support.tables import plain, with_gaps
 
@@ -42,7 +44,8 @@ def test_it_is_valid_and_has_every_route_with_the_contracts_words(document):
     rpcs = {("POST", f"/api/{one.name}") for one in methods if not (one.client_streaming or one.server_streaming)}
     sdk = {(verb, path) for verb, path, _ in CarbonAware(None, None, None).routes()}
     described = {(verb.upper(), path) for path, item in document["paths"].items() for verb in item}
-    assert described == rpcs | sdk | {("GET", "/health"), ("GET", "/metrics")}
+    plain = {("GET", path) for kind in (PlainRoutes, ElectricityMapsRoutes) for path in kind(None).routes()}
+    assert described == rpcs | sdk | plain | {("GET", "/health"), ("GET", "/metrics")}
     assert all(operation["description"] for item in document["paths"].values() for operation in item.values())
     grid = document["components"]["schemas"]["lowtide.v1.Grid"]
     assert grid["properties"]["id"] == {"type": "string", "description": "The grid's id."}
@@ -68,6 +71,9 @@ def test_it_is_valid_and_has_every_route_with_the_contracts_words(document):
         ("/emissions/average-carbon-intensity", RANGE, 200),
         ("/emissions/average-carbon-intensity/batch", [RANGE | {"allowPartial": True}], 200),
         ("/locations", {}, 200),
+        ("/now/{grid}", {"duration": "2h"}, 200),
+        ("/rates/{grid}", {}, 200),
+        *((f"/v3/carbon-intensity/{name}", {"zone": "DE"}, 200) for name in ("latest", "history", "forecast")),
     ],
 )
 def test_real_calls_and_their_answers_are_as_described(site, document, path, sent, status):
@@ -78,7 +84,7 @@ def test_real_calls_and_their_answers_are_as_described(site, document, path, sen
     else:
         parameters = {parameter["name"]: parameter["schema"] for parameter in operation["parameters"]}
         check(document, {"properties": parameters, "additionalProperties": False}, sent)
-        reply = requests.get(site.url + path, sent, headers=TOKEN)
+        reply = requests.get(site.url + path.format(grid="DE"), sent, headers=TOKEN)
     assert reply.status_code == status
     content = operation["responses"]["200" if status == 200 else "default"]["content"]
     check(document, content[reply.headers["Content-Type"].split(";")[0]]["schema"], reply.json())

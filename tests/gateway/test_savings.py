@@ -10,6 +10,7 @@ import pytest
 
 from lowtide import Basis, InvalidInputError, NotFoundError
 from lowtide.sdk.client.planning import JobRun
+from lowtide.v1.scheduling_pb2 import ListJobsRequest
 from tests.support.hosting import hosted
 from tests.support.tables import day, plain, with_gaps
 
@@ -53,7 +54,7 @@ def test_a_run_decides_the_state_and_reports_are_safe_to_repeat_and_to_reorder(d
             ({"started": day(10), "ended": day(9)}, "in order"),
             ({"started": day(10), "exit_code": 0}, "needs an end"),
             ({"started": day(12)}, "yet to come"),
-            ({"started": day(11, 1)}, "an id of its own"),
+            ({"started": day(10, 21)}, "an id of its own"),
         ):
             with pytest.raises(InvalidInputError, match=cause):
                 client.record_run("j", **bad)
@@ -69,18 +70,16 @@ def test_a_report_adds_to_a_recorded_run_and_never_overwrites_it():
     with hosted(db="store.db") as cluster:
         record = partial(cluster.client.record_run, "backup", job=job)
         record(started=day(5), grid="B", fallback_reason="no plan")
-        for other in (day(3), day(6)):
-            with pytest.raises(InvalidInputError, match="already has a different run"):
-                record(started=other)
+        with pytest.raises(InvalidInputError, match="already has a different run"):
+            record(started=day(4), ended=day(6))
         with pytest.raises(InvalidInputError, match="already has a different run"):
             record(**whole, grid="A")
         record(**whole)
         run = record(**whole, exit_code=0).run
         assert run == JobRun("B", day(5), day(5, 2), 0, "no plan")
         for other in (
-            {"started": day(3), "ended": day(3, 2)},
             {"started": day(5, 1), "ended": day(5, 3)},
-            {"started": day(5, 2)},
+            {"started": day(6), "job": job | {"start": day(6)}},
             whole | {"ended": day(5, 1)},
             whole | {"exit_code": 1},
             whole | {"grid": "A"},
@@ -106,7 +105,8 @@ def test_losses_unknowns_and_totals_as_a_table_json_and_a_plot(lowtide):
         ran(client, "spike", day(8, 8), day(8, 12), 1)
         ran(client, "mixed", day(7), day(7), 1, grid="B", home="A")
         assert client.savings(start=day(3, 6), end=day(5, 12)).jobs["id"].tolist() == ["=lost", "gap"]
-    code, printed, _ = lowtide("savings", "--db", "store.db", "--json", "--plot", "s.png", "--output", "s.csv")
+    observed_only = "--db", "store.db", "--observed-only"
+    code, printed, _ = lowtide("savings", *observed_only, "--json", "--plot", "s.png", "--output", "s.csv")
     answer = json.loads(printed)
     jobs = {job["id"]: job for job in answer["jobs"]}
     won = 15 * (by_the_minute(table, "A", day(1, 6), 1.5) - by_the_minute(table, "A", day(1, 17.5), 1.5)) / 1000
@@ -124,9 +124,75 @@ def test_losses_unknowns_and_totals_as_a_table_json_and_a_plot(lowtide):
     ]
     assert Path("s.png").read_bytes().startswith(b"\x89PNG")
     assert "\n'=lost," in Path("s.csv").read_text()
-    printed = lowtide("savings", "--db", "store.db", "--power", 1, "--timezone", "Asia/Tokyo")[1]
+    printed = lowtide("savings", *observed_only, "--power", 1, "--timezone", "Asia/Tokyo")[1]
     for part in ("2023-01-04 02:30 JST", "Total of 3 jobs", "1 did worse", "in no total: 3 of 7"):
         assert part in printed
+
+
+def test_a_retry_is_another_run_and_measured_energy_replaces_the_power(lowtide):
+    table = plain(10)
+    with hosted(db="store.db") as cluster:
+        client = cluster.client
+        client.push(table)
+        ran(client, "j", day(1), day(1, 17), 2, power_kw=10)
+        client.record_run("j", started=day(2, 6), ended=day(2, 7), exit_code=1)
+        assert lowtide("record", "j", "--energy", 4, "--label", "team=a=b", "--db", "store.db")[0] == 0
+        client.record_run("j", started=day(1, 17), energy_kwh=30)
+        job = client.job("j")
+        assert ([run.energy_kwh for run in (*job.earlier_runs, job.run)], job.labels) == ([30, 4], {"team": "a=b"})
+        savings = client.savings()
+        client.create_job("A", job_id="waiting", duration=1, start=day(10), within=2)
+        for bad, cause in (
+            ({"energy_kwh": 1}, "no run"),
+            ({"energy_kwh": -1}, "negative"),
+            ({"labels": {"": "a"}}, "key"),
+        ):
+            with pytest.raises(InvalidInputError, match=cause):
+                client.record_run("waiting", **bad)
+    emitted = 30 * by_the_minute(table, "A", day(1, 17), 2) + 4 * by_the_minute(table, "A", day(2, 6), 1)
+    at_once = 30 * by_the_minute(table, "A", day(1), 2) + 4 * by_the_minute(table, "A", day(1, 2), 1)
+    [total] = savings.totals.to_dict("records")
+    assert (len(savings.jobs), total["jobs"], total["energy_kwh"]) == (2, 1, 34)
+    assert (total["emissions_kg"], total["baseline_kg"]) == pytest.approx((emitted / 1000, at_once / 1000))
+
+
+def test_jobs_are_found_and_summed_by_their_labels_and_missing_hours_are_estimated(lowtide, db_url):
+    table = plain(60)
+    with hosted(db=db_url) as cluster:
+        client = cluster.client
+        client.push(with_gaps(table, (24 * 40, 24 * 43)))
+        ran(client, "a1", day(1), day(1, 18), 1, power_kw=10, labels={"team": "a", "kind": "x"})
+        ran(client, "a2", day(41), day(41, 18), 1, power_kw=10, labels={"team": "a"})
+        ran(client, "a3", day(2), day(2, 18), 1, labels={"team": "a"})
+        ran(client, "b", day(29), day(29, 18), 1, power_kw=1, labels={"team": "=b", "kind": "x"})
+        ran(client, "nobody's", day(3), day(3, 18), 1, power_kw=1)
+        assert [job.id for job in client.jobs(labels={"kind": "x"})] == ["a1", "b"]
+        assert [job.id for job in client.jobs(labels={"kind": "x", "team": "a"})] == ["a1"]
+        assert not client.jobs(labels={"team": ""})
+        pages = cluster.stub().ListJobs(ListJobsRequest(labels={"team": "a"}, page_size=2))
+        assert ([job.id for job in pages.jobs], pages.next_page_token) == (["a1", "a2"], "a2")
+        runs = client.savings(labels={"team": "a"}).jobs.set_index("id")
+    assert runs[["estimated", "estimated_percent"]].loc[["a1", "a2"]].to_numpy().tolist() == [
+        ["", 0],
+        ["intensity", 100],
+    ]
+    assert runs.loc["a2", "intensity"] == pytest.approx(225, rel=0.03)
+
+    printed = lowtide("savings", "--by", "team", "--output", "teams.csv", "--db", db_url)[1]
+    assert ("(none)" in printed, "1 partly estimated" in printed) == (True, True)
+    teams = pd.read_csv("teams.csv", keep_default_na=False).set_index("team")
+    assert teams[["jobs", "estimated_jobs", "uncounted_jobs"]].T.to_dict("list") == {
+        "": [1, 0, 0],
+        "'=b": [1, 0, 0],
+        "a": [2, 1, 1],
+    }
+    assert teams.loc["a", "saved_kg"] == pytest.approx(runs["saved_kg"].sum())
+    for zone, counts in (("UTC", [3, 1]), ("Asia/Tokyo", [2, 2])):
+        answer = json.loads(lowtide("savings", "--by", "month", "--json", "--timezone", zone, "--db", db_url)[1])
+        assert [(row["month"], row["jobs"]) for row in answer["groups"]] == [
+            ("2023-01", counts[0]),
+            ("2023-02", counts[1]),
+        ]
 
 
 def test_savings_agree_with_an_independent_sum_on_real_data(real_data):
@@ -145,7 +211,7 @@ def test_savings_agree_with_an_independent_sum_on_real_data(real_data):
             ran(cluster.client, str(number), ready, started, hours, grid, home, power_kw=power)
             means = by_the_minute(table, grid, started, hours), by_the_minute(table, home, ready, hours)
             expected[str(number)] = np.array(means) * hours * power / 1000
-        savings = cluster.client.savings()
+        savings = cluster.client.savings(estimate_gaps=False)
     known = savings.jobs[savings.jobs["unknown_reason"] == ""]
     masses = np.array([expected[job_id] for job_id in known["id"]])
     assert len(known) >= 190

@@ -21,7 +21,7 @@ from lowtide_cli import options as opt
 from lowtide_cli.connection import Connection
 from lowtide_cli.running.job_status import check_not_cancelled, record_run
 from lowtide_cli.running.launch import RunContext, exec_or_supervise
-from lowtide_cli.running.waiting import Fallback, RunRequest, wait_for_start
+from lowtide_cli.running.waiting import Fallback, RunRequest, has_file, wait_for_start
 from lowtide_gateway.scheduling import RUN_ID_PREFIX
 
 _EXIT_NOT_FOUND = 127  # As a shell reports a command that it cannot find.
@@ -44,6 +44,8 @@ class _WithCommand(click.Command):
     type=click.Choice(["now", "latest"]),
     help="If no plan can be had, run at once, or keep trying until the latest start. [default: fail]",
 )
+@opt.pool_option
+@opt.labels_option("A label to find the job and group its savings by.")
 @opt.screening_option
 @opt.with_connection
 def run(
@@ -51,13 +53,15 @@ def run(
     job: dict[str, Any],
     timezone: str | None,
     fallback: Fallback | None,
+    pool: str | None,
+    labels: dict[str, str],
     screening: bool,
     connection: Connection,
 ) -> None:
     """Wait for the cleanest start, then run a command and return its exit code.
 
-    The command is all that follows --, and finds the chosen grid in $LOWTIDE_GRID. Unless a FILE is given, the run is
-    recorded for `lowtide savings`.
+    The command is all that follows --, and finds the chosen grid in $LOWTIDE_GRID, and a chosen cloud region in
+    $LOWTIDE_REGION. Unless a FILE is given, the run is recorded for `lowtide savings`, under $LOWTIDE_JOB_ID.
 
     With a FILE or --no-screening, no job is stored during the wait. Otherwise the job is stored once it has a plan, and
     `lowtide jobs` can cancel it. Its plan changes only if a running gateway (`lowtide serve`) re-plans it: the one at
@@ -69,9 +73,10 @@ def run(
         raise click.UsageError("name a grid and a command: lowtide run --duration 2h --within 24h GRID -- COMMAND")
     _check_found(command[0])  # Better now than in ten hours.
     _check_no_program(sources[1:], connection)
-    request = RunRequest(
-        RUN_ID_PREFIX + secrets.token_hex(6), sources, opt.in_zone(job, timezone), screening, connection
-    )
+    if ((pool or labels) and has_file(sources)) or (pool and not screening):
+        raise click.UsageError("--pool and --label need stored grids, and --pool does not go with --no-screening")
+    job = opt.in_zone(job, timezone) | {"pool": pool, "labels": labels}
+    request = RunRequest(RUN_ID_PREFIX + secrets.token_hex(6), sources, job, screening, connection)
     exec_or_supervise(command, wait_for_start(request, fallback))
 
 
@@ -117,6 +122,8 @@ def _check_found(program: str) -> None:
 @click.option(
     "--power", "power_kw", type=opt.Between(0, 1e12), metavar="KW", help="For a job that is not stored: its mean draw."
 )
+@click.option("--energy", "energy_kwh", type=opt.Between(0, 1e15), metavar="KWH", help="What it used, by a meter.")
+@opt.labels_option("A label to add to the job.")
 @opt.timezone_option
 @opt.with_connection
 def record(
@@ -128,6 +135,8 @@ def record(
     grid: str | None,
     ready: datetime | None,
     power_kw: float | None,
+    energy_kwh: float | None,
+    labels: dict[str, str],
     timezone: str | None,
     connection: Connection,
 ) -> None:
@@ -136,11 +145,18 @@ def record(
     With a COMMAND, it is run at once and recorded, and its exit code is returned. That suits a job that at, Slurm
     or systemd starts. A cancelled job is not run. A job that is not stored needs --grid and --ready.
 
-    A recorded run is never overwritten, so each run needs an ID of its own.
+    A run that starts after the job's last one is a retry, and counts too. With --energy or --label alone, they are
+    added to the latest run and to the job. Only those two can be changed later.
     """
     if command and click.get_current_context().meta["words after dashes"] not in (None, len(command)):
         raise click.UsageError("give one ID before --, and the whole command after it")
-    if bool(command) == bool(start) or (command and (end or exit_code is not None)):
+    tells_of_a_run = any(given is not None for given in (command or None, start, end, exit_code, grid, ready, power_kw))
+    if not tells_of_a_run and (labels or energy_kwh is not None):
+        with connection.open(backends=()) as client:
+            recorded = client.record_run(job_id, energy_kwh=energy_kwh, labels=labels)
+        click.echo(f"{recorded.id}: {recorded.state}")
+        return
+    if bool(command) == bool(start) or (command and (end or exit_code is not None or energy_kwh is not None)):
         raise click.UsageError("give either a COMMAND, or --start with what else is known")
     if (ready and not grid) or (power_kw is not None and not ready):
         raise click.UsageError("--ready goes with --grid, and --power with both")
@@ -154,11 +170,11 @@ def record(
     if ready:
         # What it was expected to take is not known, and does not enter its saving.
         job = {"grids": grid, "start": times.format_time(instant(ready)), "duration": "1s", "within": "1s"}
-    context = RunContext(grid, job_id, asdict(connection), job=job and job | {"power_kw": power_kw})
+    context = RunContext(grid, job_id, asdict(connection), job=job and job | {"power_kw": power_kw}, labels=labels)
     if command:
         _check_found(command[0])
         check_not_cancelled(connection, job_id)
         exec_or_supervise(command, context)
     assert start
-    recorded = record_run(context, instant(start), instant(end) if end else None, exit_code)
+    recorded = record_run(context, instant(start), instant(end) if end else None, exit_code, energy_kwh)
     click.echo(f"{recorded.id}: {recorded.state}")

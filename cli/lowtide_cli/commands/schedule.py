@@ -39,6 +39,8 @@ _grids_option = click.option("--grid", "grids", multiple=True, metavar="ID", hel
 @_grids_option
 @click.option("--keep", is_flag=True, help="Store the job, to be re-planned until it starts. Stored grids only.")
 @click.option("--id", "job_id", metavar="ID", help="With --keep, the job's id. [default: a random one]")
+@opt.pool_option
+@opt.labels_option("With --keep, a label to find the job and group its savings by.")
 @opt.json_option
 @click.option(
     "--print-start",
@@ -60,6 +62,8 @@ def schedule(
     grids: tuple[str, ...],
     keep: bool,
     job_id: str | None,
+    pool: str | None,
+    labels: dict[str, str],
     as_json: bool,
     form: str | None,
     hints: Hints,
@@ -74,8 +78,8 @@ def schedule(
     opt.check_deadline(job)
     if form and (as_json or interruptible):
         raise click.UsageError("--print-start goes with neither --json nor --interruptible")
-    if job_id is not None and not keep:
-        raise click.UsageError("--id goes with --keep")
+    if (job_id is not None or pool or labels) and not keep:
+        raise click.UsageError("--id, --pool and --label go with --keep")
     if keep and (own or model or not screening or any(map(is_file, sources))):
         raise click.UsageError(
             "--keep goes with stored grids and their current forecasts, not with files, --model or --no-screening"
@@ -86,7 +90,7 @@ def schedule(
     )
     with found.open() as client:
         if keep:
-            stored = client.create_job(found.names, job_id=job_id, **job)
+            stored = client.create_job(found.names, job_id=job_id, pool=pool, labels=labels, **job)
             if job_id and stored.state in ("finished", "cancelled"):
                 raise InvalidInputError(f"job {job_id!r} is over; give each job an id of its own")
             answer, job_id = stored.schedule, stored.id

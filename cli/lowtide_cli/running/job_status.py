@@ -45,7 +45,9 @@ def _is_cancelled(connection: Connection, job_id: str) -> bool:
     return False
 
 
-def record_run(context: RunContext, started: int, ended: int | None, exit_code: int | None) -> Job:
+def record_run(
+    context: RunContext, started: int, ended: int | None, exit_code: int | None, energy_kwh: float | None = None
+) -> Job:
     """Record a run's start, or all of it."""
     assert context.job_id is not None
     with _connection(context).open(backends=()) as client:
@@ -57,6 +59,8 @@ def record_run(context: RunContext, started: int, ended: int | None, exit_code: 
             grid=context.grid,
             fallback_reason=context.fallback_reason,
             job=context.job,
+            energy_kwh=energy_kwh,
+            labels=context.labels,
         )
 
 
@@ -80,6 +84,7 @@ def try_to_record(context: RunContext, started: int, ended: int | None, exit_cod
         "--power": job.get("power_kw"),
     }
     options = [word for option, value in given.items() if value is not None for word in (option, str(value))]
+    options += [f"--label={key}={value}" for key, value in context.labels.items()]
     command = shlex.join(["lowtide", "record", str(context.job_id), *options, *_connection(context).as_options()])
     tell(f"note: the run was not recorded: {error_message(error)}; `{command}` records it")
 

@@ -31,11 +31,14 @@ class RunContext:
     connection: dict[str, Any] = field(default_factory=dict)  # A `Connection`'s fields. That class loads the client.
     job: dict[str, Any] | None = None  # In case it is not stored.
     fallback_reason: str = ""
+    region: str | None = None
+    labels: dict[str, str] = field(default_factory=dict)
 
 
 def exec_or_supervise(command: Sequence[str], context: RunContext) -> NoReturn:
     """Replace this process by the command, or by its supervisor if the run is to be recorded."""
-    environment = STARTING_ENVIRONMENT | ({"LOWTIDE_GRID": context.grid} if context.grid else {})
+    told = {"LOWTIDE_GRID": context.grid, "LOWTIDE_REGION": context.region, "LOWTIDE_JOB_ID": context.job_id}
+    environment = STARTING_ENVIRONMENT | {name: value for name, value in told.items() if value}
     sys.stdout.flush()
     if not context.job_id:
         execute(command, environment)

@@ -17,6 +17,7 @@ from lowtide.data.locations import LocationResolver
 from lowtide.data.mix import with_intensity
 from lowtide.data.slots import first_fit, last_start
 from lowtide.data.times import MINUTE, WEEK, format_age, format_duration, format_time
+from lowtide.data.zones import plain_region
 from lowtide.errors import DeadlineError, InvalidInputError, LowtideError, NotReadyError, Reason, UnavailableError
 from lowtide.sdk.client.batches import spec_of
 from lowtide.sdk.client.blocking import Client
@@ -77,17 +78,24 @@ def wait_for_start(request: RunRequest, fallback: Fallback | None) -> RunContext
             outcome = _plan_or_fall_back(request, fallback, _starts(spec, earliest, deadline))
         else:
             outcome = _wait_for_plan(request, math.inf, needs_fresh_data=False)
-    grid, reason = (outcome.grid, "") if isinstance(outcome, Plan) else (_grid_without_plan(request), outcome)
-    has_file = _has_file(request)
-    if not has_file:  # The watch misses what happens while this is suspended.
+    is_stored = not has_file(request.sources)
+    regions = _regions(request.connection)
+    if isinstance(outcome, Plan):
+        location, grid, reason = outcome.location, outcome.grid, ""
+    else:  # The first that was named, as far as it can be told without the store.
+        location, grid, reason = request.sources[0], regions.resolve(request.sources[0]), outcome
+    if is_stored:  # The watch misses what happens while this is suspended.
         check_not_cancelled(request.connection, request.job_id)
     planned_end = int(outcome.slots[-1].end.timestamp()) if isinstance(outcome, Plan) else 0
     _tell_if_late(spec.duration.seconds, max(deadline, planned_end), request.job["timezone"])
-    if has_file:
-        return RunContext(grid)
+    region = plain_region(location) if location != grid and regions.grid_of_region(location) != location else None
+    if not is_stored:
+        return RunContext(grid if isinstance(outcome, Plan) else None, region=region)
     job = request.job | {"grids": list(request.sources), "duration": f"{spec.duration.seconds}s"}
     job |= {"start": format_time(earliest), "within": None, "deadline": format_time(deadline)}
-    return RunContext(grid, request.job_id, asdict(request.connection), job, reason[:_LONGEST_REASON])
+    return RunContext(
+        grid, request.job_id, asdict(request.connection), job, reason[:_LONGEST_REASON], region, request.job["labels"]
+    )
 
 
 def _starts(spec: JobSpec, earliest: int, deadline: int) -> dict[Fallback, int]:
@@ -178,22 +186,19 @@ def _ending_on_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
 
 
-def _has_file(request: RunRequest) -> bool:
+def has_file(sources: Sequence[str]) -> bool:
+    """Whether any of a job's candidates is a file, even a missing one."""
     try:
-        return any(map(is_file, request.sources))
+        return any(map(is_file, sources))
     except LowtideError:
-        return True  # A missing one.
+        return True
 
 
-def _grid_without_plan(request: RunRequest) -> str | None:
-    """The first that was named, as far as it can be told without the store."""
-    if _has_file(request):
-        return None
+def _regions(connection: Connection) -> LocationResolver:
     try:
-        regions = request.connection.settings.regions
+        return LocationResolver(connection.settings.regions)
     except LowtideError:
-        regions = {}
-    return LocationResolver(regions).resolve(request.sources[0])
+        return LocationResolver({})
 
 
 class PlanWatcher:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
 
 import numpy as np
 import sqlalchemy as sa
@@ -19,7 +18,7 @@ from lowtide.v1.grids_pb2 import Grid
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.forecasting import values_at
 from lowtide_gateway.grids.stored_data import describe_grids
-from lowtide_gateway.scheduling import Curve, curve_of
+from lowtide_gateway.scheduling import curve_of, hour_rank
 from lowtide_gateway.store import forecasts
 
 _GAUGES = {
@@ -35,7 +34,6 @@ _GAUGES = {
     "hour_rank": "The present hour's place among the 24 that begin with it, from 1 for the cleanest",
 }
 _LEAD_HOURS = (1, 3, 6, 12, 24)
-_RANKED_HOURS = 24
 
 
 class GridMetrics(Collector):
@@ -83,7 +81,7 @@ class GridMetrics(Collector):
             ahead = values_at(forecast, now + HOUR * np.array(_LEAD_HOURS))
             for hours, value in zip(_LEAD_HOURS, ahead.tolist(), strict=True):
                 yield "forecast_intensity", {"basis": basis, "lead": f"{hours}h"}, value
-            yield "hour_rank", {}, _hour_rank(curve_of(forecast), now)
+            yield "hour_rank", {}, hour_rank(curve_of(forecast), now)
 
 
 def _health(grid: Grid) -> dict[str, float]:
@@ -97,11 +95,3 @@ def _health(grid: Grid) -> dict[str, float]:
     if grid.HasField("forecast_issue_time"):
         values["forecast_age_seconds"] = times.now() - grid.forecast_issue_time.seconds
     return values | {field.name: value for field, value in grid.recent_accuracy.ListFields() if field.name in _GAUGES}
-
-
-def _hour_rank(forecast: Curve, now: int) -> float:
-    """One more than the number of later hours that are cleaner than this one. NaN unless all are forecast."""
-    edges = [now // HOUR * HOUR + hours * HOUR for hours in range(_RANKED_HOURS + 1)]
-    edges[0] = min(now, max(edges[0], forecast.start))
-    means = np.array([forecast.mean((hour,)) for hour in pairwise(edges)])
-    return math.nan if np.isnan(means).any() else 1 + int(np.count_nonzero(means < means[0]))

@@ -16,7 +16,7 @@ from lowtide.serving.workers import raise_if_cancelled, run_in_pool, run_in_work
 from lowtide.v1 import batches_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide.v1.scheduling_pb2 import JobSpec, Plan, ScheduleRequest
-from lowtide_gateway.scheduling.demands import check_spec, demand_of
+from lowtide_gateway.scheduling.demands import check_not_pooled, check_spec, demand_of
 from lowtide_gateway.scheduling.packing import Limit, Placement, Task, pack
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
 from lowtide_gateway.scheduling.ranking import (
@@ -165,6 +165,7 @@ def _read_jobs(request: pb.ScheduleJobsRequest, start: int) -> tuple[dict[str, _
         spec = entry.job
         try:
             check_spec(spec)
+            check_not_pooled(spec)
             if spec.min_saving_percent:
                 raise InvalidInputError("a job of a batch cannot have a least saving")
             if limits_power and not spec.HasField("power_kw"):

@@ -1,6 +1,7 @@
 """From a job's message to what it needs of a plan."""
 
 import math
+from collections.abc import Mapping
 
 from lowtide import wire
 from lowtide.data.local_time import next_time_of_day, time_zone
@@ -10,6 +11,8 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide_gateway.scheduling.planner import Demand
 
 _MOST_RANGES = 24
+_MOST_LABELS = 64
+_LONGEST_LABEL = 317  # As long as a key of Kubernetes can be.
 _LONGEST_WITH_ALLOWED_TIMES = 366 * DAY
 
 
@@ -29,6 +32,27 @@ def check_spec(spec: pb.JobSpec) -> None:
         raise InvalidInputError(f"a job has at most {_MOST_RANGES} ranges of allowed hours, and none is empty")
     if not all(1 <= weekday <= 7 for weekday in spec.allowed_weekdays):
         raise InvalidInputError("weekdays run from 1, for Monday, to 7")
+    check_labels(spec.labels)
+    if not spec.pool.isprintable() or len(spec.pool) > _LONGEST_LABEL:
+        raise InvalidInputError(f"a pool's name has at most {_LONGEST_LABEL} printable characters")
+
+
+def check_labels(labels: Mapping[str, str]) -> None:
+    """Raise InvalidInputError unless each could be typed as KEY=VALUE."""
+    if len(labels) > _MOST_LABELS:
+        raise InvalidInputError(f"a job has at most {_MOST_LABELS} labels")
+    for key, value in labels.items():
+        if not key or "=" in key or not (key + value).isprintable() or max(len(key), len(value)) > _LONGEST_LABEL:
+            raise InvalidInputError(
+                f"label {key[:40]!r}: a key is not empty and has no '=', "
+                f"and a key or a value has at most {_LONGEST_LABEL} printable characters"
+            )
+
+
+def check_not_pooled(spec: pb.JobSpec) -> None:
+    """Raise InvalidInputError if a job that will not be stored names a pool, where it could hold no place."""
+    if spec.pool:
+        raise InvalidInputError("only a stored job can be in a pool; store it with CreateJob, or `schedule --keep`")
 
 
 def deadline_of(spec: pb.JobSpec, earliest: int) -> int:

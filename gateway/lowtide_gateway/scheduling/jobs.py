@@ -15,7 +15,8 @@ from lowtide.serving.database import Database
 from lowtide.serving.tasks import Background
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide_gateway.scheduling.demands import check_spec, demand_of
-from lowtide_gateway.scheduling.runs import RUN_ID_PREFIX, check_run, has_ended, unplanned_job, with_report
+from lowtide_gateway.scheduling.pools import Pools
+from lowtide_gateway.scheduling.runs import RUN_ID_PREFIX, add_report, check_report, has_ended, unplanned_job
 from lowtide_gateway.scheduling.scheduler import Scheduler
 from lowtide_gateway.store import jobs
 from lowtide_gateway.store.regions import Regions
@@ -29,10 +30,13 @@ _KEPT_OTHERS = 10
 class JobHandler:
     """The job RPCs. Each job is returned with its present state."""
 
-    def __init__(self, database: Database, regions: Regions, scheduler: Scheduler, background: Background) -> None:
+    def __init__(
+        self, database: Database, regions: Regions, scheduler: Scheduler, pools: Pools, background: Background
+    ) -> None:
         self._database = database
         self._regions = regions
         self._scheduler = scheduler
+        self._pools = pools
         self.watcher = Watcher(database, background, jobs.some)
 
     async def create(self, request: pb.CreateJobRequest) -> pb.Job:
@@ -50,9 +54,29 @@ class JobHandler:
         job = pb.Job(id=job_id, spec=asked, state=pb.JOB_STATE_PLANNED, create_time=wire.timestamp(now))
         job.spec.deadline_time.seconds = demand_of(asked, earliest).deadline
         job.spec.earliest_start_time.seconds = max(earliest, now)
+        if asked.pool:
+            return _with_state(await self._create_in_pool(job, asked, now))
         job.schedule.CopyFrom(await self._scheduler.schedule(pb.ScheduleRequest(job=job.spec)))
         job = abridged(job)
         return _with_state(await self._database.write(lambda connection: jobs.create(connection, job, asked)))
+
+    async def _create_in_pool(self, job: pb.Job, asked: pb.JobSpec, now: int) -> pb.Job:
+        spec = job.spec
+        pool_grid = self._pools.settings_for(spec).grid
+        spec.grids[:] = spec.grids or [pool_grid]
+        demand = demand_of(spec, spec.earliest_start_time.seconds)
+        request = pb.ScheduleRequest(job=spec)
+        candidates = await self._scheduler.candidates(request, demand.earliest, demand.deadline, now)
+
+        def create(connection: sa.Connection) -> pb.Job:
+            pool = self._pools.locked(connection, spec)
+            if earlier := jobs.repeated(connection, job.id, asked):
+                return earlier
+            pool.make_room(candidates, spec, demand)
+            job.schedule.CopyFrom(pool.rank(candidates, spec, demand))
+            return jobs.create(connection, job, asked)
+
+        return await self._database.write(create)
 
     async def get(self, job_id: str) -> pb.Job:
         """The stored job. Raises NotFoundError if there is none."""
@@ -63,7 +87,8 @@ class JobHandler:
         size = page_size(request.page_size, request.page_token)
 
         def read(connection: sa.Connection) -> pb.ListJobsResponse:
-            found, next_token = jobs.page(connection, request.page_token, size)
+            waiting_at = int(times.now()) if request.planned_only else None
+            found, next_token = jobs.page(connection, request.page_token, size, request.labels, waiting_at)
             for job in found:
                 job.schedule.ClearField("runners_up")
             return pb.ListJobsResponse(jobs=map(_with_state, found), next_page_token=next_token)
@@ -99,20 +124,20 @@ class JobHandler:
     async def record(self, request: pb.RecordRunRequest) -> pb.Job:
         """Note how a job ran, and return it. Raises NotFoundError if it is neither stored nor described."""
         job_id = _checked(request.id)
-        check_run(request.run)
+        check_report(request)
 
         def record(connection: sa.Connection) -> pb.Job:
             stored = self._regions.stored_for(connection, [request.run.grid, *request.job.grids[:1]])
             try:
                 job = jobs.get(connection, job_id, for_update=True)
             except NotFoundError:
-                if not request.HasField("job"):
+                if not (request.HasField("job") and request.run.slots):
                     raise
                 job = unplanned_job(job_id, request.job, request.run, lambda name: self._regions.resolve(name, stored))
                 jobs.create(connection, job, request.job)
             if request.run.grid:
                 request.run.grid = self._regions.resolve(request.run.grid, stored)
-            job.run.CopyFrom(with_report(job, request.run))
+            add_report(job, request)
             jobs.update(connection, job)
             return _with_state(job)
 

@@ -1,15 +1,17 @@
 """The cheapest way to fit a job into one forecast. Arrays only."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from lowtide.data.series import Floats, Ints
 from lowtide.data.slots import Slots, first_fit
-from lowtide.data.times import format_duration, format_time, steps_in
+from lowtide.data.times import HOUR, format_duration, format_time, steps_in
 from lowtide.errors import NotReadyError
 from lowtide_gateway.scheduling.pauses import without_idle_pauses
 
+RANKED_HOURS = 24
 _TIE = 1e-10  # Relative. Rounding must not make a later start look better.
 
 
@@ -48,6 +50,15 @@ class Curve:
             total += float((edges[1:] - edges[:-1]) @ values)
         return total / sum(end - start for start, end in slots)
 
+    def mean_of_known(self, start: int, end: int) -> float:
+        """The mean over the part of [start, end) that has values, or NaN if none has."""
+        start, end = max(start, self.start), min(end, self.end)
+        if start >= end:
+            return np.nan
+        edges, values = self.pieces(start, end)
+        seconds = np.diff(edges) * ~np.isnan(values)
+        return float(np.average(np.nan_to_num(values), weights=seconds)) if seconds.any() else np.nan
+
 
 @dataclass(frozen=True, slots=True)
 class Demand:
@@ -68,6 +79,14 @@ class Demand:
         if self.allowed is None:
             return ((self.earliest, self.earliest + self.duration),)
         return first_fit(self.allowed, self.duration, interruptible=self.interruptible)
+
+
+def hour_rank(forecast: Curve, now: int) -> float:
+    """One more than the number of hours of the coming day that are cleaner than this. NaN unless all have values."""
+    edges = [now // HOUR * HOUR + hours * HOUR for hours in range(RANKED_HOURS + 1)]
+    edges[0] = min(now, max(edges[0], forecast.start))
+    means = np.array([forecast.mean((hour,)) for hour in pairwise(edges)])
+    return np.nan if np.isnan(means).any() else 1 + int(np.count_nonzero(means < means[0]))
 
 
 def usable_pieces(curve: Curve, demand: Demand) -> tuple[Ints, Floats]:

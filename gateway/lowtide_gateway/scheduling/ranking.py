@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.forecasting import outages_of
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
+
+# By a grid's id, the job's demand narrowed to where that grid has room. It raises if there is none.
+DemandOn: TypeAlias = Callable[[str], Demand]
 
 _COVARIATES_COVER = re.compile(r"covariates cover (\d{1,9}) of the ")
 
@@ -70,16 +74,19 @@ def slots_of(plan: pb.Plan | pb.JobRun) -> Slots:
     return tuple((slot.start_time.seconds, slot.end_time.seconds) for slot in plan.slots)
 
 
-def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> pb.Schedule:
+def rank(
+    candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand, demand_on: DemandOn | None = None
+) -> pb.Schedule:
     """The schedule: the best plan, the other candidates' plans, and the errors of those that failed.
 
     Savings are against running at once on the first candidate. Raises only if no candidate can take the job.
     """
+    demand_on = demand_on or (lambda _: demand)
     options: list[_Option] = []
     errors: dict[str, LowtideError] = {}
     for candidate in candidates:
         try:
-            options.append(_option(candidate, spec, demand, options[0].forecast if options else None))
+            options.append(_option(candidate, spec, demand_on, options[0].forecast if options else None))
         except LowtideError as error:
             errors[candidate.location] = about(candidate.location, error)
     if not options:
@@ -105,7 +112,8 @@ def rank(candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> p
         saving = _saving(best.cost, at_once.cost)
     else:
         saving = _saving(expected_curve(best.forecast, use_mean).mean(best.slots), baseline)
-    if spec.min_saving_percent and saving is not None and saving <= spec.min_saving_percent:
+    has_room_at_once = demand_on(home.forecast.grid).at_once == demand.at_once
+    if spec.min_saving_percent and saving is not None and saving <= spec.min_saving_percent and has_room_at_once:
         schedule.notes.append(f"staying put: moving saves {saving:.1f}%, not more than {spec.min_saving_percent:g}%")
         options.insert(0, at_once)
     elif saving is None:
@@ -143,7 +151,7 @@ def notes_for_job(forecast: Forecast, deadline: int, upper: bool) -> list[str]:
     return notes
 
 
-def _option(candidate: Candidate, spec: pb.JobSpec, demand: Demand, first: Forecast | None) -> _Option:
+def _option(candidate: Candidate, spec: pb.JobSpec, demand_on: DemandOn, first: Forecast | None) -> _Option:
     """The candidate's best slots. Raises if it has none, or is on another basis than `first`."""
     forecast = candidate.forecast
     if isinstance(forecast, LowtideError):
@@ -151,7 +159,7 @@ def _option(candidate: Candidate, spec: pb.JobSpec, demand: Demand, first: Forec
     if first:
         check_same_basis(forecast, first)
     curve = curve_to_plan_on(forecast, spec.use_upper_bound)
-    slots = place(curve, demand)
+    slots = place(curve, demand_on(forecast.grid))
     return _Option(candidate.location, forecast, slots, curve.mean(slots))
 
 

@@ -5,8 +5,11 @@ for it: the latest forecast that is old enough to have some. If the proxy has ra
 better than the forecast behind the plan did, newer forecasts are trusted to move the job.
 """
 
+import math
+
 import numpy as np
 
+from lowtide.data import times
 from lowtide.data.scores import concordance
 from lowtide.data.series import Series, take
 from lowtide.data.times import HOUR
@@ -14,6 +17,12 @@ from lowtide_gateway.scheduling.planner import Curve
 
 PROXY_AGE = 6 * HOUR  # Before the last observation.
 _MIN_GAIN = 1e-6  # Relative. Rounding must not move a job.
+_SETTLED_SECONDS = 5  # This close to its start a plan stands, whatever another replica's clock says.
+
+
+def soonest_move() -> int:
+    """The earliest start that a job may be moved from, or to."""
+    return math.ceil(times.now()) + _SETTLED_SECONDS
 
 
 def newer_ranks_better(planned_on: Curve, proxy: Curve, observed: Series) -> bool:

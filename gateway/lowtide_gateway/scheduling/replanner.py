@@ -1,7 +1,7 @@
 """Moving waiting jobs as new forecasts arrive, by the rule in `replan_rule`."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from lowtide import wire
 from lowtide.data import times
-from lowtide.errors import LowtideError, NotFoundError
+from lowtide.errors import InvalidInputError, LowtideError, NotFoundError
 from lowtide.modelling.interfaces import MAX_HORIZON
 from lowtide.serving.database import Database
 from lowtide.serving.tasks import gather_or_cancel
@@ -23,17 +23,18 @@ from lowtide_gateway.forecasting import end_of
 from lowtide_gateway.scheduling.demands import demand_of
 from lowtide_gateway.scheduling.jobs import abridged
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
+from lowtide_gateway.scheduling.pools import Pools
 from lowtide_gateway.scheduling.ranking import Candidate, curve_of, rank, slots_of
-from lowtide_gateway.scheduling.replan_rule import PROXY_AGE, newer_ranks_better, promises_less
+from lowtide_gateway.scheduling.replan_rule import PROXY_AGE, newer_ranks_better, promises_less, soonest_move
 from lowtide_gateway.scheduling.scheduler import Scheduler, StoredCandidates
 from lowtide_gateway.store import forecasts, jobs, observations, suspects
 from lowtide_gateway.store.paging import pages
 
 _Locations: TypeAlias = tuple[str, ...]  # Those that a job names.
+_Ranker: TypeAlias = Callable[[Sequence[Candidate], pb.JobSpec, Demand], pb.Schedule]
 
 _JOBS_AT_ONCE = 200
 _GRIDS_AT_ONCE = 64
-_SETTLED_SECONDS = 5  # This close to its start a plan stands, whatever another replica's clock says.
 
 
 @dataclass(frozen=True)
@@ -56,15 +57,16 @@ class _Cache:
 class Replanner:
     """Re-plans the stored jobs. Replicas may do so at once: a job that changed meanwhile is left alone."""
 
-    def __init__(self, database: Database, scheduler: Scheduler) -> None:
+    def __init__(self, database: Database, scheduler: Scheduler, pools: Pools) -> None:
         self._database = database
         self._scheduler = scheduler
+        self._pools = pools
         self._extended: dict[str, tuple[Forecast, Forecast]] = {}  # By grid: a current forecast, and its extension.
 
     async def replan(self, grids: Collection[str] | None = None) -> None:
         """Move each waiting job that the newest forecasts can place better: of all, or of those that follow `grids`."""
         cache = _Cache()
-        waiting = await self._database.read(partial(jobs.waiting_ids, now=_soonest(), grids=grids))
+        waiting = await self._database.read(partial(jobs.waiting_ids, now=soonest_move(), grids=grids))
         for ids in pages(waiting, _JOBS_AT_ONCE):
             movable = await self._database.read(partial(self._find_movable, ids=ids, cache=cache), bulk=True)
             for locations, alike in movable.items():
@@ -76,9 +78,27 @@ class Replanner:
         """These jobs name the same grids."""
         deadline = max(one.job.spec.deadline_time.seconds for one in movable)
         prefilter = _Prefilter(await self._extend(deadline, stored, cache))
+        by_pool: dict[str, list[_Movable]] = {}
         for one in movable:
-            if moved := await run_in_worker(_moved, one, prefilter):
+            by_pool.setdefault(one.job.spec.pool, []).append(one)
+        for one in by_pool.pop("", ()):
+            if moved := await run_in_worker(_moved, one, prefilter, rank):
                 await self._database.write(partial(_move, seen=one.job, moved=moved))
+        for pooled in by_pool.values():
+            await self._database.write(partial(self._move_in_pool, movable=pooled, prefilter=prefilter))
+
+    def _move_in_pool(self, connection: sa.Connection, movable: Sequence[_Movable], prefilter: "_Prefilter") -> None:
+        """Each in turn, into the room that the others leave."""
+        try:
+            pool = self._pools.locked(connection, movable[0].job.spec)
+        except InvalidInputError:
+            return  # The configuration has changed, so their plans stand.
+        current = jobs.some(connection, [one.job.id for one in movable])
+        for one in movable:
+            if current.get(one.job.id) == one.job:
+                pool.remove(one.job.id)
+                moved = _moved(one, prefilter, pool.rank)
+                pool.add(moved if moved and _move(connection, one.job, moved) else one.job)
 
     def _find_movable(
         self, connection: sa.Connection, ids: Collection[str], cache: _Cache
@@ -89,7 +109,7 @@ class Replanner:
             plan = job.schedule.plan
             if job.state == pb.JOB_STATE_CANCELLED or job.HasField("run"):
                 continue
-            if plan.slots[0].start_time.seconds <= _soonest():
+            if plan.slots[0].start_time.seconds <= soonest_move():
                 continue
             locations = tuple(job.spec.grids)
             behind = (plan.grid, plan.forecast_issue_time.seconds, plan.model.id, not locations)
@@ -167,10 +187,6 @@ class _Prefilter:
         return self._curves[upper]
 
 
-def _soonest() -> int:
-    return math.ceil(times.now()) + _SETTLED_SECONDS
-
-
 def _too_short(stored: StoredCandidates, deadline: int) -> dict[str, tuple[Forecast, int]]:
     """By grid, each current forecast that ends before the deadline, and the later time that it could reach."""
     found = {}
@@ -180,12 +196,12 @@ def _too_short(stored: StoredCandidates, deadline: int) -> dict[str, tuple[Forec
     return found
 
 
-def _moved(one: _Movable, prefilter: _Prefilter) -> pb.Job | None:
+def _moved(one: _Movable, prefilter: _Prefilter, ranker: _Ranker) -> pb.Job | None:
     """The job with its new schedule, if it should move."""
     job = one.job
     try:
-        demand = demand_of(job.spec, max(job.spec.earliest_start_time.seconds, _soonest()))
-        schedule = _better(job, demand, prefilter) if one.is_plan_valid else _afresh(job, demand, prefilter.stored)
+        demand = demand_of(job.spec, max(job.spec.earliest_start_time.seconds, soonest_move()))
+        schedule = (_better if one.is_plan_valid else _afresh)(job, demand, prefilter, ranker)
     except LowtideError:
         return None  # No grid can take it now, so its plan stands.
     if not schedule:
@@ -195,7 +211,7 @@ def _moved(one: _Movable, prefilter: _Prefilter) -> pb.Job | None:
     return abridged(moved)
 
 
-def _better(job: pb.Job, demand: Demand, prefilter: _Prefilter) -> pb.Schedule | None:
+def _better(job: pb.Job, demand: Demand, prefilter: _Prefilter, ranker: _Ranker) -> pb.Schedule | None:
     """A schedule on the current forecasts, or None unless it promises less than the job's plan does on them."""
     plan = job.schedule.plan
     upper = job.spec.use_upper_bound
@@ -205,22 +221,23 @@ def _better(job: pb.Job, demand: Demand, prefilter: _Prefilter) -> pb.Schedule |
     present_mean = curve_of(newest, upper).mean(slots_of(plan))
     if not prefilter.could_improve(present_mean, demand, upper):
         return None
-    schedule = _ranked(job, demand, prefilter.stored)
+    schedule = ranker(_candidates(job, prefilter.stored), job.spec, demand)
     _, chosen = prefilter.stored.current[schedule.plan.location]
     assert chosen is not None
     promised = curve_of(chosen, upper).mean(slots_of(schedule.plan))
     return schedule if promises_less(present_mean, promised) else None
 
 
-def _afresh(job: pb.Job, demand: Demand, stored: StoredCandidates) -> pb.Schedule | None:
+def _afresh(job: pb.Job, demand: Demand, prefilter: _Prefilter, ranker: _Ranker) -> pb.Schedule | None:
     """A schedule on the current forecasts, or None while the plan's own grid is about to get one."""
+    stored = prefilter.stored
     grid, newest = stored.current.get(job.schedule.plan.location, ("", None))
     if grid in stored.existing and not newest:
         return None
-    return _ranked(job, demand, stored)
+    return ranker(_candidates(job, stored), job.spec, demand)
 
 
-def _ranked(job: pb.Job, demand: Demand, stored: StoredCandidates) -> pb.Schedule:
+def _candidates(job: pb.Job, stored: StoredCandidates) -> list[Candidate]:
     basis = wire.decode_basis(job.schedule.basis)
     same_basis = []
     others = []
@@ -234,11 +251,13 @@ def _ranked(job: pb.Job, demand: Demand, stored: StoredCandidates) -> pb.Schedul
     candidates = same_basis + others + stored.left_out
     if not candidates:
         raise NotFoundError("no grid is stored")
-    return rank(candidates, job.spec, demand)
+    return candidates
 
 
-def _move(connection: sa.Connection, seen: pb.Job, moved: pb.Job) -> None:
+def _move(connection: sa.Connection, seen: pb.Job, moved: pb.Job) -> bool:
     """Store `moved`, unless another replica changed the job meanwhile or either plan's start has come."""
     starts = (job.schedule.plan.slots[0].start_time.seconds for job in (seen, moved))
-    if jobs.get(connection, seen.id, for_update=True) == seen and min(starts) > times.now() + 1:
+    may_move = jobs.get(connection, seen.id, for_update=True) == seen and min(starts) > times.now() + 1
+    if may_move:
         jobs.update(connection, moved)
+    return may_move

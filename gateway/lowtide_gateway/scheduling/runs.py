@@ -1,5 +1,6 @@
 """What a runner reports about a job."""
 
+import copy
 import math
 from collections.abc import Callable
 from itertools import pairwise
@@ -10,10 +11,11 @@ from lowtide.data.series import UNIT, check_grid_id
 from lowtide.data.times import DAY, MINUTE, format_time
 from lowtide.errors import InvalidInputError
 from lowtide.v1 import scheduling_pb2 as pb
-from lowtide_gateway.scheduling.demands import check_spec, deadline_of
+from lowtide_gateway.scheduling.demands import check_labels, check_spec, deadline_of
 
 RUN_ID_PREFIX = "run-"  # Of the jobs of `lowtide run`.
 
+_MOST_RUNS = 100
 _MOST_SLOTS = 10_000
 _LONGEST_REASON = 2000
 _LONGEST_RUN = 366 * DAY
@@ -25,9 +27,42 @@ def has_ended(run: pb.JobRun) -> bool:
     return bool(run.slots) and run.slots[-1].HasField("end_time")
 
 
-def with_report(job: pb.Job, report: pb.JobRun) -> pb.JobRun:
-    """The job's run with what a report adds to it. Raises InvalidInputError if the report contradicts it."""
-    recorded = job.run
+def runs_of(job: pb.Job) -> list[pb.JobRun]:
+    """Its recorded runs, oldest first."""
+    return [*job.earlier_runs, job.run] if job.run.slots else []
+
+
+def add_report(job: pb.Job, request: pb.RecordRunRequest) -> None:
+    """Add to one of the job's runs, or add a retry. Raises InvalidInputError if the report contradicts a run."""
+    job.spec.labels.update(request.labels)
+    check_labels(job.spec.labels)
+    report = request.run
+    runs = runs_of(job)
+    if not report.slots:
+        if report.HasField("energy_kwh"):
+            if not runs:
+                raise InvalidInputError(f"job {job.id!r} has no run to give that energy to; record when it ran")
+            job.run.energy_kwh = report.energy_kwh
+        return
+    same = next((run for run in runs if _moments(run)[0] == _moments(report)[0]), pb.JobRun())
+    # A job that was ready only after this one had run is another job, under an id that was used again.
+    if runs and not same.slots and request.job.earliest_start_time.seconds > _moments(runs[0])[0]:
+        raise _contradicted(job, runs[0])
+    merged = _merged(job, same, report)
+    runs = sorted([*(run for run in runs if run is not same), merged], key=_moments)
+    for earlier, later in pairwise(runs):
+        if _moments(earlier)[-1] > _moments(later)[0]:
+            raise _contradicted(job, later if earlier is merged else earlier)
+    if len(runs) > _MOST_RUNS:
+        raise InvalidInputError(f"a job has at most {_MOST_RUNS} runs; give each job an id of its own")
+    *earlier_runs, latest = copy.deepcopy(runs)
+    del job.earlier_runs[:]
+    job.earlier_runs.extend(earlier_runs)
+    job.run.CopyFrom(latest)
+
+
+def _merged(job: pb.Job, recorded: pb.JobRun, report: pb.JobRun) -> pb.JobRun:
+    """A run with what a report adds to it. Only its energy can be corrected."""
     known, told = _moments(recorded), _moments(report)
     both_have_codes = recorded.HasField("exit_code") and report.HasField("exit_code")
     if (
@@ -37,16 +72,22 @@ def with_report(job: pb.Job, report: pb.JobRun) -> pb.JobRun:
         or (both_have_codes and report.exit_code != recorded.exit_code)
         or (recorded.slots and report.grid not in ("", recorded.grid))
     ):
-        until = f" to {format_time(known[-1])}" if has_ended(recorded) else ""
-        raise InvalidInputError(
-            f"job {job.id!r} already has a different run, on {recorded.grid} from {format_time(known[0])}{until}; "
-            "give each run an id of its own"
-        )
+        raise _contradicted(job, recorded)
     return pb.JobRun(
         grid=report.grid or recorded.grid or job.schedule.plan.grid,
         slots=(report if len(told) > len(known) else recorded).slots,
         exit_code=next((run.exit_code for run in (recorded, report) if run.HasField("exit_code")), None),
         fallback_reason=recorded.fallback_reason or report.fallback_reason,
+        energy_kwh=next((run.energy_kwh for run in (report, recorded) if run.HasField("energy_kwh")), None),
+    )
+
+
+def _contradicted(job: pb.Job, run: pb.JobRun) -> InvalidInputError:
+    moments = _moments(run)
+    until = f" to {format_time(moments[-1])}" if has_ended(run) else ""
+    return InvalidInputError(
+        f"job {job.id!r} already has a different run, on {run.grid} from {format_time(moments[0])}{until}; "
+        "a retry starts after that, and another job needs an id of its own"
     )
 
 
@@ -56,8 +97,14 @@ def _moments(run: pb.JobRun) -> list[int]:
     return moments if has_ended(run) else moments[:-1]
 
 
-def check_run(run: pb.JobRun) -> None:
-    """Raise InvalidInputError unless the run could have happened."""
+def check_report(request: pb.RecordRunRequest) -> None:
+    """Raise InvalidInputError unless its run could have happened. It needs none to add an energy or labels."""
+    run = request.run
+    if not 0 <= run.energy_kwh < math.inf:
+        raise InvalidInputError("the energy must be finite and not negative")
+    given = {field.name for field, _ in run.ListFields()}
+    if given == {"energy_kwh"} or (request.labels and not given):
+        return
     if run.grid:
         check_grid_id(run.grid)
     if not 0 < len(run.slots) <= _MOST_SLOTS or not all(slot.HasField("start_time") for slot in run.slots):

@@ -22,7 +22,7 @@ from lowtide.v1 import common_pb2, pipeline_pb2
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
 from lowtide_gateway.forecasting import ForecastHandler, add_fallbacks, end_of, fallback, usable_series
-from lowtide_gateway.scheduling.demands import check_spec, demand_of
+from lowtide_gateway.scheduling.demands import check_not_pooled, check_spec, demand_of
 from lowtide_gateway.scheduling.ranking import Candidate, expected_curve, rank, slots_of
 from lowtide_gateway.store import forecasts, observations
 from lowtide_gateway.store.extents import Extent
@@ -66,6 +66,7 @@ class Scheduler:
         """
         spec = request.job
         check_spec(spec)
+        check_not_pooled(spec)
         now = math.ceil(times.now())
         self._check_count(request)
         if spec.HasField("earliest_start_time"):

@@ -1,15 +1,18 @@
 """Stored jobs."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import sqlalchemy as sa
 
+from lowtide.data.slots import Slots, joined
 from lowtide.errors import InvalidInputError, NotFoundError, Reason
 from lowtide.serving.database import lock
 from lowtide.v1.scheduling_pb2 import JOB_STATE_CANCELLED, Job, JobSpec
 from lowtide_gateway.store.observations import could_be_grid_id
 from lowtide_gateway.store.paging import pages
 from lowtide_gateway.store.tables import job_grids, jobs
+
+_ROWS_AT_ONCE = 1000
 
 
 def create(connection: sa.Connection, job: Job, request: JobSpec) -> Job:
@@ -59,11 +62,43 @@ def each(connection: sa.Connection, *conditions: sa.ColumnElement[bool]) -> Iter
     return map(Job.FromString, connection.scalars(query))
 
 
-def page(connection: sa.Connection, after: str, size: int) -> tuple[list[Job], str]:
-    """The next jobs in order of id, and the `after` of the next page if there is one."""
-    query = sa.select(jobs.c.job).where(jobs.c.id > after).order_by(jobs.c.id).limit(size + 1)
-    found = [Job.FromString(stored) for stored in connection.scalars(query)]
+def page(
+    connection: sa.Connection, after: str, size: int, labels: Mapping[str, str], waiting_at: int | None = None
+) -> tuple[list[Job], str]:
+    """The next jobs in order of id, and the `after` of the next page if there is one.
+
+    They have all the `labels`, and had yet to start at `waiting_at`, if that is given.
+    """
+    query = sa.select(jobs.c.job).order_by(jobs.c.id).limit(_ROWS_AT_ONCE if labels else size + 1)
+    if waiting_at is not None:
+        query = query.where(jobs.c.movable_until > waiting_at)
+    found: list[Job] = []
+    while len(found) <= size and (rows := connection.scalars(query.where(jobs.c.id > after)).all()):
+        read = [Job.FromString(stored) for stored in rows]
+        found += [job for job in read if all(job.spec.labels.get(key) == value for key, value in labels.items())]
+        after = read[-1].id
     return found[:size], found[size - 1].id if len(found) > size else ""
+
+
+def in_pool(connection: sa.Connection, pool: str, now: int) -> list[Job]:
+    """Those that take up room now or later."""
+    return list(each(connection, jobs.c.pool == pool, jobs.c.busy_until > now))
+
+
+def busy_slots(job: Job) -> Slots:
+    """When it runs, as far as is known. Once it has begun, it is taken to need what is left of its duration."""
+    if not job.run.slots:
+        planned = () if job.state == JOB_STATE_CANCELLED else job.schedule.plan.slots
+        return tuple((slot.start_time.seconds, slot.end_time.seconds) for slot in planned)
+    *done, last = job.run.slots
+    if last.HasField("end_time"):
+        return ()
+    start = last.start_time.seconds
+    left = job.spec.duration.seconds - sum(slot.end_time.seconds - slot.start_time.seconds for slot in done)
+    planned = job.schedule.plan.slots
+    if len(planned) == 1:
+        return joined([(start, start + left)])
+    return joined((max(start, slot.start_time.seconds), slot.end_time.seconds) for slot in planned)
 
 
 def waiting(connection: sa.Connection, now: float) -> Iterator[Job]:
@@ -87,7 +122,12 @@ def _movable_until(job: Job) -> int:
 
 
 def _columns(job: Job) -> dict[str, object]:
-    return {"movable_until": _movable_until(job), "job": job.SerializeToString()}
+    return {
+        "movable_until": _movable_until(job),
+        "job": job.SerializeToString(),
+        "pool": job.spec.pool or None,
+        "busy_until": max((end for _, end in busy_slots(job)), default=0),
+    }
 
 
 def _note_grids(connection: sa.Connection, job: Job) -> None:

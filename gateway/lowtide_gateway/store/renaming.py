@@ -1,5 +1,7 @@
 """Giving a grid, with all that belongs to it, another id."""
 
+import copy
+
 import sqlalchemy as sa
 
 from lowtide.errors import NotReadyError
@@ -58,7 +60,7 @@ def _rename_inside_forecasts(connection: sa.Connection, table: sa.Table, grid: s
 
 def _rename_inside_job(job: Job, grid: str, new_grid: str) -> bool:
     """Gives whether it named the grid. A region that stood for it no longer does, so that is replaced too."""
-    before = job.SerializeToString()
+    before = copy.deepcopy(job)
     schedule = job.schedule
     plans = [plan for plan in (schedule.plan, schedule.run_now, *schedule.runners_up) if plan.grid == grid]
     names = {grid, *(plan.location for plan in plans)}
@@ -68,7 +70,8 @@ def _rename_inside_job(job: Job, grid: str, new_grid: str) -> bool:
     for error in schedule.errors:
         if error.location in names:
             error.location = new_grid
-    if job.run.grid == grid:
-        job.run.grid = new_grid
+    for run in (*job.earlier_runs, job.run):
+        if run.grid == grid:
+            run.grid = new_grid
     job.spec.grids[:] = [new_grid if name in names else name for name in job.spec.grids]
-    return job.SerializeToString() != before
+    return job != before

@@ -181,6 +181,9 @@ jobs = sa.Table(
     sa.Column("movable_until", sa.BigInteger, nullable=False, index=True),  # Its planned start; 0 if cancelled or run.
     sa.Column("request", sa.LargeBinary, nullable=False),
     sa.Column("job", sa.LargeBinary, nullable=False),
+    sa.Column("pool", sa.Text),
+    sa.Column("busy_until", sa.BigInteger),  # When it stops taking up room in its pool.
+    sa.Index("ix_jobs_pool", "pool", "busy_until"),
 )
 # The grids whose new forecasts may move a job. It repeats what `jobs` holds, to find them by grid.
 job_grids = sa.Table(

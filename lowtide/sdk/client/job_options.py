@@ -1,6 +1,6 @@
 """From a job's keywords to its message."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
 from typing import Required, TypedDict
@@ -27,6 +27,8 @@ class JobOptions(TypedDict, total=False):
     power_kw: float | None
     upper_bound: bool
     min_saving_percent: float
+    pool: str | None
+    labels: Mapping[str, str] | None
 
 
 def job_spec(grids: Sequence[str], job: JobOptions) -> pb.JobSpec:
@@ -49,6 +51,8 @@ def job_spec(grids: Sequence[str], job: JobOptions) -> pb.JobSpec:
         use_upper_bound=job.get("upper_bound", False),
         min_saving_percent=job.get("min_saving_percent", 0.0),
         time_zone=zone or "",
+        pool=job.get("pool") or "",
+        labels=checked_labels(job.get("labels")),
     )
     if isinstance(deadline, time):
         if deadline.tzinfo:
@@ -64,6 +68,14 @@ def job_spec(grids: Sequence[str], job: JobOptions) -> pb.JobSpec:
     if weekdays := job.get("weekdays"):
         spec.allowed_weekdays.extend(parse_weekdays(weekdays))
     return spec
+
+
+def checked_labels(labels: Mapping[str, str] | None) -> Mapping[str, str]:
+    """Raises `InvalidInputError` unless they are texts by text."""
+    labels = labels or {}
+    if not isinstance(labels, Mapping) or not all(isinstance(text, str) for pair in labels.items() for text in pair):
+        raise InvalidInputError("`labels` must be texts by their keys, such as {'team': 'search'}")
+    return labels
 
 
 def time_in(moment: Time | None, zone: str | None) -> Time | None:

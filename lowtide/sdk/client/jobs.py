@@ -15,7 +15,7 @@ from lowtide.errors import LowtideError, NotReadyError, Reason, about
 from lowtide.sdk.client import batches, planning, requests, savings
 from lowtide.sdk.client.batches import JobList, Timetable
 from lowtide.sdk.client.covariates import CovariateTables, covariate_notes, covariate_tables
-from lowtide.sdk.client.job_options import JobOptions, check_allowed_times, job_spec, time_in
+from lowtide.sdk.client.job_options import JobOptions, check_allowed_times, checked_labels, job_spec, time_in
 from lowtide.sdk.client.planning import Job, Schedule
 from lowtide.sdk.client.requests import Data, Time
 from lowtide.sdk.client.savings import Savings
@@ -118,9 +118,9 @@ class JobCalls:
         """A stored job as it stands. Raises `NotFoundError` for an unknown id."""
         return planning.job_of((await self._gateway.call("GetJob", scheduling_pb2.GetJobRequest(id=job_id))).job)
 
-    async def jobs(self) -> list[Job]:
-        """Every stored job, by id and without its runners-up."""
-        pages = await self._gateway.pages("ListJobs", scheduling_pb2.ListJobsRequest())
+    async def jobs(self, *, labels: Mapping[str, str] | None = None) -> list[Job]:
+        """Every stored job, or those with all these labels, by id and without its runners-up."""
+        pages = await self._gateway.pages("ListJobs", scheduling_pb2.ListJobsRequest(labels=checked_labels(labels)))
         return [planning.job_of(job) for page in pages for job in page.jobs]
 
     async def cancel_job(self, job_id: str) -> Job:
@@ -136,17 +136,21 @@ class JobCalls:
         self,
         job_id: str,
         *,
-        started: Time,
+        started: Time | None = None,
         ended: Time | None = None,
         pauses: Sequence[tuple[Time, Time]] = (),
         exit_code: int | None = None,
         grid: str | None = None,
         fallback_reason: str = "",
         job: Mapping[str, Any] | None = None,
+        energy_kwh: float | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Job:
         """Record when a job really ran and how it ended, for `savings`. Repeating the call is safe.
 
-        A later call may add to the run, and raises `InvalidInputError` if it contradicts what is recorded.
+        A later call with the same start adds to that run, and one that starts after it is a retry. It raises
+        `InvalidInputError` if it contradicts what is recorded. Without a start, it gives the latest run its measured
+        `energy_kwh`, or the job more `labels`.
 
         `grid` is where it ran, if not where it was planned. For a job that is not stored, `job` gives the keywords
         of `create_job`, of which `grids` and `start` say where and when it could have started at once. Its
@@ -157,20 +161,35 @@ class JobCalls:
         slots = [
             scheduling_pb2.Slot(start_time=start, end_time=end)
             for start, end in zip(moments[::2], moments[1::2], strict=True)
+            if start or end
         ]
-        run = scheduling_pb2.JobRun(grid=grid or "", slots=slots, exit_code=exit_code, fallback_reason=fallback_reason)
+        run = scheduling_pb2.JobRun(
+            grid=grid or "", slots=slots, exit_code=exit_code, fallback_reason=fallback_reason, energy_kwh=energy_kwh
+        )
         spec = None if job is None else batches.spec_of(job)
-        request = scheduling_pb2.RecordRunRequest(id=job_id, run=run, job=spec)
+        request = scheduling_pb2.RecordRunRequest(id=job_id, run=run, job=spec, labels=checked_labels(labels))
         return planning.job_of((await self._gateway.call("RecordRun", request)).job)
 
     async def savings(
-        self, *, start: Time | None = None, end: Time | None = None, power_kw: float | None = None
+        self,
+        *,
+        start: Time | None = None,
+        end: Time | None = None,
+        power_kw: float | None = None,
+        labels: Mapping[str, str] | None = None,
+        estimate_gaps: bool = True,
     ) -> Savings:
         """What the jobs that started from `start` until before `end` emitted, against starting at once.
 
-        `power_kw` is the draw of the jobs that stated none.
+        `power_kw` is the draw of the jobs that stated none. With `labels`, only the jobs that have them all count.
+        Without `estimate_gaps`, a job over an hour that was not observed is in no total.
         """
-        request = savings_pb2.ListSavingsRequest(start_time=requests.timestamp(start), end_time=requests.timestamp(end))
+        request = savings_pb2.ListSavingsRequest(
+            start_time=requests.timestamp(start),
+            end_time=requests.timestamp(end),
+            labels=checked_labels(labels),
+            estimate_gaps=estimate_gaps,
+        )
         pages = await self._gateway.pages("ListSavings", request)
         return savings.savings_of([saving for page in pages for saving in page.savings], power_kw)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -101,11 +101,15 @@ class JobRun:
     end: datetime | None
     exit_code: int | None
     fallback_reason: str
+    energy_kwh: float | None = None
 
 
 @dataclass(frozen=True)
 class Job:
-    """`state` is `planned`, `started`, `finished` or `cancelled`. `moves` counts its re-plannings."""
+    """`state` is `planned`, `started`, `finished` or `cancelled`. `moves` counts its re-plannings.
+
+    `run` is its latest run, and `earlier_runs` are those before a retry.
+    """
 
     id: str
     state: str
@@ -113,6 +117,9 @@ class Job:
     deadline: datetime
     moves: int
     run: JobRun | None = None
+    earlier_runs: Sequence[JobRun] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)
+    pool: str = ""
 
 
 def own_forecasts(table: pd.DataFrame, basis: Basis | None) -> Iterator[pipeline_pb2.Forecast]:
@@ -162,13 +169,20 @@ def job_of(job: pb.Job) -> Job:
     """A stored job's message as the client's `Job`."""
     state = pb.JobState.Name(job.state).removeprefix("JOB_STATE_").lower()
     deadline = job.spec.deadline_time.ToDatetime(UTC)
-    return Job(job.id, state, schedule_of(job.schedule), deadline, job.move_count, run_of(job.run))
+    return Job(
+        job.id,
+        state,
+        schedule_of(job.schedule),
+        deadline,
+        job.move_count,
+        _run_of(job.run) if job.run.slots else None,
+        tuple(map(_run_of, job.earlier_runs)),
+        dict(sorted(job.spec.labels.items())),
+        job.spec.pool,
+    )
 
 
-def run_of(run: pb.JobRun) -> JobRun | None:
-    """A run's message as the client's `JobRun`, or None if it is empty."""
-    if not run.slots:
-        return None
+def _run_of(run: pb.JobRun) -> JobRun:
     last = run.slots[-1]
     return JobRun(
         run.grid,
@@ -176,6 +190,7 @@ def run_of(run: pb.JobRun) -> JobRun | None:
         last.end_time.ToDatetime(UTC) if last.HasField("end_time") else None,
         run.exit_code if run.HasField("exit_code") else None,
         run.fallback_reason,
+        run.energy_kwh if run.HasField("energy_kwh") else None,
     )
 
 

@@ -370,8 +370,7 @@ def _average(span: _Span, series: Series | None, allow_partial: bool) -> Json:
             f"the observations of {name} cover only {_stamp(start)} to {_stamp(end)} of that range; "
             "ask for that, or pass allowPartial=true",
         )
-    edges, values = Curve(series.start, series.step, series.values).pieces(start, end)
-    mean = np.average(np.nan_to_num(values), weights=np.diff(edges) * ~np.isnan(values))
+    mean = Curve(series.start, series.step, series.values).mean_of_known(start, end)
     return {
         "location": name,
         "startTime": _stamp(span.start),

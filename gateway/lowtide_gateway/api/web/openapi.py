@@ -11,6 +11,7 @@ from google.protobuf.descriptor import Descriptor, FieldDescriptor, MethodDescri
 
 from lowtide import __version__
 from lowtide.errors import Reason
+from lowtide_gateway.api.web.electricity_maps import VERSIONS
 
 Json = dict[str, Any]
 
@@ -80,6 +81,7 @@ def describe(methods: dict[str, MethodDescriptor]) -> Json:
         "security": [{"token": []}, {}],
         "paths": {
             **{path: {"post": _rpc(method)} for path, method in methods.items()},
+            **_PLAIN_PATHS,
             **_SDK_PATHS,
             "/health": _as_text("Health", "Liveness.", security=[]),
             "/metrics": _as_text("Metrics", "The metrics, for Prometheus."),
@@ -295,4 +297,65 @@ _SDK_PATHS = {
         "AverageIntensities", "The means of several ranges.", _AVERAGED_RANGE, _PARTIAL, list_of(_AVERAGE)
     ),
     "/locations": _sdk_get("Locations", "The grid behind each name.", {}, {}, map_of(reference("Place")), or_none=True),
+}
+
+
+# The plain routes, and Electricity Maps'.
+
+
+def _plain_get(name: str, description: str, tag: str, query: Json, answer: Json) -> Json:
+    parameters = [{"name": field, "in": "query", "schema": schema} for field, schema in query.items()]
+    if "zone" not in query:
+        parameters.append({"name": "grid", "in": "path", "required": True, "schema": _LOCATION})
+    operation = {"operationId": name, "description": description, "tags": [tag], "parameters": parameters}
+    return {"get": operation | {"responses": responses_of(answer)}}
+
+
+def _or_null(schema: Json, description: str) -> Json:
+    return schema | {"type": [schema["type"], "null"], "description": f"{description} Null without a forecast."}
+
+
+_BOOLEAN: Json = {"type": "boolean"}
+_NOW_QUERY = {
+    "hours": INTEGER | {"description": "How many of the day's hours count as good.", "default": 6},
+    "duration": TEXT | {"description": "Of the best window.", "default": "1h"},
+    "within": TEXT | {"description": "The window ends this long from now at the latest.", "default": "24h"},
+}
+_NOW = object_of(
+    grid=TEXT,
+    time=TIME,
+    intensity=_INTENSITY,
+    source=TEXT | {"enum": ["observed", "forecast", "last observed"]},
+    unit=TEXT,
+    basis=TEXT,
+    rank=_or_null(INTEGER, "This hour's place among the 24 that begin with it, from 1 for the cleanest."),
+    good=_BOOLEAN | {"description": "Whether the rank is at most `hours`, and the grid is not stale."},
+    best_start=_or_null(TIME, "When the cleanest window begins."),
+    best_end=_or_null(TIME, "When it ends."),
+    best_intensity=_or_null(_INTENSITY, "Its mean."),
+    data_age_seconds=INTEGER | {"description": "Since the last trusted observation ended."},
+    stale=_BOOLEAN,
+)
+_HOUR = {"carbonIntensity": INTEGER, "datetime": _START}
+_ZONE_HOUR = object_of(zone=TEXT, **_HOUR, updatedAt=TIME, emissionFactorType=TEXT, isEstimated=_BOOLEAN)
+_ZONE_ROUTES: dict[str, tuple[str, Json, Json]] = {
+    "latest": ("The present hour.", {}, _ZONE_HOUR),
+    "history": ("The last 24 hours.", {}, object_of(zone=TEXT, history=list_of(_ZONE_HOUR))),
+    "forecast": (
+        "The coming hours.",
+        {"horizonHours": INTEGER | {"default": 24}},
+        object_of(zone=TEXT, forecast=list_of(object_of(**_HOUR)), updatedAt=TIME),
+    ),
+}
+_RATES = list_of(object_of(start=_START, end=_END, value=_INTENSITY))
+_PLAIN_PATHS = {
+    "/now/{grid}": _plain_get("Now", "The intensity, and whether now is a good time.", "Plain", _NOW_QUERY, _NOW),
+    "/rates/{grid}": _plain_get("Rates", "The forecast, as evcc reads it.", "Plain", {}, _RATES),
+    **{
+        f"/{version}/carbon-intensity/{name}": _plain_get(
+            f"{name.title()}{version.upper()}", about, "Electricity Maps", {"zone": _LOCATION, **query}, answer
+        )
+        for version in VERSIONS
+        for name, (about, query, answer) in _ZONE_ROUTES.items()
+    },
 }

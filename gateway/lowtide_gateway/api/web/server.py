@@ -22,10 +22,13 @@ from lowtide.serving.server import port_taken
 from lowtide.settings import Limits, Settings
 from lowtide_gateway.api.rpcs import GatewayRpcs
 from lowtide_gateway.api.web.carbon_aware import CarbonAware, Handler
+from lowtide_gateway.api.web.electricity_maps import ElectricityMapsRoutes
 from lowtide_gateway.api.web.fields import FieldError
 from lowtide_gateway.api.web.locations import Locations
 from lowtide_gateway.api.web.openapi import describe
 from lowtide_gateway.api.web.parsing import parse_message, read_body
+from lowtide_gateway.api.web.plain import PlainRoutes
+from lowtide_gateway.api.web.present import PresentReader
 from lowtide_gateway.api.web.printing import respond
 from lowtide_gateway.store.regions import Regions
 
@@ -80,7 +83,8 @@ def _application(
 
     def intercepted(name: str, handler: Handler, *, writes: bool) -> Handler:
         async def handle(request: web.Request) -> web.StreamResponse:
-            authorization = request.headers.get("Authorization")
+            token = request.headers.get("auth-token")  # As Electricity Maps' clients send it.
+            authorization = request.headers.get("Authorization", token and f"Bearer {token}")
             offered_id = request.headers.get(REQUEST_ID_KEY)
             try:
                 with interceptor.admit(
@@ -129,7 +133,9 @@ def _application(
         response.headers.update(_HEADERS)
 
     assert service.database
-    routes = CarbonAware(service, Locations(service.database, regions, settings), settings).routes()
+    locations = Locations(service.database, regions, settings)
+    reader = PresentReader(service, locations, settings)
+    routes = CarbonAware(service, locations, settings).routes()
     sdk_routes = {(verb, path): intercepted(path, handler, writes=False) for verb, path, handler in routes}
 
     @web.middleware
@@ -152,6 +158,8 @@ def _application(
     application.router.add_post("/api/{name}", intercepted("/api", _not_served(service.descriptor), writes=False))
     for (verb, path), handler in sdk_routes.items():
         application.router.add_route(verb, path, handler)
+    for path, handler in (PlainRoutes(reader).routes() | ElectricityMapsRoutes(reader).routes()).items():
+        application.router.add_get(path, intercepted(path, handler, writes=False))
     return application
 
 

@@ -4,7 +4,8 @@
 also bound its gap. The `milp_` modules improve or prove it if the batch is small, and `pause_removal` tidies it.
 """
 
+from lowtide_gateway.scheduling.packing.capacity import CapacityProfile
 from lowtide_gateway.scheduling.packing.packer import pack
 from lowtide_gateway.scheduling.packing.problem import Commitment, Limit, Packing, Placement, Task
 
-__all__ = ["Commitment", "Limit", "Packing", "Placement", "Task", "pack"]
+__all__ = ["CapacityProfile", "Commitment", "Limit", "Packing", "Placement", "Task", "pack"]
