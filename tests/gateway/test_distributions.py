@@ -200,3 +200,9 @@ def test_the_commands_show_them(served, lowtide):
     code, out, err = lowtide("backtest", "a.csv", "--output", "b.csv", "--gateway", served.address())
     assert out.splitlines()[0].split()[-3:] == ["bias", "mean_bias", "pinball"]
     assert (list(pd.read_csv("b.csv")), "why" in err) == (["grid", "issue_time", *PLAIN[1:]], False)
+
+
+def test_a_flat_grids_value_lies_inside_its_interval_despite_rounding(client):
+    table = pd.concat([plain(100, str(value)).assign(carbon_intensity=value) for value in (100.43, 114.1, 121.1)])
+    made = client.forecast(table, stateless=True).table
+    assert made["grid"].astype("float32").between(made["lower"], made["upper"]).all()

@@ -22,7 +22,7 @@ def site(clock):
     settings = {"http_port": 0, "model": "persistence", "refresh": {"enabled": True}, "security": security}
     with hosted({"token": "writer"}, **settings) as cluster:
         cluster.client.push(with_gaps(plain(5, "DE").assign(carbon_intensity=DAY * 5), (100, 101))[:105])
-        cluster.client.push(plain(4.45, "fine grid", step="15min"), basis=Basis("direct"))
+        cluster.client.push(plain(4.42, "fine grid", step="15min"), basis=Basis("direct"))
         eventually(lambda: cluster.client.grids()["forecast_issue_time"].count() == 2)
         cluster.get = lambda path: requests.get(cluster.url + path, headers={"auth-token": "reader"})
         yield cluster

@@ -129,7 +129,8 @@ def test_losses_unknowns_and_totals_as_a_table_json_and_a_plot(lowtide):
         assert part in printed
 
 
-def test_a_retry_is_another_run_and_measured_energy_replaces_the_power(lowtide):
+def test_a_retry_is_another_run_and_measured_energy_replaces_the_power(lowtide, clock):
+    clock.set(day(10).timestamp())
     table = plain(10)
     with hosted(db="store.db") as cluster:
         client = cluster.client

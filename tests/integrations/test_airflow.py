@@ -50,7 +50,7 @@ class Airflow:
             "CORE__LOAD_EXAMPLES": "false",
             "CORE__DAGS_ARE_PAUSED_AT_CREATION": "false",
             "CORE__PARALLELISM": "1",
-            "CORE__HOSTNAME_CALLABLE": "socket.gethostname",
+            "CORE__FERNET_KEY": "",  # Airflow 2's encryption fails with the newest cryptography.
             "CORE__EXECUTION_API_SERVER_URL": f"http://127.0.0.1:{self._port}/execution/",
             "API__BASE_URL": f"http://127.0.0.1:{self._port}",
         }
@@ -93,7 +93,7 @@ class Airflow:
                 return requests.get(f"http://127.0.0.1:{self._port}/execution/health").ok
 
         with self.component("api-server", "--host", "127.0.0.1", "--port", str(self._port), "--apps", "execution"):
-            eventually(is_up, 200)
+            eventually(is_up, 90)
             yield
 
     def states(self, dag):
@@ -118,20 +118,18 @@ def test_a_dag_waits_without_a_worker_gets_its_region_and_is_recorded(version):
         for dag in ("nightly", "cancelled", "outage"):
             airflow.run("dags", "trigger", dag)
 
-        cancelled, nightly = eventually(lambda: len(jobs := gateway.client.jobs()) == 2 and jobs, 300)
+        cancelled, nightly = eventually(lambda: len(jobs := gateway.client.jobs()) == 2 and jobs, 90)
         assert (nightly.schedule.plan.slots[0].start, nightly.schedule.plan.grid) == (clean, "FR")
         gateway.client.cancel_job(cancelled.id)
         # There is one worker, and it gets through the other two DAGs meanwhile.
-        eventually(
-            lambda: (airflow.states("cancelled")[""], airflow.states("outage")[""]) == ("success", "failed"), 300
-        )
+        eventually(lambda: (airflow.states("cancelled")[""], airflow.states("outage")[""]) == ("success", "failed"), 90)
         assert airflow.states("cancelled")["work"] == "skipped"
         assert airflow.states("outage").items() >= {"wait_for_clean_hour": "success", "work": "failed"}.items()
         assert airflow.states("nightly").items() >= {"wait_for_clean_hour": "deferred", "work": None}.items()
 
         start = now().ceil("s") + pd.Timedelta("6s")
         move_plans("store.db", start)
-        eventually(lambda: airflow.states("nightly")[""] == "success", 300)
+        eventually(lambda: airflow.states("nightly")[""] == "success", 90)
         job = gateway.client.job(nightly.id)
     assert (home / "region").read_text() == "eu-west-3"
     assert (job.run.grid, job.run.exit_code, job.earlier_runs) == ("FR", 0, ())

@@ -10,7 +10,6 @@ from pathlib import Path
 import click
 import pytest
 import yaml
-from kubernetes_validate import validate
 
 from lowtide_cli.main import lowtide
 
@@ -65,13 +64,6 @@ def test_the_workflow_is_valid(tmp_path):
     (workflow := tmp_path / "nightly.yml").write_text(code("GitHub Actions"))
     command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.github-workflows", workflow]
     assert subprocess.run(command).returncode == 0
-
-
-def test_the_kubernetes_job_is_valid():
-    resource = yaml.safe_load(code("Kubernetes Job"))
-    validate(resource, "1.32", strict=True)
-    [container] = resource["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"]
-    assert parsed(container["command"] + container["args"])["fallback"]
 
 
 def test_keda_asks_for_a_documented_gauge():

@@ -35,6 +35,7 @@ _REVERSION_COVERAGE = 0.95  # Quantiles nearer the middle than this allow for a 
 _BIAS_HALF_LIFE_DAYS = 20
 _BIAS_FADE_IN_DAYS = 30  # The bias of fewer days of residuals is mostly their weather.
 _MAX_TIMES_PEAK = 4
+_ROUNDING = 1e-6  # Relative. A flat grid's interval has no width but this, and its forecast is rounded.
 _INDEPENDENT_HOURS = 3  # Per day: neighbouring hours err together.
 _MAX_LEADS_BY_MATRIX = 192  # Up to here, a product smooths quicker than running totals do.
 
@@ -138,7 +139,8 @@ def adaptive(
         prior_rows = (forecast + _fallback_margin(history, signed_coverage)).clip(0, 10 * MAX_INTENSITY)
     rows = residual_share * _as_bounds(forecast, offset, margin) + (1 - residual_share) * prior_rows
     rows = np.minimum(rows, _ceiling(forecast, history, offset))
-    bounds = Bounds.of(np.minimum(rows[0], forecast), np.maximum(rows[1], forecast), calibrated)
+    rounding = _ROUNDING * forecast
+    bounds = Bounds.of(np.minimum(rows[0], forecast - rounding), np.maximum(rows[1], forecast + rounding), calibrated)
     if not levels:
         return bounds
     quantiles = _consistent_with(bounds, np.sort(rows[2:], axis=0), signed_coverage[2:] / coverage)
