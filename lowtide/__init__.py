@@ -24,11 +24,12 @@ if TYPE_CHECKING:
     from lowtide.sdk.client.asynchronous import AsyncClient
     from lowtide.sdk.client.batches import Timetable
     from lowtide.sdk.client.blocking import Client
+    from lowtide.sdk.client.footprints import Footprint
     from lowtide.sdk.client.planning import Job, JobRun, Plan, Schedule, Slot
     from lowtide.sdk.client.results import BacktestResult, Result
     from lowtide.sdk.client.savings import Savings
     from lowtide.sdk.client.stored import Stored
-    from lowtide.sdk.local.functions import backtest, forecast, impute, read, schedule, wait
+    from lowtide.sdk.local.functions import backtest, footprint, forecast, impute, read, schedule, wait
 
 __version__ = "0.3.0"
 
@@ -39,6 +40,7 @@ __all__ = [
     "Client",
     "DeadlineError",
     "Deleted",
+    "Footprint",
     "InvalidInputError",
     "Job",
     "JobRun",
@@ -57,6 +59,7 @@ __all__ = [
     "UnauthenticatedError",
     "UnavailableError",
     "backtest",
+    "footprint",
     "forecast",
     "impute",
     "read",
@@ -74,6 +77,7 @@ _HOMES = (
     "sdk.client.planning",
     "sdk.client.batches",
     "sdk.client.savings",
+    "sdk.client.footprints",
     "sdk.client.blocking",
 )
 

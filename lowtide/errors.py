@@ -37,6 +37,7 @@ class Reason(StrEnum):
     MODEL_NOT_READY = "MODEL_NOT_READY", "The model lacks its weights or its extra, or failed to load."
     DEVICE_UNUSABLE = "DEVICE_UNUSABLE", "The configured device, such as a GPU, cannot be used."
     STALE_DATA = "STALE_DATA", "The grid's data is too old to plan on."
+    NO_PRICES = "NO_PRICES", "The job has a carbon price, and its grid has no prices."
     POOL_FULL = "POOL_FULL", "The job's pool has no room for it before its deadline."
     OFFLINE = "OFFLINE", "It would take a download, and Lowtide is set to be offline."
     PROVIDER_KEY_MISSING = "PROVIDER_KEY_MISSING", "The provider needs a key, and none is set."

@@ -43,14 +43,16 @@ class Candidates:
         return self.forecasts is None and len(self.names) == len(self.data)
 
     @contextmanager
-    def open(self, further_names: Sequence[str] = ()) -> Iterator[Client]:
+    def open(self, further_names: Sequence[str] = (), *, prices: bool = False) -> Iterator[Client]:
         """A client, once what is due for the names has been fetched. Raises if that leaves nothing to plan on."""
         names = list(dict.fromkeys([*self.names, *further_names]))
         has_only_forecasts = self.forecasts is not None and not self.forecasts.empty and not (self.data or names)
         has_other_data = not (self.names and self.are_all_stored)
         with (
             self.connection.open(() if has_only_forecasts else BACKENDS) as client,
-            fetching_due(client, self.connection.settings, names, has_other_data=has_other_data) as self._fetched,
+            fetching_due(
+                client, self.connection.settings, names, has_other_data=has_other_data, prices=prices
+            ) as self._fetched,
         ):
             yield client
 

@@ -25,6 +25,7 @@ _COMMANDS = {
     **dict.fromkeys(("schedule", "plan"), "schedule"),
     **dict.fromkeys(("run", "record"), "run"),
     **dict.fromkeys(("jobs", "savings"), "jobs"),
+    "footprint": "footprint",
     "simulate": "simulate",
     **dict.fromkeys(("import", "export", "grids", "history", "issued", "accuracy", "watch"), "store"),
     **dict.fromkeys(("delete", "rename", "backup", "restore"), "admin"),

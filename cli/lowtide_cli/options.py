@@ -14,9 +14,11 @@ from lowtide.data.local_time import check_deadline_text, instant_of, time_of_day
 from lowtide.data.times import parse_duration, parse_time
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.job_options import time_in
+from lowtide.sdk.client.prices import tariff_messages
 from lowtide.sdk.client.requests import INTERVALS, MODES
 from lowtide.sdk.files.headers import UNIT_SPELLINGS, UNITS
 from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_prices
 from lowtide.sdk.files.writing import TABLE_SUFFIXES
 from lowtide_cli.connection import Connection
 
@@ -107,6 +109,8 @@ TIME_ZONE = _Parsed("zone", _checked_by(time_zone))
 HOURS = _Parsed("hours", _checked_by(parse_hours))
 WEEKDAYS = _Parsed("weekdays", _checked_by(parse_weekdays))
 SPAN = _Parsed("duration", _span)
+RATE = _Parsed("rate", _checked_by(tariff_messages))
+PERCENT = _Parsed("percent", lambda text: float(text.removesuffix("%")))
 PAIR = _Parsed("name=value", _pair)
 FACTOR = _Parsed("source=value", _factor)
 SPANS = _Parsed("durations", lambda text: [_span(part) for part in text.split(",")])
@@ -217,10 +221,31 @@ def _job_options(*, is_single: bool) -> list[click.Option]:
         click.Option(["--power", "power_kw"], type=float, metavar="KW", help="Its mean draw, for the emissions."),
         click.Option(["--upper-bound"], is_flag=True, help="Choose by the interval's upper bound."),
     ]
-    least_saving = click.Option(
-        ["--min-saving", "min_saving_percent"], type=float, default=0.0, help="Stay put unless more % is saved."
-    )
-    return [*options, least_saving] if is_single else options
+    of_one_job = [
+        click.Option(
+            ["--min-saving", "min_saving_percent"], type=float, default=0.0, help="Stay put unless more % is saved."
+        ),
+        click.Option(
+            ["--min-chance", "min_chance_percent"],
+            type=PERCENT,
+            default=0.0,
+            help="Stay put unless moving gains with more % of chance.",
+        ),
+        click.Option(["--prices"], type=FILE, help="A table of time, price per MWh and optionally grid."),
+        click.Option(
+            ["--tariff"],
+            type=RATE,
+            multiple=True,
+            help="Per MWh, such as 300, then 22:00-06:00=120 or 'mon-fri 17-20=450'.",
+        ),
+        click.Option(
+            ["--carbon-price"],
+            type=float,
+            metavar="N",
+            help="Per tonne: minimise money plus priced carbon. Alone, it uses the grids' own prices.",
+        ),
+    ]
+    return [*options, *of_one_job] if is_single else options
 
 
 with_job = _group("job", dict, *_job_options(is_single=True))
@@ -258,6 +283,11 @@ def in_zone(job: dict[str, Any], zone: str | None) -> dict[str, Any]:
     """A job's options with `--timezone` applied, so that its dates and times each state a zone."""
     moments = {name: time_in(value, zone or "UTC") for name, value in job.items() if isinstance(value, datetime)}
     return job | moments | {"timezone": zone}
+
+
+def with_prices_read(job: dict[str, Any], hints: Hints) -> dict[str, Any]:
+    """A job's options with the table in place of the file of `--prices`."""
+    return job | {"prices": job["prices"] and read_prices(job["prices"], hints)}
 
 
 def check_deadline(job: dict[str, Any]) -> None:

@@ -25,15 +25,34 @@ def in_words(answer: Schedule, zone: str | None = None) -> list[str]:
     lines = [f"Run on {summary(plan, answer.unit, zone)} ({basis_in_words(answer.basis, answer.basis.accounting)})"]
     if answer.run_now:
         baseline = f"running at once on {answer.run_now.grid} ({answer.run_now.mean_intensity:.1f})"
-        lines.append(f"  {plan.saving_percent:.1f}% less than {baseline}")
+        saving = plan.saving_percent or 0.0
+        lines.append(f"  {abs(saving):.1f}% {'more' if saving < 0 else 'less'} than {baseline}")
     if plan.emissions_kg is not None:
         lines.append(f"  {plan.emissions_kg:.3f} kgCO2eq in all")
+    if plan.mean_price is not None:
+        at_once = f", against {_money(answer.run_now)} at once" if answer.run_now else ""
+        lines.append(f"  it costs {_money(plan)}{at_once}")
+    if plan.chance_percent is not None:
+        lines.append(f"  {_odds(plan)}")
     if plan.model:
         lines.append(f"  forecast by {plan.model} version {plan.model_version}")
     lines += [f"Or on {summary(other, answer.unit, zone)}" for other in answer.runners_up[:_SHOWN_RUNNERS_UP]]
     if answer.errors:
         lines.append(f"Left out: {', '.join(answer.errors)}")
     return lines
+
+
+def _money(plan: Plan) -> str:
+    price = f"{plan.mean_price:,.2f} per MWh"
+    return price if plan.cost is None else f"{plan.cost:,.2f} ({price})"
+
+
+def _odds(plan: Plan) -> str:
+    assert plan.chance_percent is not None
+    chance = "over 99" if plan.chance_percent > 99 else f"{plan.chance_percent:.0f}"  # Sample paths prove no certainty.
+    measure = "" if plan.mean_price is None else " on money and priced carbon"
+    bounds = f"{plan.saving_lower_percent:.1f}% to {plan.saving_upper_percent:.1f}%"
+    return f"its chance of beating that{measure} is {chance}%; 9 times in 10 it saves {bounds} of the emissions"
 
 
 def summary(plan: Plan, unit: str, zone: str | None) -> str:

@@ -20,7 +20,15 @@ from lowtide_gateway.grids.backups import BackupHandler
 from lowtide_gateway.grids.outlooks import OutlookHandler
 from lowtide_gateway.grids.stored_data import GridHandler
 from lowtide_gateway.refresh_loop import RefreshLoop
-from lowtide_gateway.scheduling import BatchScheduler, JobHandler, Pools, Replanner, SavingsHandler, Scheduler
+from lowtide_gateway.scheduling import (
+    BatchScheduler,
+    FootprintHandler,
+    JobHandler,
+    Pools,
+    Replanner,
+    SavingsHandler,
+    Scheduler,
+)
 from lowtide_gateway.store import retention
 from lowtide_gateway.store.regions import Regions
 from lowtide_gateway.store.tables import open_database
@@ -48,6 +56,7 @@ class GatewayService(GatewayRpcs):
         pools = Pools(settings.pools, self._regions)
         jobs = JobHandler(database, self._regions, scheduler, pools, background)
         savings_handler = SavingsHandler(settings, database, self._regions)
+        footprints = FootprintHandler(settings, database, self._regions, forecasting.backtests)
         replanner = Replanner(database, scheduler, pools)
         grid_admin = GridAdminHandler(settings, database, self._regions, backends)
         backups = BackupHandler(database, backends, background)
@@ -60,6 +69,7 @@ class GatewayService(GatewayRpcs):
             batch_scheduler,
             jobs,
             savings_handler,
+            footprints,
             grid_admin,
             backups,
         )

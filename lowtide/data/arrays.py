@@ -1,8 +1,11 @@
 """Small operations on arrays with gaps."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from lowtide.data.series import Floats, Ints, Mask
+
+_NEAR_CYCLES = 14
 
 
 def interpolate(values: Floats) -> Floats:
@@ -104,14 +107,17 @@ def means_by_step(times: Ints, values: Floats, steps: range) -> Floats:
 
 
 def fill_by_usual_cycle(values: Floats, period: int) -> Floats:
-    """A copy with each gap at the mean of its time of day, shifted to meet the values on either side.
+    """A copy with each gap at its time of day's mean in the weeks around, shifted to meet the values beside it.
 
     The shift fades over half a cycle, so the middle of a long gap is the usual day. With no value at all, gaps stay.
     """
     gaps = np.isnan(values)
     if gaps.all():
         return values.copy()
-    usual = np.tile(interpolate(mean_known(in_rows(values, period), 0)), len(values) // period + 1)[-len(values) :]
+    cycles = in_rows(values, period)
+    padded = np.pad(cycles, ((_NEAR_CYCLES, _NEAR_CYCLES), (0, 0)), constant_values=np.nan)
+    near = mean_known(sliding_window_view(padded, 2 * _NEAR_CYCLES + 1, axis=0), 2)
+    usual = np.where(np.isnan(near), interpolate(mean_known(cycles, 0)), near).ravel()[-len(values) :]
     positions = np.arange(len(values))
     before, after = neighbours(~gaps)
     distances = np.minimum(

@@ -67,7 +67,7 @@ class BatchJob(_message.Message):
     @_builtins.property
     def job(self) -> _scheduling_pb2.JobSpec:
         """Its `grids` are some of the batch's candidates, or further stored grids. Empty: all the candidates.
-        It may not have a `min_saving_percent`.
+        It may not have a least saving or chance, prices or a pool.
         """
 
     def __init__(

@@ -4,6 +4,7 @@ import grpc
 import warnings
 
 from lowtide.v1 import batches_pb2 as lowtide_dot_v1_dot_batches__pb2
+from lowtide.v1 import footprint_pb2 as lowtide_dot_v1_dot_footprint__pb2
 from lowtide.v1 import grids_pb2 as lowtide_dot_v1_dot_grids__pb2
 from lowtide.v1 import outlooks_pb2 as lowtide_dot_v1_dot_outlooks__pb2
 from lowtide.v1 import pipeline_pb2 as lowtide_dot_v1_dot_pipeline__pb2
@@ -112,6 +113,11 @@ class GatewayServiceStub:
                 request_serializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.SerializeToString,
                 response_deserializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.FromString,
                 _registered_method=True)
+        self.PushPrices = channel.unary_unary(
+                '/lowtide.v1.GatewayService/PushPrices',
+                request_serializer=lowtide_dot_v1_dot_scheduling__pb2.PushPricesRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_scheduling__pb2.PushPricesResponse.FromString,
+                _registered_method=True)
         self.FetchZones = channel.unary_stream(
                 '/lowtide.v1.GatewayService/FetchZones',
                 request_serializer=lowtide_dot_v1_dot_grids__pb2.FetchZonesRequest.SerializeToString,
@@ -166,6 +172,11 @@ class GatewayServiceStub:
                 '/lowtide.v1.GatewayService/ListSavings',
                 request_serializer=lowtide_dot_v1_dot_savings__pb2.ListSavingsRequest.SerializeToString,
                 response_deserializer=lowtide_dot_v1_dot_savings__pb2.ListSavingsResponse.FromString,
+                _registered_method=True)
+        self.ComputeFootprint = channel.unary_unary(
+                '/lowtide.v1.GatewayService/ComputeFootprint',
+                request_serializer=lowtide_dot_v1_dot_footprint__pb2.ComputeFootprintRequest.SerializeToString,
+                response_deserializer=lowtide_dot_v1_dot_footprint__pb2.ComputeFootprintResponse.FromString,
                 _registered_method=True)
         self.DeleteGrid = channel.unary_unary(
                 '/lowtide.v1.GatewayService/DeleteGrid',
@@ -297,6 +308,13 @@ class GatewayServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def PushPrices(self, request, context):
+        """Stores electricity prices, atomically and idempotently.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def FetchZones(self, request, context):
         """Fetches and stores the history and the weather that are due for each name, streaming progress.
         """
@@ -369,6 +387,13 @@ class GatewayServiceServicer:
 
     def ListSavings(self, request, context):
         """Lists what jobs emitted by the observed intensity, against starting at once.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ComputeFootprint(self, request, context):
+        """Computes what a meter's electricity emitted, by the observed intensity.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -482,6 +507,11 @@ def add_GatewayServiceServicer_to_server(servicer, server):
                     request_deserializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesRequest.FromString,
                     response_serializer=lowtide_dot_v1_dot_grids__pb2.PushCovariatesResponse.SerializeToString,
             ),
+            'PushPrices': grpc.unary_unary_rpc_method_handler(
+                    servicer.PushPrices,
+                    request_deserializer=lowtide_dot_v1_dot_scheduling__pb2.PushPricesRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_scheduling__pb2.PushPricesResponse.SerializeToString,
+            ),
             'FetchZones': grpc.unary_stream_rpc_method_handler(
                     servicer.FetchZones,
                     request_deserializer=lowtide_dot_v1_dot_grids__pb2.FetchZonesRequest.FromString,
@@ -536,6 +566,11 @@ def add_GatewayServiceServicer_to_server(servicer, server):
                     servicer.ListSavings,
                     request_deserializer=lowtide_dot_v1_dot_savings__pb2.ListSavingsRequest.FromString,
                     response_serializer=lowtide_dot_v1_dot_savings__pb2.ListSavingsResponse.SerializeToString,
+            ),
+            'ComputeFootprint': grpc.unary_unary_rpc_method_handler(
+                    servicer.ComputeFootprint,
+                    request_deserializer=lowtide_dot_v1_dot_footprint__pb2.ComputeFootprintRequest.FromString,
+                    response_serializer=lowtide_dot_v1_dot_footprint__pb2.ComputeFootprintResponse.SerializeToString,
             ),
             'DeleteGrid': grpc.unary_unary_rpc_method_handler(
                     servicer.DeleteGrid,
@@ -954,6 +989,33 @@ class GatewayService:
             _registered_method=True)
 
     @staticmethod
+    def PushPrices(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/PushPrices',
+            lowtide_dot_v1_dot_scheduling__pb2.PushPricesRequest.SerializeToString,
+            lowtide_dot_v1_dot_scheduling__pb2.PushPricesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def FetchZones(request,
             target,
             options=(),
@@ -1240,6 +1302,33 @@ class GatewayService:
             '/lowtide.v1.GatewayService/ListSavings',
             lowtide_dot_v1_dot_savings__pb2.ListSavingsRequest.SerializeToString,
             lowtide_dot_v1_dot_savings__pb2.ListSavingsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ComputeFootprint(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/lowtide.v1.GatewayService/ComputeFootprint',
+            lowtide_dot_v1_dot_footprint__pb2.ComputeFootprintRequest.SerializeToString,
+            lowtide_dot_v1_dot_footprint__pb2.ComputeFootprintResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -6,6 +6,7 @@ Lowtide's public interface."""
 from collections import abc as _abc
 from grpc import aio as _aio
 from lowtide.v1 import batches_pb2 as _batches_pb2
+from lowtide.v1 import footprint_pb2 as _footprint_pb2
 from lowtide.v1 import grids_pb2 as _grids_pb2
 from lowtide.v1 import outlooks_pb2 as _outlooks_pb2
 from lowtide.v1 import pipeline_pb2 as _pipeline_pb2
@@ -69,6 +70,8 @@ class GatewayServiceStub:
     """The same for more than fits one message."""
     PushCovariates: _grpc.UnaryUnaryMultiCallable[_grids_pb2.PushCovariatesRequest, _grids_pb2.PushCovariatesResponse]
     """Stores covariate runs, atomically and idempotently."""
+    PushPrices: _grpc.UnaryUnaryMultiCallable[_scheduling_pb2.PushPricesRequest, _scheduling_pb2.PushPricesResponse]
+    """Stores electricity prices, atomically and idempotently."""
     FetchZones: _grpc.UnaryStreamMultiCallable[_grids_pb2.FetchZonesRequest, _grids_pb2.FetchZonesResponse]
     """Fetches and stores the history and the weather that are due for each name, streaming progress."""
     WatchForecasts: _grpc.UnaryStreamMultiCallable[_grids_pb2.WatchForecastsRequest, _grids_pb2.WatchForecastsResponse]
@@ -91,6 +94,8 @@ class GatewayServiceStub:
     """Records when a job really ran, and how it ended."""
     ListSavings: _grpc.UnaryUnaryMultiCallable[_savings_pb2.ListSavingsRequest, _savings_pb2.ListSavingsResponse]
     """Lists what jobs emitted by the observed intensity, against starting at once."""
+    ComputeFootprint: _grpc.UnaryUnaryMultiCallable[_footprint_pb2.ComputeFootprintRequest, _footprint_pb2.ComputeFootprintResponse]
+    """Computes what a meter's electricity emitted, by the observed intensity."""
     DeleteGrid: _grpc.UnaryUnaryMultiCallable[_upkeep_pb2.DeleteGridRequest, _upkeep_pb2.DeleteGridResponse]
     """Deletes a grid or a range of it, with all that was derived from it."""
     RenameGrid: _grpc.UnaryUnaryMultiCallable[_upkeep_pb2.RenameGridRequest, _upkeep_pb2.RenameGridResponse]
@@ -137,6 +142,8 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     """The same for more than fits one message."""
     PushCovariates: _aio.UnaryUnaryMultiCallable[_grids_pb2.PushCovariatesRequest, _grids_pb2.PushCovariatesResponse]  # type: ignore[assignment]
     """Stores covariate runs, atomically and idempotently."""
+    PushPrices: _aio.UnaryUnaryMultiCallable[_scheduling_pb2.PushPricesRequest, _scheduling_pb2.PushPricesResponse]  # type: ignore[assignment]
+    """Stores electricity prices, atomically and idempotently."""
     FetchZones: _aio.UnaryStreamMultiCallable[_grids_pb2.FetchZonesRequest, _grids_pb2.FetchZonesResponse]  # type: ignore[assignment]
     """Fetches and stores the history and the weather that are due for each name, streaming progress."""
     WatchForecasts: _aio.UnaryStreamMultiCallable[_grids_pb2.WatchForecastsRequest, _grids_pb2.WatchForecastsResponse]  # type: ignore[assignment]
@@ -159,6 +166,8 @@ class GatewayServiceAsyncStub(GatewayServiceStub):
     """Records when a job really ran, and how it ended."""
     ListSavings: _aio.UnaryUnaryMultiCallable[_savings_pb2.ListSavingsRequest, _savings_pb2.ListSavingsResponse]  # type: ignore[assignment]
     """Lists what jobs emitted by the observed intensity, against starting at once."""
+    ComputeFootprint: _aio.UnaryUnaryMultiCallable[_footprint_pb2.ComputeFootprintRequest, _footprint_pb2.ComputeFootprintResponse]  # type: ignore[assignment]
+    """Computes what a meter's electricity emitted, by the observed intensity."""
     DeleteGrid: _aio.UnaryUnaryMultiCallable[_upkeep_pb2.DeleteGridRequest, _upkeep_pb2.DeleteGridResponse]  # type: ignore[assignment]
     """Deletes a grid or a range of it, with all that was derived from it."""
     RenameGrid: _aio.UnaryUnaryMultiCallable[_upkeep_pb2.RenameGridRequest, _upkeep_pb2.RenameGridResponse]  # type: ignore[assignment]
@@ -288,6 +297,14 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         """Stores covariate runs, atomically and idempotently."""
 
     @_abc_1.abstractmethod
+    def PushPrices(
+        self,
+        request: _scheduling_pb2.PushPricesRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_scheduling_pb2.PushPricesResponse, _abc.Awaitable[_scheduling_pb2.PushPricesResponse]]:
+        """Stores electricity prices, atomically and idempotently."""
+
+    @_abc_1.abstractmethod
     def FetchZones(
         self,
         request: _grids_pb2.FetchZonesRequest,
@@ -374,6 +391,14 @@ class GatewayServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_savings_pb2.ListSavingsResponse, _abc.Awaitable[_savings_pb2.ListSavingsResponse]]:
         """Lists what jobs emitted by the observed intensity, against starting at once."""
+
+    @_abc_1.abstractmethod
+    def ComputeFootprint(
+        self,
+        request: _footprint_pb2.ComputeFootprintRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_footprint_pb2.ComputeFootprintResponse, _abc.Awaitable[_footprint_pb2.ComputeFootprintResponse]]:
+        """Computes what a meter's electricity emitted, by the observed intensity."""
 
     @_abc_1.abstractmethod
     def DeleteGrid(

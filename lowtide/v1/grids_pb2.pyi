@@ -697,6 +697,7 @@ class FetchZonesRequest(_message.Message):
     ACCOUNTING_FIELD_NUMBER: _builtins.int
     FACTOR_TABLE_FIELD_NUMBER: _builtins.int
     SWITCH_STORED_FIELD_NUMBER: _builtins.int
+    INCLUDE_PRICES_FIELD_NUMBER: _builtins.int
     at_once: _builtins.bool
     """Fetch the history even if that was done in the present refresh period."""
     accounting: _common_pb2.Accounting.ValueType
@@ -707,6 +708,8 @@ class FetchZonesRequest(_message.Message):
     """Treat a stored grid as new in those two matters. If that changes either, its whole history is fetched
     again and replaced, and its stored forecasts are deleted. On any error, nothing changes.
     """
+    include_prices: _builtins.bool
+    """Fetch day-ahead prices too, where they are free to use. From then on, they are kept up to date with the grid."""
     @_builtins.property
     def names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Grid ids, zones' names or cloud regions."""
@@ -724,10 +727,11 @@ class FetchZonesRequest(_message.Message):
         accounting: _common_pb2.Accounting.ValueType = ...,
         factor_table: Global___FactorTable.ValueType = ...,
         switch_stored: _builtins.bool = ...,
+        include_prices: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["accounting", b"accounting", "at_once", b"at_once", "factor_table", b"factor_table", "names", b"names", "start_time", b"start_time", "switch_stored", b"switch_stored"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accounting", b"accounting", "at_once", b"at_once", "factor_table", b"factor_table", "include_prices", b"include_prices", "names", b"names", "start_time", b"start_time", "switch_stored", b"switch_stored"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -88,6 +88,121 @@ class DailyHours(_message.Message):
 Global___DailyHours: _TypeAlias = DailyHours  # noqa: Y015
 
 @_typing.final
+class Prices(_message.Message):
+    """What electricity costs on a grid, per MWh. Any currency will do, but all of a job's prices must be in one."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    GRID_FIELD_NUMBER: _builtins.int
+    START_TIME_FIELD_NUMBER: _builtins.int
+    STEP_FIELD_NUMBER: _builtins.int
+    VALUES_FIELD_NUMBER: _builtins.int
+    grid: _builtins.str
+    """A grid or cloud region. In a job, empty stands for all its grids that have none of their own."""
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """When the first step begins, on a whole minute."""
+
+    @_builtins.property
+    def step(self) -> _duration_pb2.Duration:
+        """Whole minutes."""
+
+    @_builtins.property
+    def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """One per step. They may be negative, and NaN marks a step without a price."""
+
+    def __init__(
+        self,
+        *,
+        grid: _builtins.str = ...,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+        step: _duration_pb2.Duration | None = ...,
+        values: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time", "step", b"step"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["grid", b"grid", "start_time", b"start_time", "step", b"step", "values", b"values"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Prices: _TypeAlias = Prices  # noqa: Y015
+
+@_typing.final
+class TariffRate(_message.Message):
+    """A part of a daily tariff, by the clock of the job's `time_zone`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRICE_FIELD_NUMBER: _builtins.int
+    HOURS_FIELD_NUMBER: _builtins.int
+    WEEKDAYS_FIELD_NUMBER: _builtins.int
+    price: _builtins.float
+    """Per MWh."""
+    @_builtins.property
+    def hours(self) -> _containers.RepeatedCompositeFieldContainer[Global___DailyHours]:
+        """When it holds, in whole minutes. Empty: all day."""
+
+    @_builtins.property
+    def weekdays(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """From 1 for Monday to 7. Empty: every day."""
+
+    def __init__(
+        self,
+        *,
+        price: _builtins.float = ...,
+        hours: _abc.Iterable[Global___DailyHours] | None = ...,
+        weekdays: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hours", b"hours", "price", b"price", "weekdays", b"weekdays"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TariffRate: _TypeAlias = TariffRate  # noqa: Y015
+
+@_typing.final
+class PushPricesRequest(_message.Message):
+    """Prices to store."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRICES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def prices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prices]:
+        """Each for a stored grid. They replace what is stored for their times, and end the fetching of that grid's prices."""
+
+    def __init__(
+        self,
+        *,
+        prices: _abc.Iterable[Global___Prices] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["prices", b"prices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PushPricesRequest: _TypeAlias = PushPricesRequest  # noqa: Y015
+
+@_typing.final
+class PushPricesResponse(_message.Message):
+    """They are stored, all of them."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PushPricesResponse: _TypeAlias = PushPricesResponse  # noqa: Y015
+
+@_typing.final
 class JobSpec(_message.Message):
     """A job that can wait, or move, for cleaner electricity."""
 
@@ -129,6 +244,10 @@ class JobSpec(_message.Message):
     POOL_FIELD_NUMBER: _builtins.int
     LABELS_FIELD_NUMBER: _builtins.int
     POWER_ESTIMATED_FIELD_NUMBER: _builtins.int
+    CARBON_PRICE_FIELD_NUMBER: _builtins.int
+    PRICES_FIELD_NUMBER: _builtins.int
+    TARIFF_FIELD_NUMBER: _builtins.int
+    MIN_CHANCE_PERCENT_FIELD_NUMBER: _builtins.int
     interruptible: _builtins.bool
     """Whether it may pause. It still stays on one grid."""
     power_kw: _builtins.float
@@ -145,6 +264,12 @@ class JobSpec(_message.Message):
     """
     power_estimated: _builtins.bool
     """Whether `power_kw` is a guess, which its savings then say."""
+    carbon_price: _builtins.float
+    """What a tonne of CO2eq is worth, in the currency of the prices. With it, the plan has the least sum of money and
+    priced carbon. The prices are `prices` or `tariff`, or else those that are stored for each grid.
+    """
+    min_chance_percent: _builtins.float
+    """Run at once on the first grid unless `Plan.chance_percent` is above this, from 0 to 100."""
     @_builtins.property
     def grids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Stored grids or cloud regions that it may run in. The first is where it would run otherwise.
@@ -186,6 +311,14 @@ class JobSpec(_message.Message):
     def labels(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """To find a stored job by, and to group its savings. At most 64. A key has no "=", and is not empty."""
 
+    @_builtins.property
+    def prices(self) -> _containers.RepeatedCompositeFieldContainer[Global___Prices]:
+        """The job's own. Steps without a price get that of the usual day. Without `carbon_price`, only money counts."""
+
+    @_builtins.property
+    def tariff(self) -> _containers.RepeatedCompositeFieldContainer[Global___TariffRate]:
+        """In place of `prices`, for all its grids. A later rate overrides an earlier one, and together they cover the week."""
+
     def __init__(
         self,
         *,
@@ -205,15 +338,23 @@ class JobSpec(_message.Message):
         pool: _builtins.str = ...,
         labels: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         power_estimated: _builtins.bool = ...,
+        carbon_price: _builtins.float | None = ...,
+        prices: _abc.Iterable[Global___Prices] | None = ...,
+        tariff: _abc.Iterable[Global___TariffRate] | None = ...,
+        min_chance_percent: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_power_kw", b"_power_kw", "deadline", b"deadline", "deadline_time", b"deadline_time", "deadline_time_of_day", b"deadline_time_of_day", "duration", b"duration", "earliest_start_time", b"earliest_start_time", "power_kw", b"power_kw", "within", b"within"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_carbon_price", b"_carbon_price", "_power_kw", b"_power_kw", "carbon_price", b"carbon_price", "deadline", b"deadline", "deadline_time", b"deadline_time", "deadline_time_of_day", b"deadline_time_of_day", "duration", b"duration", "earliest_start_time", b"earliest_start_time", "power_kw", b"power_kw", "within", b"within"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_power_kw", b"_power_kw", "allowed_hours", b"allowed_hours", "allowed_weekdays", b"allowed_weekdays", "deadline", b"deadline", "deadline_time", b"deadline_time", "deadline_time_of_day", b"deadline_time_of_day", "duration", b"duration", "earliest_start_time", b"earliest_start_time", "grids", b"grids", "interruptible", b"interruptible", "labels", b"labels", "min_saving_percent", b"min_saving_percent", "pool", b"pool", "power_estimated", b"power_estimated", "power_kw", b"power_kw", "time_zone", b"time_zone", "use_upper_bound", b"use_upper_bound", "within", b"within"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_carbon_price", b"_carbon_price", "_power_kw", b"_power_kw", "allowed_hours", b"allowed_hours", "allowed_weekdays", b"allowed_weekdays", "carbon_price", b"carbon_price", "deadline", b"deadline", "deadline_time", b"deadline_time", "deadline_time_of_day", b"deadline_time_of_day", "duration", b"duration", "earliest_start_time", b"earliest_start_time", "grids", b"grids", "interruptible", b"interruptible", "labels", b"labels", "min_chance_percent", b"min_chance_percent", "min_saving_percent", b"min_saving_percent", "pool", b"pool", "power_estimated", b"power_estimated", "power_kw", b"power_kw", "prices", b"prices", "tariff", b"tariff", "time_zone", b"time_zone", "use_upper_bound", b"use_upper_bound", "within", b"within"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__carbon_price: _TypeAlias = _typing.Literal["carbon_price"]  # noqa: Y015
+    _WhichOneofArgType__carbon_price: _TypeAlias = _typing.Literal["_carbon_price", b"_carbon_price"]  # noqa: Y015
     _WhichOneofReturnType__power_kw: _TypeAlias = _typing.Literal["power_kw"]  # noqa: Y015
     _WhichOneofArgType__power_kw: _TypeAlias = _typing.Literal["_power_kw", b"_power_kw"]  # noqa: Y015
     _WhichOneofReturnType_deadline: _TypeAlias = _typing.Literal["deadline_time", "within", "deadline_time_of_day"]  # noqa: Y015
     _WhichOneofArgType_deadline: _TypeAlias = _typing.Literal["deadline", b"deadline"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__carbon_price) -> _WhichOneofReturnType__carbon_price | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__power_kw) -> _WhichOneofReturnType__power_kw | None: ...
     @_typing.overload
@@ -266,6 +407,11 @@ class Plan(_message.Message):
     SAVING_PERCENT_FIELD_NUMBER: _builtins.int
     MODEL_FIELD_NUMBER: _builtins.int
     FORECAST_ISSUE_TIME_FIELD_NUMBER: _builtins.int
+    MEAN_PRICE_FIELD_NUMBER: _builtins.int
+    COST_FIELD_NUMBER: _builtins.int
+    CHANCE_PERCENT_FIELD_NUMBER: _builtins.int
+    SAVING_LOWER_PERCENT_FIELD_NUMBER: _builtins.int
+    SAVING_UPPER_PERCENT_FIELD_NUMBER: _builtins.int
     grid: _builtins.str
     """The grid's id."""
     location: _builtins.str
@@ -280,6 +426,18 @@ class Plan(_message.Message):
     """In kgCO2eq, if the power was given."""
     saving_percent: _builtins.float
     """Against `Schedule.run_now`, if that exists."""
+    mean_price: _builtins.float
+    """Per MWh, over the slots, if the job is planned on prices."""
+    cost: _builtins.float
+    """What its electricity then costs, if the power was given."""
+    chance_percent: _builtins.float
+    """The chance that it really beats `Schedule.run_now`: in emissions, or with prices in money plus priced carbon.
+    Only a schedule's choice has it, if that is not to run at once, and both forecasts have an interval.
+    """
+    saving_lower_percent: _builtins.float
+    """With it, the lower bound of a 90% interval for `saving_percent`."""
+    saving_upper_percent: _builtins.float
+    """The upper bound."""
     @_builtins.property
     def slots(self) -> _containers.RepeatedCompositeFieldContainer[Global___Slot]:
         """In order. They add up to the duration."""
@@ -304,21 +462,46 @@ class Plan(_message.Message):
         saving_percent: _builtins.float | None = ...,
         model: _common_pb2.ModelVersion | None = ...,
         forecast_issue_time: _timestamp_pb2.Timestamp | None = ...,
+        mean_price: _builtins.float | None = ...,
+        cost: _builtins.float | None = ...,
+        chance_percent: _builtins.float | None = ...,
+        saving_lower_percent: _builtins.float | None = ...,
+        saving_upper_percent: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_emissions_kg", b"_emissions_kg", "_saving_percent", b"_saving_percent", "_upper_intensity", b"_upper_intensity", "emissions_kg", b"emissions_kg", "forecast_issue_time", b"forecast_issue_time", "model", b"model", "saving_percent", b"saving_percent", "upper_intensity", b"upper_intensity"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_chance_percent", b"_chance_percent", "_cost", b"_cost", "_emissions_kg", b"_emissions_kg", "_mean_price", b"_mean_price", "_saving_lower_percent", b"_saving_lower_percent", "_saving_percent", b"_saving_percent", "_saving_upper_percent", b"_saving_upper_percent", "_upper_intensity", b"_upper_intensity", "chance_percent", b"chance_percent", "cost", b"cost", "emissions_kg", b"emissions_kg", "forecast_issue_time", b"forecast_issue_time", "mean_price", b"mean_price", "model", b"model", "saving_lower_percent", b"saving_lower_percent", "saving_percent", b"saving_percent", "saving_upper_percent", b"saving_upper_percent", "upper_intensity", b"upper_intensity"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_emissions_kg", b"_emissions_kg", "_saving_percent", b"_saving_percent", "_upper_intensity", b"_upper_intensity", "emissions_kg", b"emissions_kg", "forecast_issue_time", b"forecast_issue_time", "grid", b"grid", "location", b"location", "mean_intensity", b"mean_intensity", "model", b"model", "saving_percent", b"saving_percent", "slots", b"slots", "upper_intensity", b"upper_intensity"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_chance_percent", b"_chance_percent", "_cost", b"_cost", "_emissions_kg", b"_emissions_kg", "_mean_price", b"_mean_price", "_saving_lower_percent", b"_saving_lower_percent", "_saving_percent", b"_saving_percent", "_saving_upper_percent", b"_saving_upper_percent", "_upper_intensity", b"_upper_intensity", "chance_percent", b"chance_percent", "cost", b"cost", "emissions_kg", b"emissions_kg", "forecast_issue_time", b"forecast_issue_time", "grid", b"grid", "location", b"location", "mean_intensity", b"mean_intensity", "mean_price", b"mean_price", "model", b"model", "saving_lower_percent", b"saving_lower_percent", "saving_percent", b"saving_percent", "saving_upper_percent", b"saving_upper_percent", "slots", b"slots", "upper_intensity", b"upper_intensity"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__chance_percent: _TypeAlias = _typing.Literal["chance_percent"]  # noqa: Y015
+    _WhichOneofArgType__chance_percent: _TypeAlias = _typing.Literal["_chance_percent", b"_chance_percent"]  # noqa: Y015
+    _WhichOneofReturnType__cost: _TypeAlias = _typing.Literal["cost"]  # noqa: Y015
+    _WhichOneofArgType__cost: _TypeAlias = _typing.Literal["_cost", b"_cost"]  # noqa: Y015
     _WhichOneofReturnType__emissions_kg: _TypeAlias = _typing.Literal["emissions_kg"]  # noqa: Y015
     _WhichOneofArgType__emissions_kg: _TypeAlias = _typing.Literal["_emissions_kg", b"_emissions_kg"]  # noqa: Y015
+    _WhichOneofReturnType__mean_price: _TypeAlias = _typing.Literal["mean_price"]  # noqa: Y015
+    _WhichOneofArgType__mean_price: _TypeAlias = _typing.Literal["_mean_price", b"_mean_price"]  # noqa: Y015
+    _WhichOneofReturnType__saving_lower_percent: _TypeAlias = _typing.Literal["saving_lower_percent"]  # noqa: Y015
+    _WhichOneofArgType__saving_lower_percent: _TypeAlias = _typing.Literal["_saving_lower_percent", b"_saving_lower_percent"]  # noqa: Y015
     _WhichOneofReturnType__saving_percent: _TypeAlias = _typing.Literal["saving_percent"]  # noqa: Y015
     _WhichOneofArgType__saving_percent: _TypeAlias = _typing.Literal["_saving_percent", b"_saving_percent"]  # noqa: Y015
+    _WhichOneofReturnType__saving_upper_percent: _TypeAlias = _typing.Literal["saving_upper_percent"]  # noqa: Y015
+    _WhichOneofArgType__saving_upper_percent: _TypeAlias = _typing.Literal["_saving_upper_percent", b"_saving_upper_percent"]  # noqa: Y015
     _WhichOneofReturnType__upper_intensity: _TypeAlias = _typing.Literal["upper_intensity"]  # noqa: Y015
     _WhichOneofArgType__upper_intensity: _TypeAlias = _typing.Literal["_upper_intensity", b"_upper_intensity"]  # noqa: Y015
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__chance_percent) -> _WhichOneofReturnType__chance_percent | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__cost) -> _WhichOneofReturnType__cost | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__emissions_kg) -> _WhichOneofReturnType__emissions_kg | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_price) -> _WhichOneofReturnType__mean_price | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__saving_lower_percent) -> _WhichOneofReturnType__saving_lower_percent | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__saving_percent) -> _WhichOneofReturnType__saving_percent | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__saving_upper_percent) -> _WhichOneofReturnType__saving_upper_percent | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__upper_intensity) -> _WhichOneofReturnType__upper_intensity | None: ...
 
@@ -763,7 +946,7 @@ class ListJobsResponse(_message.Message):
     """Empty on the last page."""
     @_builtins.property
     def jobs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Job]:
-        """Without their runners-up."""
+        """Without their runners-up, or their tables of prices."""
 
     def __init__(
         self,

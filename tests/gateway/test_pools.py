@@ -72,7 +72,7 @@ def test_waiting_jobs_make_way_for_one_that_has_no_other_time(pooled):
     [
         ({"pool": "two"}, InvalidInputError, "no pool 'two'; .* has one, rack"),
         ({"pool": "rack"}, InvalidInputError, "must state"),
-        ({"pool": "rack", "power_kw": 11}, NotReadyError, "at most 10 kW"),
+        ({"pool": "rack", "power_kw": 11}, InvalidInputError, "at most 10 kW"),
         ({"pool": "one", "grids": "FR"}, InvalidInputError, "does not name"),
     ],
 )

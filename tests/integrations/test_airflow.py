@@ -20,20 +20,23 @@ from tests.support.programs import need
 pytestmark = [pytest.mark.long, pytest.mark.timeout(900)]
 
 DAGS = """
+from datetime import timedelta
 from pathlib import Path
 
 from airflow import DAG
 from airflow.decorators import task
 from lowtide_airflow import wait_for_clean_hour
 
-with DAG("nightly", schedule=None):
-    @task
+for_the_work = dict(conn_id="down", labels=dict(app="x"), execution_timeout=timedelta(seconds=2))
+with DAG("nightly", schedule=None, default_args=for_the_work):
+    @task(execution_timeout=None)
     def work(region):
         Path("{home}/region").write_text(region)
 
     work('{{{{ ti.xcom_pull(task_ids="wait_for_clean_hour") }}}}')
 
-for name, options in dict(cancelled=dict(deadline="12h"), outage=dict(deadline="1h130s", conn_id="down")).items():
+outage = dict(deadline="1h130s", lowtide_conn_id="down")
+for name, options in dict(cancelled=dict(deadline="12h"), outage=outage, typo=dict(deadline="7am")).items():
     with DAG(name, schedule=None) as dag:
         task(task_id="work")(lambda: 1 / 0)()
     wait_for_clean_hour(dag, grids="DE", duration="1h", poke_interval=1, **options)
@@ -84,7 +87,11 @@ class Airflow:
             try:
                 yield
             finally:
-                os.killpg(process.pid, signal.SIGKILL)
+                process.terminate()  # Airflow 2's scheduler has a child outside its group, which only it stops.
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(15)
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
 
     @contextmanager
     def api_server(self):
@@ -115,22 +122,26 @@ def test_a_dag_waits_without_a_worker_gets_its_region_and_is_recorded(version):
             stack.enter_context(airflow.api_server())
         for name in ("scheduler", "triggerer"):
             stack.enter_context(airflow.component(name, "--skip-serve-logs"))
-        for dag in ("nightly", "cancelled", "outage"):
+        for dag in ("nightly", "cancelled", "outage", "typo"):
             airflow.run("dags", "trigger", dag)
 
         cancelled, nightly = eventually(lambda: len(jobs := gateway.client.jobs()) == 2 and jobs, 90)
         assert (nightly.schedule.plan.slots[0].start, nightly.schedule.plan.grid) == (clean, "FR")
         gateway.client.cancel_job(cancelled.id)
-        # There is one worker, and it gets through the other two DAGs meanwhile.
+        # There is one worker, and it gets through the other DAGs meanwhile.
         eventually(lambda: (airflow.states("cancelled")[""], airflow.states("outage")[""]) == ("success", "failed"), 90)
         assert airflow.states("cancelled")["work"] == "skipped"
-        assert airflow.states("outage").items() >= {"wait_for_clean_hour": "success", "work": "failed"}.items()
+        eventually(lambda: airflow.states("typo")[""] == "failed", 90)
+        for dag in ("outage", "typo"):
+            assert airflow.states(dag).items() >= {"wait_for_clean_hour": "success", "work": "failed"}.items()
         assert airflow.states("nightly").items() >= {"wait_for_clean_hour": "deferred", "work": None}.items()
 
         start = now().ceil("s") + pd.Timedelta("6s")
         move_plans("store.db", start)
         eventually(lambda: airflow.states("nightly")[""] == "success", 90)
         job = gateway.client.job(nightly.id)
+        airflow.run("tasks", "clear", "nightly", "--task-regex", "^work$", "--downstream", "--yes")
+        assert eventually(lambda: gateway.client.job(nightly.id).earlier_runs, 90) == (job.run,)
     assert (home / "region").read_text() == "eu-west-3"
     assert (job.run.grid, job.run.exit_code, job.earlier_runs) == ("FR", 0, ())
     assert start <= job.run.start <= job.run.end

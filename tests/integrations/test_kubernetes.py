@@ -71,7 +71,7 @@ def test_the_manuals_cronjob_waits_for_the_clean_hour_follows_its_plan_and_is_ac
     cronjob = yaml.safe_load(text.replace('"07:00"', "12h"))
     cronjob["spec"]["suspend"] = True
     plane.kubectl("-n", space.name, "apply", "-f", "-", input=yaml.safe_dump(cronjob))
-    with plane.controller(gateway.url), plane.controller(gateway.url, serves_hook=False):
+    with plane.controller(gateway.url), plane.controller(gateway.url, serves_hook=False, poll="1h"):
         plane.kubectl("-n", space.name, "create", "job", "first", "--from=cronjob/nightly")
         assert pd.Timestamp(eventually(lambda: space.told("first", "start"))) == gateway.clean
         assert re.search(r"on eu-central-1, at 200 gCO2eq/kWh, which saves 5\d", space.told("first", "plan"))
@@ -107,6 +107,7 @@ def test_regions_pools_failures_and_jobs_that_can_get_no_plan(plane, space, gate
             "not a deadline": {"deadline": "soon"},
             "no annotation": {},
             "kilowatts": NIGHTLY | {"power_kw": "nan"},
+            "no prices": NIGHTLY | {"carbon_price": "100"},
             "no pool": NIGHTLY | {"pool": "two"},
             "mars": NIGHTLY | {"grid": "mars"},
             "must list": NIGHTLY | {"regions": "aws:us-east-1"},

@@ -169,6 +169,11 @@ class Providers(Keyless):
         return 200, {"Rows": [{"EffectiveTime": at, **about, "Value": value} for at, value in values.items()]}
 
     def energycharts(self, request, query, now):
+        if request.path.endswith("/price"):  # Free from 02:00 to 03:00 UTC, and known to the end of the day.
+            stamps = range(parse_time(query["start"]) // HOUR * HOUR, (now // DAY + 1) * DAY, 900)
+            prices = [0 if t % DAY // HOUR == 2 else 80 for t in stamps]
+            terms = "CC BY 4.0 (creativecommons.org)" if query["bzn"] == "DE-LU" else "for private use only"
+            return 200, {"license_info": terms, "unix_seconds": list(stamps), "price": prices, "unit": "EUR / MWh"}
         if not query["country"].islower():
             return 422, {"detail": [{"msg": "unknown country"}]}
         start = parse_time(query["start"])

@@ -40,6 +40,7 @@ _NAME_A_PROVIDER = "pass --provider, or configure one under [grids]"
 @click.option("--accounting", type=opt.ACCOUNTING, help="Whether a new grid counts imports. [default: consumption]")
 @click.option("--factor-table", type=click.Choice(get_args(FactorTable)), help="A new grid's factors. [default: zone]")
 @click.option("--switch", is_flag=True, help="Apply those two to a stored grid: replace its history and forecasts.")
+@click.option("--prices", is_flag=True, help="Its day-ahead prices too, from now on, where they are free to use.")
 @click.option("--output", type=opt.TABLE, help="Write a file instead of storing.")
 @opt.with_connection
 def fetch(
@@ -51,6 +52,7 @@ def fetch(
     accounting: Accounting | None,
     factor_table: FactorTable | None,
     switch: bool,
+    prices: bool,
     output: Path | None,
     connection: Connection,
 ) -> None:
@@ -58,12 +60,12 @@ def fetch(
     settings = connection.settings
     if not (provider or zone or end or output):
         options = {"start": start, "accounting": accounting, "factor_table": factor_table, "switch": switch}
-        if _fetch_by_name(connection, grid, options):
+        if _fetch_by_name(connection, grid, options | {"prices": prices}):
             return
-    if switch:
+    if switch or prices:
         raise InvalidInputError(
-            "--switch is for a zone that was fetched by name, or a grid with a configured provider, "
-            "and goes without --provider, --zone, --end and --output"
+            f"{'--switch' if switch else '--prices'} is for a zone that was fetched by name, "
+            "or a grid with a configured provider, and goes without --provider, --zone, --end and --output"
         )
     provider = provider or settings.grids.get(grid, GridSettings()).provider
     may_add = bool(provider) or grid == "GB"  # For Britain, no provider has ever had to be named.

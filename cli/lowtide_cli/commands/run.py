@@ -15,6 +15,7 @@ from lowtide.data.locations import LocationResolver
 from lowtide.data.zones import find_zone
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.job_options import time_in
+from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.writing import TABLE_SUFFIXES
 from lowtide.sdk.notices import tell
 from lowtide_cli import options as opt
@@ -75,7 +76,7 @@ def run(
     _check_no_program(sources[1:], connection)
     if ((pool or labels) and has_file(sources)) or (pool and not screening):
         raise click.UsageError("--pool and --label need stored grids, and --pool does not go with --no-screening")
-    job = opt.in_zone(job, timezone) | {"pool": pool, "labels": labels}
+    job = opt.with_prices_read(opt.in_zone(job, timezone), Hints(timezone=timezone)) | {"pool": pool, "labels": labels}
     request = RunRequest(RUN_ID_PREFIX + secrets.token_hex(6), sources, job, screening, connection)
     exec_or_supervise(command, wait_for_start(request, fallback))
 

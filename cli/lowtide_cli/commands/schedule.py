@@ -9,6 +9,7 @@ import click
 
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.client.batches import EVERY_GRID, Timetable
+from lowtide.sdk.client.job_options import wants_stored_prices
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.job_lists import for_other_files, read_jobs
 from lowtide.sdk.files.reading import is_file
@@ -84,11 +85,11 @@ def schedule(
         raise click.UsageError(
             "--keep goes with stored grids and their current forecasts, not with files, --model or --no-screening"
         )
-    job = opt.in_zone(job, hints.timezone) | {"interruptible": interruptible}
+    job = opt.with_prices_read(opt.in_zone(job, hints.timezone), hints) | {"interruptible": interruptible}
     found = read_candidates(
         connection, sources, hints, job["start"], own=own, covariates=covariates, zone=zone, grids=grids
     )
-    with found.open() as client:
+    with found.open(prices=wants_stored_prices(job)) as client:
         if keep:
             stored = client.create_job(found.names, job_id=job_id, pool=pool, labels=labels, **job)
             if job_id and stored.state in ("finished", "cancelled"):

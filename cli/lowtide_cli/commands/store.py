@@ -13,7 +13,7 @@ from lowtide.data.frames import check_finer_step
 from lowtide.data.times import format_age, format_time
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.reading import read_covariates, read_series
+from lowtide.sdk.files.reading import read_covariates, read_prices, read_series
 from lowtide.sdk.files.writing import as_text
 from lowtide.sdk.notices import progress_bar, tell, tell_notes
 from lowtide_cli import options as opt
@@ -32,22 +32,31 @@ def _choosing_a_forecast(command: Callable[..., Any]) -> Callable[..., Any]:
 @click.argument("file", type=opt.FILE)
 @click.option("--grid", metavar="ID", help="The id for a one-grid file, or the grid to take from a larger one.")
 @click.option("--covariates", is_flag=True, help="The file holds covariates, not observations.")
+@click.option("--prices", is_flag=True, help="The file holds a stored grid's prices per MWh, not observations.")
 @click.option("--step", type=opt.SPAN, help="How long each value lasts, if the file has only scattered rows.")
 @opt.with_hints
 @opt.with_connection
 def import_file(
-    file: Path, grid: str | None, covariates: bool, step: timedelta | None, hints: Hints, connection: Connection
+    file: Path,
+    grid: str | None,
+    covariates: bool,
+    prices: bool,
+    step: timedelta | None,
+    hints: Hints,
+    connection: Connection,
 ) -> None:
     """Store a file's observations: all of them, or on any error none."""
-    if covariates:
-        table = read_covariates(file, hints)
+    if covariates and prices:
+        raise click.UsageError("give one of --covariates and --prices")
+    if covariates or prices:
+        table = read_prices(file, hints) if prices else read_covariates(file, hints)
         if grid is not None and "grid" in table:
             table = table[table["grid"] == grid] if table["grid"].nunique() > 1 else table.drop(columns="grid")
         if table.empty:
             raise InvalidInputError(f"{file}: it has no grid {grid!r}")
         with connection.open(backends=()) as client:
-            client.push_covariates(table, grid=grid)
-        click.echo(f"stored {len(table):,} rows of covariates")
+            (client.push_prices if prices else client.push_covariates)(table, grid=grid)
+        click.echo(f"stored {len(table):,} rows of {'prices' if prices else 'covariates'}")
         return
     series = read_series(file, replace(hints, present=times.now()), [] if grid is None else [grid], rename=True)
     if step is not None:

@@ -21,6 +21,7 @@ from lowtide.data.zones import plain_region
 from lowtide.errors import DeadlineError, InvalidInputError, LowtideError, NotReadyError, Reason, UnavailableError
 from lowtide.sdk.client.batches import spec_of
 from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.job_options import wants_stored_prices
 from lowtide.sdk.client.planning import Plan, Schedule
 from lowtide.sdk.files.hints import Hints
 from lowtide.sdk.files.reading import is_file
@@ -91,7 +92,7 @@ def wait_for_start(request: RunRequest, fallback: Fallback | None) -> RunContext
     region = plain_region(location) if location != grid and regions.grid_of_region(location) != location else None
     if not is_stored:
         return RunContext(grid if isinstance(outcome, Plan) else None, region=region)
-    job = request.job | {"grids": list(request.sources), "duration": f"{spec.duration.seconds}s"}
+    job = request.job | {"grids": list(request.sources), "duration": f"{spec.duration.seconds}s", "prices": None}
     job |= {"start": format_time(earliest), "within": None, "deadline": format_time(deadline)}
     return RunContext(
         grid, request.job_id, asdict(request.connection), job, reason[:_LONGEST_REASON], region, request.job["labels"]
@@ -219,7 +220,7 @@ class PlanWatcher:
         request = self._request
         job = request.job
         found = read_candidates(request.connection, request.sources, Hints(timezone=job["timezone"]), job["start"])
-        with found.open() as client:
+        with found.open(prices=wants_stored_prices(job)) as client:
             if self._needs_fresh_data:
                 _check_fresh(client, found)
             if not (found.are_all_stored and request.screening):

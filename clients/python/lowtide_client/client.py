@@ -23,7 +23,7 @@ class LowtideError(Exception):
     @property
     def is_permanent(self) -> bool:
         """Whether the request itself is at fault, so that waiting will not help."""
-        return self.reason in ("INVALID_INPUT", "GRID_NOT_FOUND")
+        return self.reason in ("INVALID_INPUT", "GRID_NOT_FOUND", "NO_PRICES")
 
 
 class Client:

@@ -22,6 +22,7 @@ class JobSpec:
     power_estimated: bool = False
     pool: str = ""
     labels: Mapping[str, str] = field(default_factory=dict)
+    carbon_price: float | None = None  # Per tonne. With it, the plan goes by the grids' stored prices too.
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Plan:
     intensity: float
     saving_percent: float | None
     emissions_kg: float | None
+    cost: float | None
+    chance_percent: float | None  # That it really beats starting at once.
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,17 @@ class Run:
 
 @dataclass(frozen=True)
 class Job:
-    """`state` is `planned`, `started`, `finished` or `cancelled`. `runs` has several if it was retried."""
+    """`state` is `planned`, `started`, `finished` or `cancelled`. `runs` has several if it was retried.
+
+    `notes` are caveats on the plan, such as that its grid's data is old.
+    """
 
     id: str
     state: str
     plan: Plan
     labels: Mapping[str, str]
     runs: Sequence[Run]
+    notes: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -83,6 +90,7 @@ def encode_spec(spec: JobSpec) -> Json:
         "powerEstimated": spec.power_estimated,
         "pool": spec.pool,
         "labels": dict(spec.labels),
+        "carbonPrice": spec.carbon_price,
     }
 
 
@@ -105,13 +113,16 @@ def decode_plan(plan: Json) -> Plan:
         float(plan.get("meanIntensity", 0)),
         plan.get("savingPercent"),
         plan.get("emissionsKg"),
+        plan.get("cost"),
+        plan.get("chancePercent"),
     )
 
 
 def decode_job(job: Json) -> Job:
     state = job["state"].removeprefix("JOB_STATE_").lower()
     runs = [_decode_run(run) for run in (*job.get("earlierRuns", ()), job.get("run")) if run]
-    return Job(job["id"], state, decode_plan(job["schedule"]["plan"]), job["spec"].get("labels", {}), runs)
+    plan, notes = decode_plan(job["schedule"]["plan"]), job["schedule"].get("notes", [])
+    return Job(job["id"], state, plan, job["spec"].get("labels", {}), runs, notes)
 
 
 def decode_now(now: Json) -> Now:

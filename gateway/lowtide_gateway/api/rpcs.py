@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lowtide.serving.server import Service
 from lowtide.v1 import batches_pb2 as batches
+from lowtide.v1 import footprint_pb2 as footprint
 from lowtide.v1 import gateway_pb2
 from lowtide.v1 import grids_pb2 as grids
 from lowtide.v1 import outlooks_pb2 as outlooks
@@ -18,7 +19,7 @@ from lowtide_gateway.grids.admin import GridAdminHandler
 from lowtide_gateway.grids.backups import BackupHandler
 from lowtide_gateway.grids.outlooks import OutlookHandler
 from lowtide_gateway.grids.stored_data import GridHandler
-from lowtide_gateway.scheduling import BatchScheduler, JobHandler, SavingsHandler, Scheduler
+from lowtide_gateway.scheduling import BatchScheduler, FootprintHandler, JobHandler, SavingsHandler, Scheduler
 
 
 @dataclass(eq=False, repr=False)
@@ -28,7 +29,7 @@ class GatewayRpcs(Service):
     name = "gateway"
     descriptor = gateway_pb2.DESCRIPTOR.services_by_name["GatewayService"]
     reading = frozenset(
-        {"Forecast", "Backtest", "Impute", "Schedule", "ScheduleJobs"}
+        {"Forecast", "Backtest", "Impute", "Schedule", "ScheduleJobs", "ComputeFootprint"}
         | {"ListModels", "ListGrids", "ListJobs", "ListSavings", "ListOutlooks", "ListForecasts"}
         | {"GetHistory", "GetForecast", "GetAccuracy", "GetJob", "WatchForecasts", "WatchJob"}
     )
@@ -41,6 +42,7 @@ class GatewayRpcs(Service):
     _batch_scheduler: BatchScheduler
     _jobs: JobHandler
     _savings: SavingsHandler
+    _footprints: FootprintHandler
     _admin: GridAdminHandler
     _backups: BackupHandler
 
@@ -89,6 +91,10 @@ class GatewayRpcs(Service):
     async def PushCovariates(self, request: grids.PushCovariatesRequest) -> grids.PushCovariatesResponse:
         return await self._grids.push_covariates(request)
 
+    async def PushPrices(self, request: scheduling.PushPricesRequest) -> scheduling.PushPricesResponse:
+        await self._grids.push_prices(request)
+        return scheduling.PushPricesResponse()
+
     def FetchZones(self, request: grids.FetchZonesRequest) -> AsyncIterator[grids.FetchZonesResponse]:
         return self._zones.fetch(request)
 
@@ -121,6 +127,9 @@ class GatewayRpcs(Service):
 
     async def ListSavings(self, request: savings.ListSavingsRequest) -> savings.ListSavingsResponse:
         return await self._savings.page(request)
+
+    async def ComputeFootprint(self, request: footprint.ComputeFootprintRequest) -> footprint.ComputeFootprintResponse:
+        return await self._footprints.compute(request)
 
     async def DeleteGrid(self, request: upkeep.DeleteGridRequest) -> upkeep.DeleteGridResponse:
         return await self._admin.delete(request)

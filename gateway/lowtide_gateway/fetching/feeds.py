@@ -33,6 +33,7 @@ from lowtide_gateway.fetching.providers.smard import Smard
 from lowtide_gateway.fetching.providers.watttime import WattTime
 from lowtide_gateway.fetching.providers.zone_weather import ZoneWeather
 from lowtide_gateway.store import rate_limits
+from lowtide_gateway.store.prices import PriceList
 
 Value = TypeVar("Value")
 
@@ -172,6 +173,12 @@ class Feeds:
     async def past_weather(self, zone: Zone, issue_times: Sequence[int]) -> list[Run]:
         """The zone's weather forecasts as they were known at these past whole hours, where there are any."""
         return await self._call(self._open_meteo, partial(ZoneWeather(self._open_meteo, zone).past_runs, issue_times))
+
+    async def prices(self, zone: str, start: int, end: int) -> PriceList:
+        """The day-ahead prices of one of `BIDDING_ZONES`."""
+        provider = self._providers[EnergyCharts.name]
+        assert isinstance(provider, EnergyCharts)
+        return await self._call(provider, partial(provider.prices, zone, start, end))
 
     def close(self) -> None:
         """Stop retrying and drop the calls that have not begun, without waiting for those under way."""

@@ -23,14 +23,18 @@ from lowtide_gateway.fetching.downloads import Download, IntensityMethod
 from lowtide_gateway.fetching.feeds import FORECASTS_BACK, Feeds
 from lowtide_gateway.fetching.history import BALANCE, Fetch, History, StoredState, gives_mix, is_due
 from lowtide_gateway.fetching.providers.base import Place
+from lowtide_gateway.fetching.providers.energycharts import BIDDING_ZONES, PRICE_CREDIT, EnergyCharts
 from lowtide_gateway.fetching.providers.openmeteo import OpenMeteo
-from lowtide_gateway.store import balances, covariates, fetches, observations
+from lowtide_gateway.store import balances, covariates, fetches, observations, prices
 from lowtide_gateway.store.fetches import Feed, FetchFailure
 
 _COVARIATES_EVERY = 6 * HOUR  # Weather models run no more often, and every run is kept.
 _OPERATOR = "operator"  # Its source is the provider.
 _PRESENT_WEATHER = Feed("zone weather")
 _PAST_WEATHER = Feed("past zone weather")  # Its time is that up to which no day lacks a run.
+_PRICES = Feed(fetches.PRICES, EnergyCharts.name)
+_PRICES_BACK = 14 * DAY  # For the usual day.
+_PRICES_AHEAD = 12 * HOUR  # The next day's come out at about noon.
 _FIRST_BACKOFF = MINUTE  # After a failure in the refresh loop. Each next wait is twice as long.
 _MAX_BACKOFFS = {fetches.HISTORY: 30 * MINUTE}  # For anything else, `_COVARIATES_EVERY`.
 _log = get_logger("fetching")
@@ -71,6 +75,8 @@ class Fetcher:
             if sources or fetch.in_refresh or self._entry(grid).weather:
                 fetch.progress = 0.4 if fetch.has_data else 0.0
                 await self._covariates(fetch, state, sources)
+            if fetch.has_data and (fetch.prices or _PRICES in state.fetched):
+                await self._attempt(fetch, state, "prices", partial(self._prices, fetch, state))
             if sources and not (fetch.switch or fetch.problems.get(fetches.HISTORY)):
                 fetch.hints.append(self._history.hint(grid, state))
             if zone and fetch.has_data:
@@ -146,6 +152,25 @@ class Fetcher:
                 await self._database.write(partial(store, download=download))
         except LowtideError as error:
             _log.warning(f"a neighbour was not fetched: {error}", extra={"fields": {"grid": zone}})
+
+    async def _prices(self, fetch: Fetch, state: StoredState) -> None:
+        """Asks once an hour, while the next day's are awaited. A user's own prices are left alone."""
+        grid, now = fetch.grid, int(times.now())
+        known_until = await self._database.read(partial(prices.known_until, grid=grid))
+        last = state.fetched.get(_PRICES)
+        if known_until and (last is None or known_until > now + _PRICES_AHEAD or not is_due(last, now, HOUR)):
+            return
+        if grid not in BIDDING_ZONES:
+            raise NotFoundError(f"they are free to use only for {', '.join(sorted(BIDDING_ZONES))}")
+        found = await self._feeds.prices(grid, max(known_until or 0, now - _PRICES_BACK) - DAY, now + 2 * DAY)
+
+        def write(connection: sa.Connection) -> None:
+            prices.write(connection, grid, found)
+            fetches.mark(connection, grid, [_PRICES], now)
+
+        await self._database.write(write)
+        fetch.has_new_data = True
+        fetch.credits.append(PRICE_CREDIT)
 
     def _weather_hint(self, fetch: Fetch, zone: Zone) -> str:
         entry = self._entry(zone.id)

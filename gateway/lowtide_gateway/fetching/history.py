@@ -40,6 +40,7 @@ class Fetch:
     accounting: Accounting | None = None  # For a new grid, as is the next.
     factor_table: FactorTable | None = None
     switch: bool = False  # Treat a stored grid as new in those two.
+    prices: bool = False  # Fetch them from now on.
     in_refresh: bool = False  # The loop waits after a failure, where a user's command tries again at once.
 
     progress: float = 0.0
@@ -50,6 +51,7 @@ class Fetch:
     problems: dict[str, LowtideError] = field(default_factory=dict)  # By what could not be fetched.
     retry_at: float | None = None  # When the first of those is worth trying again.
     providers: list[str] = field(default_factory=list)  # Those that gave data.
+    credits: list[str] = field(default_factory=list)  # Beside theirs.
     hints: list[str] = field(default_factory=list)  # What it goes without, unless the user chose that.
 
 

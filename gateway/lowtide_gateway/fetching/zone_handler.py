@@ -48,6 +48,7 @@ class ZoneHandler:
             accounting=_choice(wire.ACCOUNTINGS, request.accounting),
             factor_table=_choice(wire.FACTOR_TABLES, request.factor_table),
             switch=request.switch_stored,
+            prices=request.include_prices,
         )
         by_grid = {grid: asked(grid) for grid in grids}
         work = asyncio.ensure_future(gather_or_cancel(*map(self._update, by_grid.values())))
@@ -101,7 +102,7 @@ def _result(name: str, fetch: Fetch) -> pb.FetchZoneResult:
         added_count=fetch.changes.added,
         revised_count=fetch.changes.revised,
         notes=fetch.changes.notes,
-        credits=credits_of(fetch.providers),
+        credits=credits_of(fetch.providers) + fetch.credits,
     )
     for subject, problem in fetch.problems.items():
         if subject == fetches.HISTORY:

@@ -15,12 +15,13 @@ from lowtide_gateway.forecasting.default_models import DefaultModels, OptionsByG
 from lowtide_gateway.forecasting.fallbacks import add_fallbacks, fallback, outages_of
 from lowtide_gateway.forecasting.forecasts import ForecastHandler
 from lowtide_gateway.forecasting.imputations import ImputationHandler
-from lowtide_gateway.forecasting.inputs import InputLoader, usable_series, useful_history
+from lowtide_gateway.forecasting.inputs import InputLoader, is_stored, usable_series, useful_history
 from lowtide_gateway.forecasting.pipeline.flow import Pipeline
 from lowtide_gateway.forecasting.request_limits import RequestLimits
 from lowtide_gateway.store.regions import Regions
 
 __all__ = [
+    "BacktestHandler",
     "BatchingClient",
     "ForecastHandler",
     "Forecasting",
@@ -29,6 +30,7 @@ __all__ = [
     "add_fallbacks",
     "end_of",
     "fallback",
+    "is_stored",
     "outages_of",
     "usable_series",
     "useful_history",

@@ -36,10 +36,11 @@ from lowtide.v1 import common_pb2, upkeep_pb2
 from lowtide.v1 import grids_pb2 as pb
 from lowtide.v1.outlooks_pb2 import ListForecastsRequest
 from lowtide.v1.pipeline_pb2 import Forecast
+from lowtide.v1.scheduling_pb2 import PushPricesRequest
 from lowtide_gateway.fetching import taken_over_note
 from lowtide_gateway.forecasting import accuracy_of, end_of, values_at
 from lowtide_gateway.grids.spool import Spool
-from lowtide_gateway.store import blocks, covariates, fetches, forecasts, observations, refreshes, suspects
+from lowtide_gateway.store import blocks, covariates, fetches, forecasts, observations, prices, refreshes, suspects
 from lowtide_gateway.store.extents import Extent, check_end
 from lowtide_gateway.store.paging import pages
 from lowtide_gateway.store.regions import Regions
@@ -148,6 +149,20 @@ class GridHandler:
 
         await self._database.write(write)
         return pb.PushCovariatesResponse()
+
+    async def push_prices(self, request: PushPricesRequest) -> None:
+        if not request.prices:
+            raise InvalidInputError("the request holds no prices")
+        decoded = await run_in_worker(lambda: [(table.grid, prices.decode_prices(table)) for table in request.prices])
+
+        def write(connection: sa.Connection) -> None:
+            by_grid = [(self._regions.require(connection, name).grid, own) for name, own in decoded]
+            for grid, own in sorted(by_grid, key=lambda pair: pair[0]):  # Locks are taken in one order.
+                prices.write(connection, grid, own)
+                fetches.forget_prices(connection, grid)
+            refreshes.mark_due(connection, dict(by_grid))  # Its jobs are re-planned after that.
+
+        await self._database.write(write)
 
     async def export_covariates(
         self, request: upkeep_pb2.ExportCovariatesRequest

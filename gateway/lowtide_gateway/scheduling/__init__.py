@@ -2,6 +2,7 @@
 
 from lowtide_gateway.scheduling.batches import BatchScheduler
 from lowtide_gateway.scheduling.demands import check_spec, deadline_of
+from lowtide_gateway.scheduling.footprints import FootprintHandler
 from lowtide_gateway.scheduling.jobs import JobHandler
 from lowtide_gateway.scheduling.packing import Limit, Placement
 from lowtide_gateway.scheduling.planner import RANKED_HOURS, Curve, Demand, hour_rank, place
@@ -19,6 +20,7 @@ __all__ = [
     "BatchScheduler",
     "Curve",
     "Demand",
+    "FootprintHandler",
     "ForecastPolicy",
     "Job",
     "JobHandler",

@@ -19,6 +19,7 @@ from lowtide.v1.scheduling_pb2 import JobSpec, Plan, ScheduleRequest
 from lowtide_gateway.scheduling.demands import check_not_pooled, check_spec, demand_of
 from lowtide_gateway.scheduling.packing import Limit, Placement, Task, pack
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
+from lowtide_gateway.scheduling.pricing import is_priced
 from lowtide_gateway.scheduling.ranking import (
     Candidate,
     check_same_basis,
@@ -166,8 +167,10 @@ def _read_jobs(request: pb.ScheduleJobsRequest, start: int) -> tuple[dict[str, _
         try:
             check_spec(spec)
             check_not_pooled(spec)
-            if spec.min_saving_percent:
-                raise InvalidInputError("a job of a batch cannot have a least saving")
+            if spec.min_saving_percent or spec.min_chance_percent:
+                raise InvalidInputError("a job of a batch cannot have a least saving or chance")
+            if is_priced(spec):
+                raise InvalidInputError("a job of a batch is planned on carbon alone; for prices, store it in a pool")
             if limits_power and not spec.HasField("power_kw"):
                 raise InvalidInputError("under a limit on power, a job must state its power")
             earliest = wire.instant(spec.earliest_start_time) if spec.HasField("earliest_start_time") else start

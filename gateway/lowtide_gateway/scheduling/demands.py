@@ -9,6 +9,7 @@ from lowtide.data.times import DAY, format_duration, format_time
 from lowtide.errors import InvalidInputError
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide_gateway.scheduling.planner import Demand
+from lowtide_gateway.scheduling.pricing import check_prices
 
 _MOST_RANGES = 24
 _MOST_LABELS = 64
@@ -24,6 +25,8 @@ def check_spec(spec: pb.JobSpec) -> None:
         raise InvalidInputError("a job needs a deadline, or a time to end within")
     if not (0 <= spec.power_kw < math.inf and 0 <= spec.min_saving_percent <= 100):
         raise InvalidInputError("the power must be finite and not negative, and the least saving between 0 and 100%")
+    if not 0 <= spec.min_chance_percent <= 100:
+        raise InvalidInputError("the least chance must be between 0 and 100%")
     time_zone(spec.time_zone)
     ends = [end for hours in spec.allowed_hours for end in (hours.start, hours.end)]
     if not all(0 <= time.seconds <= DAY for time in (spec.deadline_time_of_day, *ends)):
@@ -33,6 +36,7 @@ def check_spec(spec: pb.JobSpec) -> None:
     if not all(1 <= weekday <= 7 for weekday in spec.allowed_weekdays):
         raise InvalidInputError("weekdays run from 1, for Monday, to 7")
     check_labels(spec.labels)
+    check_prices(spec)
     if not spec.pool.isprintable() or len(spec.pool) > _LONGEST_LABEL:
         raise InvalidInputError(f"a pool's name has at most {_LONGEST_LABEL} printable characters")
 

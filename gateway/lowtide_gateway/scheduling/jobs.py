@@ -25,6 +25,7 @@ from lowtide_gateway.store.watching import Watcher
 _PAGE = 100
 _LARGEST_PAGE = 1000
 _KEPT_OTHERS = 10
+_MOST_PRICES = 100_000
 
 
 class JobHandler:
@@ -54,6 +55,8 @@ class JobHandler:
         job = pb.Job(id=job_id, spec=asked, state=pb.JOB_STATE_PLANNED, create_time=wire.timestamp(now))
         job.spec.deadline_time.seconds = demand_of(asked, earliest).deadline
         job.spec.earliest_start_time.seconds = max(earliest, now)
+        if sum(len(table.values) for table in asked.prices) > _MOST_PRICES:
+            raise InvalidInputError(f"a stored job holds at most {_MOST_PRICES:,} prices; store them for its grids")
         if asked.pool:
             return _with_state(await self._create_in_pool(job, asked, now))
         job.schedule.CopyFrom(await self._scheduler.schedule(pb.ScheduleRequest(job=job.spec)))
@@ -91,6 +94,7 @@ class JobHandler:
             found, next_token = jobs.page(connection, request.page_token, size, request.labels, waiting_at)
             for job in found:
                 job.schedule.ClearField("runners_up")
+                job.spec.ClearField("prices")
             return pb.ListJobsResponse(jobs=map(_with_state, found), next_page_token=next_token)
 
         return await self._database.read(read)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lowtide.data.series import Floats, Ints
+from lowtide.data.series import Floats, Ints, take
 from lowtide.data.slots import Slots, first_fit
 from lowtide.data.times import HOUR, format_duration, format_time, steps_in
 from lowtide.errors import NotReadyError
@@ -27,6 +27,15 @@ class Curve:
     def end(self) -> int:
         """The Unix time at which the last step ends."""
         return self.start + len(self.values) * self.step
+
+    @property
+    def times(self) -> Ints:
+        """When each step begins."""
+        return self.start + self.step * np.arange(len(self.values))
+
+    def at(self, times: Ints) -> Floats:
+        """The value of the step that holds each time, or NaN."""
+        return take(self.values, (times - self.start) // self.step)
 
     def pieces(self, start: int, end: int) -> tuple[Ints, Floats]:
         """The n + 1 edges and the n values of the steps in [start, end), a range that the curve must cover.

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import sqlalchemy as sa
 
 from lowtide.data import times
@@ -16,8 +18,9 @@ from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.scheduling.demands import demand_of
 from lowtide_gateway.scheduling.packing import CapacityProfile, Commitment, Limit, Placement, Task, pack
 from lowtide_gateway.scheduling.planner import Demand
-from lowtide_gateway.scheduling.ranking import Candidate, curve_to_plan_on, plan_message, rank, slots_of
+from lowtide_gateway.scheduling.ranking import Candidate, objective, plan_message, rank, slots_of
 from lowtide_gateway.scheduling.replan_rule import soonest_move
+from lowtide_gateway.scheduling.scheduler import with_stored_prices
 from lowtide_gateway.store import jobs
 from lowtide_gateway.store.regions import Regions
 
@@ -79,13 +82,17 @@ class Pool:
 
     def make_room(self, candidates: Sequence[Candidate], spec: pb.JobSpec, demand: Demand) -> None:
         """If a new job has no room, move waiting jobs so that all fit, if they can. They stay on the pool's grid."""
-        forecasts = (one.forecast for one in candidates if isinstance(one.forecast, Forecast))
-        forecast = next((one for one in forecasts if one.grid == self._grid), None)
-        if not forecast or self._room.narrowed(Task(demand, {}, spec.power_kw)):
+        here = [one for one in candidates if isinstance(one.forecast, Forecast) and one.forecast.grid == self._grid]
+        if not here or self._room.narrowed(Task(demand, {}, spec.power_kw)):
             return
-        movable = self._in_the_way(demand, forecast)
+        [candidate] = with_stored_prices(self._connection, here[:1], soonest_move())
+        try:
+            task = self._task(spec, demand, candidate)
+        except LowtideError:
+            return  # Ranking it then says why.
+        movable = self._in_the_way(demand, candidate)
         fixed = [_commitment(job) for job in self._jobs.values() if job.id not in movable]
-        tasks = [*movable.values(), self._task(spec, demand, forecast)]
+        tasks = [*movable.values(), task]
         *placements, own = pack(tasks, {self._grid: self._limit}, seconds=_PACKING_SECONDS, committed=fixed).placements
         if not (own and all(placements)):
             return
@@ -97,9 +104,9 @@ class Pool:
         current = jobs.some(self._connection, [job.id for job, _ in moves], for_update=True)
         if all(current.get(job.id) == job for job, _ in moves):  # A run or a cancellation does not take our lock.
             for job, placement in moves:
-                self._move(job, placement, forecast)
+                self._move(job, placement, candidate)
 
-    def _in_the_way(self, demand: Demand, forecast: Forecast) -> dict[str, Task]:
+    def _in_the_way(self, demand: Demand, candidate: Candidate) -> dict[str, Task]:
         """By id, the waiting jobs that take up any of a new job's time. Of many, those that can wait longest."""
         soonest = soonest_move() + math.ceil(_PACKING_SECONDS)
         tasks = {}
@@ -109,32 +116,39 @@ class Pool:
             if is_waiting and slots[0][0] < demand.deadline and slots[-1][1] > demand.earliest:
                 with suppress(LowtideError):
                     own = demand_of(job.spec, max(job.spec.earliest_start_time.seconds, soonest))
-                    tasks[job.id] = self._task(job.spec, own, forecast)
+                    tasks[job.id] = self._task(job.spec, own, replace(candidate, location=job.schedule.plan.location))
             if len(tasks) == _MOST_REPACKED:
                 break
         return tasks
 
-    def _task(self, spec: pb.JobSpec, demand: Demand, forecast: Forecast) -> Task:
-        curve = curve_to_plan_on(forecast, spec.use_upper_bound and bool(forecast.interval.upper))
+    def _task(self, spec: pb.JobSpec, demand: Demand, candidate: Candidate) -> Task:
+        curve, _ = objective(candidate, spec, demand.earliest, demand.deadline)
+        # Prices may be negative, and the packing's costs may not. The same sum on every step changes no choice.
+        curve = replace(curve, values=curve.values - np.fmin.reduce(curve.values, initial=0))
         return Task(demand, {self._grid: curve}, spec.power_kw if spec.HasField("power_kw") else 1.0)
 
-    def _move(self, job: pb.Job, placement: Placement, forecast: Forecast) -> None:
+    def _move(self, job: pb.Job, placement: Placement, candidate: Candidate) -> None:
         self.remove(job.id)
-        schedule = job.schedule
+        schedule, forecast, slots = job.schedule, candidate.forecast, placement.slots
+        assert isinstance(forecast, Forecast)
+        location = schedule.plan.location
+        _, pricing = objective(replace(candidate, location=location), job.spec, slots[0][0], slots[-1][1])
         baseline = schedule.run_now.mean_intensity if schedule.HasField("run_now") else math.nan
-        plan = plan_message(schedule.plan.location, forecast, placement.slots, job.spec, baseline, bool(forecast.mean))
-        schedule.plan.CopyFrom(plan)
+        schedule.plan.CopyFrom(
+            plan_message(location, forecast, slots, job.spec, baseline, bool(forecast.mean), pricing)
+        )
         job.move_count += 1
         jobs.update(self._connection, job)
         self.add(job)
 
     def _demand_on(self, spec: pb.JobSpec, demand: Demand, grid: str) -> Demand:
-        narrowed = self._room.narrowed(Task(demand, {}, spec.power_kw)) if grid == self._grid else demand
-        if not narrowed:
-            is_too_large = self._limit.power and spec.power_kw > self._limit.power
-            cause = f"takes at most {self._limit.power:g} kW" if is_too_large else "has no room before the deadline"
-            raise NotReadyError(f"pool {self._name!r} {cause}", reason=Reason.POOL_FULL)
-        return narrowed
+        if grid != self._grid:
+            return demand
+        if self._limit.power and spec.power_kw > self._limit.power:
+            raise InvalidInputError(f"pool {self._name!r} takes at most {self._limit.power:g} kW")
+        if narrowed := self._room.narrowed(Task(demand, {}, spec.power_kw)):
+            return narrowed
+        raise NotReadyError(f"pool {self._name!r} has no room before the deadline", reason=Reason.POOL_FULL)
 
     def _is_here(self, job: pb.Job) -> bool:
         return (job.run.grid or job.schedule.plan.grid) == self._grid

@@ -19,10 +19,16 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.forecasting import outages_of
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
+from lowtide_gateway.scheduling.pricing import Pricing, is_priced, pricing_of
+from lowtide_gateway.scheduling.sample_paths import has_paths, sampled_means
+from lowtide_gateway.store.prices import PriceList
 
 # By a grid's id, the job's demand narrowed to where that grid has room. It raises if there is none.
 DemandOn: TypeAlias = Callable[[str], Demand]
 
+_TAIL = 0.05  # On each side of the interval of a saving.
+_LEAST_INTENSITY = 0.01
+_KW_PER_MW = 1000
 _COVARIATES_COVER = re.compile(r"covariates cover (\d{1,9}) of the ")
 
 
@@ -32,6 +38,7 @@ class Candidate:
 
     location: str
     forecast: Forecast | LowtideError
+    stored_prices: PriceList | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +47,7 @@ class _Option:
     forecast: Forecast
     slots: Slots
     cost: float
+    pricing: Pricing | None
 
 
 def curve_of(forecast: Forecast, upper: bool = False) -> Curve:
@@ -56,6 +64,18 @@ def curve_to_plan_on(forecast: Forecast, upper: bool) -> Curve:
     if not upper:
         return curve
     return Curve(curve.start, curve.step, np.where(np.isnan(wire.floats(forecast.values)), np.nan, curve.values))
+
+
+def objective(candidate: Candidate, spec: pb.JobSpec, since: int, until: int) -> tuple[Curve, Pricing | None]:
+    """The curve on which a job's mean is to be least between two times, and any prices in it. Raises if it has none."""
+    forecast = candidate.forecast
+    if isinstance(forecast, LowtideError):
+        raise forecast
+    curve = curve_to_plan_on(forecast, spec.use_upper_bound)
+    if not is_priced(spec) or since >= curve.end:
+        return curve, None
+    pricing = pricing_of(spec, (candidate.location, forecast.grid), candidate.stored_prices, curve, since, until)
+    return pricing.objective(curve), pricing
 
 
 def have_means(forecasts: Iterable[Forecast]) -> bool:
@@ -86,7 +106,7 @@ def rank(
     errors: dict[str, LowtideError] = {}
     for candidate in candidates:
         try:
-            options.append(_option(candidate, spec, demand_on, options[0].forecast if options else None))
+            options.append(_option(candidate, spec, demand, demand_on, options[0].forecast if options else None))
         except LowtideError as error:
             errors[candidate.location] = about(candidate.location, error)
     if not options:
@@ -95,7 +115,7 @@ def rank(
     # If the first grid failed, nothing says what running at once would emit.
     has_baseline = candidates[0].location not in errors
     cost_now = curve_of(home.forecast, spec.use_upper_bound).mean(demand.at_once) if has_baseline else math.nan
-    at_once = _Option(home.location, home.forecast, demand.at_once, cost_now)
+    at_once = replace(home, slots=demand.at_once, cost=cost_now)
     # Costs are compared to ten digits, so that rounding cannot beat an earlier start.
     options.sort(key=lambda option: (float(f"{option.cost:.10g}"), option.slots[0][0]))
 
@@ -105,24 +125,27 @@ def rank(
     baseline = expected_curve(home.forecast, use_mean).mean(at_once.slots) if has_baseline else math.nan
 
     def plan_of(option: _Option) -> pb.Plan:
-        return plan_message(option.location, option.forecast, option.slots, spec, baseline, use_mean)
+        return plan_message(option.location, option.forecast, option.slots, spec, baseline, use_mean, option.pricing)
 
     best = options[0]
     if spec.use_upper_bound:
-        saving = _saving(best.cost, at_once.cost)
+        saving = _saving(curve_of(best.forecast, upper=True).mean(best.slots), at_once.cost)
     else:
         saving = _saving(expected_curve(best.forecast, use_mean).mean(best.slots), baseline)
-    has_room_at_once = demand_on(home.forecast.grid).at_once == demand.at_once
-    if spec.min_saving_percent and saving is not None and saving <= spec.min_saving_percent and has_room_at_once:
-        schedule.notes.append(f"staying put: moving saves {saving:.1f}%, not more than {spec.min_saving_percent:g}%")
-        options.insert(0, at_once)
-    elif saving is None:
+    is_move = saving is not None and (best is not home or best.slots != at_once.slots)
+    odds = _odds(best, at_once) if is_move else None
+    if saving is None:
         schedule.notes.append(f"no saving is given: running at once on {candidates[0].location!r} has no forecast")
+    elif (reason := _why_stay(spec, saving, odds, is_move)) and demand_on(home.forecast.grid).at_once == at_once.slots:
+        schedule.notes.append(f"staying put: {reason}")
+        options.insert(0, at_once)
 
     if not math.isnan(at_once.cost):
         schedule.run_now.CopyFrom(plan_of(at_once))
     schedule.plan.CopyFrom(plan_of(options[0]))
     schedule.runners_up.extend(map(plan_of, options[1:]))
+    if odds:
+        (schedule.plan if options[0] is best else schedule.runners_up[0]).MergeFrom(odds)
     for location, failure in errors.items():
         schedule.errors.add(location=location, error=wire.encode_error(failure))
     # The plan rests on the chosen grid's forecast, and its saving on the first grid's.
@@ -131,9 +154,41 @@ def rank(
         f"{option.forecast.grid}: {note}" if len(candidates) > 1 else note
         for option in behind
         for note in notes_for_job(option.forecast, demand.deadline, spec.use_upper_bound)
+        + (option.pricing.notes if option.pricing else [])
     ]
     schedule.notes.extend(dict.fromkeys(named))
     return schedule
+
+
+def _odds(best: _Option, at_once: _Option) -> pb.Plan | None:
+    """A plan with only its chance and the interval of its saving. Two grids' errors are taken as independent."""
+    if not (has_paths(best.forecast) and has_paths(at_once.forecast)):
+        return None
+    if best.forecast is at_once.forecast:
+        moved, stayed = sampled_means(best.forecast, [best.slots, at_once.slots])
+    else:
+        [moved] = sampled_means(best.forecast, [best.slots])
+        [stayed] = sampled_means(at_once.forecast, [at_once.slots], other_paths=True)
+    savings = np.sort(100 * (1 - moved / np.maximum(stayed, _LEAST_INTENSITY)))
+    if best.pricing and at_once.pricing:
+        moved = best.pricing.total(best.pricing.prices.mean(best.slots), moved)
+        stayed = at_once.pricing.total(at_once.pricing.prices.mean(at_once.slots), stayed)
+    tail = int(_TAIL * len(savings))
+    chance = 100 * np.count_nonzero(moved < stayed) / len(moved)
+    if np.isnan(savings[-1]):
+        return None
+    return pb.Plan(chance_percent=chance, saving_lower_percent=savings[tail], saving_upper_percent=savings[-1 - tail])
+
+
+def _why_stay(spec: pb.JobSpec, saving: float, odds: pb.Plan | None, is_move: bool) -> str:
+    """Why the job is to run at once, if it is."""
+    if spec.min_saving_percent and saving <= spec.min_saving_percent:
+        return f"moving saves {saving:.1f}%, not more than {spec.min_saving_percent:g}%"
+    if spec.min_chance_percent and is_move and not odds:
+        return "the chance that moving gains is not known, as that takes a forecast with an interval"
+    if spec.min_chance_percent and odds and odds.chance_percent <= spec.min_chance_percent:
+        return f"moving gains with a chance of {odds.chance_percent:.0f}%, not more than {spec.min_chance_percent:g}%"
+    return ""
 
 
 def notes_for_job(forecast: Forecast, deadline: int, upper: bool) -> list[str]:
@@ -151,16 +206,18 @@ def notes_for_job(forecast: Forecast, deadline: int, upper: bool) -> list[str]:
     return notes
 
 
-def _option(candidate: Candidate, spec: pb.JobSpec, demand_on: DemandOn, first: Forecast | None) -> _Option:
+def _option(
+    candidate: Candidate, spec: pb.JobSpec, demand: Demand, demand_on: DemandOn, first: Forecast | None
+) -> _Option:
     """The candidate's best slots. Raises if it has none, or is on another basis than `first`."""
     forecast = candidate.forecast
     if isinstance(forecast, LowtideError):
         raise forecast
     if first:
         check_same_basis(forecast, first)
-    curve = curve_to_plan_on(forecast, spec.use_upper_bound)
+    curve, pricing = objective(candidate, spec, demand.earliest, demand.deadline)
     slots = place(curve, demand_on(forecast.grid))
-    return _Option(candidate.location, forecast, slots, curve.mean(slots))
+    return _Option(candidate.location, forecast, slots, curve.mean(slots), pricing)
 
 
 def check_same_basis(forecast: Forecast, first: Forecast) -> None:
@@ -202,7 +259,13 @@ def _saving(cost: float, baseline: float) -> float | None:
 
 
 def plan_message(
-    location: str, forecast: Forecast, slots: Slots, spec: pb.JobSpec, baseline: float, use_mean: bool
+    location: str,
+    forecast: Forecast,
+    slots: Slots,
+    spec: pb.JobSpec,
+    baseline: float,
+    use_mean: bool,
+    pricing: Pricing | None = None,
 ) -> pb.Plan:
     """The plan of running in these slots. `baseline` is the mean intensity of running at once, or NaN."""
     plan = pb.Plan(grid=forecast.grid, location=location, mean_intensity=expected_curve(forecast, use_mean).mean(slots))
@@ -214,6 +277,10 @@ def plan_message(
             plan.upper_intensity = upper
     if spec.HasField("power_kw"):
         plan.emissions_kg = emissions_kg(plan.mean_intensity, spec.power_kw, spec.duration.seconds)
+    if pricing:
+        plan.mean_price = pricing.prices.mean(slots)
+        if spec.HasField("power_kw"):
+            plan.cost = plan.mean_price * spec.power_kw / _KW_PER_MW * spec.duration.seconds / HOUR
     saving = _saving(plan.mean_intensity, baseline)
     if saving is not None:
         plan.saving_percent = saving

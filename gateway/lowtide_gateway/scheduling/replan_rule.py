@@ -36,8 +36,8 @@ def newer_ranks_better(planned_on: Curve, proxy: Curve, observed: Series) -> boo
 
 
 def promises_less(present_plan: float, new_plan: float) -> bool:
-    """Whether the new plan is cleaner. Both are mean intensities under the newest forecasts.
+    """Whether the new plan is better. Both are mean intensities, or costs, under the newest forecasts.
 
     A present plan that lies beyond those forecasts is NaN, and so stays.
     """
-    return new_plan < present_plan * (1 - _MIN_GAIN)
+    return new_plan < present_plan - _MIN_GAIN * abs(present_plan)

@@ -24,9 +24,10 @@ from lowtide_gateway.scheduling.demands import demand_of
 from lowtide_gateway.scheduling.jobs import abridged
 from lowtide_gateway.scheduling.planner import Curve, Demand, place
 from lowtide_gateway.scheduling.pools import Pools
-from lowtide_gateway.scheduling.ranking import Candidate, curve_of, rank, slots_of
+from lowtide_gateway.scheduling.pricing import is_priced, uses_stored_prices
+from lowtide_gateway.scheduling.ranking import Candidate, curve_of, objective, rank, slots_of
 from lowtide_gateway.scheduling.replan_rule import PROXY_AGE, newer_ranks_better, promises_less, soonest_move
-from lowtide_gateway.scheduling.scheduler import Scheduler, StoredCandidates
+from lowtide_gateway.scheduling.scheduler import Scheduler, StoredCandidates, with_stored_prices
 from lowtide_gateway.store import forecasts, jobs, observations, suspects
 from lowtide_gateway.store.paging import pages
 
@@ -78,6 +79,11 @@ class Replanner:
         """These jobs name the same grids."""
         deadline = max(one.job.spec.deadline_time.seconds for one in movable)
         prefilter = _Prefilter(await self._extend(deadline, stored, cache))
+        if any(uses_stored_prices(one.job.spec) for one in movable):
+            add_prices = partial(
+                with_stored_prices, candidates=list(prefilter.candidates.values()), since=soonest_move()
+            )
+            prefilter.candidates = {one.location: one for one in await self._database.read(add_prices, bulk=True)}
         by_pool: dict[str, list[_Movable]] = {}
         for one in movable:
             by_pool.setdefault(one.job.spec.pool, []).append(one)
@@ -115,7 +121,7 @@ class Replanner:
             behind = (plan.grid, plan.forecast_issue_time.seconds, plan.model.id, not locations)
             if behind not in cache.may_move:
                 cache.may_move[behind] = self._may_move(connection, *behind)
-            if cache.may_move[behind] is not False:
+            if cache.may_move[behind] is not False or uses_stored_prices(job.spec):  # New prices are news as well.
                 if locations not in cache.stored:
                     cache.stored[locations] = self._scheduler.stored_candidates(connection, locations, now)
                 movable.setdefault(locations, []).append(_Movable(job, cache.may_move[behind] is not None))
@@ -166,6 +172,10 @@ class _Prefilter:
 
     def __init__(self, stored: StoredCandidates) -> None:
         self.stored = stored
+        self.candidates = {
+            location: Candidate(location, forecast or NotFoundError("it has no current forecast"))
+            for location, (_, forecast) in stored.current.items()
+        }
         self._curves: dict[bool, list[tuple[float, Curve]]] = {}
 
     def could_improve(self, present_mean: float, demand: Demand, upper: bool) -> bool:
@@ -213,19 +223,18 @@ def _moved(one: _Movable, prefilter: _Prefilter, ranker: _Ranker) -> pb.Job | No
 
 def _better(job: pb.Job, demand: Demand, prefilter: _Prefilter, ranker: _Ranker) -> pb.Schedule | None:
     """A schedule on the current forecasts, or None unless it promises less than the job's plan does on them."""
-    plan = job.schedule.plan
-    upper = job.spec.use_upper_bound
-    _, newest = prefilter.stored.current.get(plan.location, ("", None))
-    if not newest:
+
+    def promise_of(plan: pb.Plan) -> float:
+        curve, _ = objective(prefilter.candidates[plan.location], job.spec, demand.earliest, demand.deadline)
+        return curve.mean(slots_of(plan))
+
+    if job.schedule.plan.location not in prefilter.candidates:
         return None
-    present_mean = curve_of(newest, upper).mean(slots_of(plan))
-    if not prefilter.could_improve(present_mean, demand, upper):
+    present = promise_of(job.schedule.plan)
+    if not (is_priced(job.spec) or prefilter.could_improve(present, demand, job.spec.use_upper_bound)):
         return None
-    schedule = ranker(_candidates(job, prefilter.stored), job.spec, demand)
-    _, chosen = prefilter.stored.current[schedule.plan.location]
-    assert chosen is not None
-    promised = curve_of(chosen, upper).mean(slots_of(schedule.plan))
-    return schedule if promises_less(present_mean, promised) else None
+    schedule = ranker(_candidates(job, prefilter), job.spec, demand)
+    return schedule if promises_less(present, promise_of(schedule.plan)) else None
 
 
 def _afresh(job: pb.Job, demand: Demand, prefilter: _Prefilter, ranker: _Ranker) -> pb.Schedule | None:
@@ -234,21 +243,20 @@ def _afresh(job: pb.Job, demand: Demand, prefilter: _Prefilter, ranker: _Ranker)
     grid, newest = stored.current.get(job.schedule.plan.location, ("", None))
     if grid in stored.existing and not newest:
         return None
-    return ranker(_candidates(job, stored), job.spec, demand)
+    return ranker(_candidates(job, prefilter), job.spec, demand)
 
 
-def _candidates(job: pb.Job, stored: StoredCandidates) -> list[Candidate]:
+def _candidates(job: pb.Job, prefilter: _Prefilter) -> list[Candidate]:
     basis = wire.decode_basis(job.schedule.basis)
     same_basis = []
     others = []
-    for location, (_, forecast) in stored.current.items():
-        candidate = Candidate(location, forecast or NotFoundError("it has no current forecast"))
-        if forecast and wire.decode_basis(forecast.basis) == basis:
+    for candidate in prefilter.candidates.values():
+        if isinstance(candidate.forecast, Forecast) and wire.decode_basis(candidate.forecast.basis) == basis:
             same_basis.append(candidate)
         else:
             others.append(candidate)
     # The first grid sets the ranking's basis, which has to stay the plan's.
-    candidates = same_basis + others + stored.left_out
+    candidates = same_basis + others + prefilter.stored.left_out
     if not candidates:
         raise NotFoundError("no grid is stored")
     return candidates

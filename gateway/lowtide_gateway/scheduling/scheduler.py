@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import sqlalchemy as sa
@@ -23,8 +24,9 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
 from lowtide_gateway.forecasting import ForecastHandler, add_fallbacks, end_of, fallback, usable_series
 from lowtide_gateway.scheduling.demands import check_not_pooled, check_spec, demand_of
+from lowtide_gateway.scheduling.pricing import USUAL_SPAN, uses_stored_prices
 from lowtide_gateway.scheduling.ranking import Candidate, expected_curve, rank, slots_of
-from lowtide_gateway.store import forecasts, observations
+from lowtide_gateway.store import forecasts, observations, prices
 from lowtide_gateway.store.extents import Extent
 from lowtide_gateway.store.regions import Regions
 
@@ -92,6 +94,10 @@ class Scheduler:
             self._sent(request, earliest, deadline, now),
         )
         own = await run_in_worker(lambda: list(map(_own_candidate, request.forecasts))) if request.forecasts else []
+        if uses_stored_prices(request.job):
+            return await self._database.read(
+                partial(with_stored_prices, candidates=[*stored, *sent, *own], since=earliest), bulk=True
+            )
         return [*stored, *sent, *own]
 
     async def extended(self, current: Forecast, deadline: int) -> Forecast:
@@ -189,6 +195,16 @@ class Scheduler:
         asked.options.horizon.seconds = min(MAX_HORIZON, round_up(deadline - issued, HOUR))
         results = await self._forecast_handler.forecast_each(asked)
         return [wire.decode_error(result.error) if result.HasField("error") else result.forecast for result in results]
+
+
+def with_stored_prices(connection: sa.Connection, candidates: Sequence[Candidate], since: int) -> list[Candidate]:
+    """Each with what its grid's prices tell of the time from `since` on."""
+    return [
+        replace(one, stored_prices=prices.read(connection, one.forecast.grid, since, USUAL_SPAN))
+        if isinstance(one.forecast, Forecast)
+        else one
+        for one in candidates
+    ]
 
 
 def _is_reusable(

@@ -92,7 +92,7 @@ def delete(connection: sa.Connection, target: Target, *, dry_run: bool) -> Delet
         refreshes.reset(connection, grid)
         fetches.make_history_due(connection, grid)
     else:
-        kept = (tables.covariates, tables.default_models) if target.period else ()
+        kept = (tables.covariates, tables.default_models, tables.prices) if target.period else ()
         for table in tables.OF_A_GRID:
             if table not in kept:
                 connection.execute(table.delete().where(table.c.grid == grid))

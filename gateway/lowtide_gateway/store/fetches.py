@@ -14,6 +14,7 @@ from lowtide_gateway.store.tables import fetch_failures, fetches
 from lowtide_gateway.store.tables import grids as grids_table
 
 HISTORY = "history"  # The feed of observations.
+PRICES = "prices"  # A grid that has prices and not this feed was given them by a user.
 CATALOGUE = "catalogue"  # Begins the source of a history that was fetched by name.
 
 
@@ -80,8 +81,13 @@ def make_history_due(connection: sa.Connection, grid: str) -> None:
 
 
 def forget_covariates(connection: sa.Connection, grid: str) -> None:
-    """Have every feed but the history fetched as if for the first time."""
-    connection.execute(fetches.delete().where(fetches.c.grid == grid, fetches.c.feed != HISTORY))
+    """Have every feed of covariates fetched as if for the first time."""
+    connection.execute(fetches.delete().where(fetches.c.grid == grid, fetches.c.feed.not_in([HISTORY, PRICES])))
+
+
+def forget_prices(connection: sa.Connection, grid: str) -> None:
+    """Note that its prices are now a user's own."""
+    connection.execute(fetches.delete().filter_by(grid=grid, feed=PRICES))
 
 
 def failures(connection: sa.Connection, grid: str) -> dict[str, FetchFailure]:

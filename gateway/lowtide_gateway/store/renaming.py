@@ -73,5 +73,8 @@ def _rename_inside_job(job: Job, grid: str, new_grid: str) -> bool:
     for run in (*job.earlier_runs, job.run):
         if run.grid == grid:
             run.grid = new_grid
+    for table in job.spec.prices:
+        if table.grid in names:
+            table.grid = new_grid
     job.spec.grids[:] = [new_grid if name in names else name for name in job.spec.grids]
     return job != before

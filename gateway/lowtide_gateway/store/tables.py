@@ -76,6 +76,14 @@ finer_values = sa.Table(
     sa.Column("times", sa.LargeBinary, nullable=False),
     sa.Column("matrix", sa.LargeBinary, nullable=False),
 )
+prices = sa.Table(
+    "prices",
+    metadata,
+    sa.Column("grid", sa.Text, primary_key=True),
+    sa.Column("start", sa.BigInteger, primary_key=True),
+    sa.Column("stop", sa.BigInteger, nullable=False),
+    sa.Column("price", sa.Double, nullable=False),  # Per MWh.
+)
 cache_key_uses = sa.Table(
     "record_uses",
     metadata,

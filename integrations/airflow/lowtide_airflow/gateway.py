@@ -36,6 +36,6 @@ def dump_spec(spec: JobSpec) -> dict[str, Any]:
 
 
 def load_spec(dumped: dict[str, Any]) -> JobSpec:
-    fields = dumped | {name: parse_time(dumped[name]) for name in ("start", "deadline")}
+    fields: dict[str, Any] = dumped | {name: parse_time(dumped[name]) for name in ("start", "deadline")}
     fields["duration"] = timedelta(seconds=dumped["duration"])
     return JobSpec(**fields)

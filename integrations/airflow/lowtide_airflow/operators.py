@@ -20,8 +20,11 @@ else:
     from airflow.sdk import DAG, BaseOperator, BaseSensorOperator
     from airflow.sdk.exceptions import AirflowSkipException
 
+_PLAN_KEY = "lowtide_plan"
 _RUN_KEY = "lowtide_run"
 _RETRY_SECONDS = (1, 5, 30, None)
+# A DAG's `default_args` are meant for its work. These would end the wait, or hold it up.
+_NOT_INHERITED = {"execution_timeout": None, "depends_on_past": False, "wait_for_downstream": False, "sla": None}
 
 
 class CleanHourSensor(BaseSensorOperator):
@@ -40,32 +43,42 @@ class CleanHourSensor(BaseSensorOperator):
         duration: str,
         deadline: str,
         power_kw: float | None = None,
+        carbon_price: float | None = None,
         lowtide_pool: str = "",
         labels: Mapping[str, str] | None = None,
         margin: str = "2min",
-        conn_id: str = DEFAULT_CONNECTION,
+        lowtide_conn_id: str = DEFAULT_CONNECTION,
         **options: Any,
     ) -> None:
-        super().__init__(**options)
+        super().__init__(**options | _NOT_INHERITED)
         if not grids:
             raise ValueError("name at least one grid or cloud region")
         self.grids = grids
         self.duration = duration
         self.deadline = deadline
         self.power_kw = power_kw
+        self.carbon_price = carbon_price
         self.lowtide_pool = lowtide_pool
         self.labels = labels
         self.margin = parse_duration(margin)
-        self.conn_id = conn_id
+        self.lowtide_conn_id = lowtide_conn_id
 
-    def execute(self, context: Any) -> None:
+    def execute(self, context: Any) -> str | None:
         now = datetime.now(timezone.utc)
+        grids = [self.grids] if isinstance(self.grids, str) else list(self.grids)
+        try:
+            duration = parse_duration(self.duration)
+            deadline = parse_deadline(self.deadline, now, getattr(self.dag.timezone, "name", None))
+        except ValueError as error:
+            self.log.warning("Starting without a plan: %s", error)
+            return grids[0]
         spec = JobSpec(
-            grids=[self.grids] if isinstance(self.grids, str) else list(self.grids),
-            duration=parse_duration(self.duration),
-            deadline=parse_deadline(self.deadline, now, getattr(self.dag.timezone, "name", None)) - self.margin,
+            grids=grids,
+            duration=duration,
+            deadline=deadline - self.margin,
             start=now,
             power_kw=self.power_kw,
+            carbon_price=self.carbon_price,
             pool=self.lowtide_pool,
             labels={"dag": self.dag_id, "owner": self.owner, **(self.labels or {})},
         )
@@ -73,15 +86,17 @@ class CleanHourSensor(BaseSensorOperator):
         run = context["dag_run"]
         identity = f"{run.run_id} {run.start_date.timestamp()} {self.task_id} {context['ti'].map_index}"
         job_id = f"{self.dag_id[:100]}/{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
-        trigger = CleanHourTrigger(self.conn_id, job_id, dump_spec(spec), self.poke_interval)
+        context["ti"].xcom_push(key=_PLAN_KEY, value={"conn_id": self.lowtide_conn_id, "job_id": job_id})
+        trigger = CleanHourTrigger(self.lowtide_conn_id, job_id, dump_spec(spec), self.poke_interval)
         self.defer(trigger=trigger, method_name="resume")
+        return None
 
     def resume(self, context: Any, event: dict[str, Any]) -> str:
         if event["cancelled"]:
             raise AirflowSkipException(f"Lowtide's job {event['job_id']} was cancelled")
         if event["fallback_reason"]:
             self.log.warning("Starting without a plan: %s", event["fallback_reason"])
-        started = event | {"conn_id": self.conn_id, "start": format_time(datetime.now(timezone.utc))}
+        started = event | {"conn_id": self.lowtide_conn_id, "start": format_time(datetime.now(timezone.utc))}
         context["ti"].xcom_push(key=_RUN_KEY, value=started)
         with suppress(Exception):  # The end's report says it all.
             _record(started, None, None)
@@ -89,17 +104,22 @@ class CleanHourSensor(BaseSensorOperator):
 
 
 class RecordRunOperator(BaseOperator):
-    """Records the run that a sensor began, however its tasks ended. As a teardown, it never decides a DAG's state."""
+    """Records the run that a sensor began, however its tasks ended. It is a teardown, so the DAG's state is theirs."""
 
     def __init__(self, *, sensor_task_id: str, **options: Any) -> None:
-        super().__init__(**options | {"retries": 0})
+        super().__init__(**options | _NOT_INHERITED | {"retries": 0})
         self.sensor_task_id = sensor_task_id
         self.as_teardown()
 
     def execute(self, context: Any) -> None:
         started = context["ti"].xcom_pull(task_ids=self.sensor_task_id, key=_RUN_KEY)
         if not started:
+            if plan := context["ti"].xcom_pull(task_ids=self.sensor_task_id, key=_PLAN_KEY):
+                with suppress(LowtideError):
+                    connect(plan["conn_id"]).cancel_job(plan["job_id"])
             raise AirflowSkipException("the sensor started no run")
+        # Tasks that are cleared start their DAG run again, without the sensor. That is another run of the job.
+        started["start"] = format_time(max(parse_time(started["start"]), context["dag_run"].start_date))
         end, exit_code = datetime.now(timezone.utc), int(self._has_failed(context))
         # Not by Airflow's retries, each of which would take its own start for the run's end.
         for wait in _RETRY_SECONDS:
@@ -129,8 +149,7 @@ def wait_for_clean_hour(dag: DAG, **options: Any) -> CleanHourSensor:
     # A teardown does not decide the DAG's state, so it would hide a failure of the work before it.
     work = {task.task_id: task for task in dag.tasks if not task.is_teardown}
     leaves = [task for task in work.values() if work.keys().isdisjoint(task.downstream_task_ids)]
-    options.setdefault("task_id", "wait_for_clean_hour")
-    sensor = CleanHourSensor(dag=dag, **options)
+    sensor = CleanHourSensor(dag=dag, **{"task_id": "wait_for_clean_hour", "labels": None, **options})
     sensor.set_downstream(roots)
     RecordRunOperator(dag=dag, task_id=f"{sensor.task_id}_record", sensor_task_id=sensor.task_id).set_upstream(leaves)
     return sensor

@@ -41,6 +41,8 @@ class CleanHourTrigger(BaseTrigger):
                 newest = await asyncio.wait_for(self._ask(), max(_seconds_until(start), _SETTLED_SECONDS))
                 if not job or newest.plan != job.plan:
                     self.log.info("Planned for %s on %s", newest.plan.start, newest.plan.location)
+                    for note in newest.notes:
+                        self.log.warning("%s", note)
                 job, start = newest, newest.plan.start
                 if job.state != "planned":
                     break

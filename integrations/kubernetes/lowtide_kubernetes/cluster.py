@@ -27,7 +27,8 @@ class Cluster:
         self._core = client.CoreV1Api()
         # Clusters that share a gateway must not take each other's plans for orphans.
         self.id: str = self._core.read_namespace("kube-system", _request_timeout=_TIMEOUT_SECONDS).metadata.uid
-        self.deleted: deque[V1Job] = deque()  # As they last stood. One that lost its label counts too.
+        # As they last stood, and when they went. One that lost its label counts too.
+        self.deleted: deque[tuple[V1Job, datetime]] = deque()
         self._failed_at = -float("inf")
 
         @functools.wraps(self._batch.list_job_for_all_namespaces)
@@ -37,7 +38,7 @@ class Cluster:
 
         list_jobs(limit=1)  # Without that right, fail now, before any Job is suspended.
         self._informer = SharedInformer(list_jobs, resync_period=_RESYNC_SECONDS, label_selector=jobs.SELECTOR)
-        self._informer.add_event_handler(DELETED, self.deleted.append)
+        self._informer.add_event_handler(DELETED, lambda job: self.deleted.append((job, datetime.now(UTC))))
         self._informer.add_event_handler(ERROR, self._back_off)
         self._informer.start()
         self._durations = functools.lru_cache(256)(self._list_durations)

@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from contextlib import suppress
+from datetime import datetime, timedelta
 
 from kubernetes.client import V1Job
 from kubernetes.utils.quantity import parse_quantity
@@ -26,6 +27,7 @@ RECORDED = "lowtide/recorded"  # The run that the gateway knows, as START/END.
 WRITTEN = (HELD, JOB_ID, START, LOCATION, PLAN, ASSUMED, NO_PLAN, RECORDED)
 
 _USUAL_DURATION = timedelta(hours=1)
+_LONGEST_SECONDS = 10**9  # More could not be taken from a date.
 # Rough draws of a busy server, by requested unit.
 _WATTS = {"cpu": 4.0, "memory": 0.4 / 2**30, "nvidia.com/gpu": 300.0, "amd.com/gpu": 300.0}
 _GENERATED_LABELS = ("lowtide/", "batch.kubernetes.io/", "controller-uid", "job-name")
@@ -70,8 +72,8 @@ def spec_of(job: V1Job, past_durations: Sequence[timedelta], margin: timedelta) 
         raise ValueError("it has no annotation lowtide/deadline")
     deadline = parse_deadline(annotation(job, "lowtide/deadline"), ready, annotation(job, "lowtide/timezone"))
     duration, duration_source = _duration(job, past_durations)
-    stated_power = annotation(job, "lowtide/power-kw")
-    power_kw = _parse_power(stated_power) if stated_power else _estimated_power(job)
+    stated_power = _amount(job, "lowtide/power-kw", "kilowatts")
+    power_kw = _estimated_power(job) if stated_power is None else stated_power
     grid = annotation(job, "lowtide/grid") or selected_region(job)
     spec = JobSpec(
         grids=regions_of(job) or ([grid] if grid else []),
@@ -79,12 +81,13 @@ def spec_of(job: V1Job, past_durations: Sequence[timedelta], margin: timedelta) 
         deadline=max(deadline, ready + margin) - margin,
         start=ready,
         power_kw=power_kw,
-        power_estimated=not stated_power,
+        power_estimated=stated_power is None,
         pool=annotation(job, "lowtide/pool"),
         labels=labels_of(job),
+        carbon_price=_amount(job, "lowtide/carbon-price", "money per tonne"),
     )
     assumed = [f"a duration of {duration}, {duration_source}"] if duration_source else []
-    assumed += [] if stated_power else [f"{power_kw:.3g} kW, estimated from the requests"]
+    assumed += [f"{power_kw:.3g} kW, estimated from the requests"] if spec.power_estimated else []
     return spec, "; ".join(assumed)
 
 
@@ -94,17 +97,17 @@ def _duration(job: V1Job, past: Sequence[timedelta]) -> tuple[timedelta, str]:
     if past:
         return max(*past, timedelta(seconds=1)), "the longest of its CronJob's last runs"
     if job.spec.active_deadline_seconds:
-        return timedelta(seconds=job.spec.active_deadline_seconds), "from activeDeadlineSeconds"
+        return timedelta(seconds=min(job.spec.active_deadline_seconds, _LONGEST_SECONDS)), "from activeDeadlineSeconds"
     return _USUAL_DURATION, "for want of lowtide/duration or a past run"
 
 
-def _parse_power(text: str) -> float:
-    try:
+def _amount(job: V1Job, name: str, unit: str) -> float | None:
+    if not (text := annotation(job, name)):
+        return None
+    with suppress(ValueError):
         if 0 <= float(text) < math.inf:
             return float(text)
-    except ValueError:
-        pass
-    raise ValueError(f"lowtide/power-kw must be a number of kilowatts, not {text!r}")
+    raise ValueError(f"{name} must be a number, in {unit}, not {text!r}")
 
 
 def _estimated_power(job: V1Job) -> float:
@@ -125,7 +128,7 @@ def plan_annotations(job: V1Job, plan: Plan) -> dict[str, str | None]:
     return {JOB_ID: id_of(job), START: format_time(plan.start), LOCATION: plan.location, PLAN: words, NO_PLAN: None}
 
 
-def run_of(job: V1Job, *, is_deleted: bool = False) -> Run | None:
+def run_of(job: V1Job, deleted_at: datetime | None = None) -> Run | None:
     """Its latest run, from when it was let start until it completed, failed, was suspended or was deleted."""
     recorded_start, _, recorded_end = annotation(job, RECORDED).partition("/")
     # A suspension may clear the start.
@@ -136,7 +139,7 @@ def run_of(job: V1Job, *, is_deleted: bool = False) -> Run | None:
     end = next((one for one in ends if one.last_transition_time >= start), None)
     if end:
         return Run(start, end.last_transition_time, _EXIT_CODES[end.type])
-    return Run(start, max(start, datetime.now(UTC)) if is_deleted else None)
+    return Run(start, deleted_at and max(start, deleted_at))
 
 
 def as_recorded(run: Run) -> str:

@@ -24,7 +24,7 @@ class Planner:
         self._gateway = gateway
         self._margin = margin
         self._poll = poll
-        self._own = {"cluster": cluster.id}
+        self._own = {"lowtide/cluster": cluster.id}
         self._planned: dict[str, Job] = {}
         self._next_poll = datetime.now(UTC)
         self._failed: set[str] = set()  # Since the last poll.
@@ -41,8 +41,8 @@ class Planner:
         self._next_poll = min([self._next_poll, *(moment for moment in last_calls if moment > now)])
 
         for _ in range(len(self._cluster.deleted)):
-            gone = self._cluster.deleted[0]
-            if run := jobs.run_of(gone, is_deleted=True):
+            gone, deleted_at = self._cluster.deleted[0]
+            if run := jobs.run_of(gone, deleted_at):
                 self._record(gone, run)
             elif self._gateway.job(jobs.id_of(gone)):
                 self._gateway.cancel_job(jobs.id_of(gone))
@@ -71,7 +71,7 @@ class Planner:
         """Without a plan, it starts at once if it can never get one, and else as late as it can."""
         try:
             spec, assumed = self._spec(job)
-        except ValueError as error:
+        except (ValueError, LowtideError) as error:  # Without its duration, no later start is safe.
             self._fall_back(job, error, None)
             return False
         try:
@@ -92,7 +92,10 @@ class Planner:
 
     def _follow(self, job: V1Job) -> bool:
         """A plan that is no longer among the waiting ones has begun, or was cancelled."""
-        stored = self._planned.get(jobs.id_of(job)) or self._gateway.job(jobs.id_of(job))
+        stored = self._planned.get(jobs.id_of(job))
+        # If they differ, it may be that another replica knows better.
+        if not stored or jobs.plan_annotations(job, stored.plan)[jobs.PLAN] != jobs.annotation(job, jobs.PLAN):
+            stored = self._gateway.job(jobs.id_of(job))
         if stored:
             self._planned[stored.id] = stored
             self._show(job, stored, {})
@@ -106,7 +109,8 @@ class Planner:
         shown = jobs.plan_annotations(job, stored.plan)
         old = jobs.annotation(job, jobs.PLAN)
         if old != shown[jobs.PLAN] and self._cluster.update(job, {**shown, **more}):
-            self._cluster.tell(job, "Replanned" if old else "Planned", str(shown[jobs.PLAN]))
+            words = "; ".join([str(shown[jobs.PLAN]), *stored.notes])
+            self._cluster.tell(job, "Replanned" if old else "Planned", words)
 
     def _record(self, job: V1Job, run: Run) -> bool:
         """False if the gateway knew all of it."""
@@ -133,8 +137,5 @@ class Planner:
         if not (jobs.annotation(job, jobs.HELD) and jobs.cronjob_of(job)) or jobs.annotation(job, "lowtide/duration"):
             return []
         labels = self._own | {"namespace": job.metadata.namespace, "cronjob": jobs.cronjob_of(job)}
-        try:
-            runs = [run for stored in self._gateway.jobs(labels) for run in stored.runs if run.exit_code == 0]
-        except LowtideError:
-            return []
+        runs = [run for stored in self._gateway.jobs(labels) for run in stored.runs if run.exit_code == 0]
         return [run.end - run.start for run in sorted(runs, key=lambda run: run.start)[-_PAST_RUNS:] if run.end]

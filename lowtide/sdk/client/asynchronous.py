@@ -23,12 +23,14 @@ from lowtide.sdk.client.admin import Deleted
 from lowtide.sdk.client.covariates import CovariateTables, covariate_notes, covariate_tables, runs_by_grid
 from lowtide.sdk.client.jobs import JobCalls
 from lowtide.sdk.client.periods import backtest_period
+from lowtide.sdk.client.prices import price_messages
 from lowtide.sdk.client.requests import Data, ForecastOptions, ModeName, Span, Time
 from lowtide.sdk.client.results import BacktestResult, Result
 from lowtide.sdk.client.stored import Stored
+from lowtide.sdk.client.tables import Table
 from lowtide.sdk.client.transport import Transport
 from lowtide.serving.usage import Usage
-from lowtide.v1 import common_pb2, grids_pb2, pipeline_pb2, upkeep_pb2
+from lowtide.v1 import common_pb2, grids_pb2, pipeline_pb2, scheduling_pb2, upkeep_pb2
 
 
 class AsyncClient(JobCalls):
@@ -280,6 +282,13 @@ class AsyncClient(JobCalls):
         for batch in requests.in_batches(entries):
             await self._gateway.call("PushCovariates", grids_pb2.PushCovariatesRequest(grids=batch))
 
+    async def push_prices(self, prices: "Table", *, grid: str | None = None) -> None:
+        """Store a table of `time` and `price` per MWh for stored grids. `grid` is for one that has no such column."""
+        request = scheduling_pb2.PushPricesRequest(prices=price_messages(prices, grid or ""))
+        if not all(table.grid for table in request.prices):
+            raise InvalidInputError("the prices have no grid column, so name their grid")
+        await self._gateway.call("PushPrices", request)
+
     async def fetch(
         self,
         names: str | Sequence[str],
@@ -290,6 +299,7 @@ class AsyncClient(JobCalls):
         accounting: Accounting | None = None,
         factor_table: FactorTable | None = None,
         switch: bool = False,
+        prices: bool = False,
     ) -> pd.DataFrame:
         """Have the gateway fetch the history and weather that are due for these zones, grids or cloud regions.
 
@@ -299,7 +309,8 @@ class AsyncClient(JobCalls):
 
         A new grid counts its imports under its zone's own factors, unless the configuration says otherwise, or
         `accounting="generation"` or `factor_table="worldwide"` does. A stored grid keeps what it is, unless `switch`
-        is set, which replaces its whole history and deletes its stored forecasts.
+        is set, which replaces its whole history and deletes its stored forecasts. With `prices`, its day-ahead prices
+        are fetched too, from now on.
         """
         if accounting not in wire.ACCOUNTINGS or factor_table not in wire.FACTOR_TABLES:
             raise InvalidInputError(
@@ -312,6 +323,7 @@ class AsyncClient(JobCalls):
             accounting=wire.ACCOUNTINGS[accounting],
             factor_table=wire.FACTOR_TABLES[factor_table],
             switch_stored=switch,
+            include_prices=prices,
         )
 
         def on_part(part: grids_pb2.FetchZonesResponse) -> None:

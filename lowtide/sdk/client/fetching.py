@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
+from lowtide.data.locations import LocationResolver
+from lowtide.data.times import DAY, format_time
 from lowtide.data.zones import find_zone, suggestion
 from lowtide.errors import LowtideError, NotFoundError, NotReadyError, PermissionDeniedError, Reason, summarised
 from lowtide.sdk.client.blocking import Client
+from lowtide.sdk.client.footprints import periods_of
 from lowtide.sdk.notices import give_credit, progress_bar, tell
 from lowtide.settings import GridSettings, Settings
 
@@ -52,19 +57,19 @@ class Fetched:
 
 @contextmanager
 def fetching_due(
-    client: Client, settings: Settings, names: Sequence[str], *, has_other_data: bool = False
+    client: Client, settings: Settings, names: Sequence[str], *, has_other_data: bool = False, **options: Any
 ) -> Iterator[Fetched]:
     """Have the gateway fetch what is due for these names, and `explain` an error that is raised inside.
 
     A failure that leaves a name with data becomes a note. If every name is left without any, their failures are
-    raised, unless the caller `has_other_data`.
+    raised, unless the caller `has_other_data`. The `options` are those of `Client.fetch`.
     """
     fetched = Fetched(settings, names)
     rows: list[dict[Hashable, Any]] = []
     if settings.offline:
         fetched.why_not_fetched = "Lowtide is set to be offline (by --offline, LOWTIDE_OFFLINE or the configuration)"
     elif names:
-        rows, fetched.why_not_fetched = ask_to_fetch(client, names)
+        rows, fetched.why_not_fetched = ask_to_fetch(client, names, **options)
     for row in rows:
         if row["error"] and row["has_data"]:
             tell(f"note: {row['grid']}: going on with the stored history: {row['error']}")
@@ -78,6 +83,18 @@ def fetching_due(
         yield fetched
     except NotFoundError as error:
         raise fetched.explain(error) from None
+
+
+def fetching_for_meter(
+    client: Client, settings: Settings, names: Sequence[str], meter: pd.DataFrame
+) -> AbstractContextManager[Fetched]:
+    """`fetching_due`, back to before the meter's first year began, unless that is stored."""
+    first = int(periods_of(meter)[0][0])
+    start = pd.Timestamp(f"{format_time(first + DAY)[:4]}-01-01", tz="UTC") - pd.Timedelta(days=28)
+    stored = client.grids().dropna(subset="start_time").set_index("grid")["start_time"] if names else pd.Series()
+    grids = [LocationResolver(settings.regions).resolve(name, set(stored.index)) for name in names]
+    is_stored = all(grid in stored.index and stored[grid] <= start for grid in grids)
+    return fetching_due(client, settings, names, start=None if is_stored else start)
 
 
 def ask_to_fetch(client: Client, names: Sequence[str], **options: Any) -> tuple[list[dict[Hashable, Any]], str]:

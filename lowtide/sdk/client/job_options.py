@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
-from typing import Required, TypedDict
+from typing import Any, Required, TypedDict
 
 from lowtide import wire
 from lowtide.data.allowed_times import parse_hours, parse_weekdays
 from lowtide.data.local_time import instant_of, time_of_day, time_zone
 from lowtide.errors import InvalidInputError, NotReadyError, Reason
+from lowtide.sdk.client.prices import price_messages, tariff_messages
 from lowtide.sdk.client.requests import Span, Time, check_keywords, duration, timestamp
+from lowtide.sdk.client.tables import Table
 from lowtide.v1 import scheduling_pb2 as pb
 
 
@@ -27,6 +29,10 @@ class JobOptions(TypedDict, total=False):
     power_kw: float | None
     upper_bound: bool
     min_saving_percent: float
+    min_chance_percent: float
+    carbon_price: float | None  # Per tonne. Alone, it goes with the grids' stored prices.
+    prices: "Table | None"  # Of `time`, `price` per MWh, and optionally `grid`.
+    tariff: str | Sequence[str] | None  # Rates per MWh, such as ["300", "22:00-06:00=120", "mon-fri 17-20=450"].
     pool: str | None
     labels: Mapping[str, str] | None
 
@@ -40,7 +46,7 @@ def job_spec(grids: Sequence[str], job: JobOptions) -> pb.JobSpec:
     for name, example in (("timezone", "Europe/Berlin"), ("hours", "22:00-06:00"), ("weekdays", "mon-fri")):
         if not isinstance(job.get(name) or "", str):
             raise InvalidInputError(f"`{name}` must be a text such as {example!r}")
-    zone = job.get("timezone")
+    zone, prices = job.get("timezone"), job.get("prices")
     spec = pb.JobSpec(
         grids=grids,
         duration=duration(job.get("duration")),
@@ -50,6 +56,10 @@ def job_spec(grids: Sequence[str], job: JobOptions) -> pb.JobSpec:
         power_kw=job.get("power_kw"),
         use_upper_bound=job.get("upper_bound", False),
         min_saving_percent=job.get("min_saving_percent", 0.0),
+        min_chance_percent=job.get("min_chance_percent", 0.0),
+        carbon_price=job.get("carbon_price"),
+        prices=None if prices is None else price_messages(prices),
+        tariff=tariff_messages(job.get("tariff") or ()),
         time_zone=zone or "",
         pool=job.get("pool") or "",
         labels=checked_labels(job.get("labels")),
@@ -91,12 +101,21 @@ def time_in(moment: Time | None, zone: str | None) -> Time | None:
     raise InvalidInputError(f"{typed!r} is not a time such as 2021-07-01T06:00")
 
 
-def check_allowed_times(spec: pb.JobSpec, plan: pb.Plan) -> None:
-    """Raise `NotReadyError` for a plan outside the allowed times, which an older gateway passes over in silence."""
+def wants_stored_prices(job: Mapping[str, Any]) -> bool:
+    """Whether a job's keywords have it planned on its grids' prices, which may then have to be fetched."""
+    return job.get("carbon_price") is not None and job.get("prices") is None and not job.get("tariff")
+
+
+def check_obeyed(spec: pb.JobSpec, plan: pb.Plan) -> None:
+    """Raise `NotReadyError` for a plan that ignores allowed times or prices, as an older gateway does in silence."""
+    ignored = ""
     if spec.allowed_hours or spec.allowed_weekdays:
         slots = [(slot.start_time.seconds, slot.end_time.seconds) for slot in plan.slots]
         if any(wire.decode_allowed_times(spec).between(*slot) != (slot,) for slot in slots):
-            raise NotReadyError(
-                "the gateway ignored the allowed hours and weekdays; it may be of an older release",
-                reason=Reason.GATEWAY_TOO_OLD,
-            )
+            ignored = "the allowed hours and weekdays"
+    if (spec.HasField("carbon_price") or spec.prices or spec.tariff) and not plan.HasField("mean_price"):
+        ignored = "the prices"
+    if ignored:
+        raise NotReadyError(
+            f"the gateway ignored {ignored}; it may be of an older release", reason=Reason.GATEWAY_TOO_OLD
+        )

@@ -11,22 +11,23 @@ from lowtide.data.frames import to_seconds
 from lowtide.data.mix import with_intensity
 from lowtide.data.series import Basis, Series
 from lowtide.data.times import format_age
-from lowtide.errors import LowtideError, NotReadyError, Reason, about
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, Reason, about
 from lowtide.sdk.client import batches, planning, requests, savings
 from lowtide.sdk.client.batches import JobList, Timetable
 from lowtide.sdk.client.covariates import CovariateTables, covariate_notes, covariate_tables
-from lowtide.sdk.client.job_options import JobOptions, check_allowed_times, checked_labels, job_spec, time_in
+from lowtide.sdk.client.footprints import Footprint, footprint_of, periods_of
+from lowtide.sdk.client.job_options import JobOptions, check_obeyed, checked_labels, job_spec, time_in
 from lowtide.sdk.client.planning import Job, Schedule
-from lowtide.sdk.client.requests import Data, Time
+from lowtide.sdk.client.requests import Data, Span, Time
 from lowtide.sdk.client.savings import Savings
 from lowtide.sdk.client.tables import Table, as_pandas, is_table
 from lowtide.sdk.client.transport import Transport
 from lowtide.settings import Refresh
-from lowtide.v1 import batches_pb2, savings_pb2, scheduling_pb2
+from lowtide.v1 import batches_pb2, footprint_pb2, savings_pb2, scheduling_pb2
 
 
 class JobCalls:
-    """The part of `AsyncClient` that plans jobs, follows them and accounts for them."""
+    """The part of `AsyncClient` that plans jobs, follows them, and accounts for what was emitted."""
 
     _gateway: Transport
 
@@ -58,7 +59,7 @@ class JobCalls:
             include_forecast=True,
         )
         schedule = (await self._gateway.call("Schedule", request)).schedule
-        check_allowed_times(request.job, schedule.plan)
+        check_obeyed(request.job, schedule.plan)
         schedule.notes.extend(_notes_on(tables, sent))
         for grid, error in stale.items():
             schedule.errors.add(location=grid, error=wire.encode_error(error))
@@ -108,7 +109,7 @@ class JobCalls:
         spec = job_spec([grids] if isinstance(grids, str) else grids, job)
         response = await self._gateway.call("CreateJob", scheduling_pb2.CreateJobRequest(job=spec, id=job_id))
         try:
-            check_allowed_times(spec, response.job.schedule.plan)
+            check_obeyed(spec, response.job.schedule.plan)
         except NotReadyError:
             await self.cancel_job(response.job.id)
             raise
@@ -192,6 +193,39 @@ class JobCalls:
         )
         pages = await self._gateway.pages("ListSavings", request)
         return savings.savings_of([saving for page in pages for saving in page.savings], power_kw)
+
+    async def footprint(
+        self,
+        meter: "Table",
+        grid: "Data",
+        *,
+        timezone: str | None = None,
+        shift_percent: float | None = None,
+        within: Span | None = None,
+        model: str | None = None,
+        screening: bool = True,
+    ) -> Footprint:
+        """What a meter's electricity emitted on a stored grid, or by a history of one.
+
+        `meter` has `time`, `energy_kwh` and optionally `end`. `timezone` is that of the months. With `shift_percent`,
+        it also says what delaying that share of the use to the cleanest hour `within` a time would have saved.
+        """
+        series = requests.as_series(grid, None)
+        if len(series) != 1:
+            raise InvalidInputError("a meter is on one grid")
+        edges, energy = periods_of(as_pandas(meter))
+        request = footprint_pb2.ComputeFootprintRequest(
+            input=next(requests.forecast_inputs(series, None)),
+            edge_unix_seconds=edges.tolist(),
+            energy_kwh=energy.tolist(),
+            time_zone=timezone or "",
+            options=requests.forecast_options({"model": model, "screening": screening}),
+        )
+        if shift_percent is not None or within is not None:
+            request.shift.CopyFrom(
+                footprint_pb2.Shift(share_percent=shift_percent or 0, within=requests.duration(within))
+            )
+        return footprint_of(await self._gateway.call("ComputeFootprint", request))
 
 
 def _notes_on(covariates: Sequence[pd.DataFrame], sent: Sequence[Series]) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 import pandas as pd
 
@@ -23,6 +23,7 @@ from lowtide.v1 import scheduling_pb2 as pb
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_OPTIONAL_FIGURES: Final = ("mean_price", "cost", "chance_percent", "saving_lower_percent", "saving_upper_percent")
 _GRACE_SECONDS = 300  # A short job may be over by the time that it has been planned.
 
 
@@ -36,7 +37,11 @@ class Slot:
 
 @dataclass(frozen=True)
 class Plan:
-    """The best way to run a job on one grid. `location` is the name that it was asked for by."""
+    """The best way to run a job on one grid. `location` is the name that it was asked for by.
+
+    With prices it has a `mean_price` per MWh, and with a power too a `cost`. A move has the `chance_percent` that it
+    really beats running at once, and the bounds of a 90% interval for its saving.
+    """
 
     grid: str
     location: str
@@ -47,6 +52,11 @@ class Plan:
     saving_percent: float | None
     model: str
     model_version: str
+    mean_price: float | None = None
+    cost: float | None = None
+    chance_percent: float | None = None
+    saving_lower_percent: float | None = None
+    saving_upper_percent: float | None = None
 
     def wait(self) -> None:
         """Sleep until the first slot begins. Raises `NotReadyError` for a plan that is over, as one on old data is."""
@@ -206,4 +216,5 @@ def plan_of(plan: pb.Plan) -> Plan:
         plan.saving_percent if plan.HasField("saving_percent") else None,
         plan.model.id,
         plan.model.version,
+        **{name: getattr(plan, name) for name in _OPTIONAL_FIGURES if plan.HasField(name)},
     )

@@ -1,4 +1,4 @@
-"""Plots of forecasts, imputations, backtests, plans and savings."""
+"""Plots of forecasts, imputations, backtests, plans, savings and footprints."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -170,3 +170,22 @@ def _draw_savings(axes: Axes, jobs: pd.DataFrame) -> None:
         axes.plot(unknown, [0] * len(unknown), "o", color=_UNKNOWN, markerfacecolor="white", label="not yet known")
     axes.set_ylabel("kgCO2eq saved" if in_kg else "% saved")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3, fontsize="small")
+
+
+def plot_footprint(months: pd.DataFrame, title: str, path: Path | None) -> Figure:
+    """Each month's emissions, beside what the yearly mean would claim and what a shift would have left."""
+    emitted = months["emissions_kg"]
+    marks = {"at the yearly mean": (months["at_yearly_mean_kg"], "D", ALERT)}
+    if "saved_by_forecasts_kg" in months:
+        marks["shifted by forecasts"] = (emitted - months["saved_by_forecasts_kg"], "o", INK)
+        marks["with foresight"] = (emitted - months["saved_with_foresight_kg"], "_", INK)
+    with panels(path, 1, 1, (9, 3.8)) as [axes]:
+        axes.bar(months["month"], emitted, color=ACCENT, alpha=0.6, label="emitted")
+        for label, (masses, marker, colour) in marks.items():
+            axes.plot(months["month"], masses, marker, color=colour, markersize=16 if marker == "_" else 5, label=label)
+        axes.tick_params("x", labelrotation=45)
+        axes.set_title(title, loc="left")
+        axes.set_ylabel("kgCO2eq")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, fontsize="small", borderaxespad=0)
+    assert isinstance(axes.figure, Figure)
+    return axes.figure

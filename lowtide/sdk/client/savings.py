@@ -78,7 +78,9 @@ class Savings:
             values = self.jobs["start"].dt.tz_convert(time_zone(timezone)).dt.strftime("%Y-%m")
         else:
             values = self.jobs.get(_LABEL_PREFIX + key, pd.Series("", self.jobs.index))
-        rows = [{key: value, **_group_row(jobs)} for (value, _), jobs in self.jobs.groupby([values, "basis"])]
+        # A job on a grid that is not stored has no basis, and gets no row of its own.
+        bases = self.jobs["basis"].where(self.jobs["basis"] != "", self.jobs["basis"].groupby(values).transform("max"))
+        rows = [{key: value, **_group_row(jobs)} for (value, _), jobs in self.jobs.groupby([values, bases])]
         return pd.DataFrame(rows, columns=[key, *_GROUP_COLUMNS])
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, timezone: str | None = None) -> "Figure":
@@ -144,7 +146,7 @@ def _group_row(jobs: pd.DataFrame) -> dict[str, Any]:
     counted = jobs[jobs["unknown_reason"] == ""]
     if counted["power_kw"].notna().any():
         counted = counted.dropna(subset="power_kw")
-    nothing = {"basis": jobs["basis"].iloc[0], "jobs": 0, "losses": 0, "estimated_jobs": 0}
+    nothing = {"basis": jobs["basis"].max(), "jobs": 0, "losses": 0, "estimated_jobs": 0}
     uncounted = jobs.drop(counted.index)["id"].nunique()
     return (_total_row(counted) if len(counted) else nothing) | {"uncounted_jobs": uncounted}
 

@@ -23,6 +23,8 @@ ROLES = (
     "export_mw",
     "production_type",
     "production",
+    "price",
+    "energy",
     "ignore",
     *SOURCES,
 )

@@ -1,4 +1,4 @@
-"""The kinds of table that commands read: observations, covariates, forecasts and flows."""
+"""The kinds of table that commands read: observations, covariates, forecasts, prices and flows."""
 
 import re
 from collections.abc import Sequence
@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 
 from lowtide.data.frames import RUN_NUMBER, basis_in, to_times
+from lowtide.data.padding import Padding
 from lowtide.data.series import Basis, Floats, Ints, Series
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.column_selection import observation_columns, with_unit
-from lowtide.sdk.files.headers import UNITS, Column
+from lowtide.sdk.files.headers import UNITS, Column, words_of
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.observations import accounting_of, series_in
 from lowtide.sdk.files.rows import path_in_errors, read_rows
 from lowtide.sdk.files.table_profile import TableProfile
+from lowtide.sdk.files.time_axis import on_axis
 from lowtide.sdk.files.writing import TABLE_SUFFIXES
 
 Flows: TypeAlias = dict[tuple[str, str], tuple[Ints, Floats]]  # By grid and neighbour: times, and MW exported.
@@ -117,6 +119,27 @@ def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
             stated = {"basis": basis, "accounting": accounting} if accounting else {"basis": basis}
             parts.append(pd.DataFrame({"grid": grid or path.stem, "time": to_times(times), **stated, **columns}))
         return pd.concat(parts, ignore_index=True)
+
+
+def read_prices(path: Path, hints: Hints) -> pd.DataFrame:
+    """A table of `time`, `price` per MWh, and `grid` if the file has one."""
+    with path_in_errors(path):
+        rows = read_rows(path, hints, lambda profile: [profile.only("price", r"price|preis|prix|tariff|rate")])
+        [column] = rows.numbers
+        scale = 1
+        if "kwh" in (unit := words_of(f"{column.name} {column.measure}")):
+            scale = 10 if re.search(r"\b(c|ct|cents?|p|pence|öre|øre|ore|rp)\b", unit) or "¢" in column.name else 1000
+            rows.notes.append(f"{column.name!r} is per kWh, so it is multiplied by {scale}")
+        parts = []
+        padding = Padding()
+        for grid, positions in rows.groups("grid"):
+            axis = on_axis(*rows.distinct(positions, hints.duplicates), padding)
+            rows.notes.extend(axis.notes)
+            prices = axis.to_arrays()[column] * scale
+            part = pd.DataFrame({"time": to_times(axis.start + axis.step * np.arange(len(prices))), "price": prices})
+            parts.append(part if grid is None else part.assign(grid=grid))
+    print_notes(path, list(dict.fromkeys(rows.notes)))
+    return pd.concat(parts, ignore_index=True)
 
 
 def read_flows(path: Path, hints: Hints) -> Flows:

@@ -222,7 +222,7 @@ def _read_blocks(
             if column.role in FLAGS:
                 values.append(to_flags(text, column.name))
             else:
-                exact = column.role in ("carbon_intensity", "forecast")
+                exact = column.role in ("carbon_intensity", "forecast", "price", "energy")
                 values.append(to_numbers(text, mark or ".", unparsed[column], exact))
         progress.update(100 * done - progress.n)
     if not lines:

@@ -17,7 +17,7 @@ from lowtide.sdk.files.zone_names import ABBREVIATIONS
 
 _LABELS = ("time", "date", "issue_time", "grid", "to_grid", "basis", "accounting", "production_type", "time_zone")
 _VAGUE_NAMES = re.compile(rf"hour|period|region|area|.*local.*|.* (?!(utc|gmt)$)({ABBREVIATIONS})( \d+)*")
-_ENDS_A_STEP = re.compile(r"\b(end|ending|to|until|bis|ende|fin)\b")
+ENDS_A_STEP = re.compile(r"\b(end|ending|to|until|bis|ende|fin)\b")
 _NAMED_TIME_SCORE = 1 << 20  # A header that names its time beats any that does not.
 _MAX_CELLS = 500  # Enough to tell what a column holds.
 _MAX_NAMES = 8  # In one message.
@@ -50,6 +50,18 @@ class TableProfile:
         """The first different texts in the sample of a column, without blanks and repeats of its name."""
         texts = pd.Series(self.sample[column.position].dropna().unique()[:_MAX_CELLS]).astype("str").str.strip()
         return list(texts[~texts.isin(["", column.name])])
+
+    def only(self, role: str, pattern: str) -> Column:
+        """The column that the user gave this role, else the one of numbers whose name has the pattern, or is alone."""
+        free = [one for one in self.columns if one.role not in _LABELS and one.name and not one.assigned]
+        numeric = [one for one in free if self.content(one) == "numbers" and not self._holds_times(one)]
+        named = [one for one in numeric if re.search(pattern, f"{one.words} {one.measure.lower()}")]
+        found = self.with_role(role) or named or numeric
+        if len(found) != 1:
+            among = f", which may be {quoted_list([one.name for one in found])}" if found else ""
+            raise at_line(self.line, f"it needs one column of {role}{among}; name it with --column NAME={role}")
+        self.skip([one for one in numeric if one not in found])
+        return replace(found[0], role=role)
 
     def skip(self, columns: Sequence[Column]) -> None:
         """Note that these columns are not read."""
@@ -113,7 +125,7 @@ def header_score(row: Sequence[str], below: Sequence[str], stem: str, hints: Hin
 
 def _may_be_time(column: Column) -> bool:
     is_unnamed = bool(re.fullmatch(r"|unnamed.*|index.*", column.words))
-    return not column.assigned and (is_unnamed or column.role == "unknown") and not _ENDS_A_STEP.search(column.words)
+    return not column.assigned and (is_unnamed or column.role == "unknown") and not ENDS_A_STEP.search(column.words)
 
 
 def quoted_list(names: Sequence[str]) -> str:

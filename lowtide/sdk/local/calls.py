@@ -61,15 +61,19 @@ def calling(
     timezone: str | None = None,
     needs_data: bool = True,
     has_others: bool = False,
+    prices: bool = False,
 ) -> Iterator[Call]:
     """A call whose files are read and whose zones are up to date.
 
     If no zone can be fetched that is raised, unless there is other data or the caller `has_others`. `timezone`
-    is that of the files' times that state none.
+    is that of the files' times that state none. With `prices`, the zones' are fetched too.
     """
     found = series_or_names(data, basis, timezone) if needs_data or data is not None else []
     tables = covariates_in(covariates, timezone)
     names = [one for one in found if isinstance(one, str)]
     has_others = has_others or len(names) < len(found)
-    with connected() as (client, settings), fetching_due(client, settings, names, has_other_data=has_others) as fetched:
+    with (
+        connected() as (client, settings),
+        fetching_due(client, settings, names, has_other_data=has_others, prices=prices) as fetched,
+    ):
         yield Call(client, found, tables, fetched)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from lowtide.data.series import Basis
+    from lowtide.sdk.client.footprints import Footprint
     from lowtide.sdk.client.job_options import JobOptions
     from lowtide.sdk.client.planning import Plan, Schedule
     from lowtide.sdk.client.requests import ForecastOptions, Span, Time
@@ -127,15 +128,26 @@ def schedule(
     """Find the cleanest time and grid for a job, such as `duration="3h", within="24h"`.
 
     The candidates are `data`, as for `forecast`, and `forecasts`, your own table or file of `time` and `forecast`.
-    With neither, they are all stored grids. The job's keywords are those of `Client.schedule`.
+    With neither, they are all stored grids. The job's keywords are those of `Client.schedule`, but that `prices`
+    may be a file too.
     """
     start_early()
+    from lowtide.sdk.client.job_options import wants_stored_prices
     from lowtide.sdk.local.calls import calling
-    from lowtide.sdk.local.sources import as_candidates, forecasts_in
+    from lowtide.sdk.local.sources import as_candidates, forecasts_in, prices_in
 
     zone = job.get("timezone")
     own = forecasts_in(forecasts, zone)
-    with calling(data, covariates, basis, timezone=zone, needs_data=False, has_others=own is not None) as call:
+    job["prices"] = prices_in(job.get("prices"), zone)
+    with calling(
+        data,
+        covariates,
+        basis,
+        timezone=zone,
+        needs_data=False,
+        has_others=own is not None,
+        prices=wants_stored_prices(job),
+    ) as call:
         answer = call.client.schedule(
             as_candidates(data, call.data),
             call.covariates,
@@ -164,6 +176,37 @@ def wait(data: Source | None = None, covariates: CovariateSources = None, **job:
     tell_notes((*(f"not ranked: {error}" for error in answer.errors.values()), *answer.notes))
     answer.plan.wait()
     return answer.plan
+
+
+def footprint(
+    meter: TableSource,
+    grid: TableSource,
+    *,
+    shift_percent: float | None = None,
+    within: Span | None = None,
+    model: str | None = None,
+    screening: bool = True,
+    meter_unit: str | None = None,
+    running_total: bool | None = None,
+    **hints: Unpack[ReadOptions],
+) -> Footprint:
+    """What a meter's electricity emitted, in all and by month. `grid` is a zone, a stored grid, a table or a file.
+
+    `meter` is a table as for `Client.footprint`, or a file. The hints of `read` are for that file, and so are
+    `meter_unit`, such as "kW", and `running_total`. `timezone` is also that of the months.
+    """
+    start_early()
+    from lowtide.sdk.client.fetching import fetching_for_meter
+    from lowtide.sdk.local.hosting import connected
+    from lowtide.sdk.local.sources import meter_in, series_or_names
+
+    zone = hints.get("timezone")
+    table, found = meter_in(meter, hints, meter_unit, running_total), series_or_names(grid, None, zone)
+    names = [one for one in found if isinstance(one, str)]
+    with connected() as (client, settings), fetching_for_meter(client, settings, names, table):
+        return client.footprint(
+            table, found, timezone=zone, shift_percent=shift_percent, within=within, model=model, screening=screening
+        )
 
 
 def read(path: FilePath, *, grids: str | Sequence[str] = (), **hints: Unpack[ReadOptions]) -> pd.DataFrame:

@@ -19,7 +19,8 @@ from lowtide.sdk.client.results import stack
 from lowtide.sdk.client.tables import Table, as_pandas, is_table, kind_of
 from lowtide.sdk.files.headers import UNIT_SPELLINGS, UNITS
 from lowtide.sdk.files.hints import Hints
-from lowtide.sdk.files.reading import is_file, read_covariates, read_forecasts, read_series
+from lowtide.sdk.files.meters import METER_UNITS, read_meter
+from lowtide.sdk.files.reading import is_file, read_covariates, read_forecasts, read_prices, read_series
 
 FilePath: TypeAlias = str | os.PathLike[str]
 TableSource: TypeAlias = "Table | FilePath"
@@ -95,10 +96,28 @@ def forecasts_in(forecasts: object, timezone: str | None) -> pd.DataFrame | None
     return None if forecasts is None else as_pandas(forecasts)
 
 
+def prices_in(prices: Any, timezone: str | None) -> Any:
+    """A job's `prices`, with a file read."""
+    return read_prices(_existing(prices), Hints(timezone=timezone)) if isinstance(prices, str | os.PathLike) else prices
+
+
+def meter_in(meter: object, options: ReadOptions, unit: str | None, running_total: bool | None) -> pd.DataFrame:
+    """A meter as a table, with a file read."""
+    hints = _hints(options)
+    if not isinstance(meter, str | os.PathLike):
+        if unit or running_total:
+            raise InvalidInputError("meter_unit and running_total are for a file; a table has `energy_kwh`")
+        return as_pandas(meter)
+    if unit and unit not in METER_UNITS:
+        raise InvalidInputError(f"meter_unit is one of {', '.join(METER_UNITS)}, not {unit!r}")
+    with _advising_keywords("footprint"):
+        return read_meter(_existing(meter), hints, unit, running_total)
+
+
 def series_in_file(path: object, options: ReadOptions, grids: Sequence[str]) -> list[Series]:
     """The file's series, or only those in `grids`."""
     hints = _hints(options)
-    with _advising_keywords():
+    with _advising_keywords("read"):
         return read_series(_existing(path), hints, grids)
 
 
@@ -149,11 +168,11 @@ def _hints(options: ReadOptions) -> Hints:
 
 
 @contextmanager
-def _advising_keywords() -> Iterator[None]:
+def _advising_keywords(function: str) -> Iterator[None]:
     """The reader's errors name the command's options."""
     try:
         yield
     except InvalidInputError as error:
         if not _OPTION.search(str(error)):
             raise
-        raise InvalidInputError(f"{error} (in Python, these options are keywords of lowtide.read)") from None
+        raise InvalidInputError(f"{error} (in Python, these options are keywords of lowtide.{function})") from None

@@ -1,4 +1,4 @@
-"""Energy-Charts, by Fraunhofer ISE: generation by type and flows, for European countries. Needs no key."""
+"""Energy-Charts, by Fraunhofer ISE: generation by type, flows and prices, for European countries. Needs no key."""
 
 from collections.abc import Mapping
 
@@ -9,11 +9,12 @@ from lowtide.data.mix import entsoe_fuel
 from lowtide.data.series import Floats, Ints
 from lowtide.data.times import DAY, HOUR, MINUTE
 from lowtide.data.zones import find_zone
-from lowtide.errors import InvalidInputError
+from lowtide.errors import InvalidInputError, NotFoundError, NotReadyError
 from lowtide.serving.logs import get_logger
 from lowtide_gateway.fetching.providers.base import MixProvider, Place, Report, hourly_means, on_axis, spans, stamp
 from lowtide_gateway.fetching.providers.http import RefusedError
 from lowtide_gateway.fetching.providers.rate_limiting import RateLimit
+from lowtide_gateway.store.prices import PriceList
 
 _LONGEST_REQUEST = 366 * DAY  # It limits the number of requests, not their size.
 _TIME_FORM = "%Y-%m-%dT%H:%MZ"
@@ -24,6 +25,13 @@ _NEIGHBOURS = {
     "Armenia": "AM", "Azerbaijan": "AZ", "Belarus": "BY", "Bosnia-Herzegovina": "BA", "Russia": "RU", "Ukraine": "UA",
     "Slovak Republic": "SK",
 }  # fmt: skip
+# By zone, the bidding zones whose prices it passes on under CC BY 4.0. Those of the others are for private use only.
+BIDDING_ZONES = {
+    **{zone: zone for zone in ("AT", "BE", "CH", "CZ", "FR", "HU", "NL", "PL", "SI")},
+    "DE": "DE-LU", "LU": "DE-LU", "DK-DK1": "DK1", "DK-DK2": "DK2", "IT-NO": "IT-North",
+    "NO-NO2": "NO2", "SE-SE4": "SE4",
+}  # fmt: skip
+PRICE_CREDIT = "Prices by Bundesnetzagentur | SMARD.de, through Energy-Charts.info (CC BY 4.0)"
 _LONGEST_FLOW_LAG = 4 * HOUR
 _RUNNING_GW = 0.05
 _DEPRECATED = "energycharts says that a route which Lowtide calls will be withdrawn; upgrade Lowtide"
@@ -54,6 +62,18 @@ class EnergyCharts(MixProvider):
             gigawatts = self._hourly("cbpf", "countries", place, start, end, notes)
             imports = {_zone_of(name): 1000 * flow for name, flow in gigawatts.items() if name != "sum"}
         return Report(plants, imports, is_island=is_island, notes=notes[:1])
+
+    def prices(self, zone: str, start: int, end: int) -> PriceList:
+        """The day-ahead prices that are known between two times, in EUR/MWh."""
+        query = {"bzn": BIDDING_ZONES[zone], "start": stamp(start, _TIME_FORM), "end": stamp(end, _TIME_FORM)}
+        reply = self.http.json("/price", query, route="price")
+        if "CC BY" not in reply["license_info"] or reply["unit"].replace(" ", "") != "EUR/MWh":
+            raise NotReadyError(f"{self.name} no longer gives them under CC BY in EUR/MWh")
+        starts = np.array(reply["unix_seconds"] or [], np.int64)
+        lengths = np.minimum(np.diff(starts), HOUR)
+        if not len(lengths):
+            raise NotFoundError(f"{self.name} has returned none")
+        return PriceList.of(starts, starts + np.append(lengths, lengths[-1]), np.array(reply["price"], np.float64))
 
     def _hourly(
         self, route: str, field: str, place: Place, start: int, end: int, notes: list[str]

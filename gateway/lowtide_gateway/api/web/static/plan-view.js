@@ -63,6 +63,12 @@ function jobForm(job) {
     el("button", { id: "plan", class: "primary" }, "Plan"));
 }
 
+function odds({ chancePercent: chance, savingLowerPercent: lower, savingUpperPercent: upper }) {
+  if (chance === undefined) return;
+  const words = `Its chance of beating a start at once is ${chance > 99 ? "over 99" : Math.round(chance)}%.`;
+  return el("p", { id: "odds" }, `${words} Nine times in ten, it saves ${percent(lower)} to ${percent(upper)} of the emissions.`);
+}
+
 const noPlan = (reason) => el("p", { class: "warning", role: "alert" }, `No plan: ${inZone(reason)}`);
 
 // A job that cannot be placed is an answer too: its `refusal`.
@@ -140,6 +146,7 @@ async function answer(job, outlook, optional) {
         ["Emissions", amount(plan.emissionsKg, 2), `kgCO₂eq${runNow ? `, against ${amount(runNow.emissionsKg, 2)}` : ""}`],
         ["Deadline", (job.within < 6 * 24 ? soon : moment)(job.deadline), `in ${length(job.deadline - job.earliest)}`],
       ]),
+      runNow && odds(plan),
       await planChart({ ...schedule, runnersUp }, job, spec, outlook, optional),
       plan.slots.length > 1 && [el("h3", {}, "It runs"), notes(slotsOf(plan).map(({ start, end }) => period(start, end)))],
       remarks && [el("h3", {}, "Notes"), remarks]),
