@@ -425,3 +425,34 @@ def test_a_file_is_forecast_without_its_weather_if_that_fails_and_a_zone_needs_o
     for source, zone, cause in (("two.csv", "DE", "--grid"), ("DE", "DE", "a file"), ("file.csv", "Germny", "mean DE")):
         code, _, said = lowtide("forecast", source, "--zone", zone)
         assert (code > 0, said.count("\n"), cause in said) == (True, 1, True), said
+
+
+def test_prices_are_fetched_when_asked_for_where_their_terms_allow_and_never_over_a_users_own(
+    providers, lowtide, clock
+):
+    def asked():
+        return [request.query["bzn"] for request in providers.requests if request.path.endswith("/price")]
+
+    job = ["--duration", "1h", "--within", "24h", "--model", "ewma", "--json"]
+    assert (lowtide("schedule", "DE", *job)[0], asked()) == (0, [])
+    _, printed, told = lowtide("schedule", "DE", *job, "--carbon-price", "1")
+    assert json.loads(printed)["slots"][0]["start"] == format_time(MIDNIGHT + DAY + 2 * HOUR)
+    assert ("SMARD.de" in told, "the usual day's stand in" in told) == (True, True)
+    clock.set(NOW + HOUR)
+    lowtide("fetch", "DE")
+    assert asked() == ["DE-LU"] * 2
+
+    Path("own.csv").write_text("time,price\n2025-03-20T00:00Z,1\n2025-03-20T01:00Z,2\n")
+    assert lowtide("import", "own.csv", "--prices", "--grid", "DE")[0] == 0
+    clock.set(NOW + DAY)
+    assert "free to use only for AT" in lowtide("fetch", "ES", "--prices")[2]
+    assert (lowtide("fetch", "DE", "--prices")[0], len(asked())) == (0, 2)
+    assert "no longer gives them under CC BY" in lowtide("fetch", "FR", "--prices")[2]
+
+
+def test_a_footprint_fetches_its_zone_from_before_the_meters_year(providers, lowtide):
+    Path("meter.csv").write_text("time,kWh\n2025-02-01T00:00Z,1\n2025-02-01T01:00Z,1\n")
+    code, printed, told = lowtide("footprint", "meter.csv", "--grid", "eu-central-1", "--json")
+    assert (code, json.loads(printed)["estimated_intensity_percent"], "2025 rests on 2" in told) == (0, 0, True)
+    calls = len(countries(providers))
+    assert (lowtide("footprint", "meter.csv", "--grid", "DE")[0], len(countries(providers))) == (0, calls)

@@ -105,6 +105,7 @@ def test_a_plans_address_gives_the_same_plan_in_another_zone_and_names_the_zone(
     with other.page.expect_response("**/api/Schedule") as second:
         other.page.goto(page.url)
     assert second.value.request.post_data_json == first.value.request.post_data_json
+    expect(page.locator("#odds")).to_contain_text("Nine times in ten, it saves")
     start = pd.Timestamp(first.value.json()["schedule"]["plan"]["slots"][0]["startTime"]).tz_convert("America/New_York")
     expect(other.page.locator("#answer")).to_contain_text(re.compile(rf"{start:%H:%M} to .* \(America/New York\)"))
     expect(other.page.locator(".warning:visible")).to_have_count(0)
