@@ -50,9 +50,9 @@ def _money(plan: Plan) -> str:
 def _odds(plan: Plan) -> str:
     assert plan.chance_percent is not None
     chance = "over 99" if plan.chance_percent > 99 else f"{plan.chance_percent:.0f}"  # Sample paths prove no certainty.
-    measure = "" if plan.mean_price is None else " on money and priced carbon"
-    bounds = f"{plan.saving_lower_percent:.1f}% to {plan.saving_upper_percent:.1f}%"
-    return f"its chance of beating that{measure} is {chance}%; 9 times in 10 it saves {bounds} of the emissions"
+    measure = "" if plan.mean_price is None else " on cost"
+    bounds = f"{plan.saving_lower_percent:.1f}% and {plan.saving_upper_percent:.1f}%"
+    return f"its chance of beating that{measure} is {chance}%; 9 times in 10 the carbon saved is between {bounds}"
 
 
 def summary(plan: Plan, unit: str, zone: str | None) -> str:

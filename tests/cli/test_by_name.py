@@ -446,7 +446,9 @@ def test_prices_are_fetched_when_asked_for_where_their_terms_allow_and_never_ove
     assert lowtide("import", "own.csv", "--prices", "--grid", "DE")[0] == 0
     clock.set(NOW + DAY)
     assert "free to use only for AT" in lowtide("fetch", "ES", "--prices")[2]
-    assert (lowtide("fetch", "DE", "--prices")[0], len(asked())) == (0, 2)
+    assert (lowtide("schedule", "DE", *job, "--carbon-price", "1")[0], len(asked())) == (0, 2)
+    assert (lowtide("fetch", "DE", "--prices")[0], len(asked())) == (0, 3)
+    assert [row[-1] for row in contents("store.db")["prices"] if row[1] == MIDNIGHT] == [1]
     assert "no longer gives them under CC BY" in lowtide("fetch", "FR", "--prices")[2]
 
 

@@ -37,6 +37,16 @@ FORMS = {
     "kWh": ({"time": LOCAL, "kwh": ENERGY}, {}),
     "newest first": ({"time": TIMES[::-1], "Consumption (Wh)": 1000 * ENERGY[::-1], "Cost": 1}, {}),
     "kW": ({"Date": LOCAL.date, "Start time": LOCAL.time, "demand": 4 * ENERGY, "Unit": "kW"}, {}),
+    "German": (
+        {
+            "Datum": LOCAL.strftime("%d.%m.%Y"),
+            "Von": LOCAL.strftime("%H:%M"),
+            "Bis": (LOCAL + QUARTER).strftime("%H:%M"),
+            "Bezug kWh": ENERGY,
+            "Einspeisung kWh": 1,
+        },
+        {},
+    ),
     "ends": ({"End": EDGES[1:], "use": ENERGY}, {"unit": "kWh", "columns": {"End": "time"}}),
     "total": ({"time": EDGES.tz_localize(None), "kWh": 8e6 + np.append(0, ENERGY.cumsum())}, {}),
 }
@@ -49,7 +59,9 @@ def test_each_form_of_a_meter_gives_the_plain_sum_by_local_month(client, form):
     expected = pd.Series(summed(TIMES, ENERGY)).groupby(TIMES.strftime("%Y-%m")).sum()
     assert found.months.set_index("month")["emissions_kg"].to_dict() == pytest.approx(expected.to_dict(), rel=1e-7)
     assert found.emissions_kg == pytest.approx(expected.sum(), rel=1e-7)
-    assert found.at_yearly_mean_kg == pytest.approx(ENERGY.sum() * GRID["carbon_intensity"][:-1].mean() / 1000, rel=1e-5)
+    assert found.at_yearly_mean_kg == pytest.approx(
+        ENERGY.sum() * GRID["carbon_intensity"][:-1].mean() / 1000, rel=1e-5
+    )
     assert (found.estimated_energy_percent, found.estimated_intensity_percent, found.notes) == (0, 0, [])
 
 
@@ -57,7 +69,9 @@ def test_each_form_of_a_meter_gives_the_plain_sum_by_local_month(client, form):
     ("table", "cause"),
     [
         ({"use": ENERGY[:96]}, "could be energy or power"),
-        ({"import kWh": ENERGY[:96], "export kWh": 1}, "one column of energy, which may be 'import kWh', 'export"),
+        ({"Value": ENERGY[:96], "Peak (kW)": 1}, "one column of energy, which may be 'Value', 'Peak"),
+        ({"Amount": ENERGY[:96], "Price (ct/kWh)": 30}, "one column of energy"),
+        ({"kWh": 9000 + np.arange(96) // 40}, "--running-total"),
         ({"kWh": np.arange(96) % 24 + 1}, "pass --running-total or --no-running-total"),
         ({"kWh": ENERGY[:96], "entity_id": ["a", "b"] * 48, "state": "on"}, "several meters"),
     ],
@@ -69,12 +83,31 @@ def test_it_asks_where_a_file_could_mean_either(table, cause):
 
 def test_a_total_outlasts_dropouts_and_resets_and_rows_may_change_their_step():
     totals = read({"time": TIMES[:9], "kWh": [0, 500, 501, 0, 0, 505, 0, 2, 3]}, running_total=True)
-    assert totals["energy_kwh"].fillna(-1).tolist() == [1, 4, -1, 2, 1]
-    assert (totals["end"] - totals["time"]).tolist() == [QUARTER * steps for steps in (1, 3, 1, 1, 1)]
+    assert totals["energy_kwh"].fillna(-1).tolist() == [-1, 1, 4, -1, 2, 1]
+    assert (totals["end"] - totals["time"]).tolist() == [QUARTER * steps for steps in (1, 1, 3, 1, 1, 1)]
+    strays = read({"time": TIMES[:7], "kWh": [50, 51, 90, 53, 1, 55, 56]}, running_total=True)
+    assert strays["energy_kwh"].sum(skipna=False) == 6
     hourly_then_finer = TIMES[:200:4].append(TIMES[200:300]).delete([20, 90])
     assert read({"time": hourly_then_finer, "kW": 4})["energy_kwh"].tolist() == [4] * 49 + [1] * 99
     months = pd.date_range("2023-01-01", periods=12, freq="MS", tz=BERLIN)
     assert read({"time": months, "kWh": 9})["end"].tolist()[:-1] == list(months[1:])
+
+
+def test_a_row_lasts_to_its_stated_end_and_never_over_missing_rows():
+    few = np.random.default_rng(0).random(len(TIMES)) < 0.4
+    scattered = read({"time": TIMES[few], "kWh": ENERGY[few]})
+    assert ((scattered["end"] - scattered["time"]) == QUARTER).mean() > 0.98
+    bills = read(
+        {
+            "From": ["2023-01-01", "2023-01-20", "2023-04-01"],
+            "To": ["2023-01-19", "2023-03-31", "2023-04-30"],
+            "kWh": [5, 9, 4],
+        }
+    )
+    assert bills["end"].dt.tz_convert(BERLIN).dt.strftime("%m-%d %H").tolist() == ["01-20 00", "04-01 00", "05-01 00"]
+    numbered = read({"Date": "2023-03-01", "Hour Ending": range(1, 25), "kWh": 1}, columns={"Hour Ending": "time"})
+    assert numbered["time"][0] == pd.Timestamp("2023-03-01", tz=BERLIN)
+    assert read({"HourUTC": LOCAL[:9], "kWh": 1})["time"][0] == LOCAL[0].tz_localize("UTC")
 
 
 def test_gaps_on_either_side_are_estimated_and_stated(client):

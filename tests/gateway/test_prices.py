@@ -9,6 +9,8 @@ import pytest
 
 from lowtide import InvalidInputError, NotFoundError, NotReadyError, wire
 from lowtide.data.times import HOUR
+from lowtide.sdk.files.hints import Hints
+from lowtide.sdk.files.reading import read_prices
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide.v1.scheduling_pb2 import JobSpec
 from lowtide_gateway.scheduling import Demand
@@ -106,13 +108,19 @@ def test_the_command_reads_a_price_file_and_says_the_cost_and_the_chance(lowtide
     code, printed, notes = lowtide("schedule", "A.csv", "--model", "persistence", "--prices", "prices.csv", *job)
     assert (code, "multiplied by 10" in notes) == (0, True)
     assert "it costs -1.50 (-15.00 per MWh), against 30.00 (300.00 per MWh) at once" in printed
-    assert "on money and priced carbon is over 99%" in printed
+    assert "on cost is over 99%" in printed
 
     assert (
         lowtide("import", "A.csv")[0] == lowtide("import", "prices.csv", "--prices", "--grid", "A", *job[-2:])[0] == 0
     )
     answer = json.loads(lowtide("schedule", "A", "--start", day(10).isoformat(), "--json", *job)[1])
     assert (answer["cost"], answer["run_now"]["cost"]) == (-1.5, 30)
+
+
+def test_a_price_file_may_have_end_times_and_a_column_of_units():
+    Path("prices.csv").write_text("End,price,unit\n2023-01-02T01:00Z,0.1,EUR/kWh\n2023-01-02T02:00Z,0.2,EUR/kWh\n")
+    table = read_prices(Path("prices.csv"), Hints(columns={"End": "time"}))
+    assert table.to_dict("list") == {"time": [day(0), day(0, 1)], "price": [100, 200]}
 
 
 def uncertain(values, grid="A"):
@@ -142,7 +150,7 @@ def test_a_job_moves_only_above_its_least_chance(client):
     assert ranked(late, min_chance_percent=55).plan.slots[0].start_time.seconds == 90 * HOUR
     kept = ranked(late, min_chance_percent=80)
     assert (kept.plan, kept.plan.HasField("chance_percent")) == (kept.run_now, False)
-    assert f"a chance of {kept.runners_up[0].chance_percent:.0f}%, not more than 80%" in kept.notes[0]
+    assert f"a chance of {kept.runners_up[0].chance_percent:.3g}%, not more than 80%" in kept.notes[0]
     without_interval = FLAT.assign(forecast=np.arange(72.0, 0, -1))
     unknown = client.schedule(forecasts=without_interval, duration=1, within=9, min_chance_percent=50)
     assert (unknown.plan, "is not known" in unknown.notes[0]) == (unknown.run_now, True)

@@ -123,7 +123,8 @@ def test_a_dag_waits_without_a_worker_gets_its_region_and_is_recorded(version):
         for name in ("scheduler", "triggerer"):
             stack.enter_context(airflow.component(name, "--skip-serve-logs"))
         for dag in ("nightly", "cancelled", "outage", "typo"):
-            airflow.run("dags", "trigger", dag)
+            # Airflow 3 clears only the runs that have a logical date.
+            airflow.run("dags", "trigger", dag, *(["--logical-date", now().isoformat()] if version == "3" else []))
 
         cancelled, nightly = eventually(lambda: len(jobs := gateway.client.jobs()) == 2 and jobs, 90)
         assert (nightly.schedule.plan.slots[0].start, nightly.schedule.plan.grid) == (clean, "FR")

@@ -97,11 +97,11 @@ def footprint(
     else:
         unused = [name for name in found.months if str(name).startswith("estimated") and not found.months[name].any()]
         show(found.months.drop(columns=unused), decimals=1)
-        click.echo("\n".join(_in_words(found)))
+        click.echo("\n".join(_in_words(found, shift_percent)))
     tell_notes(found.notes)
 
 
-def _in_words(found: Footprint) -> list[str]:
+def _in_words(found: Footprint, shift_percent: float | None) -> list[str]:
     def share(kg: float) -> str:
         return f"{kg:,.1f} kg" + (f" ({100 * kg / found.emissions_kg:.1f}%)" if found.emissions_kg > 0 else "")
 
@@ -115,7 +115,7 @@ def _in_words(found: Footprint) -> list[str]:
     ]
     if found.saved_by_forecasts_kg is not None and found.saved_with_foresight_kg is not None:
         lines.append(
-            f"  the shift would have saved {share(found.saved_by_forecasts_kg)} by {found.model}'s forecasts "
-            f"of the time, and {share(found.saved_with_foresight_kg)} with foresight"
+            f"  shifting {shift_percent:g}% would have saved {share(found.saved_by_forecasts_kg)} by "
+            f"{found.model}'s forecasts of the time, and {share(found.saved_with_foresight_kg)} with foresight"
         )
     return lines

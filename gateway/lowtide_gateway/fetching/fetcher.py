@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
+import numpy as np
 import sqlalchemy as sa
 
 from lowtide.data import times
@@ -154,18 +155,20 @@ class Fetcher:
             _log.warning(f"a neighbour was not fetched: {error}", extra={"fields": {"grid": zone}})
 
     async def _prices(self, fetch: Fetch, state: StoredState) -> None:
-        """Asks once an hour, while the next day's are awaited. A user's own prices are left alone."""
+        """Asks once an hour, while the next day's are awaited. A user's own end that, until `fetch --prices`."""
         grid, now = fetch.grid, int(times.now())
-        known_until = await self._database.read(partial(prices.known_until, grid=grid))
+        known_until = await self._database.read(partial(prices.known_until, grid=grid)) or 0
         last = state.fetched.get(_PRICES)
-        if known_until and (last is None or known_until > now + _PRICES_AHEAD or not is_due(last, now, HOUR)):
+        is_awaited = last is not None and known_until <= now + _PRICES_AHEAD and is_due(last, now, HOUR)
+        if known_until and not (is_awaited or (fetch.prices and fetch.at_once)):
             return
         if grid not in BIDDING_ZONES:
             raise NotFoundError(f"they are free to use only for {', '.join(sorted(BIDDING_ZONES))}")
-        found = await self._feeds.prices(grid, max(known_until or 0, now - _PRICES_BACK) - DAY, now + 2 * DAY)
+        found = await self._feeds.prices(grid, min(now, max(known_until, now - _PRICES_BACK)) - DAY, now + 2 * DAY)
+        new = found.of(found.starts, found.ends, np.where(found.starts < known_until, np.nan, found.values))
 
         def write(connection: sa.Connection) -> None:
-            prices.write(connection, grid, found)
+            prices.write(connection, grid, new)
             fetches.mark(connection, grid, [_PRICES], now)
 
         await self._database.write(write)

@@ -16,7 +16,7 @@ from lowtide.data.arrays import fill_by_usual_cycle, round_up
 from lowtide.data.local_time import time_zone
 from lowtide.data.screening import screen
 from lowtide.data.series import MAX_STEPS, Floats, Ints, Series
-from lowtide.data.times import DAY, HOUR, MINUTE, format_time
+from lowtide.data.times import DAY, HOUR, MINUTE, format_age, format_time
 from lowtide.errors import InvalidInputError, LowtideError, NotReadyError
 from lowtide.serving.database import Database
 from lowtide.serving.workers import run_in_worker
@@ -35,6 +35,7 @@ _LONGEST_WAIT = 168 * HOUR
 _MARGIN = 28 * DAY  # Of intensities around the years that are read, for gaps and waits at their ends.
 _MOST_KWH = 1e15
 _WHOLE_YEAR = 0.95
+_MUCH_ESTIMATED = 0.25
 _GRAMS_PER_KG = 1000
 
 
@@ -186,6 +187,10 @@ def _join(edges: Ints, energy: Floats, series: Series, years: Sequence[int], wit
     if (energy < 0).any():
         notes.append(f"the meter's negative values, {-energy[energy < 0].sum():,.1f} kWh, are taken off the total")
     used, estimated = _by_step(edges, energy, axis, series.step)
+    if (period := int(np.median(np.diff(edges)[~np.isnan(energy)]))) > max(HOUR, series.step):
+        notes.append(f"the meter is read every {format_age(period)}, and its use is taken to be even in between")
+    if estimated.sum() > _MUCH_ESTIMATED * np.abs(used).sum():
+        notes.append("much of the energy is estimated; if rows were left out because nothing was used, add them with 0")
     return _Joined(axis[:-1], step, used, estimated, intensity, is_estimated, yearly_mean)
 
 

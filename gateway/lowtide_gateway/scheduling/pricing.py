@@ -18,6 +18,7 @@ from lowtide_gateway.store.prices import MOST_PRICE, PriceList, decode_prices
 USUAL_SPAN = 2 * WEEK  # The usual day is the mean of these, at each time of day.
 _KG_PER_TONNE = 1000  # An intensity in g/kWh is also one in kg/MWh.
 _MOST_RATES = 48
+_LEAST_USUAL_RATE = 2
 _MOST_STEPS = 1_000_000
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _A_MONDAY = 4 * DAY
@@ -81,6 +82,8 @@ def pricing_of(
     until = max(since + 1, min(until, forecast.end))
     notes = [] if spec.HasField("carbon_price") else ["only money counts, as the job has no carbon price"]
     if spec.tariff:
+        if 0 < max(abs(rate.price) for rate in spec.tariff) < _LEAST_USUAL_RATE:
+            notes.append("the tariff's rates are taken as per MWh; if they are per kWh, multiply them by 1000")
         times, step = _axis(since, until, math.gcd(forecast.step, since, _tariff_step(spec)))
         return Pricing(Curve(since, step, _tariff_at(spec, times, spec.time_zone)), spec.carbon_price, notes)
 
@@ -88,7 +91,9 @@ def pricing_of(
     own = next((tables[name] for name in (*names, "") if name in tables), None)
     known = decode_prices(own) if own else None if tables else stored
     if not known:
-        cure = f"the job's are for {', '.join(list(tables)[:8])}" if tables else "give the job some, or store them"
+        cure = "give the job some, or store them"
+        if tables:
+            cure = f"the job's are for {', '.join(list(tables)[:8])}, and only a table without grids holds for any"
         raise NotReadyError(f"it has no prices; {cure}", reason=Reason.NO_PRICES)
     offsets = np.concatenate([known.starts, known.ends]) - since
     times, step = _axis(since, until, math.gcd(forecast.step, DAY, int(np.gcd.reduce(offsets))))

@@ -14,7 +14,7 @@ from lowtide.data.series import UNIT, Basis, accounting_notes
 from lowtide.data.slots import Slots
 from lowtide.data.times import HOUR, format_time
 from lowtide.data.zones import zone_with_id
-from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, about, summarised
+from lowtide.errors import InvalidInputError, LowtideError, NotReadyError, Reason, about, summarised
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast
 from lowtide_gateway.forecasting import outages_of
@@ -135,7 +135,9 @@ def rank(
     is_move = saving is not None and (best is not home or best.slots != at_once.slots)
     odds = _odds(best, at_once) if is_move else None
     if saving is None:
-        schedule.notes.append(f"no saving is given: running at once on {candidates[0].location!r} has no forecast")
+        first = candidates[0].location
+        lacks = "prices" if first in errors and errors[first].reason == Reason.NO_PRICES else "forecast"
+        schedule.notes.append(f"no saving is given: running at once on {first!r} has no {lacks}")
     elif (reason := _why_stay(spec, saving, odds, is_move)) and demand_on(home.forecast.grid).at_once == at_once.slots:
         schedule.notes.append(f"staying put: {reason}")
         options.insert(0, at_once)
@@ -183,11 +185,12 @@ def _odds(best: _Option, at_once: _Option) -> pb.Plan | None:
 def _why_stay(spec: pb.JobSpec, saving: float, odds: pb.Plan | None, is_move: bool) -> str:
     """Why the job is to run at once, if it is."""
     if spec.min_saving_percent and saving <= spec.min_saving_percent:
-        return f"moving saves {saving:.1f}%, not more than {spec.min_saving_percent:g}%"
+        of_what = " of the emissions" if is_priced(spec) else ""
+        return f"moving saves {saving:.1f}%{of_what}, not more than {spec.min_saving_percent:g}%"
     if spec.min_chance_percent and is_move and not odds:
         return "the chance that moving gains is not known, as that takes a forecast with an interval"
     if spec.min_chance_percent and odds and odds.chance_percent <= spec.min_chance_percent:
-        return f"moving gains with a chance of {odds.chance_percent:.0f}%, not more than {spec.min_chance_percent:g}%"
+        return f"moving gains with a chance of {odds.chance_percent:.3g}%, not more than {spec.min_chance_percent:g}%"
     return ""
 
 

@@ -31,7 +31,7 @@ class JobOptions(TypedDict, total=False):
     min_saving_percent: float
     min_chance_percent: float
     carbon_price: float | None  # Per tonne. Alone, it goes with the grids' stored prices.
-    prices: "Table | None"  # Of `time`, `price` per MWh, and optionally `grid`.
+    prices: "Table | None"  # Of `time`, `price` per MWh, and optionally `grid`. Times without a zone are UTC.
     tariff: str | Sequence[str] | None  # Rates per MWh, such as ["300", "22:00-06:00=120", "mon-fri 17-20=450"].
     pool: str | None
     labels: Mapping[str, str] | None

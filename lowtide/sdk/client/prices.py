@@ -28,7 +28,7 @@ def price_messages(prices: "Table", grid: str = "") -> Iterator[pb.Prices]:
 
 def tariff_messages(tariff: str | Sequence[str]) -> list[pb.TariffRate]:
     """From rates such as "300", "22:00-06:00=120" and "mon-fri 17-20=450", in a list or with semicolons between."""
-    texts = [tariff] if isinstance(tariff, str) else tariff
+    texts = tariff if isinstance(tariff, list | tuple) else [tariff]
     return [_rate(part) for text in texts for part in str(text).split(";")]
 
 

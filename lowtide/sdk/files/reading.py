@@ -16,7 +16,7 @@ from lowtide.data.padding import Padding
 from lowtide.data.series import Basis, Floats, Ints, Series
 from lowtide.errors import InvalidInputError
 from lowtide.sdk.files.column_selection import observation_columns, with_unit
-from lowtide.sdk.files.headers import UNITS, Column, words_of
+from lowtide.sdk.files.headers import UNITS, Column
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.observations import accounting_of, series_in
 from lowtide.sdk.files.rows import path_in_errors, read_rows
@@ -27,6 +27,8 @@ from lowtide.sdk.files.writing import TABLE_SUFFIXES
 Flows: TypeAlias = dict[tuple[str, str], tuple[Ints, Floats]]  # By grid and neighbour: times, and MW exported.
 
 _MAX_NOTES = 20
+_PRICE_NAMES = "price|preis|prix|tariff|rate"
+_HUNDREDTHS = r"cent|ct\b|\b(c|p|pence|snt|öre|øre|ore|rp|gr)\b"
 _FLOW_COLUMNS = {"to_grid": "to_grid", "export_mw": "export_mw"}  # In other tables, these names mean nothing.
 
 
@@ -124,11 +126,11 @@ def read_forecasts(path: Path, hints: Hints) -> pd.DataFrame:
 def read_prices(path: Path, hints: Hints) -> pd.DataFrame:
     """A table of `time`, `price` per MWh, and `grid` if the file has one."""
     with path_in_errors(path):
-        rows = read_rows(path, hints, lambda profile: [profile.only("price", r"price|preis|prix|tariff|rate")])
+        rows = read_rows(path, hints, lambda profile: [profile.only("price", _PRICE_NAMES, unless="carbon|co2")])
         [column] = rows.numbers
         scale = 1
-        if "kwh" in (unit := words_of(f"{column.name} {column.measure}")):
-            scale = 10 if re.search(r"\b(c|ct|cents?|p|pence|öre|øre|ore|rp)\b", unit) or "¢" in column.name else 1000
+        if "kwh" in (unit := rows.profile.unit_words(column)):
+            scale = 10 if re.search(_HUNDREDTHS, unit) else 1000
             rows.notes.append(f"{column.name!r} is per kWh, so it is multiplied by {scale}")
         parts = []
         padding = Padding()
@@ -136,7 +138,8 @@ def read_prices(path: Path, hints: Hints) -> pd.DataFrame:
             axis = on_axis(*rows.distinct(positions, hints.duplicates), padding)
             rows.notes.extend(axis.notes)
             prices = axis.to_arrays()[column] * scale
-            part = pd.DataFrame({"time": to_times(axis.start + axis.step * np.arange(len(prices))), "price": prices})
+            start = axis.start - axis.step * rows.profile.has_end_times
+            part = pd.DataFrame({"time": to_times(start + axis.step * np.arange(len(prices))), "price": prices})
             parts.append(part if grid is None else part.assign(grid=grid))
     print_notes(path, list(dict.fromkeys(rows.notes)))
     return pd.concat(parts, ignore_index=True)

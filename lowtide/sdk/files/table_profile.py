@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 
 from lowtide.errors import InvalidInputError
-from lowtide.sdk.files.headers import Column
+from lowtide.sdk.files.headers import Column, words_of
 from lowtide.sdk.files.hints import Hints, at_line
 from lowtide.sdk.files.layouts import describe
 from lowtide.sdk.files.layouts.base import Layout
@@ -17,7 +17,9 @@ from lowtide.sdk.files.zone_names import ABBREVIATIONS
 
 _LABELS = ("time", "date", "issue_time", "grid", "to_grid", "basis", "accounting", "production_type", "time_zone")
 _VAGUE_NAMES = re.compile(rf"hour|period|region|area|.*local.*|.* (?!(utc|gmt)$)({ABBREVIATIONS})( \d+)*")
-ENDS_A_STEP = re.compile(r"\b(end|ending|to|until|bis|ende|fin)\b")
+_ENDS_A_STEP = re.compile(r"\b(end|ending|to|until|bis|ende|fin)\b")
+HOUR_ENDING = re.compile("hour ending|end of hour")
+_BEGINS_A_STEP = re.compile(r"\b(start|begin+|from|von|time|(uhr|start)?zeit|heure)\b")
 _NAMED_TIME_SCORE = 1 << 20  # A header that names its time beats any that does not.
 _MAX_CELLS = 500  # Enough to tell what a column holds.
 _MAX_NAMES = 8  # In one message.
@@ -51,17 +53,36 @@ class TableProfile:
         texts = pd.Series(self.sample[column.position].dropna().unique()[:_MAX_CELLS]).astype("str").str.strip()
         return list(texts[~texts.isin(["", column.name])])
 
-    def only(self, role: str, pattern: str) -> Column:
-        """The column that the user gave this role, else the one of numbers whose name has the pattern, or is alone."""
+    def only(self, role: str, named: str, unless: str) -> Column:
+        """The column that the user gave this role, else the one of numbers that is so `named`, or is alone."""
         free = [one for one in self.columns if one.role not in _LABELS and one.name and not one.assigned]
         numeric = [one for one in free if self.content(one) == "numbers" and not self._holds_times(one)]
-        named = [one for one in numeric if re.search(pattern, f"{one.words} {one.measure.lower()}")]
-        found = self.with_role(role) or named or numeric
+        names = {one: f"{one.words} {one.measure.lower()}" for one in numeric}
+        likely = [one for one, name in names.items() if re.search(named, name) and not re.search(unless, name)]
+        found = self.with_role(role) or likely or numeric
         if len(found) != 1:
             among = f", which may be {quoted_list([one.name for one in found])}" if found else ""
             raise at_line(self.line, f"it needs one column of {role}{among}; name it with --column NAME={role}")
         self.skip([one for one in numeric if one not in found])
         return replace(found[0], role=role)
+
+    def unit_words(self, column: Column) -> str:
+        """All that may state a column's unit: its name, its cells, and a column of units."""
+        cells = [cell for units in self.with_role("unit") for cell in self.distinct_cells(units)]
+        return words_of(" ".join([column.name, column.measure, *cells]).replace("¢", " cent "))
+
+    @property
+    def has_end_times(self) -> bool:
+        """Whether its rows' times are those at which their steps end. An "hour ending" is already read as its start."""
+        words = self.label_columns()["time"].words
+        return bool(_ENDS_A_STEP.search(words)) and not HOUR_ENDING.search(words)
+
+    def end_column(self) -> Column | None:
+        """One that is not read as the time, and says when each row's step ends."""
+        ends = (
+            one for one in self.with_role("unknown", "ignore") if _ENDS_A_STEP.search(one.words) and not one.assigned
+        )
+        return next((one for one in ends if self._holds_times(one) or self._holds_clocks(one)), None)
 
     def skip(self, columns: Sequence[Column]) -> None:
         """Note that these columns are not read."""
@@ -74,6 +95,7 @@ class TableProfile:
         """The one column for each role that says which time and series a row is of. A lone date serves as the time."""
         if not self.with_role("time", "date"):
             self._find_time()
+        self._pair_date_with_clock()
         found = {role: self._best(role) for role in _LABELS if self.with_role(role)}
         if "time" not in found:
             found["time"] = replace(found.pop("date"), role="time")
@@ -86,6 +108,31 @@ class TableProfile:
         self.columns[column.position] = replace(column, role="time")
         name = repr(column.name) if column.name else f"column {column.position + 1}"
         self.notes.append(f"no column is named as the time, so {name} is read as the start of each step")
+
+    def _pair_date_with_clock(self) -> None:
+        """Where the one column that says when holds only dates, or only times of day, find the other half."""
+        given, *more = self.with_role("time", "date")
+        if more:
+            return
+        others = [
+            one for one in self.with_role("unknown", "ignore") if not (one.assigned or _ENDS_A_STEP.search(one.words))
+        ]
+        if self._holds_clocks(given):
+            pairs = [(one, given) for one in others if self._holds_dates(one)]
+        elif self._holds_dates(given):
+            pairs = [(given, one) for one in others if _BEGINS_A_STEP.search(one.words) and self._holds_clocks(one)]
+        else:
+            return
+        for date, clock in pairs[:1]:
+            self.columns[date.position] = replace(date, role="date")
+            self.columns[clock.position] = replace(clock, role="time")
+
+    def _holds_clocks(self, column: Column) -> bool:
+        cells = self.distinct_cells(column)
+        return len(cells) > 1 and all(re.fullmatch(r"(?i)\d\d?:\d\d(:\d\d)?( ?[ap]m)?", cell) for cell in cells[:10])
+
+    def _holds_dates(self, column: Column) -> bool:
+        return self._holds_times(column) and not any(":" in cell for cell in self.distinct_cells(column)[:10])
 
     def _holds_times(self, column: Column) -> bool:
         return any(map(looks_like_time, self.sample[column.position].head(10).dropna().astype("str")))
@@ -125,7 +172,7 @@ def header_score(row: Sequence[str], below: Sequence[str], stem: str, hints: Hin
 
 def _may_be_time(column: Column) -> bool:
     is_unnamed = bool(re.fullmatch(r"|unnamed.*|index.*", column.words))
-    return not column.assigned and (is_unnamed or column.role == "unknown") and not ENDS_A_STEP.search(column.words)
+    return not column.assigned and (is_unnamed or column.role == "unknown") and not _ENDS_A_STEP.search(column.words)
 
 
 def quoted_list(names: Sequence[str]) -> str:

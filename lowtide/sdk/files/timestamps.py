@@ -75,8 +75,13 @@ def looks_like_time(cell: str) -> bool:
     return not re.fullmatch(r"[\d\s]*([.,]\d*)?", text) and bool(_STAMP.fullmatch(text))
 
 
-def parse_timestamps(cells: "pd.Series[Any]", date_order: str | None, usual_order: str | None = None) -> Timestamps:
-    """Read a categorical column. `usual_order` is the publisher's date order, for dates that do not show theirs."""
+def parse_timestamps(
+    cells: "pd.Series[Any]", date_order: str | None, usual_order: str | None = None, *, keep_ends: bool = False
+) -> Timestamps:
+    """Read a categorical column. `usual_order` is the publisher's date order, for dates that do not show theirs.
+
+    Hours that are numbered 1 to 24 are moved to their starts, unless the caller does that and so would `keep_ends`.
+    """
     zone = None
     codes = cells.cat.codes.to_numpy()
     distinct = cells.cat.categories
@@ -89,7 +94,7 @@ def parse_timestamps(cells: "pd.Series[Any]", date_order: str | None, usual_orde
         offsets = np.full(len(wall), 0.0 if distinct.tz else np.nan)
     else:
         texts = [" ".join(str(text).lower().split()) for text in distinct]
-        wall, offsets, zone = _from_numbers(texts) or _from_stamps(texts, date_order, usual_order, fail)
+        wall, offsets, zone = _from_numbers(texts) or _from_stamps(texts, date_order, usual_order, fail, keep_ends)
     outside = ~((wall >= 0) & (wall < _MAX_SECONDS))
     if outside.any():
         raise fail(int(outside.argmax()), "is outside the years 1970 to 2190")
@@ -116,7 +121,11 @@ def _from_numbers(texts: list[str]) -> tuple[Floats, Floats, None] | None:
 
 
 def _from_stamps(
-    texts: list[str], date_order: str | None, usual_order: str | None, fail: Callable[[int, str], InvalidInputError]
+    texts: list[str],
+    date_order: str | None,
+    usual_order: str | None,
+    fail: Callable[[int, str], InvalidInputError],
+    keep_ends: bool,
 ) -> tuple[Floats, Floats, str | None]:
     """Clock times, their offsets from UTC where they state one, and the zone with summer time that any names."""
     stamps = []
@@ -154,7 +163,7 @@ def _from_stamps(
             offsets[position] = OFFSETS[stamp["zone"]]
     time_of_day = fields[:, 3]
     bare_hours = not any(stamp["minute"] or stamp["half"] for stamp in stamps)
-    if bare_hours and time_of_day.max() == DAY and time_of_day.all():
+    if bare_hours and time_of_day.max() == DAY and time_of_day.all() and not keep_ends:
         time_of_day -= HOUR  # Hours that are numbered 1 to 24 are named for their end.
     years, months, days = fields[:, :3].astype(int).T
     month_starts = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")

@@ -10,7 +10,7 @@ from lowtide.data.series import Floats, Ints
 from lowtide.data.times import HOUR
 from lowtide.sdk.files.headers import Column
 from lowtide.sdk.files.hints import Hints, at_line
-from lowtide.sdk.files.table_profile import TableProfile
+from lowtide.sdk.files.table_profile import HOUR_ENDING, TableProfile
 from lowtide.sdk.files.timestamps import Timestamps, parse_timestamps
 from lowtide.sdk.files.zone_names import AMBIGUOUS_NAMES, UNSTATED, US_ZONES, Zone, zone_name_in, zone_named
 
@@ -32,7 +32,9 @@ def to_instants(
     is_settled = named and zone_named(named, None) != UNSTATED
     names = [] if zones is None or is_settled else list(zones.categories)
     is_american = names and all(name.lower() in US_ZONES for name in names)
-    stamps = parse_timestamps(cells, hints.date_order, profile.layout.date_order or ("mdy" if is_american else None))
+    usual_order = profile.layout.date_order or ("mdy" if is_american else None)
+    ends_hours = bool(HOUR_ENDING.search(column.words))
+    stamps = parse_timestamps(cells, hints.date_order, usual_order, keep_ends=ends_hours)
     if zones is not None and len(names) > 1:
         instants: Floats = np.empty(len(cells))
         for code, name in enumerate(names):
@@ -42,7 +44,7 @@ def to_instants(
     else:
         named = names[0] if names and names != ["unknown"] else named
         instants = _in_one_zone(stamps, named or _zone_above(profile), profile, hints, ids)
-    return instants - HOUR if re.search("hour ending|end of hour", column.words) else instants
+    return instants - HOUR if ends_hours else instants
 
 
 def _zone_above(profile: TableProfile) -> str | None:

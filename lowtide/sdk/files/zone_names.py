@@ -47,6 +47,7 @@ _IN_TEXT = re.compile(
 
 def zone_name_in(text: str) -> str | None:
     """The part of a text such as `Date (GMT+1)` that says which clock it keeps, if any does."""
+    text = re.sub(r"(?<=[a-z])(?=UTC\b)", " ", text)  # As in `HourUTC`.
     found = list(_IN_TEXT.finditer(text))
     known = [name for name in found if zone_named(name[0], None) != UNSTATED]
     changing = [name for name in known if isinstance(zone_named(name[0], None), str)]

@@ -193,7 +193,8 @@ def footprint(
     """What a meter's electricity emitted, in all and by month. `grid` is a zone, a stored grid, a table or a file.
 
     `meter` is a table as for `Client.footprint`, or a file. The hints of `read` are for that file, and so are
-    `meter_unit`, such as "kW", and `running_total`. `timezone` is also that of the months.
+    `meter_unit`, such as "kW", and `running_total`. `timezone` is also that of the months, but a table's times
+    without a zone are UTC.
     """
     start_early()
     from lowtide.sdk.client.fetching import fetching_for_meter
