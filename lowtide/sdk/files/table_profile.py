@@ -56,7 +56,8 @@ class TableProfile:
     def only(self, role: str, named: str, unless: str) -> Column:
         """The column that the user gave this role, else the one of numbers that is so `named`, or is alone."""
         free = [one for one in self.columns if one.role not in _LABELS and one.name and not one.assigned]
-        numeric = [one for one in free if self.content(one) == "numbers" and not self._holds_times(one)]
+        numeric = [one for one in free if self.content(one) == "numbers"]
+        numeric = [one for one in numeric if not all(map(looks_like_time, self.distinct_cells(one) or [""]))]
         names = {one: f"{one.words} {one.measure.lower()}" for one in numeric}
         likely = [one for one, name in names.items() if re.search(named, name) and not re.search(unless, name)]
         found = self.with_role(role) or likely or numeric
