@@ -163,7 +163,8 @@ def as_the_last_release_left_it(lowtide, zone="DK"):
         f"ALTER TABLE grids DROP COLUMN {name}"
         for name in ("accounting", "factor_table", "import_notes", "source_note")
     ]
-    statements += [f"DROP TABLE {name}" for name in ("balances", "setbacks", "allowances")]
+    statements += [f"DROP TABLE {name}" for name in ("balances", "setbacks", "allowances", "prices")]
+    statements += ["DROP INDEX ix_jobs_pool", "ALTER TABLE jobs DROP COLUMN pool", "ALTER TABLE jobs DROP busy_until"]
     statements.append("UPDATE gateway_schema SET version_num = '0009'")
     database.run(lambda connection: [connection.exec_driver_sql(statement) for statement in statements], True)
     database.close()

@@ -130,9 +130,8 @@ def test_an_upgrade_notes_the_grids_of_the_waiting_jobs(db_url, clock):
     rows = lambda table, connection: sorted(connection.execute(table.select()).all())  # noqa: E731
     with sa.create_engine(parse_url(db_url), poolclass=sa.NullPool).begin() as connection:
         database.schema.migrate(connection, until="0008")
-        connection.execute(
-            tables.jobs.insert(), [row._asdict() for row in source.run(partial(rows, tables.jobs), False)]
-        )
+        old = sa.Table("jobs", sa.MetaData(), autoload_with=connection)
+        connection.execute(old.insert(), [row._asdict() for row in source.run(partial(rows, old), False)])
     noted, expected = (one.run(partial(rows, tables.job_grids), False) for one in (database, source))
     assert (noted, len(noted)) == (expected, 4 * 2 + 11)
     database.close()

@@ -167,6 +167,8 @@ def test_jobs_are_found_and_summed_by_their_labels_and_missing_hours_are_estimat
         ran(client, "a3", day(2), day(2, 18), 1, labels={"team": "a"})
         ran(client, "b", day(29), day(29, 18), 1, power_kw=1, labels={"team": "=b", "kind": "x"})
         ran(client, "nobody's", day(3), day(3, 18), 1, power_kw=1)
+        elsewhere = {"grids": "not stored", "start": day(4), "duration": 1, "within": 9}
+        client.record_run("c", started=day(4), ended=day(4, 1), job=elsewhere, labels={"team": "=b"})
         assert [job.id for job in client.jobs(labels={"kind": "x"})] == ["a1", "b"]
         assert [job.id for job in client.jobs(labels={"kind": "x", "team": "a"})] == ["a1"]
         assert not client.jobs(labels={"team": ""})
@@ -184,7 +186,7 @@ def test_jobs_are_found_and_summed_by_their_labels_and_missing_hours_are_estimat
     teams = pd.read_csv("teams.csv", keep_default_na=False).set_index("team")
     assert teams[["jobs", "estimated_jobs", "uncounted_jobs"]].T.to_dict("list") == {
         "": [1, 0, 0],
-        "'=b": [1, 0, 0],
+        "'=b": [1, 0, 1],
         "a": [2, 1, 1],
     }
     assert teams.loc["a", "saved_kg"] == pytest.approx(runs["saved_kg"].sum())
