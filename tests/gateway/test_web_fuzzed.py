@@ -27,7 +27,7 @@ def _stock(client):
         client.forecast(grid, model="ewma")
 
 
-@pytest.mark.parametrize("rounds", [3, pytest.param(150, marks=[pytest.mark.long, pytest.mark.timeout(3600)])])
+@pytest.mark.parametrize("rounds", [6, pytest.param(150, marks=[pytest.mark.long, pytest.mark.timeout(3600)])])
 def test_no_request_causes_an_internal_error(db_url, caplog, rounds):
     fuzzer = Fuzzer(random.Random(rounds), times.now())
     faults, answered = {}, set()

@@ -123,14 +123,15 @@ def test_a_dag_waits_without_a_worker_gets_its_region_and_is_recorded(version):
         for name in ("scheduler", "triggerer"):
             stack.enter_context(airflow.component(name, "--skip-serve-logs"))
         for dag in ("nightly", "cancelled", "outage", "typo"):
-            # Airflow 3 clears only the runs that have a logical date.
-            airflow.run("dags", "trigger", dag, *(["--logical-date", now().isoformat()] if version == "3" else []))
+            airflow.run("dags", "trigger", dag)
 
         cancelled, nightly = eventually(lambda: len(jobs := gateway.client.jobs()) == 2 and jobs, 90)
         assert (nightly.schedule.plan.slots[0].start, nightly.schedule.plan.grid) == (clean, "FR")
         gateway.client.cancel_job(cancelled.id)
         # There is one worker, and it gets through the other DAGs meanwhile.
-        eventually(lambda: (airflow.states("cancelled")[""], airflow.states("outage")[""]) == ("success", "failed"), 90)
+        eventually(
+            lambda: (airflow.states("cancelled")[""], airflow.states("outage")[""]) == ("success", "failed"), 180
+        )
         assert airflow.states("cancelled")["work"] == "skipped"
         eventually(lambda: airflow.states("typo")[""] == "failed", 90)
         for dag in ("outage", "typo"):
@@ -141,7 +142,7 @@ def test_a_dag_waits_without_a_worker_gets_its_region_and_is_recorded(version):
         move_plans("store.db", start)
         eventually(lambda: airflow.states("nightly")[""] == "success", 90)
         job = gateway.client.job(nightly.id)
-        airflow.run("tasks", "clear", "nightly", "--task-regex", "^work$", "--downstream", "--yes")
+        airflow.run("tasks", "clear", "nightly", "--task-regex", "work", "--downstream", "--yes")
         assert eventually(lambda: gateway.client.job(nightly.id).earlier_runs, 90) == (job.run,)
     assert (home / "region").read_text() == "eu-west-3"
     assert (job.run.grid, job.run.exit_code, job.earlier_runs) == ("FR", 0, ())

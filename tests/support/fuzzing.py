@@ -90,12 +90,15 @@ class Fuzzer:
 
     def _message(self, kind):
         rng = self._rng
-        is_data = kind.name in ("CovariateRun", "Column") or (
+        is_data = kind.name in ("CovariateRun", "Column", "Prices") or (
             kind.name in ("Series", "Forecast") and rng.random() < 0.6
         )
         needed = _NEEDED | ({"start_time", "issue_time", "step", "values", "name", "variables"} if is_data else set())
         needed |= {"start_time", "end_time"} if kind.name == "Slot" else set()
         needed |= {"issue_time", "allow_partial"} if kind.name.startswith("Get") and rng.random() < 0.5 else set()
+        needed |= {"prices"} if kind.name == "PushPricesRequest" else set()
+        needed |= {"input", "edge_unix_seconds", "energy_kwh"} if kind.name == "ComputeFootprintRequest" else set()
+        needed |= {"share_percent"} if kind.name == "Shift" else set()
         chosen, taken = {}, set()
         for field in kind.fields:
             oneof = field.containing_oneof or field
@@ -110,7 +113,9 @@ class Fuzzer:
             return {self._value(kind.fields[0]): self._value(kind.fields[1])}
         if not field.is_repeated:
             return self._value(field)
-        if field.type in (Field.TYPE_FLOAT, Field.TYPE_BOOL):
+        if field.name == "edge_unix_seconds":
+            return [self._or([0, -1, 2**63 - 1], self._now + hour * HOUR, 0.02) for hour in range(-80, -7)]
+        if field.type in (Field.TYPE_FLOAT, Field.TYPE_DOUBLE, Field.TYPE_BOOL):
             return [self._value(field, 0.02) for _ in range(self._or([0, 1, 3], 72))]
         return [self._value(field) for _ in range(self._rng.choice([1, 1, 2]))]
 

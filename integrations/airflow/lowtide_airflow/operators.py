@@ -1,10 +1,11 @@
 """The sensor that goes before a DAG's tasks, and the operator that goes after them."""
 
+import asyncio
 import hashlib
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime, timezone
+from datetime import datetime, timedelta, timezone
 from typing import Any
 
 from lowtide_airflow.gateway import DEFAULT_CONNECTION, IS_AIRFLOW_2, connect, dump_spec, load_spec
@@ -22,6 +23,7 @@ else:
 
 _PLAN_KEY = "lowtide_plan"
 _RUN_KEY = "lowtide_run"
+_UNDEFERRED_SECONDS = 2
 _RETRY_SECONDS = (1, 5, 30, None)
 # A DAG's `default_args` are meant for its work. These would end the wait, or hold it up.
 _NOT_INHERITED = {"execution_timeout": None, "depends_on_past": False, "wait_for_downstream": False, "sla": None}
@@ -50,7 +52,7 @@ class CleanHourSensor(BaseSensorOperator):
         lowtide_conn_id: str = DEFAULT_CONNECTION,
         **options: Any,
     ) -> None:
-        super().__init__(**options | _NOT_INHERITED)
+        super().__init__(**{"retries": 2, "retry_delay": timedelta(seconds=10)} | options | _NOT_INHERITED)
         if not grids:
             raise ValueError("name at least one grid or cloud region")
         self.grids = grids
@@ -88,6 +90,10 @@ class CleanHourSensor(BaseSensorOperator):
         job_id = f"{self.dag_id[:100]}/{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
         context["ti"].xcom_push(key=_PLAN_KEY, value={"conn_id": self.lowtide_conn_id, "job_id": job_id})
         trigger = CleanHourTrigger(self.lowtide_conn_id, job_id, dump_spec(spec), self.poke_interval)
+        # Airflow can fail a task whose trigger fires before its worker has gone. So a start that is due, as it is on
+        # the retry after that, is not deferred.
+        with suppress(asyncio.TimeoutError):
+            return self.resume(context, asyncio.run(_first_event(trigger)))
         self.defer(trigger=trigger, method_name="resume")
         return None
 
@@ -153,6 +159,10 @@ def wait_for_clean_hour(dag: DAG, **options: Any) -> CleanHourSensor:
     sensor.set_downstream(roots)
     RecordRunOperator(dag=dag, task_id=f"{sensor.task_id}_record", sensor_task_id=sensor.task_id).set_upstream(leaves)
     return sensor
+
+
+async def _first_event(trigger: CleanHourTrigger) -> Any:
+    return (await asyncio.wait_for(anext(trigger.run()), _UNDEFERRED_SECONDS)).payload
 
 
 def _record(started: dict[str, Any], end: datetime | None, exit_code: int | None) -> None:
