@@ -10,7 +10,7 @@ from lowtide.data.slots import Slots, joined
 from lowtide.data.times import DAY
 from lowtide.errors import InvalidInputError
 
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _WEEKDAY_OF_THE_EPOCH = 4
 
 
@@ -61,7 +61,7 @@ def parse_weekdays(text: str) -> list[int]:
 
 def _weekday(name: str) -> int:
     typed = name.strip().lower()
-    for position, weekday in enumerate(_WEEKDAYS):
+    for position, weekday in enumerate(WEEKDAYS):
         if len(typed) >= 2 and weekday.startswith(typed):
             return position
     raise InvalidInputError(f"{name.strip()!r} is not a weekday; write them as in mon-fri or sat,sun")

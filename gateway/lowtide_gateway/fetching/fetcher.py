@@ -34,7 +34,6 @@ _OPERATOR = "operator"  # Its source is the provider.
 _PRESENT_WEATHER = Feed("zone weather")
 _PAST_WEATHER = Feed("past zone weather")  # Its time is that up to which no day lacks a run.
 _PRICES = Feed(fetches.PRICES, EnergyCharts.name)
-_PRICES_BACK = 14 * DAY  # For the usual day.
 _PRICES_AHEAD = 12 * HOUR  # The next day's come out at about noon.
 _FIRST_BACKOFF = MINUTE  # After a failure in the refresh loop. Each next wait is twice as long.
 _MAX_BACKOFFS = {fetches.HISTORY: 30 * MINUTE}  # For anything else, `_COVARIATES_EVERY`.
@@ -164,8 +163,9 @@ class Fetcher:
             return
         if grid not in BIDDING_ZONES:
             raise NotFoundError(f"they are free to use only for {', '.join(sorted(BIDDING_ZONES))}")
-        found = await self._feeds.prices(grid, min(now, max(known_until, now - _PRICES_BACK)) - DAY, now + 2 * DAY)
-        new = found.of(found.starts, found.ends, np.where(found.starts < known_until, np.nan, found.values))
+        since = min(now, max(known_until, now - prices.USUAL_SPAN)) - DAY
+        found = await self._feeds.prices(grid, since, now + 2 * DAY)
+        new = prices.PriceList.of(found.starts, found.ends, np.where(found.starts < known_until, np.nan, found.values))
 
         def write(connection: sa.Connection) -> None:
             prices.write(connection, grid, new)

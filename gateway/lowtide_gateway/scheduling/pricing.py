@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowtide.data.allowed_times import AllowedTimes
+from lowtide.data.allowed_times import WEEKDAYS, AllowedTimes
 from lowtide.data.arrays import mean_known
 from lowtide.data.local_time import time_zone
 from lowtide.data.series import Floats, Ints
@@ -13,14 +13,12 @@ from lowtide.data.times import DAY, MINUTE, WEEK, format_age, format_time
 from lowtide.errors import InvalidInputError, NotReadyError, OverloadedError, Reason
 from lowtide.v1 import scheduling_pb2 as pb
 from lowtide_gateway.scheduling.planner import Curve
-from lowtide_gateway.store.prices import MOST_PRICE, PriceList, decode_prices
+from lowtide_gateway.store.prices import MOST_PRICE, USUAL_SPAN, PriceList, decode_prices
 
-USUAL_SPAN = 2 * WEEK  # The usual day is the mean of these, at each time of day.
 _KG_PER_TONNE = 1000  # An intensity in g/kWh is also one in kg/MWh.
 _MOST_RATES = 48
 _LEAST_USUAL_RATE = 2
 _MOST_STEPS = 1_000_000
-_WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _A_MONDAY = 4 * DAY
 
 
@@ -69,9 +67,10 @@ def check_prices(spec: pb.JobSpec) -> None:
             raise InvalidInputError("a tariff's rate needs a finite price, whole minutes of a day, and weekdays 1 to 7")
     if spec.tariff:
         minutes = np.arange(_A_MONDAY, _A_MONDAY + WEEK, MINUTE)
-        for minute in np.flatnonzero(np.isnan(_tariff_at(spec, minutes, "")))[:1].tolist():
-            day, of_day = divmod(minute, DAY // MINUTE)
-            raise InvalidInputError(f"the tariff has no price for {_WEEKDAYS[day]} {of_day // 60:02}:{of_day % 60:02}")
+        if (unpriced := np.isnan(_tariff_at(spec, minutes, ""))).any():
+            day, minute = divmod(int(unpriced.argmax()), DAY // MINUTE)
+            when = f"{WEEKDAYS[day].title()} {minute // 60:02}:{minute % 60:02}"
+            raise InvalidInputError(f"the tariff has no price for {when}")
 
 
 def pricing_of(

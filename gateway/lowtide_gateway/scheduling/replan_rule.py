@@ -11,7 +11,7 @@ import numpy as np
 
 from lowtide.data import times
 from lowtide.data.scores import concordance
-from lowtide.data.series import Series, take
+from lowtide.data.series import Series
 from lowtide.data.times import HOUR
 from lowtide_gateway.scheduling.planner import Curve
 
@@ -31,7 +31,7 @@ def newer_ranks_better(planned_on: Curve, proxy: Curve, observed: Series) -> boo
     `observed` ends at the present.
     """
     known = observed.between(max(planned_on.start, proxy.start), min(planned_on.end, proxy.end))
-    old, new = (take(curve.values, (known.times - curve.start) // curve.step) for curve in (planned_on, proxy))
+    old, new = (curve.at(known.times) for curve in (planned_on, proxy))
     return bool(np.greater(concordance(new, known.values), concordance(old, known.values)))
 
 

@@ -24,7 +24,7 @@ from lowtide.v1 import scheduling_pb2 as pb
 from lowtide.v1.pipeline_pb2 import Forecast, ForecastInput
 from lowtide_gateway.forecasting import ForecastHandler, add_fallbacks, end_of, fallback, usable_series
 from lowtide_gateway.scheduling.demands import check_not_pooled, check_spec, demand_of
-from lowtide_gateway.scheduling.pricing import USUAL_SPAN, uses_stored_prices
+from lowtide_gateway.scheduling.pricing import uses_stored_prices
 from lowtide_gateway.scheduling.ranking import Candidate, expected_curve, rank, slots_of
 from lowtide_gateway.store import forecasts, observations, prices
 from lowtide_gateway.store.extents import Extent
@@ -200,7 +200,7 @@ class Scheduler:
 def with_stored_prices(connection: sa.Connection, candidates: Sequence[Candidate], since: int) -> list[Candidate]:
     """Each with what its grid's prices tell of the time from `since` on."""
     return [
-        replace(one, stored_prices=prices.read(connection, one.forecast.grid, since, USUAL_SPAN))
+        replace(one, stored_prices=prices.read(connection, one.forecast.grid, since))
         if isinstance(one.forecast, Forecast)
         else one
         for one in candidates

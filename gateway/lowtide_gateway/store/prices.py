@@ -7,13 +7,14 @@ import sqlalchemy as sa
 
 from lowtide import wire
 from lowtide.data.series import Floats, Ints, take
-from lowtide.data.times import MINUTE
+from lowtide.data.times import MINUTE, WEEK
 from lowtide.errors import InvalidInputError
 from lowtide.serving.database import lock
 from lowtide.v1.scheduling_pb2 import Prices
 from lowtide_gateway.store.tables import prices
 
 MOST_PRICE = 1e12
+USUAL_SPAN = 2 * WEEK  # The usual day is the mean of these, at each time of day.
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,9 @@ def known_until(connection: sa.Connection, grid: str) -> int | None:
     return stop
 
 
-def read(connection: sa.Connection, grid: str, time: int, reach: int) -> PriceList:
-    """Those from `reach` seconds before a time on, or if they end before it, before their end."""
-    since = min(time, known_until(connection, grid) or 0) - reach
+def read(connection: sa.Connection, grid: str, time: int) -> PriceList:
+    """Those from `USUAL_SPAN` before a time on, or if they end before it, before their end."""
+    since = min(time, known_until(connection, grid) or 0) - USUAL_SPAN
     return _select(connection, (prices.c.grid == grid) & (prices.c.start >= since))
 
 

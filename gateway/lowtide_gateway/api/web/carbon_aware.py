@@ -26,7 +26,7 @@ from lowtide_gateway.api.web.fields import FieldError, Fields
 from lowtide_gateway.api.web.locations import Location, Locations
 from lowtide_gateway.api.web.parsing import parse_json, read_body
 from lowtide_gateway.api.web.printing import Batches, respond, slices
-from lowtide_gateway.scheduling import Curve, curve_of
+from lowtide_gateway.scheduling import Curve, curve_of, true_curve
 
 Json = dict[str, Any]
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -370,7 +370,7 @@ def _average(span: _Span, series: Series | None, allow_partial: bool) -> Json:
             f"the observations of {name} cover only {_stamp(start)} to {_stamp(end)} of that range; "
             "ask for that, or pass allowPartial=true",
         )
-    mean = Curve(series.start, series.step, series.values).mean_of_known(start, end)
+    mean = true_curve(series).mean_of_known(start, end)
     return {
         "location": name,
         "startTime": _stamp(span.start),

@@ -14,7 +14,7 @@ from lowtide.v1.grids_pb2 import GetForecastRequest
 from lowtide_gateway.api.rpcs import GatewayRpcs
 from lowtide_gateway.api.web.fields import FieldError
 from lowtide_gateway.api.web.locations import Locations
-from lowtide_gateway.scheduling import Curve, curve_of
+from lowtide_gateway.scheduling import Curve, curve_of, true_curve
 
 _NOTHING = Curve(0, HOUR, np.empty(0, np.float32))
 _STALE_HEADER = "Lowtide-Stale"
@@ -69,5 +69,5 @@ class PresentReader:
             forecast, issued = curve_of(stored), stored.issue_time.seconds
         now = int(times.now())
         is_stale = self._settings.refresh.is_stale(now - location.data_end, extent.step)
-        observed = Curve(series.start, series.step, series.values)
+        observed = true_curve(series)
         return Present(location.grid, extent.basis, now, location.data_end, is_stale, observed, forecast, issued)
