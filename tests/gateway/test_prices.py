@@ -57,7 +57,7 @@ def test_a_tariff_goes_by_the_local_clock_and_a_later_rate_overrides(client):
     for tariff, cause in (
         ("mon-sat=9", "no price for Sunday 00:00"),
         ("cheap", "not a rate"),
-        ("9;x 1-2=3", "weekday"),
+        (["9", "x 1-2=3"], "weekday"),
     ):
         with pytest.raises(InvalidInputError, match=cause):
             client.schedule(tariff=tariff, **job)

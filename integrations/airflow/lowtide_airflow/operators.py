@@ -23,6 +23,7 @@ else:
 
 _PLAN_KEY = "lowtide_plan"
 _RUN_KEY = "lowtide_run"
+_MARGIN = timedelta(minutes=2)  # Left before the deadline, for tasks to be scheduled.
 _UNDEFERRED_SECONDS = 2
 _RETRY_SECONDS = (1, 5, 30, None)
 # A DAG's `default_args` are meant for its work. These would end the wait, or hold it up.
@@ -48,7 +49,6 @@ class CleanHourSensor(BaseSensorOperator):
         carbon_price: float | None = None,
         lowtide_pool: str = "",
         labels: Mapping[str, str] | None = None,
-        margin: str = "2min",
         lowtide_conn_id: str = DEFAULT_CONNECTION,
         **options: Any,
     ) -> None:
@@ -62,7 +62,6 @@ class CleanHourSensor(BaseSensorOperator):
         self.carbon_price = carbon_price
         self.lowtide_pool = lowtide_pool
         self.labels = labels
-        self.margin = parse_duration(margin)
         self.lowtide_conn_id = lowtide_conn_id
 
     def execute(self, context: Any) -> str | None:
@@ -77,7 +76,7 @@ class CleanHourSensor(BaseSensorOperator):
         spec = JobSpec(
             grids=grids,
             duration=duration,
-            deadline=deadline - self.margin,
+            deadline=deadline - _MARGIN,
             start=now,
             power_kw=self.power_kw,
             carbon_price=self.carbon_price,

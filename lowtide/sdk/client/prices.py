@@ -27,9 +27,9 @@ def price_messages(prices: "Table", grid: str = "") -> Iterator[pb.Prices]:
 
 
 def tariff_messages(tariff: str | Sequence[str]) -> list[pb.TariffRate]:
-    """From rates such as "300", "22:00-06:00=120" and "mon-fri 17-20=450", in a list or with semicolons between."""
+    """From rates such as "300", "22:00-06:00=120" and "mon-fri 17-20=450"."""
     texts = tariff if isinstance(tariff, list | tuple) else [tariff]
-    return [_rate(part) for text in texts for part in str(text).split(";")]
+    return [_rate(str(text)) for text in texts]
 
 
 def _rate(text: str) -> pb.TariffRate:
