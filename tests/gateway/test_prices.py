@@ -154,3 +154,11 @@ def test_a_job_moves_only_above_its_least_chance(client):
     without_interval = FLAT.assign(forecast=np.arange(72.0, 0, -1))
     unknown = client.schedule(forecasts=without_interval, duration=1, within=9, min_chance_percent=50)
     assert (unknown.plan, "is not known" in unknown.notes[0]) == (unknown.run_now, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "scale"), [("Contract price (EUR/kWh)", 1000), ("Recent price EUR/kWh", 1000), ("Eurocent/kWh", 10)]
+)
+def test_only_a_word_of_its_own_makes_a_price_one_in_cents(name, scale):
+    prices_of([1, 2]).rename(columns={"price": name}).to_csv("prices.csv", index=False)
+    assert read_prices(Path("prices.csv"), Hints())["price"].tolist() == [scale, 2 * scale]

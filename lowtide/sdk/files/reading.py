@@ -28,7 +28,7 @@ Flows: TypeAlias = dict[tuple[str, str], tuple[Ints, Floats]]  # By grid and nei
 
 _MAX_NOTES = 20
 _PRICE_NAMES = "price|preis|prix|tariff|rate"
-_HUNDREDTHS = r"cent|ct\b|\b(c|p|pence|snt|öre|øre|ore|rp|gr)\b"
+_HUNDREDTHS = r"\b((euro?)?(cents?|ct)|c|p|pence|snt|öre|øre|ore|rp|gr)\b"
 _FLOW_COLUMNS = {"to_grid": "to_grid", "export_mw": "export_mw"}  # In other tables, these names mean nothing.
 
 
